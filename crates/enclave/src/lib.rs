@@ -1,0 +1,23 @@
+//! All that Rorqual must trust: a key that is never stored, a counter that only rises, and the delay mark.
+//!
+//! Internal to Rorqual, with no stable API. [`Enclave`] is the logic, the same on every platform and in the
+//! simulator. The `std` feature adds the socket server around it.
+
+#![cfg_attr(not(feature = "std"), no_std)]
+#![forbid(unsafe_code)]
+#![cfg_attr(not(test), deny(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
+
+extern crate alloc;
+
+#[cfg(feature = "std")]
+mod address;
+mod delay;
+mod logic;
+#[cfg(feature = "std")]
+mod server;
+
+#[cfg(feature = "std")]
+pub use address::Address;
+pub use logic::{Enclave, Hardware};
+#[cfg(feature = "std")]
+pub use server::{SOFTWARE_WARNING, Server};

@@ -1,0 +1,149 @@
+//! The enclave's half of the paper's setup and dispersal (Algorithms 3 and 4).
+
+use alloc::boxed::Box;
+use alloc::vec::Vec;
+
+use borsh::BorshDeserialize;
+use rorqual_types::boundary::{KeyClaim, Mode, Platform, Refusal, Request, Response};
+use rorqual_types::crypto::{Scheme, Signer};
+use rorqual_types::erasure::Coder;
+use rorqual_types::limits::MAX_DISPERSAL_VERTICES;
+use rorqual_types::{Chain, Digest, Genesis, Header, MemberId, Position, SignedHeader, Slot, Term, Vertex};
+
+use crate::delay::DelayMark;
+
+/// What the platform provides. None of it may come from a host's request.
+pub trait Hardware {
+    fn platform(&self) -> Platform;
+    /// Only the delay mark reads it. Safety never rests on it.
+    fn elapsed_us(&self) -> u64;
+    /// Proof that this code runs on this platform and vouches for `binding`.
+    fn evidence(&self, binding: &Digest) -> Option<Vec<u8>>;
+}
+
+pub struct Enclave {
+    scheme: &'static dyn Scheme,
+    key: Box<dyn Signer>,
+    owner: Option<Owner>,
+}
+
+/// The state kept for the one member of the one chain that this enclave serves.
+struct Owner {
+    chain: Chain,
+    member: MemberId,
+    /// The position of the last vertex signed.
+    counter: Position,
+    /// A host that died before it stored the answer asks again.
+    last_answer: Vec<SignedHeader>,
+    delay: DelayMark,
+    coder: Coder,
+}
+
+impl Enclave {
+    /// `seed` must be fresh randomness, and the caller must wipe it.
+    pub fn new(scheme: &'static dyn Scheme, seed: &[u8; 32]) -> Self {
+        Self { scheme, key: scheme.signer(seed), owner: None }
+    }
+
+    pub fn handle(&mut self, hardware: &dyn Hardware, request: &Request) -> Response {
+        let key = self.key.as_ref();
+        let answer = match (request, &mut self.owner) {
+            (Request::Open { genesis, member }, _) => self.open(hardware, genesis, *member),
+            (_, None) => Err(Refusal::NotOpen),
+            (Request::Attest { term }, Some(owner)) => owner.attest(hardware, key, *term),
+            (Request::Disperse { body_lengths, bodies }, Some(owner)) => {
+                owner.disperse(hardware, key, body_lengths, &bodies.contiguous())
+            }
+            (Request::Acks { position, acks }, Some(owner)) => {
+                owner.delay.mark_overdue(hardware.elapsed_us(), owner.counter);
+                owner.delay.acknowledge(owner.chain.committee(), *position, acks);
+                Ok(Response::AcksTaken)
+            }
+        };
+        answer.unwrap_or_else(Response::Refused)
+    }
+
+    fn open(&mut self, hardware: &dyn Hardware, genesis: &Genesis, member: MemberId) -> Result<Response, Refusal> {
+        let chain = Chain::new(genesis.clone(), self.scheme).map_err(|_| Refusal::Malformed)?;
+        if !chain.committee().contains(member) {
+            return Err(Refusal::Malformed);
+        }
+        let hash = chain.hash();
+        let owner = self.owner.get_or_insert_with(|| Owner {
+            delay: DelayMark::new(&chain, member, self.key.as_ref()),
+            chain,
+            member,
+            counter: Position::default(),
+            last_answer: Vec::new(),
+            coder: Coder::default(),
+        });
+        if owner.chain.hash() != hash || owner.member != member {
+            return Err(Refusal::OtherOwner);
+        }
+        Ok(Response::Opened { platform: hardware.platform(), identity: self.key.identity(), signed: owner.counter })
+    }
+}
+
+impl Owner {
+    fn attest(&self, hardware: &dyn Hardware, key: &dyn Signer, term: Term) -> Result<Response, Refusal> {
+        let mode = Mode::Enclave { platform: hardware.platform(), identity: key.identity() };
+        let binding = self.chain.message(&KeyClaim { member: self.member, term, mode });
+        Ok(Response::Evidence { term, evidence: hardware.evidence(&binding).ok_or(Refusal::NoEvidence)? })
+    }
+
+    fn disperse(
+        &mut self,
+        hardware: &dyn Hardware,
+        key: &dyn Signer,
+        body_lengths: &[u32],
+        bodies: &[u8],
+    ) -> Result<Response, Refusal> {
+        self.delay.mark_overdue(hardware.elapsed_us(), self.counter);
+        let headers = self.describe(body_lengths, bodies).ok_or(Refusal::Malformed)?;
+
+        let answered = self.last_answer.iter().map(|signed| signed.header.digest);
+        if answered.eq(headers.iter().map(|header| header.digest)) {
+            return Ok(Response::Dispersed(self.last_answer.clone()));
+        }
+
+        // The one rule that stops equivocation. The counter moves before any signature exists.
+        let mut counter = self.counter;
+        for header in &headers {
+            if header.slot.position <= counter {
+                return Err(Refusal::AlreadySigned(self.counter));
+            }
+            counter = header.slot.position;
+        }
+        self.counter = counter;
+
+        let public = key.identity().signing;
+        let sign =
+            |header: Header| SignedHeader { header, key: public, signature: key.sign(&self.chain.message(&header)) };
+        self.last_answer = headers.into_iter().map(sign).collect();
+        let now_us = hardware.elapsed_us();
+        for signed in &self.last_answer {
+            self.delay.watch(self.chain.committee(), &signed.header, now_us);
+        }
+        Ok(Response::Dispersed(self.last_answer.clone()))
+    }
+
+    /// Hashes and encodes each body here, so that a signed root always belongs to a true encoding of the signed
+    /// digest's body.
+    fn describe(&mut self, body_lengths: &[u32], mut bodies: &[u8]) -> Option<Vec<Header>> {
+        if !(1..=MAX_DISPERSAL_VERTICES).contains(&body_lengths.len()) {
+            return None;
+        }
+        let mut headers = Vec::with_capacity(body_lengths.len());
+        for &body_bytes in body_lengths {
+            let body = bodies.split_off(..body_bytes as usize)?;
+            let slot = Slot::deserialize(&mut &*body).ok()?;
+            if slot.author != self.member || !slot.position.is_valid() {
+                return None;
+            }
+            let shares_root = self.coder.root(self.chain.committee(), body)?;
+            let digest = Vertex::digest_body(&[body]);
+            headers.push(Header { slot, digest, body_bytes, shares_root, delay: self.delay.latest() });
+        }
+        bodies.is_empty().then_some(headers)
+    }
+}

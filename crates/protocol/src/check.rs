@@ -1,0 +1,190 @@
+//! Every check that needs no protocol state: shapes, hashes and signatures. It runs off the protocol's thread.
+
+use std::sync::Arc;
+
+use rorqual_types::boundary::{KeyClaim, Platform};
+use rorqual_types::limits::{
+    MAX_COMMIT_TRANSACTIONS, MAX_FRAME_BYTES, MAX_LINKS, MAX_PAYLOAD_BYTES, MAX_PAYLOAD_TRANSACTIONS,
+    MAX_RULE_DATA_BYTES, MAX_TERM,
+};
+use rorqual_types::{Chain, Committee, MemberId, Payload, Position, Seal, SignedVertex, Slot, TransactionId, Vertex};
+
+use crate::Message;
+use crate::message::{Echo, MAX_LIST};
+
+/// What no correct member sends. The link that it came on should be dropped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Invalid(pub &'static str);
+
+/// A message that has passed [`Checked::new`]. The protocol takes no other.
+#[derive(Clone, Debug)]
+pub struct Checked {
+    pub(crate) from: MemberId,
+    pub(crate) message: Message,
+    /// Of the message's payload, if it has one.
+    pub(crate) ids: Option<Arc<[TransactionId]>>,
+    /// Why a Key's evidence is refused. A correct member can send such evidence, so it drops no link.
+    pub(crate) refusal: Option<String>,
+}
+
+impl Checked {
+    /// `from` must be the authenticated sender.
+    pub fn new(chain: &Chain, from: MemberId, message: Message) -> Result<Self, Invalid> {
+        require(chain.committee().contains(from), "the sender is not a member")?;
+        check(chain, from, &message)?;
+        let ids = match &message {
+            Message::Vertex(vertex) | Message::Relay(vertex) => Some(vertex.payload.ids().into()),
+            Message::Handover(payload) | Message::Commits { payload, .. } => Some(payload.ids().into()),
+            _ => None,
+        };
+        let refusal = match &message {
+            Message::Key { echo, evidence } => check_evidence(chain, &echo.claim, evidence).err(),
+            _ => None,
+        };
+        Ok(Self { from, message, ids, refusal })
+    }
+
+    pub fn sender(&self) -> MemberId {
+        self.from
+    }
+
+    pub fn message(&self) -> &Message {
+        &self.message
+    }
+}
+
+fn require(holds: bool, otherwise: &'static str) -> Result<(), Invalid> {
+    holds.then_some(()).ok_or(Invalid(otherwise))
+}
+
+fn check(chain: &Chain, from: MemberId, message: &Message) -> Result<(), Invalid> {
+    let committee = chain.committee();
+    match message {
+        Message::Status(status) => {
+            require(status.frontier.len() == committee.size() && status.wish <= MAX_TERM, "a malformed status")
+        }
+        Message::Key { echo, .. } => {
+            require(echo.signer == from && echo.claim.member == from, "a key of another member")?;
+            check_echo(chain, echo)
+        }
+        Message::Echo(echo) => check_echo(chain, echo),
+        Message::KeyCertificate(certificate) => require(
+            committee.contains(certificate.statement.member) && certificate.verify(chain),
+            "a key certificate without a quorum of valid signatures",
+        ),
+        Message::Vertex(vertex) => {
+            require(vertex.slot().author == from, "another member's vertex sent as its own")?;
+            check_vertex(chain, vertex)
+        }
+        Message::Relay(vertex) => check_vertex(chain, vertex),
+        // The header's signature waits until a rebuild needs it, which saves n² checks a round.
+        Message::Share { header, share, .. } => require(
+            is_slot(committee, header.header.slot)
+                && header.header.body_bytes as usize <= MAX_FRAME_BYTES
+                && share.verify(committee, &header.header, from),
+            "a share that is not the sender's under its header",
+        ),
+        Message::Receipts(receipts) => require(
+            receipts.len() <= MAX_LIST
+                && receipts.iter().all(|(at, authors)| at.is_valid() && committee.everyone().includes(*authors)),
+            "malformed receipts",
+        ),
+        Message::Missed(members) | Message::Delay { members, .. } => {
+            require(committee.everyone().includes(*members), "a complaint about no member")
+        }
+        Message::Request(slots) => require(
+            slots.len() <= MAX_LIST && slots.iter().all(|slot| is_slot(committee, *slot)),
+            "a malformed request",
+        ),
+        Message::Sync { held, .. } => require(held.len() <= MAX_LIST, "a malformed request"),
+        Message::Handover(payload) => check_payload(payload),
+        Message::TipSignature(tip, signature) => {
+            require(chain.verify_host(from, tip, signature), "a bad signature on a commit")
+        }
+        Message::TipCertificate(certificate) => require(certificate.verify(chain), "a false commit certificate"),
+        Message::CheckpointSignature(id, signature) => {
+            require(chain.verify_host(from, id, signature), "a bad signature on a checkpoint")
+        }
+        Message::Checkpoint(checkpoint) => require(checkpoint.verify(chain), "a checkpoint that is not certified"),
+        Message::Headers { headers, certificate } => {
+            let last = headers.last().ok_or(Invalid("no headers"))?;
+            require(headers.windows(2).all(|pair| pair[0].tip().is_followed_by(&pair[1])), "headers out of chain")?;
+            require(
+                certificate.as_ref().is_none_or(|it| it.statement == last.tip() && it.verify(chain)),
+                "a false commit certificate",
+            )
+        }
+        Message::Commits { ids, payload, .. } => {
+            require(ids.len() + payload.count() <= MAX_COMMIT_TRANSACTIONS, "too many transactions")
+        }
+        Message::Equivocation(proof) => require(proof.verify(chain), "a false proof of a broken enclave"),
+        Message::KeyRequest { .. }
+        | Message::Ack { .. }
+        | Message::SyncEnd { .. }
+        | Message::HeadersRequest { .. }
+        | Message::CommitsRequest { .. }
+        | Message::Pruned { .. } => Ok(()),
+    }
+}
+
+fn is_slot(committee: &Committee, slot: Slot) -> bool {
+    slot.position.is_valid() && committee.contains(slot.author)
+}
+
+fn check_echo(chain: &Chain, echo: &Echo) -> Result<(), Invalid> {
+    require(
+        chain.committee().contains(echo.claim.member) && chain.verify_host(echo.signer, &echo.claim, &echo.signature),
+        "a bad signature on a key",
+    )
+}
+
+fn check_evidence(chain: &Chain, claim: &KeyClaim, evidence: &[u8]) -> Result<(), String> {
+    match claim.platform() {
+        Platform::Software if !chain.genesis().allows_software_enclaves() => {
+            Err("it is a software enclave, and the genesis allows none".into())
+        }
+        Platform::Software if evidence != chain.message(claim).0 => {
+            Err("its evidence is for another key, member, term or chain".into())
+        }
+        Platform::Software => Ok(()),
+    }
+}
+
+fn check_payload(payload: &Payload) -> Result<(), Invalid> {
+    require(
+        payload.byte_len() <= MAX_PAYLOAD_BYTES && payload.count() <= MAX_PAYLOAD_TRANSACTIONS,
+        "too many transactions",
+    )
+}
+
+fn check_vertex(chain: &Chain, signed: &SignedVertex) -> Result<(), Invalid> {
+    check_edges(chain.committee(), &signed.vertex)?;
+    check_payload(&signed.payload)?;
+    let Seal::Enclave(seal) = &signed.seal;
+    let body = signed.body();
+    require(
+        seal.header.slot == signed.slot()
+            && seal.header.body_bytes as usize == body.len()
+            && seal.header.digest == Vertex::digest_body(body.chunks()),
+        "a vertex that is not its header's",
+    )?;
+    require(seal.verify(chain), "a bad signature on a vertex")
+}
+
+/// Strong edges are to members, and other edges point further back.
+///
+/// Whether the parents are a quorum is the DAG's check, which the simulator can switch off to show its worth.
+fn check_edges(committee: &Committee, vertex: &Vertex) -> Result<(), Invalid> {
+    let Position { term, round } = vertex.slot.position;
+    require(is_slot(committee, vertex.slot), "a vertex in no slot")?;
+    require(vertex.rule_data.len() <= MAX_RULE_DATA_BYTES, "too much data for the ordering rule")?;
+    require(committee.everyone().includes(vertex.parents), "a parent of no member")?;
+    require(round > 1 || vertex.parents.is_empty(), "parents in round 1")?;
+    let parents_at = Position::new(term, round - 1);
+    require(
+        vertex.links.len() <= MAX_LINKS
+            && vertex.links.iter().all(|link| is_slot(committee, link.slot) && link.slot.position < parents_at),
+        "a weak edge that does not point back",
+    )
+}

@@ -1,0 +1,152 @@
+//! What members send each other. New kinds go at the end of [`Message`].
+
+use std::sync::Arc;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use bytes::Bytes;
+use rorqual_types::boundary::KeyClaim;
+use rorqual_types::codec::{self, Blob, DecodeError, Framed};
+use rorqual_types::commit::{Certificate, CommitHeader, Tip};
+use rorqual_types::crypto::{AckTag, Signature};
+use rorqual_types::erasure::Share;
+use rorqual_types::{MemberId, MemberSet, Payload, Position, SignedHeader, SignedVertex, Slot, Term, TransactionId};
+
+use crate::{CertifiedCheckpoint, CheckpointId};
+
+/// Two members talk only if theirs are equal.
+pub const WIRE_VERSION: u16 = 1;
+
+/// Entries in the lists of a `Receipts`, `Request` or `Sync`.
+pub(crate) const MAX_LIST: usize = 1024;
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Message {
+    Status(Status),
+
+    /// Algorithm 3's Key: the sender's Echo of its own enclave's key, with the attestation.
+    Key { echo: Echo, evidence: Vec<u8> },
+    Echo(Echo),
+    KeyRequest { member: MemberId, term: Term },
+    KeyCertificate(Arc<Certificate<KeyClaim>>),
+
+    /// The sender's own vertex. Only this gets an Ack.
+    Vertex(Arc<SignedVertex>),
+    Ack { position: Position, tag: AckTag },
+    /// The sender's share of a vertex that it holds whole.
+    Share {
+        header: SignedHeader,
+        share: Share,
+        #[borsh(skip)]
+        shards: Blob,
+    },
+    /// Shares without bodies: the sender holds these authors' vertices whole.
+    Receipts(Vec<(Position, MemberSet)>),
+    /// These authors left the sender without a vertex, so it wants share bodies of theirs at once.
+    Missed(MemberSet),
+    /// 6Δ after signing in `position`, the sender held no vertex of these members from that round or later.
+    Delay { position: Position, members: MemberSet },
+
+    Request(Vec<Slot>),
+    /// Asks for all vertices from a round on, but for the authors `held` in that round and the next ones.
+    Sync { from: Position, held: Vec<MemberSet> },
+    /// Answers a `Request` or a `Sync`.
+    Relay(Arc<SignedVertex>),
+    /// Ends the answer to a `Sync`, and says where to go on if it was cut short.
+    SyncEnd { more_from: Option<Position> },
+
+    /// Transactions that the sender accepted and could not get ordered.
+    Handover(#[borsh(skip)] Payload),
+
+    TipSignature(Tip, Signature),
+    TipCertificate(Arc<Certificate<Tip>>),
+    CheckpointSignature(CheckpointId, Signature),
+    Checkpoint(Arc<CertifiedCheckpoint>),
+
+    HeadersRequest { from: u64, until: u64 },
+    /// Consecutive headers. The certificate is the last one's, and is left out when that one ends the request.
+    Headers { headers: Vec<CommitHeader>, certificate: Option<Certificate<Tip>> },
+    CommitsRequest { from: u64, until: u64, ids_only: bool },
+    /// The transactions of whole commits starting at `from`, or else their ids.
+    Commits {
+        from: u64,
+        ids: Vec<TransactionId>,
+        #[borsh(skip)]
+        payload: Payload,
+    },
+    /// The sender keeps no transactions of commits below this one.
+    Pruned { first_commit: u64 },
+
+    /// Two headers for one slot under one key.
+    Equivocation(Arc<Equivocation>),
+}
+
+/// Sent on connecting, when the wish rises, and on a timer. It lets each side repair what the other has lost.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Status {
+    /// The highest term that the sender wishes for. It counts for all lower ones.
+    pub wish: Term,
+    /// For each author, the latest vertex in the sender's DAG.
+    pub frontier: Vec<Position>,
+    /// The last round that it has output.
+    pub output: Position,
+    pub certified_commits: u64,
+    pub certified_checkpoint: Position,
+}
+
+/// One host's signature on an enclave's key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Echo {
+    pub claim: KeyClaim,
+    pub signer: MemberId,
+    pub signature: Signature,
+}
+
+/// Proof that an enclave is broken: its certified key signed two vertices for one slot.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Equivocation {
+    pub key: Certificate<KeyClaim>,
+    pub headers: [SignedHeader; 2],
+}
+
+impl Equivocation {
+    pub fn slot(&self) -> Slot {
+        self.headers[0].header.slot
+    }
+
+    pub fn verify(&self, chain: &rorqual_types::Chain) -> bool {
+        let [first, second] = &self.headers;
+        let (claim, slot) = (&self.key.statement, self.slot());
+        second.header.slot == slot
+            && first.header.digest != second.header.digest
+            && (claim.member, claim.term) == (slot.author, slot.position.term)
+            && self.headers.iter().all(|signed| signed.key == claim.identity().signing && signed.verify(chain))
+            && self.key.verify(chain)
+    }
+}
+
+impl Message {
+    pub fn share(header: SignedHeader, share: Share) -> Self {
+        Self::Share { header, shards: share.shards.clone().into(), share }
+    }
+}
+
+impl Framed for Message {
+    fn blob(&self) -> Option<&Blob> {
+        match self {
+            Self::Vertex(vertex) | Self::Relay(vertex) => vertex.blob(),
+            Self::Handover(payload) | Self::Commits { payload, .. } => Some(payload.blob()),
+            Self::Share { shards, .. } => Some(shards),
+            _ => None,
+        }
+    }
+
+    fn attach(&mut self, rest: Bytes) -> Result<(), DecodeError> {
+        match self {
+            Self::Vertex(vertex) | Self::Relay(vertex) => Arc::make_mut(vertex).attach(rest)?,
+            Self::Handover(payload) | Self::Commits { payload, .. } => *payload = Payload::parse(rest)?,
+            Self::Share { share, shards, .. } => (share.shards, *shards) = (rest.clone(), rest.into()),
+            _ => codec::no_blob(&rest)?,
+        }
+        Ok(())
+    }
+}

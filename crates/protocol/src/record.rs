@@ -1,0 +1,113 @@
+//! What a member stores. New kinds go at the end of each enum.
+
+use std::sync::Arc;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use rorqual_types::boundary::KeyClaim;
+use rorqual_types::commit::{Certificate, CommitHeader, Tip};
+use rorqual_types::crypto::PublicKey;
+use rorqual_types::{Link, Payload, Position, SignedVertex, Slot, Term, TransactionId, Vertex};
+
+use crate::message::{Echo, Equivocation};
+use crate::{CertifiedCheckpoint, OrderState};
+
+/// After a crash the store must hold every record up to its last sync, and of the later ones:
+///
+/// - a prefix of the `Commit`s and `Certificate`s, and a prefix of the rest, which are the *journal*;
+/// - no `Commit` without the journal before it, and no `Snapshot` without the commits before it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Record {
+    /// Transactions that this member has promised to order. `batch` only rises.
+    Accepted { batch: u64, payload: Payload },
+    /// A request to the enclave, stored before it is made. The payload shares pieces with `Accepted` ones.
+    Proposed(Arc<Proposal>),
+    /// A vertex that has entered the DAG, after all its ancestors. An own vertex shares its proposal's payload.
+    Vertex(Arc<SignedVertex>),
+    Fact(Fact),
+    Snapshot(Arc<Snapshot>),
+
+    /// The next commit. Its index jumps only if the peers had pruned the commits before it; the log then starts
+    /// here.
+    Commit(Arc<Commit>),
+    /// For a commit that is stored already, and later than the last one certified.
+    Certificate(Arc<Certificate<Tip>>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Proposal {
+    /// The enclave that is asked.
+    pub key: PublicKey,
+    /// In ascending order. Only the last carries the payload.
+    pub vertices: Vec<Vertex>,
+    #[borsh(skip)]
+    pub payload: Payload,
+}
+
+/// Small things that must outlive a restart. Every snapshot repeats those that still matter.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Fact {
+    /// The owner's Echo of the one key that this member echoes for that owner and term.
+    Echoed(Echo),
+    KeyCertificate(Arc<Certificate<KeyClaim>>),
+    Wished(Term),
+    Entered(Term),
+    LatestOwnVertex(Link),
+    /// Whether this member has lost stored data and not yet found its way back.
+    Amnesia(bool),
+    Checkpoint(Arc<CertifiedCheckpoint>),
+    Equivocation(Arc<Equivocation>),
+}
+
+/// Stands for the whole journal before it, except for the records that it names.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Snapshot {
+    pub order: OrderState,
+    /// The log's length when it was taken.
+    pub commits: u64,
+    pub facts: Vec<Fact>,
+    pub next_batch: u64,
+    /// `Accepted` records that recovery needs.
+    pub live_batches: Vec<u64>,
+    /// `Vertex` records that recovery needs.
+    pub live_vertices: Vec<Slot>,
+    /// Whether recovery needs the last `Proposed` record.
+    pub live_proposal: bool,
+    /// Peers may ask for any stored vertex from here on, so [`crate::Archive`] must find it, after a restart too.
+    pub serve_from: Position,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Commit {
+    pub header: CommitHeader,
+    pub ids: Vec<TransactionId>,
+    pub content: Content,
+}
+
+/// Where a commit's transactions are.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Content {
+    /// In vertices that were stored before it, at or above the last snapshot's `serve_from`.
+    Vertices(Vec<Source>),
+    /// Here, from catch-up.
+    Fetched(Payload),
+    /// Nowhere: the peers had pruned them. The ids still serve the duplicate window.
+    Pruned,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Source {
+    pub slot: Slot,
+    /// Indices in the vertex's payload that are left out, in ascending order.
+    pub duplicates: Vec<u32>,
+}
+
+impl Source {
+    /// The part of the vertex's payload that is in the commit.
+    pub fn select(&self, payload: &Payload) -> Payload {
+        if self.duplicates.is_empty() {
+            return payload.clone();
+        }
+        let mut duplicates = self.duplicates.iter().peekable();
+        payload.select(|index, _| duplicates.next_if(|&&duplicate| duplicate as usize == index).is_none())
+    }
+}

@@ -1,0 +1,115 @@
+//! What goes into a member and what comes out.
+
+use std::fmt;
+use std::sync::Arc;
+
+use rorqual_types::boundary::{Request, Response};
+use rorqual_types::{MemberId, MemberSet};
+
+use crate::message::Equivocation;
+use crate::{Checked, Message, Record, Task};
+
+/// The driver's two clocks.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Now {
+    /// Never goes back. Every timer runs on it.
+    pub monotonic_us: u64,
+    /// Only for timestamps.
+    pub unix_ms: u64,
+}
+
+#[derive(Clone, Debug)]
+pub enum Event {
+    Message(Checked),
+    /// A link to this peer is up. Anything sent to it before may be lost. It may come twice in a row.
+    Connected(MemberId),
+    Disconnected(MemberId),
+    /// A new connection to an enclave, the same as before or another. Requests made before may be lost.
+    EnclaveConnected,
+    EnclaveLost,
+    Enclave(Response),
+}
+
+/// Names one submission until [`Action::Accepted`] answers it. Tickets are answered in ascending order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Ticket(pub u64);
+
+#[derive(Clone, Debug)]
+pub enum Action {
+    /// Never to this member itself. For a peer without a link, drop it.
+    Send { to: MemberSet, message: Message },
+    /// Without a connection to an enclave, drop it.
+    Enclave(Request),
+    /// Run it off the protocol's thread. Under overload, drop it.
+    Task(Task),
+    /// The submission is on disk, and will be ordered.
+    Accepted(Ticket),
+    /// The log on disk has this many commits, and this many of them are certified.
+    Log { commits: u64, certified: u64 },
+    /// Tell the operator.
+    Notice(String),
+    /// This member has stopped signing and ordering, for good. It still hands out its proof, if it has one.
+    Halt(Halt),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Halt {
+    BrokenEnclave(Arc<Equivocation>),
+    /// A quorum certified another log than this member's, which has `commits` commits.
+    Diverged { commits: u64 },
+}
+
+impl fmt::Display for Halt {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::BrokenEnclave(proof) => {
+                let slot = proof.slot();
+                write!(f, "member {}'s enclave is broken: it signed two vertices in {}", slot.author, slot.position)
+            }
+            Self::Diverged { commits } => {
+                write!(f, "the committee certified a log that differs from this member's {commits} commits")
+            }
+        }
+    }
+}
+
+/// All that a member wants done.
+#[derive(Debug, Default)]
+#[must_use]
+pub struct Step {
+    /// These wait for nothing.
+    pub actions: Vec<Action>,
+    pub write: Write,
+}
+
+/// Records to store, and actions that only storing them releases. Persist writes in the order that they came.
+#[derive(Debug, Default)]
+#[must_use]
+pub struct Write {
+    pub(crate) records: Vec<Record>,
+    pub(crate) then: Vec<Action>,
+}
+
+impl Write {
+    pub fn is_empty(&self) -> bool {
+        self.records.is_empty() && self.then.is_empty()
+    }
+
+    pub fn records(&self) -> &[Record] {
+        &self.records
+    }
+
+    /// Joins a later write to this one, so that one sync serves both.
+    pub fn append(&mut self, mut later: Self) {
+        self.records.append(&mut later.records);
+        self.then.append(&mut later.then);
+    }
+
+    /// Calls `store(records, sync)`. With `sync`, it must make these and all earlier records durable. Either way
+    /// the [`crate::Archive`] must find them afterwards.
+    pub fn persist<E>(self, store: impl FnOnce(Vec<Record>, bool) -> Result<(), E>) -> Result<Vec<Action>, E> {
+        let sync = self.then.iter().any(|action| !matches!(action, Action::Task(_)));
+        store(self.records, sync)?;
+        Ok(self.then)
+    }
+}

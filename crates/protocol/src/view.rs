@@ -1,0 +1,73 @@
+//! What a member shows its operator and its clients.
+
+use rorqual_types::boundary::Platform;
+use rorqual_types::{MemberId, MemberSet, Position, Round, Term};
+
+use crate::Halt;
+
+#[derive(Clone, Debug)]
+pub struct View {
+    pub member: MemberId,
+    pub term: Term,
+    /// Of its latest vertex in this term, or of the latest in its DAG if it signs none.
+    pub round: Round,
+    /// Of the enclave that it is connected to.
+    pub enclave: Option<Platform>,
+    pub activity: Activity,
+    pub mempool_transactions: usize,
+    pub mempool_bytes: usize,
+    /// One for each member, this one too.
+    pub members: Vec<PeerView>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Activity {
+    /// Caught up, with a certified enclave.
+    Signing,
+    /// Has links to less than a quorum. It still accepts transactions.
+    NoQuorum,
+    /// Follows the log while it waits for an enclave, for a key certificate or for the next term.
+    AwaitingKey,
+    CatchingUp,
+    /// Has lost stored data, and signs nothing until a new term has a certified checkpoint.
+    Recovering,
+    Halted(Halt),
+}
+
+#[derive(Clone, Debug)]
+pub struct PeerView {
+    pub member: MemberId,
+    pub connected: bool,
+    /// Of its certified key in this term.
+    pub enclave: Option<Platform>,
+    /// Why this member would not echo its latest key.
+    pub key_refusal: Option<String>,
+    pub latest_vertex: Option<Position>,
+    /// Whether its vertices are anchors at present.
+    pub is_anchor: bool,
+    pub late: Option<Lateness>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Lateness {
+    /// When the present unbroken run of marks began.
+    pub since_unix_ms: u64,
+    /// The paper's `LDR`: the latest mark.
+    pub position: Position,
+    pub evidence: LateEvidence,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LateEvidence {
+    /// Its own enclave says so, in the header of its vertex in this position.
+    EnclaveMark { header: Position },
+    /// These members, at least f+1, sent Delay messages about it.
+    DelayMessages { from: MemberSet },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TransactionState {
+    Pending,
+    /// Show it only once an [`crate::Action::Log`] has covered the commit.
+    Ordered { commit: u64, position: u32 },
+}

@@ -1,0 +1,140 @@
+//! All that crosses the boundary between a host and its enclave.
+//!
+//! Each side first sends [`GREETING`]. Then each request gets one response, in order. Each is a
+//! [`Framed`] encoding after its length as 4 big-endian bytes.
+
+use alloc::vec::Vec;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use bytes::Bytes;
+
+use crate::codec::{self, Blob, DecodeError, Framed};
+use crate::crypto::{AckTag, Identity, Statement};
+use crate::{Genesis, MemberId, Position, SignedHeader, Term};
+
+/// Its last byte is the version of this format.
+pub const GREETING: [u8; 16] = *b"rorqual-enclave\x01";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Platform {
+    /// No hardware behind it: it protects against no malicious operator.
+    Software,
+}
+
+impl Platform {
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Software => "software",
+        }
+    }
+}
+
+/// "This enclave signs for this member in this term." Evidence binds it, and hosts echo it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct KeyClaim {
+    pub member: MemberId,
+    pub term: Term,
+    pub mode: Mode,
+}
+
+/// How a member's vertices are sealed for a whole term.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Mode {
+    Enclave { platform: Platform, identity: Identity },
+}
+
+impl KeyClaim {
+    pub fn identity(&self) -> &Identity {
+        match &self.mode {
+            Mode::Enclave { identity, .. } => identity,
+        }
+    }
+
+    pub fn platform(&self) -> Platform {
+        match self.mode {
+            Mode::Enclave { platform, .. } => platform,
+        }
+    }
+}
+
+impl Statement for KeyClaim {
+    const TAG: &'static str = "rorqual v1 echo";
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Request {
+    /// The first one binds the enclave to a chain and a member for life. Later ones must repeat it.
+    Open {
+        genesis: Genesis,
+        member: MemberId,
+    },
+    Attest {
+        term: Term,
+    },
+    /// Encode and sign vertex bodies, in ascending order of position.
+    Disperse {
+        body_lengths: Vec<u32>,
+        #[borsh(skip)]
+        bodies: Blob,
+    },
+    Acks {
+        position: Position,
+        acks: Vec<(MemberId, AckTag)>,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Response {
+    /// `signed` is the counter: the position of the last vertex signed.
+    Opened {
+        platform: Platform,
+        identity: Identity,
+        signed: Position,
+    },
+    Evidence {
+        term: Term,
+        evidence: Vec<u8>,
+    },
+    Dispersed(Vec<SignedHeader>),
+    AcksTaken,
+    Refused(Refusal),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize, thiserror::Error)]
+pub enum Refusal {
+    #[error("the enclave has not been opened")]
+    NotOpen,
+    #[error("the enclave already serves another member or chain; start one for this member")]
+    OtherOwner,
+    #[error("the request is malformed")]
+    Malformed,
+    #[error("the enclave has already signed up to {0}")]
+    AlreadySigned(Position),
+    #[error("the platform gave no evidence")]
+    NoEvidence,
+}
+
+impl Framed for Request {
+    fn blob(&self) -> Option<&Blob> {
+        match self {
+            Self::Disperse { bodies, .. } => Some(bodies),
+            _ => None,
+        }
+    }
+
+    fn attach(&mut self, rest: Bytes) -> Result<(), DecodeError> {
+        let Self::Disperse { bodies, .. } = self else { return codec::no_blob(&rest) };
+        *bodies = rest.into();
+        Ok(())
+    }
+}
+
+impl Framed for Response {
+    fn blob(&self) -> Option<&Blob> {
+        None
+    }
+
+    fn attach(&mut self, rest: Bytes) -> Result<(), DecodeError> {
+        codec::no_blob(&rest)
+    }
+}

@@ -1,0 +1,110 @@
+//! The encoding of messages and records: Borsh, then at most one blob of raw bytes that is shared, not copied.
+
+use alloc::vec::Vec;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use bytes::Bytes;
+
+use crate::PayloadError;
+
+/// Raw bytes in shared pieces.
+#[derive(Clone, Debug, Default)]
+pub struct Blob(Vec<Bytes>);
+
+impl Blob {
+    pub fn chunks(&self) -> &[Bytes] {
+        &self.0
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.iter().map(Bytes::len).sum()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn push(&mut self, chunk: Bytes) {
+        if !chunk.is_empty() {
+            self.0.push(chunk);
+        }
+    }
+
+    pub fn append(&mut self, other: &Self) {
+        self.0.extend_from_slice(&other.0);
+    }
+
+    /// Copies only if there are several pieces.
+    pub fn contiguous(&self) -> Bytes {
+        match self.0.as_slice() {
+            [only] => only.clone(),
+            chunks => chunks.concat().into(),
+        }
+    }
+}
+
+impl From<Bytes> for Blob {
+    fn from(chunk: Bytes) -> Self {
+        let mut blob = Self::default();
+        blob.push(chunk);
+        blob
+    }
+}
+
+impl PartialEq for Blob {
+    fn eq(&self, other: &Self) -> bool {
+        self.contiguous() == other.contiguous()
+    }
+}
+
+impl Eq for Blob {}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum DecodeError {
+    #[error("the bytes are not a valid encoding")]
+    Malformed,
+    #[error("{0} bytes follow the end of the encoding")]
+    Trailing(usize),
+    #[error(transparent)]
+    Payload(#[from] PayloadError),
+}
+
+/// A value whose blob, if it has one, is left out of its Borsh encoding and follows it.
+pub trait Framed: BorshSerialize + BorshDeserialize {
+    fn blob(&self) -> Option<&Blob>;
+
+    /// Takes the bytes that followed the Borsh encoding.
+    fn attach(&mut self, rest: Bytes) -> Result<(), DecodeError>;
+
+    /// The encoding, without a length prefix. Its first piece is the Borsh part.
+    fn encode(&self) -> Blob {
+        let mut frame = Blob::from(Bytes::from(to_vec(self)));
+        if let Some(blob) = self.blob() {
+            frame.append(blob);
+        }
+        frame
+    }
+
+    fn encoded_len(&self) -> usize {
+        borsh::object_length(self).unwrap_or(0) + self.blob().map_or(0, Blob::len)
+    }
+
+    fn decode(frame: Bytes) -> Result<Self, DecodeError> {
+        let mut rest = &frame[..];
+        let mut value = Self::deserialize(&mut rest).map_err(|_| DecodeError::Malformed)?;
+        value.attach(frame.slice(frame.len() - rest.len()..))?;
+        Ok(value)
+    }
+}
+
+/// [`Framed::attach`] for a value that has no blob.
+pub fn no_blob(rest: &Bytes) -> Result<(), DecodeError> {
+    if rest.is_empty() { Ok(()) } else { Err(DecodeError::Trailing(rest.len())) }
+}
+
+pub fn to_vec(value: &impl BorshSerialize) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(256);
+    // Writing to a vector fails only for a collection of over 2^32 items, which the limits rule out.
+    let _ = value.serialize(&mut bytes);
+    bytes
+}

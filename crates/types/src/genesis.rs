@@ -1,0 +1,114 @@
+//! All that the members must agree on before they start.
+
+use alloc::vec::Vec;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use crate::crypto::{PublicKey, Scheme, Signature, Statement};
+use crate::{Committee, Digest, MemberId};
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Genesis {
+    /// Random, so that two chains with the same members have different hashes.
+    pub nonce: [u8; 32],
+    pub committee: Committee,
+    /// Δ, the bound on a message's delay.
+    pub delta_us: u64,
+    /// How far the floor trails the output.
+    pub collection_depth_rounds: u32,
+    pub checkpoint_interval_rounds: u32,
+    /// A transaction is dropped as a duplicate of at least this many before it, and at most twice as many.
+    pub duplicate_window: u32,
+    /// What differs from the defaults. A new kind of setting leaves the hash of an existing genesis as it is.
+    pub settings: Vec<Setting>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Setting {
+    /// Accept enclaves that have no hardware behind them.
+    AllowSoftwareEnclaves,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("`{key}` is out of range; use {allowed}")]
+pub struct GenesisError {
+    pub key: &'static str,
+    pub allowed: &'static str,
+}
+
+impl Genesis {
+    pub const DEFAULT_DELTA_US: u64 = 200_000;
+
+    /// A genesis with the default parameters, which accepts no software enclave.
+    pub fn new(nonce: [u8; 32], committee: Committee) -> Self {
+        Self {
+            nonce,
+            committee,
+            delta_us: Self::DEFAULT_DELTA_US,
+            collection_depth_rounds: 256,
+            checkpoint_interval_rounds: 64,
+            duplicate_window: 1 << 20,
+            settings: Vec::new(),
+        }
+    }
+
+    pub fn validate(&self) -> Result<(), GenesisError> {
+        let require = |holds: bool, key, allowed| holds.then_some(()).ok_or(GenesisError { key, allowed });
+        require((1_000..=60_000_000).contains(&self.delta_us), "delta", "1ms to 60s")?;
+        require((2..=1024).contains(&self.collection_depth_rounds), "collection_depth_rounds", "2 to 1024")?;
+        require((1..=4096).contains(&self.checkpoint_interval_rounds), "checkpoint_interval_rounds", "1 to 4096")?;
+        require((1..=1 << 26).contains(&self.duplicate_window), "duplicate_window", "1 to 67108864")
+    }
+
+    pub fn allows_software_enclaves(&self) -> bool {
+        self.settings.contains(&Setting::AllowSoftwareEnclaves)
+    }
+
+    pub fn hash(&self) -> Digest {
+        Digest::of("rorqual v1 genesis", self)
+    }
+}
+
+/// A valid genesis, with what it takes to check signatures under it.
+#[derive(Clone, Debug)]
+pub struct Chain {
+    genesis: Genesis,
+    hash: Digest,
+    scheme: &'static dyn Scheme,
+}
+
+impl Chain {
+    pub fn new(genesis: Genesis, scheme: &'static dyn Scheme) -> Result<Self, GenesisError> {
+        genesis.validate()?;
+        Ok(Self { hash: genesis.hash(), genesis, scheme })
+    }
+
+    pub fn genesis(&self) -> &Genesis {
+        &self.genesis
+    }
+
+    pub fn hash(&self) -> Digest {
+        self.hash
+    }
+
+    pub fn committee(&self) -> &Committee {
+        &self.genesis.committee
+    }
+
+    pub fn scheme(&self) -> &'static dyn Scheme {
+        self.scheme
+    }
+
+    /// What a signature on `statement` signs.
+    pub fn message<S: Statement>(&self, statement: &S) -> Digest {
+        Digest::of(S::TAG, &(self.hash, statement))
+    }
+
+    pub fn verify(&self, key: &PublicKey, statement: &impl Statement, signature: &Signature) -> bool {
+        self.scheme.verify(key, &self.message(statement), signature)
+    }
+
+    pub fn verify_host(&self, member: MemberId, statement: &impl Statement, signature: &Signature) -> bool {
+        self.committee().seat(member).is_some_and(|seat| self.verify(&seat.identity.signing, statement, signature))
+    }
+}

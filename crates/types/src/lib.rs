@@ -1,0 +1,31 @@
+//! What hosts and enclaves both need: committees, vertices, signatures, erasure coding and their encoding.
+//!
+//! Internal to Rorqual. Nothing here is a stable API, but the encodings are: add enum variants at the end, and
+//! never change a struct without a new format version.
+
+#![no_std]
+#![forbid(unsafe_code)]
+#![cfg_attr(not(test), deny(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
+
+extern crate alloc;
+
+pub mod boundary;
+pub mod codec;
+pub mod commit;
+mod committee;
+pub mod crypto;
+mod digest;
+pub mod erasure;
+mod genesis;
+pub mod limits;
+pub mod merkle;
+mod payload;
+mod slot;
+mod vertex;
+
+pub use committee::{Committee, CommitteeError, MemberId, MemberSet, Seat};
+pub use digest::Digest;
+pub use genesis::{Chain, Genesis, GenesisError, Setting};
+pub use payload::{Payload, PayloadError, TransactionId, transaction_id};
+pub use slot::{Position, Round, Slot, Term};
+pub use vertex::{Header, Link, Seal, SignedHeader, SignedVertex, Vertex};

@@ -1,0 +1,28 @@
+//! Limits that every member must share, because they decide which messages are valid.
+
+pub const MAX_MEMBERS: usize = 128;
+pub const MAX_TOTAL_WEIGHT: u32 = 1024;
+
+pub const MAX_TRANSACTION_BYTES: usize = 1 << 20;
+
+/// A vertex's transactions with their length prefixes.
+pub const MAX_PAYLOAD_BYTES: usize = 4 << 20;
+pub const MAX_PAYLOAD_TRANSACTIONS: usize = 32_768;
+
+/// A commit fits one message, so no reader or peer ever needs to hold more.
+pub const MAX_COMMIT_BYTES: usize = 7 << 20;
+pub const MAX_COMMIT_TRANSACTIONS: usize = 131_072;
+
+/// Edges of a vertex other than its strong parents.
+pub const MAX_LINKS: usize = 512;
+pub const MAX_RULE_DATA_BYTES: usize = 256;
+
+/// Vertices that one request to the enclave may carry.
+pub const MAX_DISPERSAL_VERTICES: usize = 64;
+
+/// Any one message between members, or between a host and its enclave.
+pub const MAX_FRAME_BYTES: usize = 8 << 20;
+
+/// Far above any real value, and low enough that arithmetic on a peer's numbers cannot overflow.
+pub const MAX_ROUND: u64 = 1 << 56;
+pub const MAX_TERM: u32 = 1 << 31;

@@ -1,0 +1,163 @@
+use alloc::vec::Vec;
+use core::iter;
+
+use bytes::Bytes;
+use sha2::{Digest as _, Sha256};
+
+use crate::Digest;
+use crate::codec::Blob;
+use crate::limits::MAX_TRANSACTION_BYTES;
+
+pub type TransactionId = Digest;
+
+pub fn transaction_id(transaction: &[u8]) -> TransactionId {
+    Digest(Sha256::digest(transaction).into())
+}
+
+/// `index` counts from 0.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum PayloadError {
+    #[error("transaction {index} is empty; a transaction has 1 to {MAX_TRANSACTION_BYTES} bytes")]
+    Empty { index: usize },
+    #[error("transaction {index} has {bytes} bytes; the limit is {MAX_TRANSACTION_BYTES} (1 MiB)")]
+    TooLarge { index: usize, bytes: usize },
+    #[error("transaction {index} is cut short; each one follows its length as 4 big-endian bytes")]
+    Truncated { index: usize },
+}
+
+/// Transactions, each after its length as 4 big-endian bytes.
+///
+/// Clients send this form, and vertices and the store keep it, so it is never re-encoded. No transaction spans
+/// two of the blob's pieces.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Payload {
+    blob: Blob,
+    count: usize,
+}
+
+impl Payload {
+    pub fn parse(bytes: Bytes) -> Result<Self, PayloadError> {
+        let mut rest = &bytes[..];
+        let mut index = 0;
+        while !rest.is_empty() {
+            let (length, tail) = rest.split_first_chunk().ok_or(PayloadError::Truncated { index })?;
+            let length = u32::from_be_bytes(*length) as usize;
+            check_length(index, length)?;
+            rest = tail.get(length..).ok_or(PayloadError::Truncated { index })?;
+            index += 1;
+        }
+        Ok(Self { blob: bytes.into(), count: index })
+    }
+
+    pub fn from_transactions<T: AsRef<[u8]>>(transactions: impl IntoIterator<Item = T>) -> Result<Self, PayloadError> {
+        let mut bytes = Vec::new();
+        let mut count = 0;
+        for transaction in transactions {
+            let transaction = transaction.as_ref();
+            check_length(count, transaction.len())?;
+            bytes.reserve(4 + transaction.len());
+            bytes.extend_from_slice(&(transaction.len() as u32).to_be_bytes());
+            bytes.extend_from_slice(transaction);
+            count += 1;
+        }
+        Ok(Self { blob: Bytes::from(bytes).into(), count })
+    }
+
+    pub fn count(&self) -> usize {
+        self.count
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.count == 0
+    }
+
+    /// With the length prefixes.
+    pub fn byte_len(&self) -> usize {
+        self.blob.len()
+    }
+
+    pub fn blob(&self) -> &Blob {
+        &self.blob
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &[u8]> {
+        self.blob.chunks().iter().flat_map(|chunk| transactions_in(chunk))
+    }
+
+    /// Hashes every transaction.
+    pub fn ids(&self) -> Vec<TransactionId> {
+        let mut ids = Vec::with_capacity(self.count);
+        ids.extend(self.iter().map(transaction_id));
+        ids
+    }
+
+    pub fn append(&mut self, other: &Self) {
+        self.blob.append(&other.blob);
+        self.count += other.count;
+    }
+
+    /// The transactions for which `keep`, given each one's index and length, holds. Shares their bytes.
+    pub fn select(&self, mut keep: impl FnMut(usize, usize) -> bool) -> Self {
+        let mut selected = Self::default();
+        let mut index = 0;
+        for chunk in self.blob.chunks() {
+            let (mut run_start, mut offset) = (0, 0);
+            for transaction in transactions_in(chunk) {
+                let end = offset + 4 + transaction.len();
+                if keep(index, transaction.len()) {
+                    selected.count += 1;
+                } else {
+                    selected.blob.push(chunk.slice(run_start..offset));
+                    run_start = end;
+                }
+                offset = end;
+                index += 1;
+            }
+            selected.blob.push(chunk.slice(run_start..offset));
+        }
+        selected
+    }
+
+    /// Cuts it, in order, into parts of at most `max_bytes` and `max_count`. A larger transaction stands alone.
+    pub fn split(&self, max_bytes: usize, max_count: usize) -> Vec<Self> {
+        if self.byte_len() <= max_bytes && self.count <= max_count {
+            return Vec::from_iter((!self.is_empty()).then(|| self.clone()));
+        }
+        let mut parts = Vec::new();
+        let (mut part, mut part_bytes) = (Self::default(), 0);
+        for chunk in self.blob.chunks() {
+            let (mut run_start, mut offset) = (0, 0);
+            for transaction in transactions_in(chunk) {
+                let bytes = 4 + transaction.len();
+                if !part.is_empty() && (part_bytes + bytes > max_bytes || part.count == max_count) {
+                    part.blob.push(chunk.slice(run_start..offset));
+                    parts.push(core::mem::take(&mut part));
+                    (run_start, part_bytes) = (offset, 0);
+                }
+                part.count += 1;
+                part_bytes += bytes;
+                offset += bytes;
+            }
+            part.blob.push(chunk.slice(run_start..offset));
+        }
+        parts.push(part);
+        parts
+    }
+}
+
+fn check_length(index: usize, bytes: usize) -> Result<(), PayloadError> {
+    match bytes {
+        0 => Err(PayloadError::Empty { index }),
+        1..=MAX_TRANSACTION_BYTES => Ok(()),
+        _ => Err(PayloadError::TooLarge { index, bytes }),
+    }
+}
+
+fn transactions_in(mut rest: &[u8]) -> impl Iterator<Item = &[u8]> {
+    iter::from_fn(move || {
+        let (length, tail) = rest.split_first_chunk()?;
+        let (transaction, tail) = tail.split_at_checked(u32::from_be_bytes(*length) as usize)?;
+        rest = tail;
+        Some(transaction)
+    })
+}

@@ -1,0 +1,146 @@
+use alloc::vec::Vec;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use bytes::Bytes;
+
+use crate::codec::{self, Blob, DecodeError, Framed};
+use crate::crypto::{PublicKey, Signature, Statement};
+use crate::{Chain, Digest, MemberSet, Payload, Position, Slot};
+
+/// An edge that names its target in full.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Link {
+    pub slot: Slot,
+    pub digest: Digest,
+}
+
+/// A vertex without its transactions. Its *body* is this encoding followed by the payload.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Vertex {
+    /// First, because it is all that the enclave reads of a body.
+    pub slot: Slot,
+    pub timestamp_ms: u64,
+    /// Strong edges: authors in the previous round.
+    pub parents: MemberSet,
+    /// Binds the parents' digests, in order of author.
+    pub parents_digest: Digest,
+    /// Weak edges, and in round 1 the link to the author's latest vertex.
+    pub links: Vec<Link>,
+    /// For the ordering rule. The pipelined rule leaves it empty.
+    pub rule_data: Vec<u8>,
+}
+
+impl Vertex {
+    pub fn digest_parents(parents: impl Iterator<Item = Digest>) -> Digest {
+        Digest::of("rorqual v1 parents", &parents.collect::<Vec<_>>())
+    }
+
+    pub fn parent_slots(&self) -> impl Iterator<Item = Slot> + use<> {
+        let below = self.slot.position.previous();
+        self.parents.iter().map(move |author| below.of(author))
+    }
+
+    /// The targets of all edges, strong and weak.
+    pub fn edges(&self) -> impl Iterator<Item = Slot> {
+        self.parent_slots().chain(self.links.iter().map(|link| link.slot))
+    }
+
+    pub fn body(&self, payload: &Payload) -> Blob {
+        let mut body = Blob::from(Bytes::from(codec::to_vec(self)));
+        body.append(payload.blob());
+        body
+    }
+
+    /// A vertex's digest: the hash of its body.
+    pub fn digest_body(body: &[impl AsRef<[u8]>]) -> Digest {
+        let mut hasher = blake3::Hasher::new_keyed(b"rorqual v1 vertex body..........");
+        for chunk in body {
+            hasher.update(chunk.as_ref());
+        }
+        Digest(hasher.finalize().into())
+    }
+}
+
+/// What an enclave signs, at most once a slot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Header {
+    pub slot: Slot,
+    pub digest: Digest,
+    pub body_bytes: u32,
+    pub shares_root: Digest,
+    /// Where the enclave last found a dispersal that n−f members had not acknowledged within 2Δ.
+    pub delay: Option<Position>,
+}
+
+impl Statement for Header {
+    const TAG: &'static str = "rorqual v1 header";
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct SignedHeader {
+    pub header: Header,
+    /// Travels along so that the signature can be checked without the protocol's state. The protocol then only
+    /// compares it with the certified key.
+    pub key: PublicKey,
+    pub signature: Signature,
+}
+
+impl SignedHeader {
+    pub fn verify(&self, chain: &Chain) -> bool {
+        chain.verify(&self.key, &self.header, &self.signature)
+    }
+}
+
+/// What makes a vertex the only one in its slot.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Seal {
+    Enclave(SignedHeader),
+}
+
+impl Seal {
+    pub fn digest(&self) -> Digest {
+        match self {
+            Self::Enclave(signed) => signed.header.digest,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct SignedVertex {
+    pub seal: Seal,
+    pub vertex: Vertex,
+    #[borsh(skip)]
+    pub payload: Payload,
+}
+
+impl SignedVertex {
+    pub fn from_body(seal: Seal, body: Bytes) -> Result<Self, DecodeError> {
+        let mut rest = &body[..];
+        let vertex = Vertex::deserialize(&mut rest).map_err(|_| DecodeError::Malformed)?;
+        let payload = Payload::parse(body.slice(body.len() - rest.len()..))?;
+        Ok(Self { seal, vertex, payload })
+    }
+
+    pub fn slot(&self) -> Slot {
+        self.vertex.slot
+    }
+
+    pub fn link(&self) -> Link {
+        Link { slot: self.slot(), digest: self.seal.digest() }
+    }
+
+    pub fn body(&self) -> Blob {
+        self.vertex.body(&self.payload)
+    }
+}
+
+impl Framed for SignedVertex {
+    fn blob(&self) -> Option<&Blob> {
+        Some(self.payload.blob())
+    }
+
+    fn attach(&mut self, rest: Bytes) -> Result<(), DecodeError> {
+        self.payload = Payload::parse(rest)?;
+        Ok(())
+    }
+}
