@@ -1,0 +1,8 @@
+//! What drives the protocol for real: links to peers, the store's thread, the enclave's link and the HTTP API.
+//!
+//! Internal to Rorqual, with no stable API. What the HTTP API sends is stable.
+
+pub mod api;
+mod options;
+
+pub use options::{EnclaveSource, RunOptions};
