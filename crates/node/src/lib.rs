@@ -3,6 +3,7 @@
 //! Internal to Rorqual, with no stable API. What the HTTP API sends is stable.
 
 pub mod api;
+pub mod files;
 mod options;
 
 pub use options::{EnclaveSource, RunOptions};

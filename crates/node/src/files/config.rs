@@ -1,0 +1,134 @@
+//! `config.toml`: the choices that members need not share.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use rorqual_protocol::{Shares, Tuning};
+use rorqual_store::Retention;
+use toml::Value;
+
+use super::document::{FORMAT_VERSION, Section, integer, string};
+use super::units::{format_size, parse_duration, parse_size};
+
+const KEYS: &[&str] = &["peer_listen", "api_listen", "rho_rounds", "shares", "mempool_size", "retention"];
+
+/// The least has room for the largest transaction.
+const MEMPOOL_BYTES: std::ops::RangeInclusive<u64> = 2 << 20..=64 << 30;
+
+#[derive(Clone, Copy)]
+pub struct MemberConfig {
+    pub peer_listen: SocketAddr,
+    pub api_listen: SocketAddr,
+    pub tuning: Tuning,
+    pub retention: Retention,
+}
+
+impl MemberConfig {
+    pub fn new(peer_listen: SocketAddr, api_listen: SocketAddr) -> Self {
+        Self { peer_listen, api_listen, tuning: Tuning::default(), retention: Retention::default() }
+    }
+
+    pub(super) fn read(path: &Path) -> Result<Self> {
+        let mut file = Section::open(path, KEYS)?;
+        let peer_listen = file.field("peer_listen", r#"write peer_listen = "127.0.0.1:7000""#).required(listen)?;
+        let api_listen = file.field("api_listen", r#"write api_listen = "127.0.0.1:7001""#).required(listen)?;
+        if peer_listen == api_listen {
+            return Err(file.error("api_listen", "is the same as `peer_listen`", "give it another port"));
+        }
+
+        let defaults = Tuning::default();
+        let rho_rounds =
+            file.field("rho_rounds", "use 1 to 1000000").optional(|value| integer(value, 1..=1_000_000))?;
+        let shares = file.field("shares", r#"write "adaptive" or "eager""#).optional(shares)?;
+        let mempool_bytes = file.field("mempool_size", r#"use "2MiB" to "64GiB""#).optional(mempool_bytes)?;
+        let tuning = Tuning {
+            rho_rounds: rho_rounds.unwrap_or(defaults.rho_rounds),
+            shares: shares.unwrap_or(defaults.shares),
+            mempool_bytes: mempool_bytes.unwrap_or(defaults.mempool_bytes),
+            ..defaults
+        };
+
+        let mut table = file.table("retention", &["size", "age"])?;
+        let retention = Retention {
+            max_bytes: table
+                .field("size", r#"write size = "100GiB", or remove it to set no limit"#)
+                .optional(|value| above_zero(parse_size(string(value)?)?))?,
+            max_age: table
+                .field("age", r#"write age = "30days", or remove it to set no limit"#)
+                .optional(|value| above_zero(parse_duration(string(value)?)?))?,
+        };
+        Ok(Self { peer_listen, api_listen, tuning, retention })
+    }
+
+    pub(super) fn render(&self) -> String {
+        let Self { peer_listen, api_listen, tuning, retention } = self;
+        let rho_rounds = tuning.rho_rounds;
+        let shares = match tuning.shares {
+            Shares::Adaptive => "adaptive",
+            Shares::Eager => "eager",
+        };
+        let mempool_size = format_size(tuning.mempool_bytes as u64);
+        let limit = |key: &str, value: Option<String>, example: &str| match value {
+            Some(value) => format!(r#"{key} = "{value}""#),
+            None => format!(r#"# {key} = "{example}""#),
+        };
+        let size = limit("size", retention.max_bytes.map(format_size), "100GiB");
+        let age = limit("age", retention.max_age.map(|age| humantime::format_duration(age).to_string()), "30days");
+        format!(
+            r#"# One Rorqual member's own settings. Restart the member after a change.
+version = {FORMAT_VERSION}
+
+# Where it hears the other members. They dial its address in genesis.toml, which must lead here.
+peer_listen = "{peer_listen}"
+
+# Where it hears clients. The API has neither TLS nor authentication, so put a proxy in front before opening it up.
+api_listen = "{api_listen}"
+
+# For how many rounds a member stays marked late.
+rho_rounds = {rho_rounds}
+
+# "adaptive" sends the body of a share only where it is likely to be needed. "eager" always sends it.
+shares = "{shares}"
+
+# Room for transactions that are accepted and not yet ordered. When it is full, clients get 429.
+mempool_size = "{mempool_size}"
+
+# The oldest commits are deleted once the log passes either limit. With neither, the whole log is kept.
+[retention]
+{size}
+{age}
+"#
+        )
+    }
+}
+
+/// A port alone, or with `localhost`, is on loopback.
+fn listen(value: &Value) -> Result<SocketAddr> {
+    let text = match value {
+        Value::Integer(port) => port.to_string(),
+        _ => string(value)?.to_owned(),
+    };
+    let on_loopback = text.strip_prefix("localhost:").unwrap_or(&text).parse::<u16>();
+    let address = on_loopback.map(|port| (Ipv4Addr::LOCALHOST, port).into()).or_else(|_| text.parse::<SocketAddr>());
+    address.ok().filter(|address| address.port() != 0).with_context(|| format!("{text:?} is not IP:PORT"))
+}
+
+fn shares(value: &Value) -> Result<Shares> {
+    match string(value)?.to_ascii_lowercase().as_str() {
+        "adaptive" => Ok(Shares::Adaptive),
+        "eager" => Ok(Shares::Eager),
+        other => bail!("there is no mode {other:?}"),
+    }
+}
+
+fn mempool_bytes(value: &Value) -> Result<usize> {
+    let bytes = parse_size(string(value)?)?;
+    ensure!(MEMPOOL_BYTES.contains(&bytes), "{} is out of range", format_size(bytes));
+    Ok(bytes.try_into()?)
+}
+
+fn above_zero<T: Default + PartialEq>(limit: T) -> Result<T> {
+    ensure!(limit != T::default(), "a limit of 0 would keep nothing");
+    Ok(limit)
+}

@@ -1,0 +1,135 @@
+//! Takes values out of a TOML file one key at a time, so that every error names the file, the key and the fix.
+
+use std::fmt::Display;
+use std::fs::File;
+use std::io::Read;
+use std::ops::RangeInclusive;
+use std::path::Path;
+
+use anyhow::{Context, Error, Result, anyhow, ensure};
+use toml::{Table, Value};
+use zeroize::Zeroizing;
+
+use super::text;
+
+pub const FORMAT_VERSION: u64 = 1;
+const MAX_FILE_BYTES: u64 = 1 << 20;
+
+pub fn read_text(path: &Path) -> Result<String> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
+        .with_context(|| format!("cannot read {}", path.display()))?;
+    ensure!(bytes.len() as u64 <= MAX_FILE_BYTES, "{} is over 1 MiB; is it the right file?", path.display());
+    text::decode(bytes).with_context(|| format!("cannot read {}", path.display()))
+}
+
+/// One table of a file.
+pub struct Section<'a> {
+    path: &'a Path,
+    /// What goes before a key's name in an error, such as `retention.`.
+    prefix: String,
+    table: Table,
+}
+
+impl<'a> Section<'a> {
+    /// Checks the format version, and that the file has no key but `keys` and `version`.
+    pub fn open(path: &'a Path, keys: &[&str]) -> Result<Self> {
+        let text = Zeroizing::new(read_text(path)?);
+        let lines: Vec<_> = text.lines().map(|line| line.trim_matches(text::is_blank)).collect();
+        let text = Zeroizing::new(lines.join("\n"));
+        let table = text.parse::<Table>().map_err(|error| syntax_error(path, &text, &error))?;
+
+        let mut section = Self { path, prefix: String::new(), table };
+        let version = section.field("version", "write version = 1").required(|value| integer(value, 0..=u64::MAX))?;
+        if version != FORMAT_VERSION {
+            let fix = format!("this program reads version {FORMAT_VERSION}, so run the release that wrote the file");
+            return Err(section.error("version", format!("is {version}"), fix));
+        }
+        section.refuse_unknown(keys)
+    }
+
+    /// `fix` says what to write if the value is missing or wrong.
+    pub fn field<'s>(&'s mut self, key: &'s str, fix: &'s str) -> Field<'s> {
+        Field { value: self.table.remove(key), section: self, key, fix }
+    }
+
+    /// A missing table is an empty one.
+    pub fn table(&mut self, key: &str, keys: &[&str]) -> Result<Self> {
+        match self.table.remove(key).unwrap_or_else(|| Table::new().into()) {
+            Value::Table(table) => Self { path: self.path, prefix: format!("{key}."), table }.refuse_unknown(keys),
+            _ => Err(self.error(key, "is not a table", format!("write [{key}] on a line of its own"))),
+        }
+    }
+
+    pub fn tables(&mut self, key: &str, keys: &[&str]) -> Result<Vec<Self>> {
+        let value = self.table.remove(key);
+        let wrong = || self.error(key, "is not a list of tables", format!("start each one with [[{key}]]"));
+        let Some(Value::Array(values)) = value else { return Err(wrong()) };
+        let section = |(index, value)| match value {
+            Value::Table(table) => {
+                Self { path: self.path, prefix: format!("{key}[{index}]."), table }.refuse_unknown(keys)
+            }
+            _ => Err(wrong()),
+        };
+        values.into_iter().enumerate().map(section).collect()
+    }
+
+    pub fn error(&self, key: &str, problem: impl Display, fix: impl Display) -> Error {
+        anyhow!("{}: `{}{}` {problem}; {fix}", self.path.display(), self.prefix, key.escape_debug())
+    }
+
+    fn refuse_unknown(self, keys: &[&str]) -> Result<Self> {
+        match self.table.keys().find(|key| !keys.contains(&key.as_str())) {
+            Some(key) => Err(self.error(key, "is not a known key", format!("remove it, or use {}", keys.join(", ")))),
+            None => Ok(self),
+        }
+    }
+}
+
+pub struct Field<'a> {
+    section: &'a Section<'a>,
+    key: &'a str,
+    fix: &'a str,
+    value: Option<Value>,
+}
+
+impl Field<'_> {
+    pub fn optional<T>(&self, parse: impl FnOnce(&Value) -> Result<T>) -> Result<Option<T>> {
+        let parsed = self.value.as_ref().map(parse).transpose();
+        parsed.map_err(|cause| self.section.error(self.key, format!("is wrong: {cause}"), self.fix))
+    }
+
+    pub fn required<T>(&self, parse: impl FnOnce(&Value) -> Result<T>) -> Result<T> {
+        self.optional(parse)?.ok_or_else(|| self.section.error(self.key, "is missing", self.fix))
+    }
+}
+
+pub fn string(value: &Value) -> Result<&str> {
+    Ok(value.as_str().context("it is not text in double quotes")?.trim_matches(text::is_blank))
+}
+
+pub fn integer<T: TryFrom<i64> + PartialOrd>(value: &Value, range: RangeInclusive<T>) -> Result<T> {
+    let number = value.as_integer().context("it is not a whole number without quotes")?;
+    T::try_from(number).ok().filter(|number| range.contains(number)).ok_or_else(|| anyhow!("{number} is out of range"))
+}
+
+pub fn hex32(value: &Value) -> Result<[u8; 32]> {
+    let bytes = Zeroizing::new(text::parse_hex(string(value)?)?);
+    bytes[..].try_into().map_err(|_| anyhow!("it has {} hex digits, not 64", bytes.len() * 2))
+}
+
+/// Names the line and its key, but never quotes a value, which may be a secret.
+fn syntax_error(path: &Path, text: &str, error: &toml::de::Error) -> Error {
+    let offset = error.span().map_or(0, |span| span.start);
+    let index = text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
+    let key = text.lines().nth(index).and_then(|line| line.split_once('=')).map(|(key, _)| key.trim());
+    let key = key.filter(|key| key.len() <= 32).map(|key| format!(", at `{}`", key.escape_debug()));
+    anyhow!(
+        "{}, line {}{}: {}; write each key once, as key = value, with text in straight double quotes",
+        path.display(),
+        index + 1,
+        key.unwrap_or_default(),
+        error.message().trim().replace('\n', ", "),
+    )
+}

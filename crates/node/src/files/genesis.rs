@@ -1,0 +1,108 @@
+//! `genesis.toml`. Its hash is taken over the values, so comments and spelling are free to differ.
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use rorqual_types::crypto::{ExchangeKey, Identity, PublicKey};
+use rorqual_types::{Committee, Genesis, Seat, Setting};
+
+use super::document::{FORMAT_VERSION, Section, hex32, integer, string};
+use super::units::{parse_address, parse_duration};
+
+const KEYS: &[&str] = &[
+    "nonce",
+    "allow_software_enclaves",
+    "delta",
+    "collection_depth_rounds",
+    "checkpoint_interval_rounds",
+    "duplicate_window",
+    "member",
+];
+const MEMBER_KEYS: &[&str] = &["address", "weight", "signing_key", "exchange_key"];
+const COPY_HEX: &str = "copy its 64 hex digits from another member's genesis";
+
+/// Every key is required, so that a later change of default cannot change a chain.
+pub fn read_genesis(path: &Path) -> Result<Genesis> {
+    let mut file = Section::open(path, KEYS)?;
+    let seats = file.tables("member", MEMBER_KEYS)?.iter_mut().map(read_seat).collect::<Result<_>>()?;
+    let committee = Committee::new(seats).map_err(|error| file.error("member", "is wrong", error))?;
+    let allows_software = file
+        .field("allow_software_enclaves", "write true or false, without quotes")
+        .required(|value| value.as_bool().context("it is not a boolean"))?;
+    let delta = file.field("delta", r#"write delta = "200ms""#).required(|value| parse_duration(string(value)?))?;
+    let mut count = |key, example: u32| {
+        file.field(key, &format!("write {key} = {example}")).required(|value| integer(value, 0..=u32::MAX))
+    };
+    let defaults = Genesis::new([0; 32], committee);
+    let genesis = Genesis {
+        collection_depth_rounds: count("collection_depth_rounds", defaults.collection_depth_rounds)?,
+        checkpoint_interval_rounds: count("checkpoint_interval_rounds", defaults.checkpoint_interval_rounds)?,
+        duplicate_window: count("duplicate_window", defaults.duplicate_window)?,
+        nonce: file.field("nonce", COPY_HEX).required(hex32)?,
+        delta_us: delta.as_micros().try_into().unwrap_or(u64::MAX),
+        settings: Vec::from_iter(allows_software.then_some(Setting::AllowSoftwareEnclaves)),
+        committee: defaults.committee,
+    };
+    genesis.validate().map_err(|error| file.error(error.key, "is out of range", format!("use {}", error.allowed)))?;
+    Ok(genesis)
+}
+
+fn read_seat(member: &mut Section) -> Result<Seat> {
+    Ok(Seat {
+        address: member
+            .field("address", r#"write address = "127.0.0.1:7000""#)
+            .required(|value| parse_address(string(value)?))?,
+        weight: member.field("weight", "write weight = 1").required(|value| integer(value, 1..=u16::MAX))?,
+        identity: Identity {
+            signing: PublicKey(member.field("signing_key", COPY_HEX).required(hex32)?),
+            exchange: ExchangeKey(member.field("exchange_key", COPY_HEX).required(hex32)?),
+        },
+    })
+}
+
+pub fn render(genesis: &Genesis) -> String {
+    let Genesis { collection_depth_rounds, checkpoint_interval_rounds, duplicate_window, .. } = genesis;
+    let nonce = hex::encode(genesis.nonce);
+    let allows_software = genesis.allows_software_enclaves();
+    let delta = humantime::format_duration(Duration::from_micros(genesis.delta_us));
+    let mut text = format!(
+        r#"# What the members of one Rorqual network agree on. It holds no secret.
+# Every member keeps a copy. Any change of value makes it another network, so edit it only before the first start.
+version = {FORMAT_VERSION}
+
+# Random. It tells this network from any other with the same members.
+nonce = "{nonce}"
+
+# A software enclave has no TEE hardware behind it, and protects against no malicious operator.
+# While this is true, every member's operator must be trusted not to tamper with theirs.
+allow_software_enclaves = {allows_software}
+
+# The longest that a message between members should take. Slower members are marked late.
+delta = "{delta}"
+
+# How many rounds a vertex may trail the output and still be ordered.
+collection_depth_rounds = {collection_depth_rounds}
+
+# How often the members certify a checkpoint, from which one that is far behind catches up.
+checkpoint_interval_rounds = {checkpoint_interval_rounds}
+
+# The same bytes are ordered once within at least this many transactions.
+duplicate_window = {duplicate_window}
+"#
+    );
+    for (index, Seat { identity, weight, address }) in genesis.committee.seats().iter().enumerate() {
+        let (signing, exchange) = (hex::encode(identity.signing.0), hex::encode(identity.exchange.0));
+        text += &format!(
+            r#"
+# Member {index}, and where the others reach it.
+[[member]]
+address = "{address}"
+weight = {weight}
+signing_key = "{signing}"
+exchange_key = "{exchange}"
+"#
+        );
+    }
+    text
+}

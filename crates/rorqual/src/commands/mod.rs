@@ -1,0 +1,17 @@
+//! A file for each command.
+
+mod enclave;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Run a software enclave alone
+    Enclave(enclave::Args),
+}
+
+impl Command {
+    pub fn run(self) -> anyhow::Result<()> {
+        match self {
+            Self::Enclave(args) => enclave::run(args),
+        }
+    }
+}
