@@ -5,6 +5,8 @@ mod create;
 mod document;
 mod genesis;
 mod key;
+#[cfg(test)]
+mod tests;
 pub mod text;
 pub mod units;
 

@@ -1,0 +1,105 @@
+//! The latest vertices and commits, so that readers at the tip never touch the disk.
+
+use std::collections::{BTreeMap, VecDeque, btree_map};
+use std::mem::size_of;
+use std::sync::Arc;
+
+use rorqual_types::commit::CommitHeader;
+use rorqual_types::{Link, Payload, SignedVertex};
+
+use crate::entry::StoredContent;
+use crate::format::{Address, Extent};
+
+const ITEM_OVERHEAD_BYTES: usize = 1024;
+const PIECE_OVERHEAD_BYTES: usize = 96;
+
+#[derive(Clone)]
+pub(crate) struct CachedCommit {
+    pub header: CommitHeader,
+    pub content: Arc<StoredContent>,
+    pub fetched: Option<Payload>,
+}
+
+pub(crate) struct Cache {
+    /// By their entry's address. Commits find their transactions here.
+    vertices: BTreeMap<Address, Arc<SignedVertex>>,
+    commits: BTreeMap<u64, CachedCommit>,
+    oldest_first: VecDeque<Item>,
+    /// How many vertices hold part of each accepted piece. Any part keeps the whole in memory.
+    pinned: BTreeMap<Address, usize>,
+    bytes: usize,
+    max_bytes: usize,
+}
+
+struct Item {
+    entry: Extent,
+    commit: Option<u64>,
+    bytes: usize,
+    pins: Vec<Extent>,
+}
+
+impl Cache {
+    pub fn new(max_bytes: usize) -> Self {
+        let (vertices, commits, oldest_first, pinned) = Default::default();
+        Self { vertices, commits, oldest_first, pinned, bytes: 0, max_bytes }
+    }
+
+    pub fn vertex(&self, entry: Extent) -> Option<Arc<SignedVertex>> {
+        self.vertices.get(&entry.at).cloned()
+    }
+
+    pub fn commit(&self, index: u64) -> Option<CachedCommit> {
+        self.commits.get(&index).cloned()
+    }
+
+    /// `pins` are the accepted pieces of which it holds only a part.
+    pub fn add_vertex(&mut self, entry: Extent, vertex: Arc<SignedVertex>, pins: Vec<Extent>) {
+        let bytes = payload_bytes(&vertex.payload) + vertex.vertex.links.len() * size_of::<Link>();
+        self.vertices.insert(entry.at, vertex);
+        self.add(Item { entry, commit: None, bytes, pins });
+    }
+
+    pub fn add_commit(&mut self, entry: Extent, commit: CachedCommit) {
+        let bytes = 2 * entry.bytes as usize + commit.fetched.as_ref().map_or(0, payload_bytes);
+        self.add(Item { entry, commit: Some(commit.header.index), bytes, pins: Vec::new() });
+        self.commits.insert(commit.header.index, commit);
+    }
+
+    fn add(&mut self, mut item: Item) {
+        item.bytes += ITEM_OVERHEAD_BYTES;
+        self.bytes += item.bytes;
+        for pin in &item.pins {
+            let holders = self.pinned.entry(pin.at).or_default();
+            self.bytes += if *holders == 0 { pin.bytes as usize } else { 0 };
+            *holders += 1;
+        }
+        self.oldest_first.push_back(item);
+    }
+
+    /// Drops only what readers can find in the file. Returns whether that was enough.
+    pub fn trim(&mut self, flushed: Address) -> bool {
+        while self.bytes > self.max_bytes
+            && let Some(item) = self.oldest_first.pop_front_if(|item| item.entry.end() <= flushed)
+        {
+            self.bytes -= item.bytes;
+            match item.commit {
+                Some(index) => drop(self.commits.remove(&index)),
+                None => drop(self.vertices.remove(&item.entry.at)),
+            }
+            for pin in item.pins {
+                if let btree_map::Entry::Occupied(mut holders) = self.pinned.entry(pin.at) {
+                    *holders.get_mut() -= 1;
+                    if *holders.get() == 0 {
+                        holders.remove();
+                        self.bytes -= pin.bytes as usize;
+                    }
+                }
+            }
+        }
+        self.bytes <= self.max_bytes
+    }
+}
+
+fn payload_bytes(payload: &Payload) -> usize {
+    payload.byte_len() + payload.blob().chunks().len() * PIECE_OVERHEAD_BYTES
+}

@@ -1,0 +1,30 @@
+//! Records as the journal keeps them, with extents in place of payloads. New kinds go at the end of each enum.
+
+use std::sync::Arc;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use rorqual_protocol::record::{Fact, Proposal, Snapshot, Source};
+use rorqual_types::commit::{Certificate, CommitHeader, Tip};
+use rorqual_types::{SignedVertex, TransactionId};
+
+use crate::format::Extent;
+
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub(crate) enum Entry {
+    Accepted { batch: u64, payload: Vec<Extent> },
+    Proposed { proposal: Arc<Proposal>, payload: Vec<Extent> },
+    Vertex { vertex: Arc<SignedVertex>, payload: Vec<Extent> },
+    Fact(Fact),
+    Snapshot(Arc<Snapshot>),
+    Commit { header: CommitHeader, content: Arc<StoredContent> },
+    Certificate(Arc<Certificate<Tip>>),
+}
+
+/// The journal leaves out ids that it can compute again.
+#[derive(Debug, BorshSerialize, BorshDeserialize)]
+pub(crate) enum StoredContent {
+    /// Each with its vertex's entry. Vertices without transactions are left out.
+    Vertices(Vec<(Source, Extent)>),
+    Fetched(Vec<Extent>),
+    Pruned(Vec<TransactionId>),
+}

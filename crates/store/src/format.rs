@@ -1,0 +1,178 @@
+//! The fixed-size parts of the format. Each is a Borsh encoding followed by a CRC-32.
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use rorqual_types::commit::CommitHeader;
+use rorqual_types::{Digest, MemberId, codec};
+
+use crate::disk::{Kind, Name};
+
+pub(crate) const VERSION: u16 = 1;
+pub(crate) const MAGIC: [u8; 15] = *b"rorqual store\0\0";
+
+/// Four times the largest batch.
+pub(crate) const MAX_FRAME_BYTES: u32 = 64 << 20;
+
+/// Appends `value` and a checksum that also covers `context`, so that it is valid only where it was written.
+pub(crate) fn seal(value: &impl BorshSerialize, context: &[u8]) -> Vec<u8> {
+    let mut bytes = codec::to_vec(value);
+    bytes.extend(checksum([context, &bytes]).to_le_bytes());
+    bytes
+}
+
+pub(crate) fn unseal<T: BorshDeserialize>(bytes: &[u8], context: &[u8]) -> Option<T> {
+    let (body, crc) = bytes.split_last_chunk()?;
+    (checksum([context, body]).to_le_bytes() == *crc).then(|| borsh::from_slice(body).ok())?
+}
+
+pub(crate) fn checksum(chunks: impl IntoIterator<Item = impl AsRef<[u8]>>) -> u32 {
+    let mut hasher = crc32fast::Hasher::new();
+    chunks.into_iter().for_each(|chunk| hasher.update(chunk.as_ref()));
+    hasher.finalize()
+}
+
+#[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
+pub(crate) struct Owner {
+    pub genesis: Digest,
+    pub member: MemberId,
+}
+
+/// Begins every file. No version may change this layout, as it is how a build learns that it is too old.
+#[derive(Debug, BorshSerialize, BorshDeserialize)]
+pub(crate) struct FileHeader {
+    pub magic: [u8; 15],
+    pub version: u16,
+    pub kind: u8,
+    pub number: u64,
+    pub owner: Owner,
+}
+
+impl FileHeader {
+    pub const BYTES: u32 = 64;
+
+    pub fn encode(name: Name, owner: Owner) -> Vec<u8> {
+        seal(&Self { magic: MAGIC, version: VERSION, kind: name.kind as u8, number: name.number, owner }, &[])
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
+pub(crate) struct Address {
+    pub segment: u32,
+    pub offset: u32,
+}
+
+impl Address {
+    pub fn start_of(segment: u32) -> Self {
+        Self { segment, offset: FileHeader::BYTES }
+    }
+
+    pub fn plus(self, bytes: u32) -> Self {
+        Self { offset: self.offset.saturating_add(bytes), ..self }
+    }
+}
+
+/// Bytes in a segment. It carries their checksum, so part of a frame can be read without the rest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub(crate) struct Extent {
+    pub at: Address,
+    pub bytes: u32,
+    pub crc: u32,
+}
+
+impl Extent {
+    pub fn end(&self) -> Address {
+        self.at.plus(self.bytes)
+    }
+
+    pub fn holds(&self, bytes: &[u8]) -> bool {
+        bytes.len() == self.bytes as usize && checksum([bytes]) == self.crc
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum FrameKind {
+    /// Transactions, to which later entries refer.
+    Data,
+    Entry,
+}
+
+impl FrameKind {
+    fn tag(self) -> [u8; 4] {
+        match self {
+            Self::Data => *b"DATA",
+            Self::Entry => *b"NTRY",
+        }
+    }
+}
+
+/// Comes before each body in the journal.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct FrameHeader {
+    pub kind: FrameKind,
+    pub body: Extent,
+    /// How much of the segment was synced before this frame was written.
+    pub synced: u32,
+}
+
+impl FrameHeader {
+    pub const BYTES: u32 = 20;
+
+    pub fn encode(&self, at: Address, salt: u32) -> Vec<u8> {
+        seal(&(self.kind.tag(), self.body.bytes, self.body.crc, self.synced), Self::context(at, salt).as_flattened())
+    }
+
+    pub fn decode(bytes: &[u8], at: Address, salt: u32) -> Option<Self> {
+        let kind = [FrameKind::Data, FrameKind::Entry].into_iter().find(|kind| bytes.starts_with(&kind.tag()))?;
+        let (_, bytes, crc, synced): ([u8; 4], u32, u32, u32) = unseal(bytes, Self::context(at, salt).as_flattened())?;
+        let body = Extent { at: at.plus(Self::BYTES), bytes, crc };
+        (bytes <= MAX_FRAME_BYTES).then_some(Self { kind, body, synced })
+    }
+
+    /// Clients do not know the salt, so a transaction cannot pose as a frame when a torn tail is searched.
+    fn context(at: Address, salt: u32) -> [[u8; 4]; 3] {
+        [salt, at.segment, at.offset].map(u32::to_le_bytes)
+    }
+}
+
+pub(crate) const ROWS_PER_FILE: u64 = 4096;
+
+/// What an index holds for each commit. The commit's number alone gives the row's place.
+pub(crate) trait Row: BorshSerialize + BorshDeserialize {
+    const KIND: Kind;
+    const BYTES: usize;
+
+    fn place(commit: u64) -> (Name, u64) {
+        let offset = u64::from(FileHeader::BYTES) + commit % ROWS_PER_FILE * Self::BYTES as u64;
+        (Self::KIND.file(commit / ROWS_PER_FILE), offset)
+    }
+
+    fn encode(&self, commit: u64) -> Vec<u8> {
+        seal(self, &commit.to_le_bytes())
+    }
+
+    fn decode(bytes: &[u8], commit: u64) -> Option<Self> {
+        unseal(bytes, &commit.to_le_bytes())
+    }
+}
+
+#[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
+pub(crate) struct HeaderRow {
+    pub header: CommitHeader,
+    /// In the journal.
+    pub entry: Extent,
+    /// In a commits file.
+    pub ids: Extent,
+}
+
+impl Row for HeaderRow {
+    const KIND: Kind = Kind::HeaderIndex;
+    const BYTES: usize = 176;
+}
+
+/// The first certificate that covers the commit, in a commits file.
+#[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
+pub(crate) struct CertificateRow(pub Extent);
+
+impl Row for CertificateRow {
+    const KIND: Kind = Kind::CertificateIndex;
+    const BYTES: usize = 20;
+}

@@ -1,0 +1,150 @@
+//! Appends frames to the journal's last segment.
+
+use borsh::BorshSerialize;
+use memmap2::MmapMut;
+use rorqual_types::codec;
+
+use crate::disk::{Access, Kind, Name};
+use crate::error::{Result, StoreError};
+use crate::files::{Files, Handle};
+use crate::format::{Address, Extent, FileHeader, FrameHeader, FrameKind, MAX_FRAME_BYTES, checksum, seal, unseal};
+
+/// Direct I/O wants offsets and lengths in multiples of the device's block, which is at most this.
+const BLOCK_BYTES: usize = 4096;
+/// One huge page, which a device takes as one piece rather than as 512.
+const BUFFER_BYTES: usize = 2 << 20;
+
+pub(crate) struct Journal {
+    file: Handle,
+    mark: Handle,
+    salt: u32,
+    /// Holds the segment from the start of the block in which `flushed` lies.
+    buffer: Buffer,
+    buffered: usize,
+    end: Address,
+    flushed: Address,
+    synced: Address,
+}
+
+impl Journal {
+    /// Drops whatever lies beyond `end`: a stale frame there could otherwise come to follow a new one.
+    pub fn resume(files: &Files, end: Address, salt: u32) -> Result<Self> {
+        let name = Kind::Journal.file(end.segment);
+        let file = files.open(name, Access::Write)?;
+        if file.size()? != u64::from(end.offset) {
+            file.truncate(end.offset.into())?;
+            file.sync()?;
+        }
+        let mut buffer = Buffer::new().map_err(|error| StoreError::Io {
+            action: "get memory to write",
+            path: files.folder(),
+            error,
+        })?;
+        let buffered = end.offset as usize % BLOCK_BYTES;
+        let tail = file.read(u64::from(end.offset) - buffered as u64, buffered)?;
+        buffer.bytes()[..tail.len()].copy_from_slice(&tail);
+        file.drop_cached();
+
+        let mark = files.open(Name::MARK, Access::Write)?;
+        mark.write(0, &FileHeader::encode(Name::MARK, files.owner))?;
+        let file = files.open(name, Access::Direct)?;
+        Ok(Self { file, mark, salt, buffer, buffered, end, flushed: end, synced: end })
+    }
+
+    /// Goes on in a segment that has only its header. The last one must be synced.
+    pub fn switch(&mut self, files: &Files, segment: u32) -> Result<()> {
+        let name = Kind::Journal.file(segment);
+        let header = FileHeader::encode(name, files.owner);
+        self.file = files.open(name, Access::Direct)?;
+        self.buffer.bytes()[..header.len()].copy_from_slice(&header);
+        self.buffered = header.len();
+        self.end = Address::start_of(segment);
+        (self.flushed, self.synced) = (self.end, self.end);
+        Ok(())
+    }
+
+    pub fn end(&self) -> Address {
+        self.end
+    }
+
+    /// Readers find the bytes before this in the file.
+    pub fn flushed(&self) -> Address {
+        self.flushed
+    }
+
+    pub fn append_entry(&mut self, entry: &impl BorshSerialize) -> Result<Extent> {
+        self.append(FrameKind::Entry, &codec::to_vec(entry))
+    }
+
+    pub fn append(&mut self, kind: FrameKind, bytes: &[u8]) -> Result<Extent> {
+        let length = u32::try_from(bytes.len()).ok().filter(|&length| length <= MAX_FRAME_BYTES);
+        let length = length.ok_or(StoreError::BadRecord("a record of over 64 MiB"))?;
+        let body = Extent { at: self.end.plus(FrameHeader::BYTES), bytes: length, crc: checksum([bytes]) };
+        self.push(&FrameHeader { kind, body, synced: self.synced.offset }.encode(self.end, self.salt))?;
+        self.push(bytes)?;
+        Ok(body)
+    }
+
+    fn push(&mut self, mut bytes: &[u8]) -> Result<()> {
+        while !bytes.is_empty() {
+            let (part, rest) = bytes.split_at(bytes.len().min(BUFFER_BYTES - self.buffered));
+            self.buffer.bytes()[self.buffered..][..part.len()].copy_from_slice(part);
+            self.buffered += part.len();
+            self.end = self.end.plus(part.len() as u32);
+            if self.buffered == BUFFER_BYTES {
+                self.flush()?;
+            }
+            bytes = rest;
+        }
+        Ok(())
+    }
+
+    /// The last block is padded with zeros, and written again as it fills. Its old bytes do not change, so tearing
+    /// that write cannot harm them.
+    pub fn flush(&mut self) -> Result<()> {
+        if self.flushed == self.end {
+            return Ok(());
+        }
+        let blocks = &mut self.buffer.bytes()[..self.buffered.next_multiple_of(BLOCK_BYTES)];
+        blocks[self.buffered..].fill(0);
+        self.file.write(u64::from(self.end.offset) - self.buffered as u64, blocks)?;
+        let tail = self.buffered % BLOCK_BYTES;
+        blocks.copy_within(self.buffered - tail..self.buffered, 0);
+        (self.buffered, self.flushed) = (tail, self.end);
+        Ok(())
+    }
+
+    pub fn sync(&mut self) -> Result<()> {
+        if self.synced == self.end {
+            return Ok(());
+        }
+        self.flush()?;
+        self.file.sync()?;
+        self.synced = self.end;
+        // No later frame vouches for the last group yet. The mark does, and needs no sync: an old one is still true.
+        self.mark.write(FileHeader::BYTES.into(), &seal(&self.synced, &self.salt.to_le_bytes()))
+    }
+}
+
+/// An address up to which the journal is known to have been synced.
+pub(crate) fn read_mark(files: &Files, salt: u32) -> Result<Option<Address>> {
+    let Some(mark) = files.try_open(Name::MARK, Access::Read)? else { return Ok(None) };
+    Ok(unseal(&mark.read(FileHeader::BYTES.into(), 12)?, &salt.to_le_bytes()))
+}
+
+struct Buffer(MmapMut);
+
+impl Buffer {
+    fn new() -> std::io::Result<Self> {
+        // Twice the size, so that it holds an aligned page. The rest is never touched.
+        let memory = MmapMut::map_anon(2 * BUFFER_BYTES)?;
+        #[cfg(all(target_os = "linux", not(test)))]
+        let _ = memory.advise(memmap2::Advice::HugePage);
+        Ok(Self(memory))
+    }
+
+    fn bytes(&mut self) -> &mut [u8] {
+        let start = self.0.as_ptr().addr().wrapping_neg() % BUFFER_BYTES;
+        &mut self.0[start..start + BUFFER_BYTES]
+    }
+}

@@ -1,0 +1,126 @@
+//! Writes the log's own files: ids and certificates, and the indexes that find a commit by its number.
+
+use std::marker::PhantomData;
+use std::ops::Range;
+
+use rorqual_types::commit::{Certificate, CommitHeader, Tip};
+use rorqual_types::{TransactionId, codec};
+
+use crate::disk::{Access, Kind};
+use crate::error::Result;
+use crate::files::{Files, Handle};
+use crate::format::{Address, CertificateRow, Extent, FileHeader, HeaderRow, Row, checksum};
+
+pub(crate) struct Log {
+    commits: Pending,
+    segment: u32,
+    headers: Index<HeaderRow>,
+    certificates: Index<CertificateRow>,
+}
+
+impl Log {
+    /// Starts the segment's commits file afresh. Rows are written over whatever a crash left in their place.
+    pub fn create(files: &Files, segment: u32) -> Result<Self> {
+        let commits = Pending::new(files.create(Kind::Commits.file(segment))?, FileHeader::BYTES.into());
+        Ok(Self { commits, segment, headers: Index::new(), certificates: Index::new() })
+    }
+
+    /// The size of the commits file.
+    pub fn bytes(&self) -> u64 {
+        self.commits.end()
+    }
+
+    pub fn commit(&mut self, files: &Files, header: CommitHeader, entry: Extent, ids: &[TransactionId]) -> Result<()> {
+        let ids = self.append(|bytes| ids.iter().for_each(|id| bytes.extend_from_slice(&id.0)));
+        self.headers.put(files, header.index, &HeaderRow { header, entry, ids })
+    }
+
+    pub fn certificate(&mut self, files: &Files, certificate: &Certificate<Tip>, mut covers: Range<u64>) -> Result<()> {
+        let row = CertificateRow(self.append(|bytes| bytes.extend(codec::to_vec(certificate))));
+        covers.try_for_each(|commit| self.certificates.put(files, commit, &row))
+    }
+
+    fn append(&mut self, fill: impl FnOnce(&mut Vec<u8>)) -> Extent {
+        let at = Address { segment: self.segment, offset: self.commits.end() as u32 };
+        let start = self.commits.bytes.len();
+        fill(&mut self.commits.bytes);
+        let bytes = &self.commits.bytes[start..];
+        Extent { at, bytes: bytes.len() as u32, crc: checksum([bytes]) }
+    }
+
+    fn files(&mut self) -> impl Iterator<Item = &mut Pending> {
+        [Some(&mut self.commits), self.headers.open.as_mut(), self.certificates.open.as_mut()].into_iter().flatten()
+    }
+
+    pub fn flush(&mut self) -> Result<()> {
+        self.files().try_for_each(Pending::flush)
+    }
+
+    pub fn sync(&mut self) -> Result<()> {
+        self.files().try_for_each(Pending::sync)
+    }
+}
+
+/// Bytes that wait for one write.
+struct Pending {
+    file: Handle,
+    offset: u64,
+    bytes: Vec<u8>,
+}
+
+impl Pending {
+    fn new(file: Handle, offset: u64) -> Self {
+        Self { file, offset, bytes: Vec::new() }
+    }
+
+    fn end(&self) -> u64 {
+        self.offset + self.bytes.len() as u64
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        if !self.bytes.is_empty() {
+            self.file.write(self.offset, &self.bytes)?;
+            self.offset = self.end();
+            self.bytes.clear();
+            self.bytes.shrink_to(1 << 20);
+        }
+        Ok(())
+    }
+
+    fn sync(&mut self) -> Result<()> {
+        self.flush()?;
+        self.file.sync()
+    }
+}
+
+struct Index<R> {
+    open: Option<Pending>,
+    row: PhantomData<R>,
+}
+
+impl<R: Row> Index<R> {
+    fn new() -> Self {
+        Self { open: None, row: PhantomData }
+    }
+
+    fn put(&mut self, files: &Files, commit: u64, row: &R) -> Result<()> {
+        let (name, offset) = R::place(commit);
+        if let Some(mut full) = self.open.take_if(|open| open.file.name != name) {
+            full.sync()?;
+        }
+        let open = match &mut self.open {
+            Some(open) => open,
+            none => {
+                let file = files.open(name, Access::Write)?;
+                file.write(0, &FileHeader::encode(name, files.owner))?;
+                none.insert(Pending::new(file, offset))
+            }
+        };
+        if open.end() != offset {
+            open.flush()?;
+            open.offset = offset;
+        }
+        open.bytes.extend(row.encode(commit));
+        Ok(())
+    }
+}

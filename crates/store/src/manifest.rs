@@ -1,0 +1,41 @@
+//! The file from which opening starts. Replacing it is what seals a segment.
+
+use crate::disk::{Access, Kind, Name};
+use crate::error::Result;
+use crate::files::{BAD_CHECKSUM, Files};
+use crate::format::{FileHeader, seal, unseal};
+use crate::state::State;
+
+const MAX_MANIFEST_BYTES: u64 = 1 << 30;
+
+/// `None` if the folder holds no store, or only the start of one whose creation was cut short.
+pub(crate) fn read(files: &Files) -> Result<Option<State>> {
+    let Some(file) = files.try_open(Name::MANIFEST, Access::Read)? else {
+        for name in files.list()? {
+            let unused = name == Name::NEXT_MANIFEST
+                || (name == Kind::Journal.file(0u32)
+                    && files.open(name, Access::Read)?.size()? <= FileHeader::BYTES.into());
+            if !unused {
+                return Err(files.damaged(Name::MANIFEST, 0u32, "the file is missing"));
+            }
+        }
+        return Ok(None);
+    };
+    files.check_header(&file)?;
+    let bytes = file.read(FileHeader::BYTES.into(), file.size()?.min(MAX_MANIFEST_BYTES) as usize)?;
+    let state = unseal::<State>(&bytes, &[]).filter(|state| state.segment < u32::MAX);
+    state.map(Some).ok_or_else(|| files.damaged(Name::MANIFEST, FileHeader::BYTES, BAD_CHECKSUM))
+}
+
+/// Creates the state's segment, empty, and makes it the last one. All that came before must be synced.
+pub(crate) fn begin_segment(files: &Files, state: &State) -> Result<()> {
+    files.create(Kind::Journal.file(state.segment))?.sync()?;
+    let next = files.open(Name::NEXT_MANIFEST, Access::Write)?;
+    next.truncate(0)?;
+    next.write(0, &[FileHeader::encode(Name::MANIFEST, files.owner), seal(state, &[])].concat())?;
+    next.sync()?;
+    // The files that the manifest counts on must have their names before it has its own.
+    files.sync_folder()?;
+    files.rename(Name::NEXT_MANIFEST, Name::MANIFEST)?;
+    files.sync_folder()
+}

@@ -1,0 +1,209 @@
+//! Reads from any thread while the store is being written.
+
+use std::sync::{Arc, Mutex, OnceLock};
+
+use rorqual_protocol::Archive;
+use rorqual_types::commit::{Certificate, CommitHeader, Tip};
+use rorqual_types::{MemberId, Payload, Position, SignedVertex, Slot, TransactionId};
+
+use crate::cache::{Cache, CachedCommit};
+use crate::disk::Kind;
+use crate::entry::{Entry, StoredContent};
+use crate::error::{ReadError, Result, StoreError};
+use crate::files::{BAD_ENCODING, Files, ids_in};
+use crate::format::{CertificateRow, Extent, HeaderRow};
+use crate::lock;
+use crate::state::{Bounds, State};
+
+/// Counts include commits that are not synced yet.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct LogRange {
+    /// The first commit whose transactions are kept.
+    pub first: u64,
+    pub commits: u64,
+    pub certified: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct LogEntry {
+    pub header: CommitHeader,
+    pub transactions: Payload,
+}
+
+/// None of these locks is held over I/O.
+pub(crate) struct Shared {
+    pub files: Files,
+    pub state: Mutex<State>,
+    /// The state's bounds, once the files hold all that lies within them.
+    pub bounds: Mutex<Bounds>,
+    pub cache: Mutex<Cache>,
+    pub damage: OnceLock<String>,
+}
+
+impl Shared {
+    fn vertex(&self, entry: Extent) -> Result<Arc<SignedVertex>> {
+        if let Some(vertex) = lock(&self.cache).vertex(entry) {
+            return Ok(vertex);
+        }
+        let Entry::Vertex { mut vertex, payload } = self.files.value(Kind::Journal, entry)? else {
+            return Err(self.files.damaged_at(Kind::Journal, entry, BAD_ENCODING));
+        };
+        Arc::make_mut(&mut vertex).payload = self.files.payload(&payload)?;
+        Ok(vertex)
+    }
+
+    pub fn transactions(&self, content: &StoredContent) -> Result<Payload> {
+        let mut transactions = Payload::default();
+        match content {
+            StoredContent::Vertices(sources) => {
+                for (source, entry) in sources {
+                    transactions.append(&source.select(&self.vertex(*entry)?.payload));
+                }
+            }
+            StoredContent::Fetched(extents) => transactions = self.files.payload(extents)?,
+            StoredContent::Pruned(_) => {}
+        }
+        Ok(transactions)
+    }
+
+    fn commit(&self, index: u64) -> Result<LogEntry> {
+        let cached = lock(&self.cache).commit(index);
+        let CachedCommit { header, content, fetched } = match cached {
+            Some(commit) => commit,
+            None => {
+                let row: HeaderRow = self.files.row(index)?;
+                match self.files.value(Kind::Journal, row.entry)? {
+                    Entry::Commit { header, content } if header == row.header => {
+                        CachedCommit { header, content, fetched: None }
+                    }
+                    _ => return Err(self.files.damaged_at(Kind::Journal, row.entry, BAD_ENCODING)),
+                }
+            }
+        };
+        Ok(LogEntry { header, transactions: fetched.map_or_else(|| self.transactions(&content), Ok)? })
+    }
+
+    pub fn certificate_covering(&self, index: u64) -> Result<Certificate<Tip>> {
+        self.files.value(Kind::Commits, self.files.row::<CertificateRow>(index)?.0)
+    }
+}
+
+#[derive(Clone)]
+pub struct Reader(pub(crate) Arc<Shared>);
+
+impl Reader {
+    pub fn log(&self) -> LogRange {
+        let Bounds { first, commits, certified, .. } = self.bounds();
+        LogRange { first, commits, certified }
+    }
+
+    /// Never touches the disk.
+    pub fn cached_commit(&self, index: u64) -> Option<LogEntry> {
+        self.check_kept(index).ok()?;
+        let cache = lock(&self.0.cache);
+        let CachedCommit { header, content, fetched } = cache.commit(index)?;
+        let StoredContent::Vertices(sources) = &*content else {
+            return Some(LogEntry { header, transactions: fetched? });
+        };
+        let vertices: Vec<_> = sources.iter().map(|(_, entry)| cache.vertex(*entry)).collect::<Option<_>>()?;
+        drop(cache);
+        let mut transactions = Payload::default();
+        for ((source, _), vertex) in sources.iter().zip(vertices) {
+            transactions.append(&source.select(&vertex.payload));
+        }
+        Some(LogEntry { header, transactions })
+    }
+
+    pub fn read_commit(&self, index: u64) -> Result<LogEntry, ReadError> {
+        self.check_kept(index)?;
+        self.0.commit(index).or_else(|error| {
+            self.check_kept(index)?;
+            Err(ReadError::Damaged(self.report(&error)))
+        })
+    }
+
+    /// The first certificate that covers this commit.
+    pub fn next_certificate(&self, index: u64) -> Option<Certificate<Tip>> {
+        let is_kept = || {
+            let bounds = self.bounds();
+            (bounds.start..bounds.certified).contains(&index)
+        };
+        self.read(is_kept, || self.0.certificate_covering(index))
+    }
+
+    /// The first damage that any read has met.
+    pub fn damage(&self) -> Option<String> {
+        self.0.damage.get().cloned()
+    }
+
+    fn bounds(&self) -> Bounds {
+        *lock(&self.0.bounds)
+    }
+
+    fn check_kept(&self, index: u64) -> Result<(), ReadError> {
+        match self.bounds() {
+            Bounds { first, .. } if index < first => Err(ReadError::Pruned { first }),
+            Bounds { commits, .. } if index >= commits => Err(ReadError::NotYet),
+            _ => Ok(()),
+        }
+    }
+
+    fn has_header(&self, index: u64) -> bool {
+        let bounds = self.bounds();
+        (bounds.start..bounds.commits).contains(&index)
+    }
+
+    /// A failure is no damage if retention has overtaken the read, so `is_kept` is asked again.
+    fn read<T>(&self, is_kept: impl Fn() -> bool, read: impl FnOnce() -> Result<T>) -> Option<T> {
+        let result = is_kept().then(read)?;
+        if let Err(error) = &result
+            && is_kept()
+        {
+            self.report(error);
+        }
+        result.ok()
+    }
+
+    fn report(&self, error: &StoreError) -> String {
+        let message = error.to_string();
+        // A process that is short of descriptors cannot open a file that is sound.
+        if !matches!(error, StoreError::Io { action: "open", .. }) {
+            self.0.damage.get_or_init(|| message.clone());
+        }
+        message
+    }
+}
+
+impl Archive for Reader {
+    fn slots(&self, from: Position, limit: usize) -> Vec<Slot> {
+        lock(&self.0.state).vertices.range(from.of(MemberId(0))..).map(|(slot, _)| *slot).take(limit).collect()
+    }
+
+    fn vertex(&self, slot: Slot) -> Option<Arc<SignedVertex>> {
+        let find = || lock(&self.0.state).vertices.get(&slot).map(|placed| placed.entry);
+        let entry = find()?;
+        self.read(|| find() == Some(entry), || self.0.vertex(entry))
+    }
+
+    fn first_commit(&self) -> u64 {
+        self.bounds().first
+    }
+
+    fn header(&self, commit: u64) -> Option<CommitHeader> {
+        self.read(|| self.has_header(commit), || Ok(self.0.files.row::<HeaderRow>(commit)?.header))
+    }
+
+    fn ids(&self, commit: u64) -> Option<Vec<TransactionId>> {
+        let files = &self.0.files;
+        let read = || Ok(ids_in(&files.extent(Kind::Commits, files.row::<HeaderRow>(commit)?.ids)?));
+        self.read(|| self.has_header(commit), read)
+    }
+
+    fn transactions(&self, commit: u64) -> Option<Payload> {
+        self.read_commit(commit).ok().map(|entry| entry.transactions)
+    }
+
+    fn certificate(&self, commit: u64) -> Option<Certificate<Tip>> {
+        self.next_certificate(commit).filter(|certificate| certificate.statement.commits == commit + 1)
+    }
+}

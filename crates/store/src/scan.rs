@@ -1,0 +1,87 @@
+//! Reads a journal segment frame by frame, and judges where it stops.
+
+use crate::disk::{Kind, Name};
+use crate::entry::Entry;
+use crate::error::Result;
+use crate::files::{BAD_CHECKSUM, BAD_ENCODING, Files, Window};
+use crate::format::{Address, Extent, FrameHeader, FrameKind};
+
+pub(crate) struct Scan<'a> {
+    files: &'a Files,
+    window: Window<'a>,
+    name: Name,
+    size: u64,
+    salt: u32,
+    /// The end of the valid frames so far.
+    pub at: Address,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Tail {
+    /// Nothing that is known to have been synced is missing.
+    Whole,
+    /// The file ends before the point to which it was synced.
+    Cut,
+}
+
+impl<'a> Scan<'a> {
+    pub fn new(files: &'a Files, from: Address, salt: u32) -> Result<Self> {
+        let name = Kind::Journal.file(from.segment);
+        let size = files.for_reading(name)?.size()?.min(u32::MAX.into());
+        Ok(Self { files, window: Window::new(files), name, size, salt, at: from })
+    }
+
+    /// `None` at the first frame that is not whole.
+    pub fn next_entry(&mut self) -> Result<Option<(Entry, Extent)>> {
+        while let Some(FrameHeader { kind, body, .. }) = self.header_at(self.at)? {
+            let bytes = self.window.read(self.name, body.at.offset, body.bytes)?;
+            if !body.holds(bytes) {
+                break;
+            }
+            self.at = body.end();
+            if kind == FrameKind::Entry {
+                let entry = borsh::from_slice(bytes);
+                return Ok(Some((entry.map_err(|_| self.files.damaged_at(Kind::Journal, body, BAD_ENCODING))?, body)));
+            }
+        }
+        Ok(None)
+    }
+
+    fn header_at(&mut self, at: Address) -> Result<Option<FrameHeader>> {
+        Ok(FrameHeader::decode(self.window.read(self.name, at.offset, FrameHeader::BYTES)?, at, self.salt))
+    }
+
+    /// For a segment whose length is known.
+    pub fn expect_end(&self, end: u64) -> Result<()> {
+        if u64::from(self.at.offset) == end {
+            Ok(())
+        } else {
+            Err(self.files.damaged(self.name, self.at.offset, BAD_CHECKSUM))
+        }
+    }
+
+    /// For the last segment. A bad frame is a torn write unless the mark or a later frame shows that it was synced.
+    /// A later frame alone shows nothing, since unsynced blocks reach the disk in any order.
+    pub fn judge_tail(&mut self, marked: u32) -> Result<Tail> {
+        if marked <= self.at.offset && !self.is_vouched_for()? {
+            return Ok(Tail::Whole);
+        }
+        let frame_end = self.header_at(self.at)?.map_or(self.at.plus(FrameHeader::BYTES), |frame| frame.body.end());
+        if u64::from(frame_end.offset) > self.size {
+            return Ok(Tail::Cut);
+        }
+        Err(self.files.damaged(self.name, self.at.offset, "a frame that was synced does not match its checksum"))
+    }
+
+    fn is_vouched_for(&mut self) -> Result<bool> {
+        let mut at = self.at;
+        while u64::from(at.offset) < self.size {
+            at = match self.header_at(at)? {
+                Some(frame) if frame.synced > self.at.offset => return Ok(true),
+                Some(frame) => frame.body.end(),
+                None => at.plus(1),
+            };
+        }
+        Ok(false)
+    }
+}

@@ -1,0 +1,145 @@
+//! What the journal's entries add up to. Writing and opening apply them alike.
+
+use std::collections::BTreeMap;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use rorqual_protocol::record::{Fact, Snapshot};
+use rorqual_types::Slot;
+use rorqual_types::commit::CommitHeader;
+
+use crate::entry::{Entry, StoredContent};
+use crate::format::Extent;
+use crate::retention::Spans;
+
+#[derive(Clone, Copy, Debug, Default, BorshSerialize, BorshDeserialize)]
+pub(crate) struct Bounds {
+    /// The first commit whose header and ids are kept.
+    pub start: u64,
+    /// The first commit whose transactions are kept.
+    pub first: u64,
+    pub commits: u64,
+    pub certified: u64,
+}
+
+/// Where an entry with a payload is.
+#[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
+pub(crate) struct Placed {
+    pub entry: Extent,
+    /// The first segment that holds any of the payload. `None` for an empty one.
+    pub payload_from: Option<u32>,
+}
+
+impl Placed {
+    fn new(entry: Extent, payload: &[Extent]) -> Self {
+        Self { entry, payload_from: payload.iter().map(|extent| extent.at.segment).min() }
+    }
+
+    pub fn first_segment(&self) -> u32 {
+        self.payload_from.unwrap_or(self.entry.at.segment)
+    }
+}
+
+/// The manifest holds this as it was at the start of the last segment.
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub(crate) struct State {
+    pub salt: u32,
+    /// The one that is being written.
+    pub segment: u32,
+    /// Data was lost, and the member has not stored that it knows.
+    pub lost: bool,
+    pub log: Bounds,
+    pub last_commit: Option<CommitHeader>,
+    pub snapshot: Option<Extent>,
+    /// The entries that the snapshot names, in journal order.
+    pub named: Vec<Placed>,
+    pub batches: BTreeMap<u64, Placed>,
+    pub vertices: BTreeMap<Slot, Placed>,
+    pub proposal: Option<Placed>,
+    pub spans: Spans,
+}
+
+impl State {
+    pub fn new(salt: u32, lost: bool) -> Self {
+        Self {
+            salt,
+            segment: 0,
+            lost,
+            log: Bounds::default(),
+            last_commit: None,
+            snapshot: None,
+            named: Vec::new(),
+            batches: BTreeMap::new(),
+            vertices: BTreeMap::new(),
+            proposal: None,
+            spans: Spans::default(),
+        }
+    }
+
+    /// Fails, and says why, if the entry breaks the contract of [`rorqual_protocol::Record`].
+    pub fn apply(&mut self, entry: &Entry, at: Extent) -> Result<(), &'static str> {
+        match entry {
+            Entry::Accepted { batch, payload } => {
+                self.batches.insert(*batch, Placed::new(at, payload));
+            }
+            Entry::Proposed { payload, .. } => self.proposal = Some(Placed::new(at, payload)),
+            Entry::Vertex { vertex, payload } => {
+                self.vertices.insert(vertex.slot(), Placed::new(at, payload));
+            }
+            Entry::Fact(fact) => self.lost &= !matches!(fact, Fact::Amnesia(_)),
+            Entry::Snapshot(snapshot) => self.apply_snapshot(snapshot, at)?,
+            Entry::Commit { header, content } => self.apply_commit(header, content)?,
+            Entry::Certificate(certificate) => {
+                let certified = certificate.statement.commits;
+                if certified <= self.log.certified || certified > self.log.commits {
+                    return Err("a certificate that is out of order");
+                }
+                self.log.certified = certified;
+            }
+        }
+        Ok(())
+    }
+
+    fn apply_snapshot(&mut self, snapshot: &Snapshot, at: Extent) -> Result<(), &'static str> {
+        const MISSING: &str = "a snapshot that names a record which is not stored";
+        let batches = snapshot.live_batches.iter().map(|batch| Some((*batch, *self.batches.get(batch)?)));
+        let batches: BTreeMap<_, _> = batches.collect::<Option<_>>().ok_or(MISSING)?;
+        let vertices = snapshot.live_vertices.iter().map(|slot| Some((*slot, *self.vertices.get(slot)?)));
+        let vertices: BTreeMap<_, _> = vertices.collect::<Option<_>>().ok_or(MISSING)?;
+        let proposal = snapshot.live_proposal.then(|| self.proposal.ok_or(MISSING)).transpose()?;
+
+        self.named = batches.values().chain(vertices.values()).chain(&proposal).copied().collect();
+        self.named.sort_unstable_by_key(|placed| placed.entry.at);
+        self.vertices.retain(|slot, _| slot.position >= snapshot.serve_from || vertices.contains_key(slot));
+        (self.batches, self.proposal, self.snapshot, self.lost) = (batches, proposal, Some(at), false);
+        Ok(())
+    }
+
+    fn apply_commit(&mut self, header: &CommitHeader, content: &StoredContent) -> Result<(), &'static str> {
+        let commits = header.index.checked_add(1).filter(|&commits| commits > self.log.commits);
+        let commits = commits.ok_or("a commit that is out of order")?;
+        if header.index > self.log.commits {
+            (self.log.start, self.log.first) = (header.index, header.index);
+        }
+        match content {
+            StoredContent::Vertices(sources) => {
+                let mut first_segment = self.segment;
+                for (source, _) in sources {
+                    first_segment = first_segment.min(self.vertices.get(&source.slot).ok_or(NO_VERTEX)?.first_segment());
+                }
+                self.spans.refer(first_segment, header);
+            }
+            StoredContent::Fetched(_) => self.spans.refer(self.segment, header),
+            StoredContent::Pruned(_) => self.log.first = commits,
+        }
+        (self.log.commits, self.last_commit) = (commits, Some(*header));
+        Ok(())
+    }
+
+    /// The first segment that recovery, a peer's request for a vertex or a later commit can need.
+    pub fn floor(&self) -> u32 {
+        let placed = self.named.iter().chain(self.batches.values()).chain(self.vertices.values()).chain(&self.proposal);
+        placed.map(Placed::first_segment).fold(self.snapshot.map_or(0, |snapshot| snapshot.at.segment), u32::min)
+    }
+}
+
+pub(crate) const NO_VERTEX: &str = "a commit of a vertex that is not stored";
