@@ -64,9 +64,10 @@ impl DelayMark {
         }
     }
 
-    pub fn acknowledge(&mut self, committee: &Committee, position: Position, acks: &[(MemberId, AckTag)]) {
+    /// Returns whether more Acks would change nothing.
+    pub fn acknowledge(&mut self, committee: &Committee, position: Position, acks: &[(MemberId, AckTag)]) -> bool {
         let Ok(index) = self.unacknowledged.binary_search_by_key(&position, |dispersal| dispersal.position) else {
-            return;
+            return true;
         };
         let dispersal = &mut self.unacknowledged[index];
         for (sender, tag) in acks.iter().take(committee.size()) {
@@ -74,8 +75,10 @@ impl DelayMark {
                 dispersal.acknowledged.insert(*sender);
             }
         }
-        if committee.is_quorum(dispersal.acknowledged) {
+        let enough = committee.is_quorum(dispersal.acknowledged);
+        if enough {
             self.unacknowledged.remove(index);
         }
+        enough
     }
 }

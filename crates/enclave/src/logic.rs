@@ -56,8 +56,8 @@ impl Enclave {
             }
             (Request::Acks { position, acks }, Some(owner)) => {
                 owner.delay.mark_overdue(hardware.elapsed_us(), owner.counter);
-                owner.delay.acknowledge(owner.chain.committee(), *position, acks);
-                Ok(Response::AcksTaken)
+                let enough = owner.delay.acknowledge(owner.chain.committee(), *position, acks);
+                Ok(Response::AcksTaken { position: *position, enough })
             }
         };
         answer.unwrap_or_else(Response::Refused)

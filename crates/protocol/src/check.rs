@@ -33,6 +33,11 @@ impl Checked {
     pub fn new(chain: &Chain, from: MemberId, message: Message) -> Result<Self, Invalid> {
         require(chain.committee().contains(from), "the sender is not a member")?;
         check(chain, from, &message)?;
+        Ok(Self::unchecked(chain, from, message))
+    }
+
+    /// For the simulator alone, which shows that the checks are needed.
+    pub fn unchecked(chain: &Chain, from: MemberId, message: Message) -> Self {
         let ids = match &message {
             Message::Vertex(vertex) | Message::Relay(vertex) => Some(vertex.payload.ids().into()),
             Message::Handover(payload) | Message::Commits { payload, .. } => Some(payload.ids().into()),
@@ -42,7 +47,7 @@ impl Checked {
             Message::Key { echo, evidence } => check_evidence(chain, &echo.claim, evidence).err(),
             _ => None,
         };
-        Ok(Self { from, message, ids, refusal })
+        Self { from, message, ids, refusal }
     }
 
     pub fn sender(&self) -> MemberId {
@@ -61,9 +66,12 @@ fn require(holds: bool, otherwise: &'static str) -> Result<(), Invalid> {
 fn check(chain: &Chain, from: MemberId, message: &Message) -> Result<(), Invalid> {
     let committee = chain.committee();
     match message {
-        Message::Status(status) => {
-            require(status.frontier.len() == committee.size() && status.wish <= MAX_TERM, "a malformed status")
-        }
+        Message::Status(status) => require(
+            status.frontier.len() == committee.size()
+                && status.frontier.iter().all(|at| at.is_valid() || *at == Position::default())
+                && status.wish <= MAX_TERM,
+            "a malformed status",
+        ),
         Message::Key { echo, .. } => {
             require(echo.signer == from && echo.claim.member == from, "a key of another member")?;
             check_echo(chain, echo)
@@ -139,7 +147,7 @@ fn check_echo(chain: &Chain, echo: &Echo) -> Result<(), Invalid> {
     )
 }
 
-fn check_evidence(chain: &Chain, claim: &KeyClaim, evidence: &[u8]) -> Result<(), String> {
+pub(crate) fn check_evidence(chain: &Chain, claim: &KeyClaim, evidence: &[u8]) -> Result<(), String> {
     match claim.platform() {
         Platform::Software if !chain.genesis().allows_software_enclaves() => {
             Err("it is a software enclave, and the genesis allows none".into())

@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
-use rorqual_types::crypto::Signer;
-use rorqual_types::{Chain, MemberId};
+use rorqual_types::crypto::{Signature, Signer, Statement};
+use rorqual_types::{Chain, Committee, MemberId, MemberSet};
 
 /// Who a member is.
 #[derive(Clone)]
@@ -13,6 +13,29 @@ pub struct Config {
     pub tuning: Tuning,
     /// For the simulator alone, which shows that each rule is needed. A real member leaves it `None`.
     pub without_rule: Option<Rule>,
+}
+
+impl Config {
+    pub(crate) fn committee(&self) -> &Committee {
+        self.chain.committee()
+    }
+
+    pub(crate) fn others(&self) -> MemberSet {
+        self.committee().everyone().without(self.me)
+    }
+
+    /// Δ.
+    pub(crate) fn delta_us(&self) -> u64 {
+        self.chain.genesis().delta_us
+    }
+
+    pub(crate) fn obeys(&self, rule: Rule) -> bool {
+        self.without_rule != Some(rule)
+    }
+
+    pub(crate) fn sign(&self, statement: &impl Statement) -> Signature {
+        self.signer.sign(&self.chain.message(statement))
+    }
 }
 
 /// Choices that members need not share.
@@ -56,6 +79,7 @@ pub enum Rule {
     StoreRequestFirst,
     MinimumTerm,
     Handover,
+    /// The simulator switches this one off itself, with [`crate::Checked::unchecked`].
     CertifiedCheckpoints,
     NoVertexAfterLoss,
 }

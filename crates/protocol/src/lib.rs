@@ -1,23 +1,37 @@
-//! One member as a state machine, with no I/O, clock or threads.
+//! One member as a state machine, with no I/O, clock or threads. `docs/protocol.md` maps it to the paper.
 //!
 //! Internal to Rorqual, with no stable API. The encodings of [`Message`] and [`Record`]'s parts are stable.
+//!
+//! A driver feeds a [`Member`] all the input that is ready, polls it once, does what the [`Step`] says, and polls
+//! again at the deadline if nothing comes before.
 
 #![forbid(unsafe_code)]
+#![cfg_attr(not(test), deny(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 
 mod check;
+mod checkpoint;
 mod config;
+mod dag;
+mod ledger;
+mod member;
+mod mempool;
 pub mod message;
-mod pending;
+pub mod order;
 pub mod record;
 mod step;
 mod task;
 mod view;
+mod window;
 
 pub use check::{Checked, Invalid};
+pub use checkpoint::{CertifiedCheckpoint, Checkpoint, CheckpointId};
 pub use config::{Config, Rule, Shares, Tuning};
+pub use member::{Member, Recovery, RecoveryError, SubmitError};
+pub use mempool::{Batch, MAX_BATCH_BYTES, MAX_BATCH_TRANSACTIONS, TRANSACTION_OVERHEAD_BYTES};
 pub use message::{Message, WIRE_VERSION};
-pub use pending::*;
+pub use order::OrderState;
 pub use record::Record;
 pub use step::{Action, Event, Halt, Now, Step, Ticket, Write};
 pub use task::{Archive, Outcome, Task};
 pub use view::{Activity, LateEvidence, Lateness, PeerView, TransactionState, View};
+pub use window::window_start;

@@ -24,14 +24,23 @@ pub enum Message {
     Status(Status),
 
     /// Algorithm 3's Key: the sender's Echo of its own enclave's key, with the attestation.
-    Key { echo: Echo, evidence: Vec<u8> },
+    Key {
+        echo: Echo,
+        evidence: Vec<u8>,
+    },
     Echo(Echo),
-    KeyRequest { member: MemberId, term: Term },
+    KeyRequest {
+        member: MemberId,
+        term: Term,
+    },
     KeyCertificate(Arc<Certificate<KeyClaim>>),
 
     /// The sender's own vertex. Only this gets an Ack.
     Vertex(Arc<SignedVertex>),
-    Ack { position: Position, tag: AckTag },
+    Ack {
+        position: Position,
+        tag: AckTag,
+    },
     /// The sender's share of a vertex that it holds whole.
     Share {
         header: SignedHeader,
@@ -44,15 +53,23 @@ pub enum Message {
     /// These authors left the sender without a vertex, so it wants share bodies of theirs at once.
     Missed(MemberSet),
     /// 6Δ after signing in `position`, the sender held no vertex of these members from that round or later.
-    Delay { position: Position, members: MemberSet },
+    Delay {
+        position: Position,
+        members: MemberSet,
+    },
 
     Request(Vec<Slot>),
-    /// Asks for all vertices from a round on, but for the authors `held` in that round and the next ones.
-    Sync { from: Position, held: Vec<MemberSet> },
+    /// Asks for all vertices from a round on, but for those `held`, which are in ascending order.
+    Sync {
+        from: Position,
+        held: Vec<(Position, MemberSet)>,
+    },
     /// Answers a `Request` or a `Sync`.
     Relay(Arc<SignedVertex>),
     /// Ends the answer to a `Sync`, and says where to go on if it was cut short.
-    SyncEnd { more_from: Option<Position> },
+    SyncEnd {
+        more_from: Option<Position>,
+    },
 
     /// Transactions that the sender accepted and could not get ordered.
     Handover(#[borsh(skip)] Payload),
@@ -62,10 +79,20 @@ pub enum Message {
     CheckpointSignature(CheckpointId, Signature),
     Checkpoint(Arc<CertifiedCheckpoint>),
 
-    HeadersRequest { from: u64, until: u64 },
+    HeadersRequest {
+        from: u64,
+        until: u64,
+    },
     /// Consecutive headers. The certificate is the last one's, and is left out when that one ends the request.
-    Headers { headers: Vec<CommitHeader>, certificate: Option<Certificate<Tip>> },
-    CommitsRequest { from: u64, until: u64, ids_only: bool },
+    Headers {
+        headers: Vec<CommitHeader>,
+        certificate: Option<Certificate<Tip>>,
+    },
+    CommitsRequest {
+        from: u64,
+        until: u64,
+        ids_only: bool,
+    },
     /// The transactions of whole commits starting at `from`, or else their ids.
     Commits {
         from: u64,
@@ -74,7 +101,9 @@ pub enum Message {
         payload: Payload,
     },
     /// The sender keeps no transactions of commits below this one.
-    Pruned { first_commit: u64 },
+    Pruned {
+        first_commit: u64,
+    },
 
     /// Two headers for one slot under one key.
     Equivocation(Arc<Equivocation>),

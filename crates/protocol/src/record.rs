@@ -11,14 +11,14 @@ use rorqual_types::{Link, Payload, Position, SignedVertex, Slot, Term, Transacti
 use crate::message::{Echo, Equivocation};
 use crate::{CertifiedCheckpoint, OrderState};
 
-/// After a crash the store must hold every record up to its last sync, and of the later ones:
-///
-/// - a prefix of the `Commit`s and `Certificate`s, and a prefix of the rest, which are the *journal*;
-/// - no `Commit` without the journal before it, and no `Snapshot` without the commits before it.
+/// After a crash the store must hold every record up to its last sync, and a prefix of the later ones.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Record {
     /// Transactions that this member has promised to order. `batch` only rises.
-    Accepted { batch: u64, payload: Payload },
+    Accepted {
+        batch: u64,
+        payload: Payload,
+    },
     /// A request to the enclave, stored before it is made. The payload shares pieces with `Accepted` ones.
     Proposed(Arc<Proposal>),
     /// A vertex that has entered the DAG, after all its ancestors. An own vertex shares its proposal's payload.
@@ -56,14 +56,16 @@ pub enum Fact {
     Amnesia(bool),
     Checkpoint(Arc<CertifiedCheckpoint>),
     Equivocation(Arc<Equivocation>),
+    /// It may have echoed others' keys for earlier terms than this, and lost the record.
+    EchoesFrom(Term),
+    /// The highest position that it may have asked an enclave to sign.
+    AskedUpTo(Position),
 }
 
 /// Stands for the whole journal before it, except for the records that it names.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Snapshot {
     pub order: OrderState,
-    /// The log's length when it was taken.
-    pub commits: u64,
     pub facts: Vec<Fact>,
     pub next_batch: u64,
     /// `Accepted` records that recovery needs.
@@ -109,5 +111,13 @@ impl Source {
         }
         let mut duplicates = self.duplicates.iter().peekable();
         payload.select(|index, _| duplicates.next_if(|&&duplicate| duplicate as usize == index).is_none())
+    }
+}
+
+impl Proposal {
+    /// Each vertex with its payload.
+    pub(crate) fn parts(&self) -> impl Iterator<Item = (&Vertex, Payload)> {
+        let payload = |nth| if nth == self.vertices.len() { self.payload.clone() } else { Payload::default() };
+        (1..).zip(&self.vertices).map(move |(nth, vertex)| (vertex, payload(nth)))
     }
 }

@@ -56,7 +56,9 @@ pub enum Action {
 pub enum Halt {
     BrokenEnclave(Arc<Equivocation>),
     /// A quorum certified another log than this member's, which has `commits` commits.
-    Diverged { commits: u64 },
+    Diverged {
+        commits: u64,
+    },
 }
 
 impl fmt::Display for Halt {
@@ -111,5 +113,35 @@ impl Write {
         let sync = self.then.iter().any(|action| !matches!(action, Action::Task(_)));
         store(self.records, sync)?;
         Ok(self.then)
+    }
+}
+
+impl Step {
+    pub(crate) fn send(&mut self, to: MemberSet, message: Message) {
+        if !to.is_empty() {
+            self.actions.push(Action::Send { to, message });
+        }
+    }
+
+    pub(crate) fn reply(&mut self, to: MemberId, message: Message) {
+        self.send(MemberSet::only(to), message);
+    }
+
+    pub(crate) fn store(&mut self, record: Record) {
+        self.write.records.push(record);
+    }
+
+    pub(crate) fn once_stored(&mut self, action: Action) {
+        self.write.then.push(action);
+    }
+
+    pub(crate) fn send_once_stored(&mut self, to: MemberSet, message: Message) {
+        if !to.is_empty() {
+            self.once_stored(Action::Send { to, message });
+        }
+    }
+
+    pub(crate) fn notice(&mut self, text: impl Into<String>) {
+        self.actions.push(Action::Notice(text.into()));
     }
 }

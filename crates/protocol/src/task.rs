@@ -14,7 +14,8 @@ use crate::{Checked, Message};
 
 /// An answer of vertices ends with the one that passes this size.
 const MAX_ANSWER_BYTES: usize = 8 << 20;
-const MAX_ANSWER_SLOTS: usize = 2048;
+const MAX_ANSWER_VERTICES: usize = 2048;
+const MAX_SEARCHED_SLOTS: usize = 65_536;
 /// An answer of headers ends at the first certificate from the usual length on.
 const USUAL_HEADERS: usize = 2048;
 const MAX_HEADERS: usize = 32_768;
@@ -39,14 +40,27 @@ pub struct Task(pub(crate) Work);
 #[derive(Clone, Debug)]
 pub(crate) enum Work {
     /// `vertex` is given while it is at hand, which it must be until it is stored.
-    Share { slot: Slot, vertex: Option<Arc<SignedVertex>>, to: MemberSet },
-    Rebuild { header: SignedHeader, shares: Vec<(MemberId, Share)> },
-    Answer { to: MemberId, request: Message },
+    Share {
+        slot: Slot,
+        vertex: Option<Arc<SignedVertex>>,
+        to: MemberSet,
+    },
+    Rebuild {
+        header: SignedHeader,
+        shares: Vec<(MemberId, Share)>,
+    },
+    Answer {
+        to: MemberId,
+        request: Message,
+    },
 }
 
 #[derive(Clone, Debug)]
 pub enum Outcome {
-    Send { to: MemberSet, message: Message },
+    Send {
+        to: MemberSet,
+        message: Message,
+    },
     /// Hand it to the member as an [`crate::Event::Message`].
     Rebuilt(Checked),
 }
@@ -70,7 +84,9 @@ impl Task {
                 });
                 Vec::from_iter(message.map(|message| Outcome::Send { to, message }))
             }
-            Work::Rebuild { header, shares } => Vec::from_iter(rebuild(chain, me, header, &shares).map(Outcome::Rebuilt)),
+            Work::Rebuild { header, shares } => {
+                Vec::from_iter(rebuild(chain, me, header, &shares).map(Outcome::Rebuilt))
+            }
             Work::Answer { to, request } => {
                 let to = MemberSet::only(to);
                 answer(archive, request).into_iter().map(|message| Outcome::Send { to, message }).collect()
@@ -89,17 +105,19 @@ fn answer(archive: &dyn Archive, request: Message) -> Vec<Message> {
     match request {
         Message::Request(slots) => relay(archive, &slots).0,
         Message::Sync { from, held } => {
-            let mut slots = archive.slots(from, MAX_ANSWER_SLOTS);
-            let cut = slots.last().filter(|_| slots.len() == MAX_ANSWER_SLOTS).map(|slot| slot.position);
+            let mut slots = archive.slots(from, MAX_SEARCHED_SLOTS);
+            let cut = slots.last().filter(|_| slots.len() == MAX_SEARCHED_SLOTS).map(|slot| slot.position);
             slots.retain(|slot| {
-                let offset = (slot.position.term == from.term).then(|| slot.position.round - from.round);
-                !offset.and_then(|offset| held.get(offset as usize)).is_some_and(|held| held.contains(slot.author))
+                let row = held.binary_search_by_key(&slot.position, |(position, _)| *position);
+                !row.is_ok_and(|row| held[row].1.contains(slot.author))
             });
             let (mut messages, unsent) = relay(archive, &slots);
             messages.push(Message::SyncEnd { more_from: unsent.or(cut) });
             messages
         }
-        Message::HeadersRequest { from, until } => vec![headers(archive, from, until).unwrap_or_else(|| pruned(archive))],
+        Message::HeadersRequest { from, until } => {
+            vec![headers(archive, from, until).unwrap_or_else(|| pruned(archive))]
+        }
         Message::CommitsRequest { from, until, ids_only } => {
             vec![commits(archive, from, until, ids_only).unwrap_or_else(|| pruned(archive))]
         }
@@ -111,7 +129,7 @@ fn answer(archive: &dyn Archive, request: Message) -> Vec<Message> {
 fn relay(archive: &dyn Archive, slots: &[Slot]) -> (Vec<Message>, Option<Position>) {
     let (mut messages, mut bytes) = (Vec::new(), 0);
     for slot in slots {
-        if bytes > MAX_ANSWER_BYTES {
+        if bytes > MAX_ANSWER_BYTES || messages.len() == MAX_ANSWER_VERTICES {
             return (messages, Some(slot.position));
         }
         if let Some(vertex) = archive.vertex(*slot) {

@@ -69,5 +69,8 @@ pub enum LateEvidence {
 pub enum TransactionState {
     Pending,
     /// Show it only once an [`crate::Action::Log`] has covered the commit.
-    Ordered { commit: u64, position: u32 },
+    Ordered {
+        commit: u64,
+        position: u32,
+    },
 }

@@ -79,6 +79,7 @@ pub(crate) trait Disk: Send + Sync {
     fn open(&self, name: Name, access: Access) -> io::Result<Arc<dyn File>>;
     fn list(&self) -> io::Result<Vec<Name>>;
     fn rename(&self, from: Name, to: Name) -> io::Result<()>;
+    fn remove(&self, name: Name) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
 }
 

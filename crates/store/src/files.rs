@@ -96,6 +96,11 @@ impl Files {
         self.disk.rename(from, to).map_err(|error| StoreError::Io { action: "replace", path: self.path(to), error })
     }
 
+    pub fn remove(&self, name: Name) -> Result<()> {
+        lock(&self.reading).retain(|file| file.name != name);
+        self.disk.remove(name).map_err(|error| StoreError::Io { action: "delete", path: self.path(name), error })
+    }
+
     /// `None` if there is no such file.
     pub fn try_open(&self, name: Name, access: Access) -> Result<Option<Handle>> {
         match self.disk.open(name, access) {

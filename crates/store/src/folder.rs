@@ -82,6 +82,10 @@ impl Disk for Folder {
         fs::rename(self.path_of(from), self.path_of(to))
     }
 
+    fn remove(&self, name: Name) -> io::Result<()> {
+        fs::remove_file(self.path_of(name))
+    }
+
     fn sync(&self) -> io::Result<()> {
         fs::File::open(&self.path)?.sync_all()
     }

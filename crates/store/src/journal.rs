@@ -1,8 +1,6 @@
 //! Appends frames to the journal's last segment.
 
-use borsh::BorshSerialize;
 use memmap2::MmapMut;
-use rorqual_types::codec;
 
 use crate::disk::{Access, Kind, Name};
 use crate::error::{Result, StoreError};
@@ -33,8 +31,9 @@ impl Journal {
         let file = files.open(name, Access::Write)?;
         if file.size()? != u64::from(end.offset) {
             file.truncate(end.offset.into())?;
-            file.sync()?;
         }
+        // The last process may have died between a write and its sync, and this one acts on what it wrote.
+        file.sync()?;
         let mut buffer = Buffer::new().map_err(|error| StoreError::Io {
             action: "get memory to write",
             path: files.folder(),
@@ -72,14 +71,15 @@ impl Journal {
         self.flushed
     }
 
-    pub fn append_entry(&mut self, entry: &impl BorshSerialize) -> Result<Extent> {
-        self.append(FrameKind::Entry, &codec::to_vec(entry))
+    /// Where these bytes will be if they are appended next.
+    pub fn locate(&self, bytes: &[u8]) -> Result<Extent> {
+        let length = u32::try_from(bytes.len()).ok().filter(|&length| length <= MAX_FRAME_BYTES);
+        let length = length.ok_or(StoreError::BadRecord("a record of over 64 MiB"))?;
+        Ok(Extent { at: self.end.plus(FrameHeader::BYTES), bytes: length, crc: checksum([bytes]) })
     }
 
     pub fn append(&mut self, kind: FrameKind, bytes: &[u8]) -> Result<Extent> {
-        let length = u32::try_from(bytes.len()).ok().filter(|&length| length <= MAX_FRAME_BYTES);
-        let length = length.ok_or(StoreError::BadRecord("a record of over 64 MiB"))?;
-        let body = Extent { at: self.end.plus(FrameHeader::BYTES), bytes: length, crc: checksum([bytes]) };
+        let body = self.locate(bytes)?;
         self.push(&FrameHeader { kind, body, synced: self.synced.offset }.encode(self.end, self.salt))?;
         self.push(bytes)?;
         Ok(body)

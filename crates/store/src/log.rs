@@ -7,9 +7,11 @@ use rorqual_types::commit::{Certificate, CommitHeader, Tip};
 use rorqual_types::{TransactionId, codec};
 
 use crate::disk::{Access, Kind};
+use crate::entry::Entry;
 use crate::error::Result;
 use crate::files::{Files, Handle};
 use crate::format::{Address, CertificateRow, Extent, FileHeader, HeaderRow, Row, checksum};
+use crate::state::Bounds;
 
 pub(crate) struct Log {
     commits: Pending,
@@ -30,12 +32,30 @@ impl Log {
         self.commits.end()
     }
 
-    pub fn commit(&mut self, files: &Files, header: CommitHeader, entry: Extent, ids: &[TransactionId]) -> Result<()> {
+    /// `before` is the log's bounds before the entry, and `ids` are a commit's.
+    pub fn derive(
+        &mut self,
+        files: &Files,
+        entry: &Entry,
+        at: Extent,
+        before: Bounds,
+        ids: &[TransactionId],
+    ) -> Result<()> {
+        match entry {
+            Entry::Commit { header, .. } => self.commit(files, *header, at, ids),
+            Entry::Certificate(certificate) => {
+                self.certificate(files, certificate, before.certified.max(before.start)..certificate.statement.commits)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn commit(&mut self, files: &Files, header: CommitHeader, entry: Extent, ids: &[TransactionId]) -> Result<()> {
         let ids = self.append(|bytes| ids.iter().for_each(|id| bytes.extend_from_slice(&id.0)));
         self.headers.put(files, header.index, &HeaderRow { header, entry, ids })
     }
 
-    pub fn certificate(&mut self, files: &Files, certificate: &Certificate<Tip>, mut covers: Range<u64>) -> Result<()> {
+    fn certificate(&mut self, files: &Files, certificate: &Certificate<Tip>, mut covers: Range<u64>) -> Result<()> {
         let row = CertificateRow(self.append(|bytes| bytes.extend(codec::to_vec(certificate))));
         covers.try_for_each(|commit| self.certificates.put(files, commit, &row))
     }

@@ -5,6 +5,8 @@ use std::time::Duration;
 use borsh::{BorshDeserialize, BorshSerialize};
 use rorqual_types::commit::CommitHeader;
 
+use crate::disk::{Kind, Name};
+use crate::format::ROWS_PER_FILE;
 use crate::state::State;
 
 /// Older spans are merged to stay within this, so the manifest does not grow with history.
@@ -15,6 +17,21 @@ const MAX_SETTLED_SPANS: usize = 256;
 pub struct Retention {
     pub max_bytes: Option<u64>,
     pub max_age: Option<Duration>,
+}
+
+/// All that decides what may go.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Pruning {
+    pub retention: Retention,
+    pub duplicate_window: u64,
+    pub now_ms: u64,
+}
+
+impl Pruning {
+    fn is_old(&self, timestamp_ms: u64, part_of_age: u32) -> bool {
+        let age = Duration::from_millis(self.now_ms.saturating_sub(timestamp_ms));
+        self.retention.max_age.is_some_and(|max_age| age > max_age / part_of_age)
+    }
 }
 
 /// The last commit whose transactions need a span's journal.
@@ -42,6 +59,9 @@ pub(crate) struct Spans {
     sealed: Vec<Span>,
     /// For the segment that is being written.
     open: Reference,
+    /// The first segments whose journal, and whose commits file, are kept.
+    journal_from: u32,
+    log_from: u32,
 }
 
 impl Spans {
@@ -62,7 +82,8 @@ impl Spans {
         loop {
             let settled = self.sealed.partition_point(|span| span.last_segment < floor);
             let bytes = |span: &Span| span.journal_bytes.saturating_add(span.log_bytes);
-            let smallest = (1..settled).min_by_key(|&at| bytes(&self.sealed[at - 1]).saturating_add(bytes(&self.sealed[at])));
+            let smallest =
+                (1..settled).min_by_key(|&at| bytes(&self.sealed[at - 1]).saturating_add(bytes(&self.sealed[at])));
             let Some(at) = smallest.filter(|_| settled > MAX_SETTLED_SPANS) else { return };
             let earlier = self.sealed.remove(at - 1);
             let later = &mut self.sealed[at - 1];
@@ -87,5 +108,55 @@ impl State {
         });
         self.segment += 1;
         self.spans.merge_below(self.floor());
+    }
+
+    /// The oldest span that still has its journal, if a limit says that it goes and nothing needs it.
+    fn next_to_prune(&self, pruning: &Pruning) -> Option<usize> {
+        let sealed = &self.spans.sealed;
+        let nth = sealed.iter().position(|span| span.last_segment >= self.spans.journal_from)?;
+        let bytes = sealed.iter().fold(0u64, |sum, span| sum.saturating_add(span.journal_bytes + span.log_bytes));
+        let Span { last_segment, reference, .. } = sealed[nth];
+        let is_over = pruning.retention.max_bytes.is_some_and(|max_bytes| bytes > max_bytes)
+            || pruning.is_old(reference.timestamp_ms, 1);
+        (is_over && last_segment < self.floor() && reference.commits <= self.log.certified).then_some(nth)
+    }
+
+    /// Transactions go first. Headers and ids stay while a duplicate window needs them: this member's, or that of
+    /// a peer which catches up to a checkpoint as much as a window old.
+    pub fn prune(&mut self, pruning: &Pruning) {
+        while let Some(nth) = self.next_to_prune(pruning) {
+            let span = &mut self.spans.sealed[nth];
+            span.journal_bytes = 0;
+            self.spans.journal_from = span.last_segment + 1;
+            self.log.first = self.log.first.max(span.reference.commits);
+
+            let transactions = self.last_commit.map_or(0, |last| last.transactions_through());
+            let needed_from = transactions.saturating_sub(3 * pruning.duplicate_window);
+            while let Some(span) = self.spans.sealed.first().copied()
+                && span.last_segment < self.spans.journal_from
+                && span.transactions <= needed_from
+                && span.commits < self.log.certified
+            {
+                self.spans.sealed.remove(0);
+                self.spans.log_from = span.last_segment + 1;
+                self.log.start = self.log.start.max(span.commits);
+                self.log.first = self.log.first.max(span.commits);
+            }
+        }
+    }
+
+    /// Pruning happens only when a segment is sealed, and takes whole segments.
+    pub fn wants_sealing(&self, pruning: &Pruning, segment_began_ms: u64) -> bool {
+        self.next_to_prune(pruning).is_some() || (self.spans.open.commits > 0 && pruning.is_old(segment_began_ms, 8))
+    }
+
+    pub fn pruned_files(&self) -> impl Fn(&Name) -> bool + use<> {
+        let (Spans { journal_from, log_from, .. }, start) = (self.spans.clone(), self.log.start);
+        move |name| match name.kind {
+            Kind::Journal => name.number < journal_from.into(),
+            Kind::Commits => name.number < log_from.into(),
+            Kind::HeaderIndex | Kind::CertificateIndex => name.number < start / ROWS_PER_FILE,
+            Kind::Manifest | Kind::NextManifest | Kind::Mark => false,
+        }
     }
 }

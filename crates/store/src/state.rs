@@ -124,7 +124,8 @@ impl State {
             StoredContent::Vertices(sources) => {
                 let mut first_segment = self.segment;
                 for (source, _) in sources {
-                    first_segment = first_segment.min(self.vertices.get(&source.slot).ok_or(NO_VERTEX)?.first_segment());
+                    first_segment =
+                        first_segment.min(self.vertices.get(&source.slot).ok_or(NO_VERTEX)?.first_segment());
                 }
                 self.spans.refer(first_segment, header);
             }

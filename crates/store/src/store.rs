@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use rorqual_protocol::Record;
 use rorqual_protocol::record::{Commit, Content};
-use rorqual_types::{Payload, TransactionId};
+use rorqual_types::{Payload, codec};
 
 use crate::cache::CachedCommit;
 use crate::entry::{Entry, StoredContent};
@@ -14,7 +15,8 @@ use crate::format::{Extent, FrameKind};
 use crate::journal::Journal;
 use crate::log::Log;
 use crate::reader::{Reader, Shared};
-use crate::sharing::Sharing;
+use crate::retention::{Pruning, Retention};
+use crate::sharing::{Found, Sharing};
 use crate::state::NO_VERTEX;
 use crate::{lock, manifest};
 
@@ -36,8 +38,10 @@ pub struct Store {
     pub(crate) log: Log,
     pub(crate) sharing: Sharing,
     pub(crate) limits: Limits,
+    pub(crate) pruning: Pruning,
+    pub(crate) segment_began_ms: u64,
     pub(crate) failed: bool,
-    pub(crate) lock: Option<Lock>,
+    pub(crate) _lock: Option<Lock>,
 }
 
 impl Store {
@@ -85,11 +89,33 @@ impl Store {
         let files = &self.shared.files;
         let mut state = lock(&self.shared.state).clone();
         state.seal(self.journal.end().offset.into(), self.log.bytes());
+        state.prune(&self.pruning);
         manifest::begin_segment(files, &state)?;
+        self.segment_began_ms = self.pruning.now_ms;
         self.journal.switch(files, state.segment)?;
         self.log = Log::create(files, state.segment)?;
         *lock(&self.shared.state) = state;
-        self.publish()
+        self.publish()?;
+        self.delete_pruned()
+    }
+
+    /// Only once the manifest no longer counts on them, and readers know that they are gone.
+    pub(crate) fn delete_pruned(&self) -> Result<()> {
+        if self.pruning.retention == Retention::default() {
+            return Ok(());
+        }
+        let is_pruned = lock(&self.shared.state).pruned_files();
+        let files = &self.shared.files;
+        files.list()?.into_iter().filter(is_pruned).try_for_each(|name| files.remove(name))
+    }
+
+    /// Call it about once a second. It applies the limit on age, which no write need ever trigger.
+    pub fn tend(&mut self, now_ms: u64) -> Result<(), StoreError> {
+        self.pruning.now_ms = now_ms;
+        if self.failed || !lock(&self.shared.state).wants_sealing(&self.pruning, self.segment_began_ms) {
+            return Ok(());
+        }
+        self.seal().inspect_err(|_| self.failed = true)
     }
 
     fn append(&mut self, record: Record) -> Result<()> {
@@ -100,7 +126,9 @@ impl Store {
                 self.sharing.add(batch, payload.blob().chunks(), &extents);
                 Entry::Accepted { batch, payload: extents }
             }
-            Record::Proposed(proposal) => Entry::Proposed { payload: self.place(&proposal.payload, &mut pins)?, proposal },
+            Record::Proposed(proposal) => {
+                Entry::Proposed { payload: self.place(&proposal.payload, &mut pins)?, proposal }
+            }
             Record::Vertex(vertex) => Entry::Vertex { payload: self.place(&vertex.payload, &mut pins)?, vertex },
             Record::Fact(fact) => Entry::Fact(fact),
             Record::Snapshot(snapshot) => Entry::Snapshot(snapshot),
@@ -110,9 +138,60 @@ impl Store {
             }
             Record::Certificate(certificate) => Entry::Certificate(certificate),
         };
-        // Checked first, since an entry that opening would refuse must not reach the disk.
-        let at = self.journal.locate(&entry)?;
+        let bytes = codec::to_vec(&entry);
+        let at = self.journal.locate(&bytes)?;
+        // Cached before the state names it, since readers cannot find it in the file yet.
+        match (&entry, &commit) {
+            (Entry::Vertex { vertex, .. }, _) => lock(&self.shared.cache).add_vertex(at, Arc::clone(vertex), pins),
+            (Entry::Commit { header, content }, Some(commit)) => {
+                let fetched =
+                    if let Content::Fetched(payload) = &commit.content { Some(payload.clone()) } else { None };
+                let cached = CachedCommit { header: *header, content: Arc::clone(content), fetched };
+                lock(&self.shared.cache).add_commit(at, cached);
+            }
+            _ => {}
+        }
+        // Applied before it is written, since an entry that opening would refuse must not reach the disk.
+        let before = {
+            let mut state = lock(&self.shared.state);
+            let before = state.log;
+            state.apply(&entry, at).map_err(StoreError::BadRecord)?;
+            before
+        };
+        self.journal.append(FrameKind::Entry, &bytes)?;
+        if let Entry::Snapshot(snapshot) = &entry {
+            self.sharing.keep_batches(|batch| snapshot.live_batches.binary_search(&batch).is_ok());
+        }
         let ids = commit.as_ref().map_or(&[][..], |commit| &commit.ids);
-        todo!()
+        self.log.derive(&self.shared.files, &entry, at, before, ids)
+    }
+
+    fn write_out(&mut self, payload: &Payload) -> Result<Vec<Extent>> {
+        payload.blob().chunks().iter().map(|piece| self.journal.append(FrameKind::Data, piece)).collect()
+    }
+
+    /// Writes only the pieces that no accepted batch has written already.
+    fn place(&mut self, payload: &Payload, pins: &mut Vec<Extent>) -> Result<Vec<Extent>> {
+        let place = |piece: &Bytes| match self.sharing.find(piece) {
+            Some(Found { extent, whole }) => {
+                pins.extend((extent != whole).then_some(whole));
+                Ok(extent)
+            }
+            None => self.journal.append(FrameKind::Data, piece),
+        };
+        payload.blob().chunks().iter().map(place).collect()
+    }
+
+    fn content(&mut self, commit: &Commit) -> Result<StoredContent> {
+        Ok(match &commit.content {
+            Content::Vertices(sources) => {
+                let state = lock(&self.shared.state);
+                let placed =
+                    sources.iter().map(|source| Some((source.clone(), state.vertices.get(&source.slot)?.entry)));
+                StoredContent::Vertices(placed.collect::<Option<_>>().ok_or(StoreError::BadRecord(NO_VERTEX))?)
+            }
+            Content::Fetched(payload) => StoredContent::Fetched(self.write_out(payload)?),
+            Content::Pruned => StoredContent::Pruned(commit.ids.clone()),
+        })
     }
 }

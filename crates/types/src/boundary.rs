@@ -96,7 +96,11 @@ pub enum Response {
         evidence: Vec<u8>,
     },
     Dispersed(Vec<SignedHeader>),
-    AcksTaken,
+    /// `enough` says that the enclave wants no more Acks for this position.
+    AcksTaken {
+        position: Position,
+        enough: bool,
+    },
     Refused(Refusal),
 }
 

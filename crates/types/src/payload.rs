@@ -123,13 +123,23 @@ impl Payload {
         if self.byte_len() <= max_bytes && self.count <= max_count {
             return Vec::from_iter((!self.is_empty()).then(|| self.clone()));
         }
+        self.split_when(|_, count, bytes| bytes > max_bytes || count == max_count)
+    }
+
+    /// Cuts it, in order, into parts of these many transactions. What is left over makes one more part.
+    pub fn split_counts(&self, counts: &[usize]) -> Vec<Self> {
+        self.split_when(|part, count, _| counts.get(part) == Some(&count))
+    }
+
+    /// `is_full` gets a part's number, its count so far, and its size if it took the next transaction.
+    fn split_when(&self, is_full: impl Fn(usize, usize, usize) -> bool) -> Vec<Self> {
         let mut parts = Vec::new();
         let (mut part, mut part_bytes) = (Self::default(), 0);
         for chunk in self.blob.chunks() {
             let (mut run_start, mut offset) = (0, 0);
             for transaction in transactions_in(chunk) {
                 let bytes = 4 + transaction.len();
-                if !part.is_empty() && (part_bytes + bytes > max_bytes || part.count == max_count) {
+                if !part.is_empty() && is_full(parts.len(), part.count, part_bytes + bytes) {
                     part.blob.push(chunk.slice(run_start..offset));
                     parts.push(core::mem::take(&mut part));
                     (run_start, part_bytes) = (offset, 0);
@@ -140,8 +150,13 @@ impl Payload {
             }
             part.blob.push(chunk.slice(run_start..offset));
         }
-        parts.push(part);
+        parts.extend((!part.is_empty()).then_some(part));
         parts
+    }
+
+    /// A copy in one piece, which keeps no larger buffer in memory.
+    pub fn compact(&self) -> Self {
+        Self { blob: Bytes::from(self.blob.chunks().concat()).into(), count: self.count }
     }
 }
 

@@ -1,0 +1,50 @@
+//! All that ordering needs to go on from a round, so that a member far behind need not replay the DAG.
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use rorqual_types::commit::{Certificate, Tip};
+use rorqual_types::crypto::Statement;
+use rorqual_types::{Chain, Digest, Position};
+
+use crate::OrderState;
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Checkpoint {
+    pub order: OrderState,
+    pub tip: Tip,
+    /// The first commit that the duplicate window reaches into. The tip's hash chain covers the ids from there on.
+    pub window_commit: u64,
+}
+
+impl Checkpoint {
+    pub fn position(&self) -> Position {
+        self.order.progress.output
+    }
+
+    pub fn id(&self) -> CheckpointId {
+        CheckpointId { position: self.position(), digest: Digest::of("rorqual v1 checkpoint state", self) }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct CheckpointId {
+    pub position: Position,
+    pub digest: Digest,
+}
+
+impl Statement for CheckpointId {
+    const TAG: &'static str = "rorqual v1 checkpoint";
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct CertifiedCheckpoint {
+    pub checkpoint: Checkpoint,
+    pub certificate: Certificate<CheckpointId>,
+}
+
+impl CertifiedCheckpoint {
+    pub fn verify(&self, chain: &Chain) -> bool {
+        self.certificate.statement == self.checkpoint.id()
+            && self.certificate.verify(chain)
+            && self.checkpoint.order.fits(chain.committee())
+    }
+}

@@ -1,0 +1,278 @@
+//! The vertices at or above the floor. A delivered vertex shrinks to its digest, and no payload is kept here.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::RangeBounds;
+use std::sync::Arc;
+
+use rorqual_types::{
+    Committee, Digest, MemberId, MemberSet, Position, Round, SignedHeader, Slot, Term, TransactionId, Vertex,
+};
+
+use crate::order::Marks;
+
+/// An undelivered vertex.
+#[derive(Clone, Debug)]
+pub(crate) struct Node {
+    pub vertex: Vertex,
+    pub ids: Arc<[TransactionId]>,
+    pub payload_bytes: usize,
+}
+
+#[derive(Default)]
+struct Cell {
+    digest: Digest,
+    /// Missing for a vertex known only from a delivered mark.
+    header: Option<Box<SignedHeader>>,
+    node: Option<Box<Node>>,
+    votes: MemberSet,
+}
+
+struct Row {
+    held: MemberSet,
+    undelivered: MemberSet,
+    cells: Vec<Cell>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Edges {
+    Satisfied,
+    Missing(Vec<Slot>),
+    /// The targets are here under other digests. Its author lies, or an enclave is broken.
+    Mismatched(Vec<Slot>),
+}
+
+pub(crate) struct Dag {
+    size: usize,
+    floor: Position,
+    rows: BTreeMap<Position, Row>,
+    frontier: Vec<Position>,
+    /// Undelivered, and in the history of none of this member's vertices.
+    unlinked: BTreeSet<Slot>,
+    undelivered_transactions: usize,
+}
+
+impl Dag {
+    pub fn new(size: usize) -> Self {
+        Self {
+            size,
+            floor: Position::default(),
+            rows: BTreeMap::new(),
+            frontier: vec![Position::default(); size],
+            unlinked: BTreeSet::new(),
+            undelivered_transactions: 0,
+        }
+    }
+
+    pub fn floor(&self) -> Position {
+        self.floor
+    }
+
+    /// Each author's latest vertex.
+    pub fn frontier(&self) -> &[Position] {
+        &self.frontier
+    }
+
+    pub fn top(&self) -> Position {
+        self.rows.last_key_value().map_or(self.floor, |(position, _)| *position)
+    }
+
+    /// The highest round held of a term, or 0.
+    pub fn top_round(&self, term: Term) -> Round {
+        self.rounds_of(term).next_back().map_or(0, |(position, _)| position.round)
+    }
+
+    /// The highest round of a term of which n−f vertices are held, or 0.
+    pub fn quorum_round(&self, committee: &Committee, term: Term) -> Round {
+        self.rounds_of(term).rfind(|(_, held)| committee.is_quorum(*held)).map_or(0, |(position, _)| position.round)
+    }
+
+    fn rounds_of(&self, term: Term) -> impl DoubleEndedIterator<Item = (Position, MemberSet)> {
+        self.rounds(Position::new(term, 0)..=Position::new(term, Round::MAX))
+    }
+
+    /// Each round with the authors held of it.
+    pub fn rounds(&self, range: impl RangeBounds<Position>) -> impl DoubleEndedIterator<Item = (Position, MemberSet)> {
+        self.rows.range(range).map(|(position, row)| (*position, row.held))
+    }
+
+    pub fn held(&self, position: Position) -> MemberSet {
+        self.rows.get(&position).map_or(MemberSet::EMPTY, |row| row.held)
+    }
+
+    pub fn undelivered(&self, position: Position) -> MemberSet {
+        self.rows.get(&position).map_or(MemberSet::EMPTY, |row| row.undelivered)
+    }
+
+    pub fn contains(&self, slot: Slot) -> bool {
+        self.held(slot.position).contains(slot.author)
+    }
+
+    fn cell(&self, slot: Slot) -> Option<&Cell> {
+        self.rows.get(&slot.position).filter(|row| row.held.contains(slot.author))?.cells.get(slot.author.index())
+    }
+
+    pub fn digest(&self, slot: Slot) -> Option<Digest> {
+        self.cell(slot).map(|cell| cell.digest)
+    }
+
+    pub fn header(&self, slot: Slot) -> Option<&SignedHeader> {
+        self.cell(slot)?.header.as_deref()
+    }
+
+    pub fn node(&self, slot: Slot) -> Option<&Node> {
+        self.cell(slot)?.node.as_deref()
+    }
+
+    /// The authors of the next round's vertices that have a strong edge to this one.
+    pub fn votes(&self, slot: Slot) -> MemberSet {
+        self.cell(slot).map_or(MemberSet::EMPTY, |cell| cell.votes)
+    }
+
+    pub fn has_undelivered_transactions(&self) -> bool {
+        self.undelivered_transactions > 0
+    }
+
+    pub fn undelivered_slots(&self) -> impl Iterator<Item = Slot> {
+        self.rows.iter().flat_map(|(position, row)| row.undelivered.iter().map(|author| position.of(author)))
+    }
+
+    /// An edge that points below the floor counts as satisfied.
+    pub fn check_edges(&self, vertex: &Vertex) -> Edges {
+        let below = vertex.slot.position.previous();
+        let parents = if below < self.floor { MemberSet::EMPTY } else { vertex.parents };
+        let links = || vertex.links.iter().filter(|link| link.slot.position >= self.floor);
+
+        let mut missing: Vec<_> = (parents - self.held(below)).iter().map(|author| below.of(author)).collect();
+        missing.extend(links().map(|link| link.slot).filter(|slot| !self.contains(*slot)));
+        if !missing.is_empty() {
+            return Edges::Missing(missing);
+        }
+
+        let mut wrong: Vec<_> =
+            links().filter(|link| self.digest(link.slot) != Some(link.digest)).map(|link| link.slot).collect();
+        let digests = vertex.parent_slots().filter_map(|slot| self.digest(slot));
+        if !parents.is_empty() && Vertex::digest_parents(digests) != vertex.parents_digest {
+            wrong.extend(vertex.parent_slots());
+        }
+        if wrong.is_empty() { Edges::Satisfied } else { Edges::Mismatched(wrong) }
+    }
+
+    fn occupy(&mut self, slot: Slot, digest: Digest) -> &mut Row {
+        let latest = &mut self.frontier[slot.author.index()];
+        *latest = slot.position.max(*latest);
+        let row = self.rows.entry(slot.position).or_insert_with(|| Row {
+            held: MemberSet::EMPTY,
+            undelivered: MemberSet::EMPTY,
+            cells: (0..self.size).map(|_| Cell::default()).collect(),
+        });
+        row.held.insert(slot.author);
+        row.cells[slot.author.index()].digest = digest;
+        row
+    }
+
+    /// Returns false, and does nothing, if the slot is filled or below the floor.
+    pub fn insert(&mut self, digest: Digest, header: Option<SignedHeader>, node: Node) -> bool {
+        let slot = node.vertex.slot;
+        if slot.position < self.floor || self.contains(slot) {
+            return false;
+        }
+        if let Some(below) = self.rows.get_mut(&slot.position.previous()) {
+            for parent in node.vertex.parents.iter() {
+                below.cells[parent.index()].votes.insert(slot.author);
+            }
+        }
+        self.unlinked.insert(slot);
+        self.undelivered_transactions += node.ids.len();
+        let row = self.occupy(slot, digest);
+        row.undelivered.insert(slot.author);
+        let cell = &mut row.cells[slot.author.index()];
+        (cell.header, cell.node) = (header.map(Box::new), Some(Box::new(node)));
+        true
+    }
+
+    /// The paper's `read_causal`, of several vertices at once: their undelivered history from a round on.
+    pub fn read_causal(&self, of: Position, authors: MemberSet, from: Position) -> BTreeMap<Position, MemberSet> {
+        let mut history = BTreeMap::new();
+        let mut reached = BTreeMap::from([(of, authors)]);
+        while let Some((position, authors)) = reached.pop_last().filter(|(position, _)| *position >= from) {
+            let Some(row) = self.rows.get(&position) else { continue };
+            let authors = authors & row.undelivered;
+            let mut parents = MemberSet::EMPTY;
+            for node in authors.iter().filter_map(|author| row.cells[author.index()].node.as_ref()) {
+                parents = parents | node.vertex.parents;
+                for link in &node.vertex.links {
+                    reached.entry(link.slot.position).or_default().insert(link.slot.author);
+                }
+            }
+            if !parents.is_empty() {
+                let below = reached.entry(position.previous()).or_default();
+                *below = *below | parents;
+            }
+            if !authors.is_empty() {
+                history.insert(position, authors);
+            }
+        }
+        history
+    }
+
+    /// Sets the vertex's delivered mark.
+    pub fn deliver(&mut self, slot: Slot) -> Option<Node> {
+        let row = self.rows.get_mut(&slot.position)?;
+        let node = row.cells.get_mut(slot.author.index())?.node.take()?;
+        row.undelivered.remove(slot.author);
+        self.unlinked.remove(&slot);
+        self.undelivered_transactions -= node.ids.len();
+        Some(*node)
+    }
+
+    pub fn raise_floor(&mut self, floor: Position) {
+        self.floor = self.floor.max(floor);
+        while let Some(entry) = self.rows.first_entry().filter(|entry| *entry.key() < floor) {
+            for node in entry.remove().cells.into_iter().filter_map(|cell| cell.node) {
+                self.unlinked.remove(&node.vertex.slot);
+                self.undelivered_transactions -= node.ids.len();
+            }
+        }
+    }
+
+    pub fn delivered_marks(&self) -> Vec<Marks> {
+        let marks = self.rows.iter().map(|(position, row)| {
+            let authors = row.held - row.undelivered;
+            let digests = authors.iter().map(|author| row.cells[author.index()].digest).collect();
+            Marks { position: *position, authors, digests }
+        });
+        marks.filter(|marks| !marks.authors.is_empty()).collect()
+    }
+
+    /// Takes on a checkpoint's floor and delivered marks.
+    pub fn restore(&mut self, floor: Position, delivered: &[Marks]) {
+        self.raise_floor(floor);
+        for marks in delivered {
+            for (author, digest) in marks.authors.iter().zip(&marks.digests) {
+                self.deliver(marks.position.of(author));
+                self.occupy(marks.position.of(author), *digest);
+            }
+        }
+    }
+
+    /// Notes that this member's next vertex has these vertices, and so all their ancestors, in its history.
+    pub fn link(&mut self, targets: impl Iterator<Item = Slot>) {
+        let mut stack: Vec<_> = targets.collect();
+        while let Some(slot) = stack.pop() {
+            if self.unlinked.remove(&slot)
+                && let Some(node) = self.node(slot)
+            {
+                stack.extend(node.vertex.edges().filter(|edge| self.unlinked.contains(edge)));
+            }
+        }
+    }
+
+    /// The highest unlinked vertex before a slot.
+    pub fn unlinked_before(&self, slot: Slot) -> Option<Slot> {
+        self.unlinked.range(..slot).next_back().copied()
+    }
+
+    pub fn latest_of(&self, author: MemberId) -> Position {
+        self.frontier[author.index()]
+    }
+}

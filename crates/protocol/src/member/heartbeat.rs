@@ -1,0 +1,88 @@
+//! Status messages, and all that is sent again on a new link or a timer. Any lost message is repaired from here.
+
+use std::sync::Arc;
+
+use rorqual_types::{MemberId, MemberSet};
+
+use super::Member;
+use crate::message::Status;
+use crate::{Halt, Message};
+
+/// The driver takes a longer silence for a dead link.
+const LONGEST_PERIOD_US: u64 = 1_000_000;
+const SHORTEST_PERIOD_US: u64 = 100_000;
+
+pub(super) struct Heartbeat {
+    due_us: u64,
+    /// Each peer's latest.
+    pub statuses: Vec<Option<Status>>,
+}
+
+impl Heartbeat {
+    pub fn new(size: usize) -> Self {
+        Self { due_us: 0, statuses: vec![None; size] }
+    }
+}
+
+impl Member {
+    pub(super) fn poll_heartbeat(&mut self) {
+        if self.is_due(self.heartbeat.due_us) {
+            let period_us = (5 * self.config.delta_us()).clamp(SHORTEST_PERIOD_US, LONGEST_PERIOD_US);
+            self.heartbeat.due_us = self.now.monotonic_us + period_us;
+            self.wake_at(self.heartbeat.due_us);
+            self.checkpoints.offered = MemberSet::EMPTY;
+            self.repeat(self.connected);
+        }
+    }
+
+    pub(super) fn greet(&mut self, peer: MemberId) {
+        let to = MemberSet::only(peer);
+        self.repeat(to);
+        if let Some(vertex) = self.proposer.latest_sent.as_ref().filter(|_| self.halt.is_none()) {
+            self.step.send_once_stored(to, Message::Vertex(Arc::clone(vertex)));
+        }
+    }
+
+    fn repeat(&mut self, to: MemberSet) {
+        self.send_status(to);
+        match &self.halt {
+            Some(Halt::BrokenEnclave(proof)) => self.step.send(to, Message::Equivocation(Arc::clone(proof))),
+            Some(Halt::Diverged { .. }) => {}
+            None => {
+                self.announce_keys(to);
+                self.repeat_tip_signature(to);
+                self.repeat_checkpoint_signature(to);
+            }
+        }
+    }
+
+    pub(super) fn send_status(&mut self, to: MemberSet) {
+        let status = Status {
+            wish: self.own_wish(),
+            frontier: self.dag.frontier().to_vec(),
+            output: self.orderer.output(),
+            certified_commits: self.finality.certified_commits(),
+            certified_checkpoint: self.checkpoints.certified_position(),
+        };
+        self.step.send_once_stored(to, Message::Status(status));
+    }
+
+    pub(super) fn on_status(&mut self, from: MemberId, status: Status) {
+        self.terms.note_wish(from, status.wish);
+        self.compare_memory(from, &status);
+        self.compare_frontier(from, &status.frontier);
+
+        // A peer that is a little behind catches up by itself. One that has not moved since its last status cannot.
+        let previous = self.heartbeat.statuses[from.index()].take();
+        let is_stuck = |read: &dyn Fn(&Status) -> bool| previous.as_ref().is_none_or(read);
+        if is_stuck(&|previous| previous.certified_commits == status.certified_commits) {
+            self.offer_certificate(from, status.certified_commits);
+        }
+        if is_stuck(&|previous| previous.certified_checkpoint == status.certified_checkpoint)
+            && status.certified_checkpoint < self.checkpoints.certified_position()
+        {
+            self.offer_checkpoint(from);
+        }
+        self.heartbeat.statuses[from.index()] = Some(status);
+    }
+}

@@ -1,0 +1,277 @@
+//! The state machine. Each file here keeps one part of its state, and the steps that change that part.
+
+mod acks;
+mod amnesia;
+mod catch_up;
+mod checkpoints;
+mod dispersal;
+mod finality;
+mod handover;
+mod heartbeat;
+mod intake;
+mod lateness;
+mod output;
+mod parents;
+mod propose;
+mod pull;
+mod recovery;
+mod report;
+mod setup;
+mod snapshot;
+mod terms;
+
+use std::sync::Arc;
+
+use rorqual_types::boundary::{Refusal, Request, Response};
+use rorqual_types::{MemberId, MemberSet, Position};
+
+pub use recovery::{Recovery, RecoveryError};
+
+use crate::dag::Dag;
+use crate::ledger::Ledger;
+use crate::mempool::Mempool;
+use crate::order::Orderer;
+use crate::record::Fact;
+use crate::{Action, Batch, Checked, Config, Event, Halt, Message, Now, OrderState, Record, Step, Ticket};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum SubmitError {
+    #[error("the mempool is full; its limit is {limit_bytes} bytes")]
+    Full { limit_bytes: usize },
+    #[error("this member has halted")]
+    Halted,
+}
+
+pub struct Member {
+    config: Config,
+    now: Now,
+    step: Step,
+    deadline_us: u64,
+    connected: MemberSet,
+    halt: Option<Halt>,
+    next_ticket: u64,
+
+    dag: Dag,
+    orderer: Orderer,
+    ledger: Ledger,
+    mempool: Mempool,
+
+    acks: acks::Acks,
+    amnesia: amnesia::Amnesia,
+    catch_up: catch_up::CatchUp,
+    checkpoints: checkpoints::Checkpoints,
+    dispersal: dispersal::Dispersal,
+    finality: finality::Finality,
+    handover: handover::Handover,
+    heartbeat: heartbeat::Heartbeat,
+    intake: intake::Intake,
+    lateness: lateness::LateMarks,
+    proposer: propose::Proposer,
+    pulls: pull::Pulls,
+    setup: setup::Setup,
+    snapshots: snapshot::Snapshots,
+    terms: terms::Terms,
+}
+
+impl Member {
+    /// A member with nothing stored. [`Recovery`] is the way to make one.
+    fn new(config: Config, now: Now) -> Self {
+        let (chain, size) = (&config.chain, config.committee().size());
+        Self {
+            now,
+            step: Step::default(),
+            deadline_us: now.monotonic_us,
+            connected: MemberSet::EMPTY,
+            halt: None,
+            next_ticket: 0,
+            dag: Dag::new(size),
+            orderer: Orderer::new(chain, OrderState::new(chain).progress, config.without_rule),
+            ledger: Ledger::new(chain),
+            mempool: Mempool::new(size),
+            acks: Default::default(),
+            amnesia: amnesia::Amnesia::new(size),
+            catch_up: Default::default(),
+            checkpoints: checkpoints::Checkpoints::new(size),
+            dispersal: dispersal::Dispersal::new(size),
+            finality: Default::default(),
+            handover: Default::default(),
+            heartbeat: heartbeat::Heartbeat::new(size),
+            intake: intake::Intake::new(size),
+            lateness: lateness::LateMarks::new(size),
+            proposer: Default::default(),
+            pulls: Default::default(),
+            setup: setup::Setup::new(size),
+            snapshots: Default::default(),
+            terms: terms::Terms::new(size, now.monotonic_us),
+            config,
+        }
+    }
+
+    pub fn handle(&mut self, now: Now, event: Event) {
+        self.now = now;
+        match event {
+            Event::Connected(peer) => {
+                self.connected.insert(peer);
+                self.greet(peer);
+            }
+            Event::Disconnected(peer) => self.connected.remove(peer),
+            _ if self.halt.is_some() => {}
+            Event::Message(checked) => self.on_message(checked),
+            Event::EnclaveConnected => {
+                self.setup.enclave = None;
+                let open = Request::Open { genesis: self.config.chain.genesis().clone(), member: self.config.me };
+                self.step.actions.push(Action::Enclave(open));
+            }
+            Event::EnclaveLost => self.setup.enclave = None,
+            Event::Enclave(response) => self.on_enclave(response),
+        }
+    }
+
+    fn on_message(&mut self, Checked { from, message, ids, refusal }: Checked) {
+        let ids = ids.unwrap_or_default();
+        match message {
+            Message::Status(status) => self.on_status(from, status),
+            Message::Key { echo, .. } => self.on_key(echo, refusal),
+            Message::Echo(echo) => self.on_echo(echo),
+            Message::KeyRequest { member, term } => self.on_key_request(from, member, term),
+            Message::KeyCertificate(certificate) => self.on_key_certificate(certificate),
+            Message::Vertex(vertex) => self.on_vertex(intake::Arrival { from, is_direct: true, vertex, ids }),
+            Message::Relay(vertex) => self.on_vertex(intake::Arrival { from, is_direct: false, vertex, ids }),
+            Message::Ack { position, tag } => self.on_ack(from, position, tag),
+            Message::Share { header, share, .. } => self.on_share(from, header, share),
+            Message::Receipts(receipts) => self.on_receipts(from, &receipts),
+            Message::Missed(authors) => self.on_missed(from, authors),
+            Message::Delay { position, members } => self.on_delay(from, position, members),
+            request @ (Message::Request(_)
+            | Message::Sync { .. }
+            | Message::HeadersRequest { .. }
+            | Message::CommitsRequest { .. }) => self.on_request(from, request),
+            Message::SyncEnd { more_from } => self.on_sync_end(from, more_from),
+            Message::Handover(payload) => self.mempool.accept_handover(from, Batch { payload, ids }),
+            Message::TipSignature(tip, signature) => self.on_tip_signature(from, tip, signature),
+            Message::TipCertificate(certificate) => self.on_tip_certificate(&certificate),
+            Message::CheckpointSignature(id, signature) => self.on_checkpoint_signature(from, id, signature),
+            Message::Checkpoint(checkpoint) => self.on_checkpoint(checkpoint),
+            Message::Headers { headers, certificate } => self.on_headers(headers, certificate),
+            Message::Commits { from: first, ids: bare_ids, payload } => {
+                let ids = if payload.is_empty() { &bare_ids[..] } else { &ids[..] };
+                self.on_commits(first, ids, &payload);
+            }
+            Message::Pruned { first_commit } => self.on_pruned(from, first_commit),
+            Message::Equivocation(proof) => self.halt(Halt::BrokenEnclave(proof)),
+        }
+    }
+
+    fn on_enclave(&mut self, response: Response) {
+        match response {
+            Response::Opened { platform, identity, signed } => self.on_opened(platform, identity, signed),
+            Response::Evidence { term, evidence } => self.on_evidence(term, evidence),
+            Response::Dispersed(headers) => self.on_dispersed(headers),
+            Response::AcksTaken { position, enough } => self.on_acks_taken(position, enough),
+            Response::Refused(Refusal::AlreadySigned(counter)) => self.on_already_signed(counter),
+            // A request from before a reconnection. It is made again once the enclave is open.
+            Response::Refused(Refusal::NotOpen) => {}
+            Response::Refused(refusal) => self.step.notice(format!("the enclave refused a request: {refusal}")),
+        }
+    }
+
+    /// All of the batch is accepted, or none. A batch that holds nothing new needs no room.
+    pub fn submit(&mut self, now: Now, batch: Batch) -> Result<Ticket, SubmitError> {
+        self.now = now;
+        if self.halt.is_some() {
+            return Err(SubmitError::Halted);
+        }
+        if batch.cost_bytes() > self.room_bytes() && batch.ids().iter().any(|id| self.lookup(id).is_none()) {
+            return Err(SubmitError::Full { limit_bytes: self.config.tuning.mempool_bytes });
+        }
+        let number = self.mempool.next_batch;
+        if let Some(payload) = self.mempool.accept(number, batch, &self.ledger) {
+            self.snapshots.bytes_since += payload.byte_len();
+            self.step.store(Record::Accepted { batch: number, payload });
+        }
+        let ticket = Ticket(self.next_ticket);
+        self.next_ticket += 1;
+        self.step.once_stored(Action::Accepted(ticket));
+        Ok(ticket)
+    }
+
+    /// Room in the mempool, so that a driver can refuse a batch before it hashes it. An empty one takes any batch.
+    pub fn room_bytes(&self) -> usize {
+        match self.mempool.bytes() {
+            0 => usize::MAX,
+            used => self.config.tuning.mempool_bytes.saturating_sub(used),
+        }
+    }
+
+    pub fn poll(&mut self, now: Now) -> Step {
+        (self.now, self.deadline_us) = (now, u64::MAX);
+        if self.halt.is_none() {
+            self.poll_catch_up();
+            self.poll_output();
+        }
+        if self.halt.is_none() {
+            self.poll_amnesia();
+            self.poll_terms();
+            self.poll_setup();
+            self.poll_dispersal();
+            self.poll_acks();
+            self.poll_pulls();
+            self.poll_lateness();
+            self.poll_handover();
+            self.poll_proposer();
+            self.poll_snapshot();
+        }
+        self.poll_finality();
+        self.poll_heartbeat();
+        std::mem::take(&mut self.step)
+    }
+
+    /// When to poll again, on the monotonic clock, if nothing comes before.
+    pub fn deadline_us(&self) -> u64 {
+        self.deadline_us
+    }
+
+    /// Whether a time has come. If not, the next poll is no later than it.
+    fn is_due(&mut self, time_us: u64) -> bool {
+        let is_due = time_us <= self.now.monotonic_us;
+        if !is_due {
+            self.wake_at(time_us);
+        }
+        is_due
+    }
+
+    fn wake_at(&mut self, time_us: u64) {
+        self.deadline_us = self.deadline_us.min(time_us);
+    }
+
+    fn after_deltas(&self, deltas: u64) -> u64 {
+        self.now.monotonic_us + deltas * self.config.delta_us()
+    }
+
+    /// How far the rounds have come. The DAG's own top can be one faulty member's vertex in the next term.
+    fn front(&self) -> Position {
+        let term = self.terms.entered;
+        Position::new(term, self.dag.top_round(term)).max(self.orderer.output())
+    }
+
+    fn remember(&mut self, fact: Fact) {
+        self.step.store(Record::Fact(fact));
+    }
+
+    /// The next peer after `previous` among these, going round, so that no peer is asked twice before all once.
+    fn next_peer(among: MemberSet, previous: Option<MemberId>) -> Option<MemberId> {
+        among.iter().find(|peer| Some(*peer) > previous).or_else(|| among.iter().next())
+    }
+
+    fn halt(&mut self, halt: Halt) {
+        if self.halt.is_some() {
+            return;
+        }
+        if let Halt::BrokenEnclave(proof) = &halt {
+            self.remember(Fact::Equivocation(Arc::clone(proof)));
+            self.step.send(self.config.others(), Message::Equivocation(Arc::clone(proof)));
+        }
+        self.step.once_stored(Action::Halt(halt.clone()));
+        self.halt = Some(halt);
+    }
+}

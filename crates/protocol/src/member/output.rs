@@ -1,0 +1,61 @@
+//! Runs the ordering rule, and takes what it outputs to the log.
+
+use std::sync::Arc;
+
+use super::Member;
+use crate::order::Output;
+use crate::record::Commit;
+use crate::{Record, Rule};
+
+impl Member {
+    /// Output moves the floor, which can free parked vertices, which can bring more output.
+    pub(super) fn poll_output(&mut self) {
+        let mut has_output = false;
+        while std::mem::take(&mut self.intake.is_stale) && self.halt.is_none() {
+            if !has_output || self.config.obeys(Rule::ParkFailedEdges) {
+                self.retry_parked();
+                self.intake.is_stale = false;
+            }
+            let floor = self.dag.floor();
+            has_output |= self.order();
+            self.intake.is_stale = self.dag.floor() > floor;
+        }
+    }
+
+    /// Returns whether there was any output.
+    pub(super) fn order(&mut self) -> bool {
+        if self.catch_up.is_fetching() || !self.ledger.has_whole_window(self.config.chain.genesis()) {
+            return false;
+        }
+        let before = self.orderer.output();
+        while self.halt.is_none()
+            && let Some(output) = self.orderer.next(&self.config.chain, &mut self.dag)
+        {
+            self.on_output(&output);
+        }
+        self.dispersal.collect_below(self.dag.floor());
+        self.orderer.output() > before
+    }
+
+    fn on_output(&mut self, output: &Output) {
+        self.terms.output_at_us = self.now.monotonic_us;
+        self.snapshots.rounds_since += 1;
+        let commits = self.ledger.order(output);
+        if !commits.is_empty() {
+            self.proposer.linger_until_us = self.now.monotonic_us + self.config.tuning.linger_us;
+            commits.into_iter().for_each(|commit| self.append(commit));
+            // Every member signs the end of every round, so that their signatures meet.
+            self.sign_tip();
+        }
+        if output.ends_checkpoint_interval && output.position >= self.ledger.position() {
+            self.sign_checkpoint();
+        }
+    }
+
+    /// For a commit that the ledger has taken.
+    pub(super) fn append(&mut self, commit: Commit) {
+        self.mempool.settle(&commit.ids);
+        self.snapshots.transactions_since += commit.ids.len();
+        self.step.store(Record::Commit(Arc::new(commit)));
+    }
+}

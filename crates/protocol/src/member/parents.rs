@@ -1,0 +1,84 @@
+//! The paper's choice of parents: which vertices the next one links to, and how long it waits for them.
+
+use rorqual_types::limits::MAX_LINKS;
+use rorqual_types::{Link, MemberId, MemberSet, Position, Slot};
+
+use super::Member;
+
+/// The output counts as stalled once it trails by more than this.
+const STALLED_AFTER_ROUNDS: u64 = 8;
+
+impl Member {
+    /// The strong parents from a round of which n−f vertices are held, or `None` while it pays to wait.
+    pub(super) fn choose_parents(&mut self, round: Position) -> Option<MemberSet> {
+        if !self.has_waited_for_anchors(round) {
+            return None;
+        }
+        let held = self.dag.held(round);
+        let always = self.orderer.schedule().anchors(round).with(self.config.me);
+        let preferred =
+            held.filter(|author| always.contains(author) || self.is_in_category_one_or_two(round.of(author)));
+        if preferred == held {
+            return Some(held);
+        }
+        if self.is_due(self.proposer.signed_at_us + 2 * self.config.delta_us()) {
+            return Some(held);
+        }
+        self.config.committee().is_quorum(preferred).then_some(preferred)
+    }
+
+    fn has_quorum_of_shares(&self, slot: Slot) -> bool {
+        self.config.committee().is_quorum(self.dispersal.holders(slot))
+    }
+
+    fn is_in_category_one_or_two(&self, slot: Slot) -> bool {
+        let is_timely = !(self.lateness.late | self.lateness.demoted).contains(slot.author);
+        // A delivered or collected target holds nobody up.
+        let is_spread = |edge: Slot| self.dag.node(edge).is_none() || self.has_quorum_of_shares(edge);
+        is_spread(slot) || (is_timely && self.dag.node(slot).is_some_and(|node| node.vertex.edges().all(is_spread)))
+    }
+
+    fn has_waited_for_anchors(&mut self, round: Position) -> bool {
+        let (now_us, delta_us) = (self.now.monotonic_us, self.config.delta_us());
+        if self.proposer.quorum_at.0 != round {
+            self.proposer.quorum_at = (round, now_us);
+        }
+        let quorum_at_us = self.proposer.quorum_at.1;
+
+        let schedule = self.orderer.schedule();
+        let expected = (schedule.anchors(round) - self.dag.held(round) - self.lateness.late) & self.connected;
+        let expected = expected.filter(|anchor| self.setup.key(round.term, anchor).is_some());
+        // A correct member has given up on them, so they can no longer be sure of n−f votes.
+        if expected.is_empty() || self.config.committee().has_correct(self.dag.held(round.next())) {
+            return true;
+        }
+        let is_doubtful =
+            |anchor| self.lateness.demoted.contains(anchor) || self.dispersal.is_suspected(anchor, now_us);
+        let first = schedule.first_anchor(round).filter(|first| expected.contains(*first));
+        let is_stalled = self.orderer.output().plus(STALLED_AFTER_ROUNDS) < round && round.round > STALLED_AFTER_ROUNDS;
+        let wait_us = match first {
+            // Liveness rests on this wait alone. The shorter ones only make the usual case fast.
+            Some(_) if is_stalled => 6 * delta_us,
+            Some(first) if !is_doubtful(first) => 2 * delta_us,
+            _ if expected.iter().all(is_doubtful) => 0,
+            _ => delta_us / 2,
+        };
+        self.is_due(quorum_at_us + wait_us)
+    }
+
+    /// Weak edges: to each vertex with n−f shares that the parents' history leaves out.
+    pub(super) fn choose_links(&mut self, round: Position, parents: MemberSet, mut links: Vec<Link>) -> Vec<Link> {
+        self.dag.link(parents.iter().map(|author| round.of(author)).chain(links.iter().map(|link| link.slot)));
+        let mut before = round.of(MemberId(0));
+        while links.len() < MAX_LINKS
+            && let Some(slot) = self.dag.unlinked_before(before)
+        {
+            before = slot;
+            if let Some(digest) = self.dag.digest(slot).filter(|_| self.has_quorum_of_shares(slot)) {
+                links.push(Link { slot, digest });
+                self.dag.link([slot].into_iter());
+            }
+        }
+        links
+    }
+}

@@ -1,0 +1,220 @@
+//! This member's own vertices: when to make one, the request to the enclave, and sending what it signs.
+
+use std::sync::Arc;
+
+use rorqual_types::boundary::Request;
+use rorqual_types::codec::Blob;
+use rorqual_types::crypto::PublicKey;
+use rorqual_types::limits::MAX_DISPERSAL_VERTICES;
+use rorqual_types::{
+    Digest, Link, MemberSet, Payload, Position, Round, Seal, SignedHeader, SignedVertex, TransactionId, Vertex,
+};
+
+use super::Member;
+use crate::mempool::Load;
+use crate::record::Proposal;
+use crate::{Action, Message, Record, Rule};
+
+/// Above this much in its own undelivered vertices, a member's vertices are empty.
+const MAX_UNDELIVERED_BYTES: usize = 16 << 20;
+/// Rounds that only keep the network warm are at least this far apart.
+const LINGER_ROUND_US: u64 = 25_000;
+
+/// A request that the enclave has not answered.
+pub(super) struct InFlight {
+    pub proposal: Arc<Proposal>,
+    pub ids: Arc<[TransactionId]>,
+    pub load: Load,
+}
+
+#[derive(Default)]
+pub(super) struct Proposer {
+    pub in_flight: Option<InFlight>,
+    /// Only with [`Rule::NoSigningInEarlierTerms`] switched off.
+    left_behind: Option<InFlight>,
+    /// The highest position that this member may have asked an enclave to sign.
+    pub last_position: Position,
+    pub latest: Option<Link>,
+    pub latest_sent: Option<Arc<SignedVertex>>,
+    pub signed_at_us: u64,
+    /// The latest round of which n−f vertices were held, and since when.
+    pub quorum_at: (Position, u64),
+    pub linger_until_us: u64,
+}
+
+impl Member {
+    pub(super) fn can_sign(&self) -> bool {
+        self.has_certified_enclave(self.terms.entered) && !self.amnesia.is_active && !self.catch_up.is_fetching()
+    }
+
+    pub(super) fn poll_proposer(&mut self) {
+        if self.proposer.in_flight.is_some() || !self.can_sign() || self.is_in_doubt() {
+            return;
+        }
+        let (term, floor) = (self.terms.entered, self.dag.floor());
+        if floor.term > term {
+            return;
+        }
+        let last = if self.proposer.last_position.term == term { self.proposer.last_position.round } else { 0 };
+        // Its parents must lie at or above the floor.
+        let first = (last + 1).max(if floor.term == term { floor.round + 1 } else { 1 });
+        let top = self.dag.quorum_round(self.config.committee(), term);
+
+        if first <= top && self.config.obeys(Rule::SignPassedRounds) {
+            self.sign_passed_rounds(first, top);
+        } else if first <= top + 1 && self.wants_round(last) {
+            let round = Position::new(term, top);
+            let Some(parents) = (if top == 0 { Some(MemberSet::EMPTY) } else { self.choose_parents(round) }) else {
+                return;
+            };
+            let vertex = self.make_vertex(round, parents, None);
+            self.request_signatures(vec![vertex], true);
+        }
+    }
+
+    /// An idle network makes no rounds.
+    fn wants_round(&mut self, last: Round) -> bool {
+        self.mempool.has_queued()
+            || self.dag.has_undelivered_transactions()
+            || self.dag.top_round(self.terms.entered) > last
+            || !self.has_output_in_term()
+            || (self.now.monotonic_us < self.proposer.linger_until_us
+                && self.is_due(self.proposer.signed_at_us + LINGER_ROUND_US))
+    }
+
+    /// A jump. Skipping these rounds would leave their anchors short of votes.
+    fn sign_passed_rounds(&mut self, first: Round, top: Round) {
+        let mut vertices: Vec<Vertex> = Vec::new();
+        for round in (first..=top).take(MAX_DISPERSAL_VERTICES) {
+            let below = Position::new(self.terms.entered, round - 1);
+            let own = vertices.last().map(|vertex| Vertex::digest_body(vertex.body(&Payload::default()).chunks()));
+            let held = self.dag.held(below);
+            let parents = if own.is_some() { held.with(self.config.me) } else { held };
+            vertices.push(self.make_vertex(below, parents, own));
+        }
+        let is_current = vertices.last().is_some_and(|vertex| vertex.slot.position.round == top);
+        self.request_signatures(vertices, is_current);
+    }
+
+    /// `own` is the digest of this member's vertex in `below`, if that is not signed yet.
+    fn make_vertex(&mut self, below: Position, parents: MemberSet, own: Option<Digest>) -> Vertex {
+        let me = self.config.me;
+        let digests =
+            parents.iter().filter_map(|author| own.filter(|_| author == me).or(self.dag.digest(below.of(author))));
+        let parents_digest = Vertex::digest_parents(digests);
+        // The link that carries this member's votes in earlier terms into the new one.
+        let latest = self.proposer.latest.filter(|latest| {
+            below.round == 0 && latest.slot.position < below && self.config.obeys(Rule::LinkToLatestVertex)
+        });
+        let links = self.choose_links(below, parents, Vec::from_iter(latest));
+        let (slot, timestamp_ms) = (below.next().of(me), self.now.unix_ms);
+        Vertex { slot, timestamp_ms, parents, parents_digest, links, rule_data: Vec::new() }
+    }
+
+    fn request_signatures(&mut self, vertices: Vec<Vertex>, with_transactions: bool) {
+        let (Some(enclave), Some(last)) = (&self.setup.enclave, vertices.last()) else { return };
+        let has_room = self.handover.undelivered_bytes() < MAX_UNDELIVERED_BYTES;
+        let load = if with_transactions && has_room { self.mempool.take(&self.ledger) } else { Load::default() };
+        let batch = load.join();
+        self.proposer.last_position = last.slot.position;
+        let proposal = Arc::new(Proposal { key: enclave.identity.signing, vertices, payload: batch.payload });
+        if self.config.obeys(Rule::StoreRequestFirst) {
+            self.step.store(Record::Proposed(Arc::clone(&proposal)));
+        }
+        self.ask_enclave(&proposal);
+        self.proposer.in_flight = Some(InFlight { proposal, ids: batch.ids, load });
+    }
+
+    fn ask_enclave(&mut self, proposal: &Proposal) {
+        let (mut body_lengths, mut bodies) = (Vec::new(), Blob::default());
+        for (vertex, payload) in proposal.parts() {
+            let body = vertex.body(&payload);
+            body_lengths.push(body.len() as u32);
+            bodies.append(&body);
+        }
+        self.step.once_stored(Action::Enclave(Request::Disperse { body_lengths, bodies }));
+    }
+
+    /// The same enclave gives the same answer to the same request. Another one cannot answer it at all.
+    pub(super) fn resume_proposing(&mut self, key: PublicKey, counter: Position) {
+        match self.proposer.in_flight.as_ref().map(|it| Arc::clone(&it.proposal)) {
+            Some(proposal) if proposal.key == key => self.ask_enclave(&proposal),
+            _ => self.abandon_proposal(),
+        }
+        if counter > self.proposer.last_position {
+            self.note_loss("its enclave has signed further than its store knows");
+            self.proposer.last_position = counter;
+        }
+    }
+
+    pub(super) fn on_already_signed(&mut self, counter: Position) {
+        let first = self.proposer.in_flight.as_ref().and_then(|it| it.proposal.vertices.first());
+        if first.is_some_and(|first| first.slot.position <= counter) {
+            self.abandon_proposal();
+            self.proposer.last_position = self.proposer.last_position.max(counter);
+            self.step.notice(format!("the enclave has signed up to {counter} for someone else; who can reach it?"));
+        }
+    }
+
+    /// A signature that comes for it later is thrown away unseen, so the vertex never exists.
+    pub(super) fn abandon_proposal(&mut self) {
+        if let Some(InFlight { load, .. }) = self.proposer.in_flight.take() {
+            self.mempool.give_back(load);
+        }
+    }
+
+    pub(super) fn leave_term(&mut self) {
+        if self.config.obeys(Rule::NoSigningInEarlierTerms) {
+            self.abandon_proposal();
+        } else {
+            self.proposer.left_behind = self.proposer.in_flight.take();
+        }
+    }
+
+    pub(super) fn on_dispersed(&mut self, headers: Vec<SignedHeader>) {
+        let is_answered = |it: &mut InFlight| {
+            let asked = it.proposal.vertices.iter().map(|vertex| (vertex.slot, it.proposal.key));
+            asked.eq(headers.iter().map(|signed| (signed.header.slot, signed.key)))
+        };
+        let answered = self.proposer.in_flight.take_if(is_answered);
+        let Some(InFlight { proposal, ids, load }) =
+            answered.or_else(|| self.proposer.left_behind.take_if(is_answered))
+        else {
+            return;
+        };
+        for ((vertex, payload), header) in proposal.parts().zip(headers) {
+            let ids = if payload.is_empty() { Arc::default() } else { Arc::clone(&ids) };
+            self.publish(Arc::new(SignedVertex { seal: Seal::Enclave(header), vertex: vertex.clone(), payload }), ids);
+        }
+        if let Some(last) = proposal.vertices.last() {
+            self.handover.watch(last.slot.position, load);
+            self.note_signed(last.slot.position);
+        }
+        self.proposer.signed_at_us = self.now.monotonic_us;
+    }
+
+    fn publish(&mut self, vertex: Arc<SignedVertex>, ids: Arc<[TransactionId]>) {
+        let (slot, Seal::Enclave(header)) = (vertex.slot(), &vertex.seal);
+        if slot.position < self.dag.floor() {
+            return;
+        }
+        self.note_enclave_mark(&header.header);
+        self.note_holders(slot, MemberSet::only(slot.author));
+        self.acks.expect(slot.position);
+        self.insert(Arc::clone(&vertex), ids);
+        if self.config.obeys(Rule::StoreBeforeSending) {
+            self.step.send_once_stored(self.config.others(), Message::Vertex(vertex));
+        } else {
+            self.step.send(self.config.others(), Message::Vertex(vertex));
+        }
+    }
+
+    /// For any vertex that enters the DAG, since this member's own can come back from the store or from a peer.
+    pub(super) fn note_own_vertex(&mut self, vertex: &Arc<SignedVertex>) {
+        let slot = vertex.slot();
+        if slot.author == self.config.me && self.proposer.latest.is_none_or(|latest| latest.slot <= slot) {
+            self.proposer.last_position = self.proposer.last_position.max(slot.position);
+            (self.proposer.latest, self.proposer.latest_sent) = (Some(vertex.link()), Some(Arc::clone(vertex)));
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! Rebuilds a member from what it stored.
+
+use std::sync::Arc;
+
+use rorqual_types::commit::{Certificate, CommitHeader, Tip};
+use rorqual_types::{Position, TransactionId};
+
+use super::Member;
+use super::propose::InFlight;
+use crate::mempool::Load;
+use crate::order::Orderer;
+use crate::record::{Fact, Snapshot};
+use crate::{Action, Batch, Config, Halt, Now, Record, window_start};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct RecoveryError(pub &'static str);
+
+/// Give it, in this order:
+///
+/// 1. each commit that reaches into the duplicate window, and the last one in any case;
+/// 2. the latest certificate;
+/// 3. the last snapshot, the records that it names in the order that they were stored, then all after it.
+pub struct Recovery {
+    member: Member,
+    has_lost_data: bool,
+}
+
+impl Recovery {
+    pub fn new(config: Config, now: Now, has_lost_data: bool) -> Self {
+        Self { member: Member::new(config, now), has_lost_data }
+    }
+
+    /// The ordinal of the first transaction in the duplicate window of a log that ends with `last`.
+    pub fn window_start(&self, last: &CommitHeader) -> u64 {
+        window_start(self.member.config.chain.genesis(), last.transactions_through())
+    }
+
+    pub fn commit(&mut self, header: CommitHeader, ids: &[TransactionId]) {
+        self.member.ledger.restore(header, ids);
+    }
+
+    pub fn certificate(&mut self, certificate: Arc<Certificate<Tip>>) {
+        self.member.finality.certificate = Some(certificate);
+    }
+
+    /// Commits and certificates among the records are passed over.
+    pub fn record(&mut self, record: Record) -> Result<(), RecoveryError> {
+        let member = &mut self.member;
+        match record {
+            Record::Accepted { batch, payload } => {
+                member.snapshots.bytes_since += payload.byte_len();
+                member.mempool.accept(batch, Batch::new(payload), &member.ledger);
+            }
+            Record::Proposed(proposal) => {
+                let last = proposal.vertices.last().ok_or(RecoveryError("a stored proposal has no vertex"))?;
+                member.proposer.last_position = member.proposer.last_position.max(last.slot.position);
+                // Its transactions stay queued too. The log drops whichever copy comes second.
+                member.proposer.in_flight = Some(InFlight { proposal, ids: Arc::default(), load: Load::default() });
+            }
+            Record::Vertex(vertex) => {
+                let committee = member.config.committee();
+                if !committee.everyone().includes(vertex.vertex.parents.with(vertex.slot().author)) {
+                    return Err(RecoveryError("a stored vertex names a member that the genesis does not have"));
+                }
+                let slot = vertex.slot();
+                member
+                    .proposer
+                    .in_flight
+                    .take_if(|it| it.proposal.vertices.last().is_some_and(|last| last.slot == slot));
+                let (ids, stored) = (vertex.payload.ids().into(), member.step.write.records.len());
+                member.insert(vertex, ids);
+                member.step.write.records.truncate(stored);
+            }
+            Record::Fact(fact) => self.fact(fact),
+            Record::Snapshot(snapshot) => self.snapshot(&snapshot)?,
+            Record::Commit(_) | Record::Certificate(_) => {}
+        }
+        Ok(())
+    }
+
+    fn snapshot(&mut self, snapshot: &Snapshot) -> Result<(), RecoveryError> {
+        let member = &mut self.member;
+        if !snapshot.order.fits(member.config.committee()) {
+            return Err(RecoveryError("the stored snapshot is for another committee"));
+        }
+        member.orderer =
+            Orderer::new(&member.config.chain, snapshot.order.progress.clone(), member.config.without_rule);
+        member.dag.restore(snapshot.order.progress.floor, &snapshot.order.delivered);
+        member.mempool.next_batch = snapshot.next_batch;
+        member.checkpoints.serve_from = snapshot.serve_from;
+        snapshot.facts.iter().for_each(|fact| self.fact(fact.clone()));
+        Ok(())
+    }
+
+    fn fact(&mut self, fact: Fact) {
+        let member = &mut self.member;
+        match fact {
+            Fact::Echoed(echo) => drop(member.setup.echoed.insert((echo.claim.term, echo.claim.member), echo)),
+            Fact::KeyCertificate(it) => {
+                drop(member.setup.certificates.insert((it.statement.term, it.statement.member), it))
+            }
+            Fact::Wished(term) => member.terms.note_wish(member.config.me, term),
+            Fact::Entered(term) => {
+                member.terms.entered = term;
+                member.setup.enter(term);
+            }
+            Fact::LatestOwnVertex(link) => member.proposer.latest = Some(link),
+            Fact::Amnesia(is_active) => member.amnesia.is_active = is_active,
+            Fact::Checkpoint(certified) => member.checkpoints.certified = Some(certified),
+            Fact::Equivocation(proof) => member.halt = Some(Halt::BrokenEnclave(proof)),
+            Fact::EchoesFrom(term) => {
+                member.setup.echoes_from = term;
+                let recovered_at = Position::new(term.saturating_sub(1), 0);
+                member.proposer.last_position = member.proposer.last_position.max(recovered_at);
+            }
+            Fact::AskedUpTo(position) => member.proposer.last_position = member.proposer.last_position.max(position),
+        }
+    }
+
+    /// The member's first poll orders whatever the stored vertices decide beyond the stored log.
+    pub fn finish(self) -> Member {
+        let mut member = self.member;
+        let (entered, floor, is_active) = (member.terms.entered, member.dag.floor(), member.amnesia.is_active);
+        let is_void = |it: &mut InFlight| {
+            is_active
+                || it
+                    .proposal
+                    .vertices
+                    .last()
+                    .is_none_or(|last| last.slot.position < floor.max(Position::new(entered, 0)))
+        };
+        member.proposer.in_flight.take_if(is_void);
+        if let Some(in_flight) = &mut member.proposer.in_flight {
+            in_flight.ids = in_flight.proposal.payload.ids().into();
+        }
+        member.intake.is_stale = true;
+        if self.has_lost_data {
+            member.note_loss("its store is missing or cut short");
+        }
+        if let Some(halt) = member.halt.clone() {
+            member.step.actions.push(Action::Halt(halt));
+        }
+        member
+    }
+}

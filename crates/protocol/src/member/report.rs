@@ -1,0 +1,73 @@
+//! What a member shows of its state.
+
+use rorqual_types::{Digest, MemberId, Position, Slot, TransactionId, Vertex};
+
+use super::Member;
+use crate::{Activity, PeerView, TransactionState, View};
+
+/// A member whose output trails a correct peer's by more than this is catching up.
+const BEHIND_ROUNDS: u64 = 64;
+
+impl Member {
+    pub fn lookup(&self, id: &TransactionId) -> Option<TransactionState> {
+        if self.mempool.is_pending(id) {
+            return Some(TransactionState::Pending);
+        }
+        self.ledger.locate(id).map(|(commit, position)| TransactionState::Ordered { commit, position })
+    }
+
+    pub fn view(&self) -> View {
+        let (term, own) = (self.terms.entered, self.dag.latest_of(self.config.me));
+        View {
+            member: self.config.me,
+            term,
+            round: if self.can_sign() && own.term == term { own.round } else { self.dag.top_round(term) },
+            enclave: self.setup.enclave.as_ref().map(|enclave| enclave.platform),
+            activity: self.activity(),
+            mempool_transactions: self.mempool.transactions(),
+            mempool_bytes: self.mempool.bytes(),
+            members: self.config.committee().members().map(|member| self.peer_view(member)).collect(),
+        }
+    }
+
+    fn activity(&self) -> Activity {
+        let committee = self.config.committee();
+        let output_of = |member: MemberId| self.heartbeat.statuses[member.index()].as_ref().map(|status| status.output);
+        let is_behind = committee.reached_by_correct(output_of) > Some(self.orderer.output().plus(BEHIND_ROUNDS));
+        match &self.halt {
+            Some(halt) => Activity::Halted(halt.clone()),
+            None if !committee.is_quorum(self.connected.with(self.config.me)) => Activity::NoQuorum,
+            None if self.catch_up.is_fetching() || is_behind => Activity::CatchingUp,
+            None if self.amnesia.is_active => Activity::Recovering,
+            None if !self.can_sign() => Activity::AwaitingKey,
+            None => Activity::Signing,
+        }
+    }
+
+    fn peer_view(&self, member: MemberId) -> PeerView {
+        PeerView {
+            member,
+            connected: self.connected.contains(member) || member == self.config.me,
+            enclave: self.setup.key(self.terms.entered, member).map(|key| key.platform()),
+            key_refusal: self.setup.refusals[member.index()].clone(),
+            latest_vertex: Some(self.dag.latest_of(member)).filter(|position| position.is_valid()),
+            is_anchor: self.orderer.schedule().members().contains(member),
+            late: self.lateness.mark(member),
+        }
+    }
+
+    /// For the simulator's adversaries, which know all that their member knows.
+    pub fn first_anchor(&self, position: Position) -> Option<MemberId> {
+        self.orderer.schedule().first_anchor(position)
+    }
+
+    /// For the simulator's checks.
+    pub fn floor(&self) -> Position {
+        self.dag.floor()
+    }
+
+    /// For the simulator's checks: the digest of a vertex in the DAG, and the vertex while it is undelivered.
+    pub fn vertex(&self, slot: Slot) -> Option<(Digest, Option<&Vertex>)> {
+        Some((self.dag.digest(slot)?, self.dag.node(slot).map(|node| &node.vertex)))
+    }
+}

@@ -1,0 +1,130 @@
+//! Creating a store, and opening one after any kind of stop.
+
+use std::io;
+use std::path::Path;
+use std::sync::{Arc, Mutex, OnceLock};
+
+use rorqual_protocol::{Config, Member, Now};
+use rorqual_types::{Digest, MemberId};
+
+use crate::cache::Cache;
+use crate::disk::{Disk, Kind};
+use crate::entry::{Entry, StoredContent};
+use crate::error::{Result, StoreError};
+use crate::files::Files;
+use crate::folder::{Folder, Lock};
+use crate::format::{Address, Owner};
+use crate::journal::{Journal, read_mark};
+use crate::log::Log;
+use crate::reader::Shared;
+use crate::retention::{Pruning, Retention};
+use crate::scan::{Scan, Tail};
+use crate::sharing::Sharing;
+use crate::state::State;
+use crate::store::{Limits, Store};
+use crate::{lock, manifest, replay};
+
+impl Limits {
+    fn new(retention: Retention) -> Self {
+        // Small enough that pruning whole segments keeps close to the limit.
+        let segment_bytes = retention.max_bytes.map_or(u64::MAX, |bytes| bytes / 8).clamp(1 << 20, 64 << 20) as u32;
+        Self { segment_bytes, cache_bytes: 48 << 20, sharing_bytes: 128 << 20 }
+    }
+}
+
+impl Store {
+    /// An empty store, which shows that its member has lost nothing. A folder without one shows that it has.
+    pub fn create(path: &Path, genesis: Digest, member: MemberId) -> Result<(), StoreError> {
+        let (folder, _lock) = Folder::open(path)?;
+        Self::create_on(Arc::new(folder), Owner { genesis, member })
+    }
+
+    pub(crate) fn create_on(disk: Arc<dyn Disk>, owner: Owner) -> Result<()> {
+        let files = Files::new(disk, owner);
+        match manifest::read(&files)? {
+            Some(_) => Err(StoreError::Exists { path: files.folder() }),
+            None => begin(&files, false).map(drop),
+        }
+    }
+
+    /// Its work is bounded by one segment, one snapshot interval and the duplicate window, however long the log.
+    pub fn open(path: &Path, config: Config, retention: Retention, now: Now) -> Result<(Self, Member), StoreError> {
+        let (folder, lock) = Folder::open(path)?;
+        Self::open_on(Arc::new(folder), Some(lock), Limits::new(retention), config, retention, now)
+    }
+
+    pub(crate) fn open_on(
+        disk: Arc<dyn Disk>,
+        folder_lock: Option<Lock>,
+        limits: Limits,
+        config: Config,
+        retention: Retention,
+        now: Now,
+    ) -> Result<(Self, Member)> {
+        let files = Files::new(disk, Owner { genesis: config.chain.hash(), member: config.me });
+        let state = manifest::read(&files)?.map_or_else(|| begin(&files, true), Ok)?;
+        let (segment, salt) = (state.segment, state.salt);
+        let mut log = Log::create(&files, segment)?;
+        let shared = Arc::new(Shared {
+            files,
+            bounds: Mutex::new(state.log),
+            state: Mutex::new(state),
+            cache: Mutex::new(Cache::new(limits.cache_bytes)),
+            damage: OnceLock::new(),
+        });
+        let end = scan_last_segment(&shared, &mut log, segment, salt)?;
+        log.flush()?;
+
+        let duplicate_window = config.chain.genesis().duplicate_window.into();
+        let member = replay::recover(&shared, end, config, now)?;
+        let mut store = Self {
+            journal: Journal::resume(&shared.files, end, salt)?,
+            shared,
+            log,
+            sharing: Sharing::new(limits.sharing_bytes),
+            limits,
+            pruning: Pruning { retention, duplicate_window, now_ms: now.unix_ms },
+            segment_began_ms: now.unix_ms,
+            failed: false,
+            _lock: folder_lock,
+        };
+        store.publish()?;
+        store.delete_pruned()?;
+        Ok((store, member))
+    }
+}
+
+fn begin(files: &Files, lost: bool) -> Result<State> {
+    let salt = getrandom::u32().map_err(|error| StoreError::Io {
+        action: "get randomness for",
+        path: files.folder(),
+        error: io::Error::other(error.to_string()),
+    })?;
+    let state = State::new(salt, lost);
+    manifest::begin_segment(files, &state)?;
+    Ok(state)
+}
+
+/// Brings the state up to the journal's end, derives the log's files again, and returns that end.
+fn scan_last_segment(shared: &Shared, log: &mut Log, segment: u32, salt: u32) -> Result<Address> {
+    let files = &shared.files;
+    let mut scan = Scan::new(files, Address::start_of(segment), salt)?;
+    while let Some((entry, at)) = scan.next_entry()? {
+        let before = lock(&shared.state).log;
+        lock(&shared.state).apply(&entry, at).map_err(|what| files.damaged_at(Kind::Journal, at, what))?;
+        let ids = match &entry {
+            Entry::Commit { content, .. } => match &**content {
+                StoredContent::Pruned(ids) => ids.clone(),
+                content => shared.transactions(content)?.ids(),
+            },
+            _ => Vec::new(),
+        };
+        log.derive(files, &entry, at, before, &ids)?;
+    }
+    let mark = read_mark(files, salt)?;
+    let marked = mark.filter(|mark| mark.segment == segment).map_or(0, |mark| mark.offset);
+    if scan.judge_tail(marked)? == Tail::Cut || mark.is_some_and(|mark| mark.segment > segment) {
+        lock(&shared.state).lost = true;
+    }
+    Ok(scan.at)
+}
