@@ -41,10 +41,6 @@ impl Ledger {
         self.tip
     }
 
-    pub fn transactions(&self) -> u64 {
-        self.window.end()
-    }
-
     /// The round that made the last commit. After a restart or a catch-up it can be ahead of the output.
     pub fn position(&self) -> Position {
         self.last.map_or_else(Position::default, |last| last.position)

@@ -1,6 +1,8 @@
 //! The `rorqual` command.
 
 mod commands;
+mod options;
+mod terminal;
 
 use std::io::{self, Write};
 use std::process::ExitCode;

@@ -1,1 +1,32 @@
+//! Runs the members' real protocol and enclave logic in virtual time. A seed decides everything.
+//!
+//! Internal to Rorqual, with no stable API.
 
+#![forbid(unsafe_code)]
+
+mod behaviours;
+mod cheap_scheme;
+mod checks;
+mod disk;
+mod faults;
+mod host;
+mod load;
+mod metrics;
+mod network;
+mod queue;
+mod scenario;
+pub mod swarm;
+#[cfg(test)]
+mod tests;
+mod world;
+
+pub use behaviours::Behaviour;
+pub use metrics::Report;
+pub use scenario::{Delays, Scenario};
+
+type Random = rand_xoshiro::Xoshiro256PlusPlus;
+
+/// `progress` gets the virtual time in microseconds, now and then.
+pub fn run(scenario: Scenario, progress: impl FnMut(u64)) -> Report {
+    world::World::new(scenario).run(progress)
+}

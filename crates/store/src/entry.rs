@@ -21,7 +21,7 @@ pub(crate) enum Entry {
 }
 
 /// The journal leaves out ids that it can compute again.
-#[derive(Debug, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub(crate) enum StoredContent {
     /// Each with its vertex's entry. Vertices without transactions are left out.
     Vertices(Vec<(Source, Extent)>),

@@ -38,6 +38,9 @@ pub struct GenesisError {
 
 impl Genesis {
     pub const DEFAULT_DELTA_US: u64 = 200_000;
+    pub const DEFAULT_COLLECTION_DEPTH_ROUNDS: u32 = 256;
+    pub const DEFAULT_CHECKPOINT_INTERVAL_ROUNDS: u32 = 64;
+    pub const DEFAULT_DUPLICATE_WINDOW: u32 = 1 << 20;
 
     /// A genesis with the default parameters, which accepts no software enclave.
     pub fn new(nonce: [u8; 32], committee: Committee) -> Self {
@@ -45,9 +48,9 @@ impl Genesis {
             nonce,
             committee,
             delta_us: Self::DEFAULT_DELTA_US,
-            collection_depth_rounds: 256,
-            checkpoint_interval_rounds: 64,
-            duplicate_window: 1 << 20,
+            collection_depth_rounds: Self::DEFAULT_COLLECTION_DEPTH_ROUNDS,
+            checkpoint_interval_rounds: Self::DEFAULT_CHECKPOINT_INTERVAL_ROUNDS,
+            duplicate_window: Self::DEFAULT_DUPLICATE_WINDOW,
             settings: Vec::new(),
         }
     }

@@ -69,6 +69,10 @@ impl Dispersal {
         }
     }
 
+    pub fn len(&self) -> usize {
+        self.traces.len() + self.gatherings.len()
+    }
+
     fn trace(&self, slot: Slot) -> Trace {
         self.traces.get(&slot.position).map(|traces| traces[slot.author.index()]).unwrap_or_default()
     }

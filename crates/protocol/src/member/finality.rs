@@ -21,6 +21,10 @@ pub(super) struct Finality {
 }
 
 impl Finality {
+    pub fn len(&self) -> usize {
+        self.signatures.len()
+    }
+
     pub fn certified_commits(&self) -> u64 {
         self.certificate.as_ref().map_or(0, |certificate| certificate.statement.commits)
     }

@@ -74,6 +74,10 @@ impl Intake {
         }
     }
 
+    pub fn len(&self) -> usize {
+        self.parked.len() + self.keyless.iter().map(|keyless| keyless.arrivals.len()).sum::<usize>()
+    }
+
     pub fn parked(&self, slot: Slot) -> Option<&Arc<SignedVertex>> {
         self.parked.get(&slot).map(|parked| &parked.arrival.vertex)
     }

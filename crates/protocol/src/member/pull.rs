@@ -42,6 +42,12 @@ pub(super) struct Pulls {
     pub relayed: u64,
 }
 
+impl Pulls {
+    pub fn len(&self) -> usize {
+        self.wanted.len()
+    }
+}
+
 impl Member {
     /// Asks after a grace of Δ/2, in which the author's own copy or the shares usually come.
     pub(super) fn pull(&mut self, slot: Slot, holders: MemberSet) {

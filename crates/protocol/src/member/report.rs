@@ -1,6 +1,6 @@
 //! What a member shows of its state.
 
-use rorqual_types::{Digest, MemberId, Position, Slot, TransactionId, Vertex};
+use rorqual_types::{Digest, MemberId, MemberSet, Position, Slot, TransactionId};
 
 use super::Member;
 use crate::{Activity, PeerView, TransactionState, View};
@@ -55,19 +55,33 @@ impl Member {
             late: self.lateness.mark(member),
         }
     }
+}
 
-    /// For the simulator's adversaries, which know all that their member knows.
+/// For the simulator's checks and adversaries.
+impl Member {
     pub fn first_anchor(&self, position: Position) -> Option<MemberId> {
         self.orderer.schedule().first_anchor(position)
     }
 
-    /// For the simulator's checks.
+    pub fn output(&self) -> Position {
+        self.orderer.output()
+    }
+
     pub fn floor(&self) -> Position {
         self.dag.floor()
     }
 
-    /// For the simulator's checks: the digest of a vertex in the DAG, and the vertex while it is undelivered.
-    pub fn vertex(&self, slot: Slot) -> Option<(Digest, Option<&Vertex>)> {
-        Some((self.dag.digest(slot)?, self.dag.node(slot).map(|node| &node.vertex)))
+    /// Of a vertex in the DAG.
+    pub fn digest(&self, slot: Slot) -> Option<Digest> {
+        self.dag.digest(slot)
+    }
+
+    pub fn late_members(&self) -> MemberSet {
+        self.lateness.late
+    }
+
+    /// How many things it keeps on a peer's word alone.
+    pub fn unproved_items(&self) -> usize {
+        self.intake.len() + self.dispersal.len() + self.pulls.len() + self.finality.len() + self.setup.len()
     }
 }

@@ -38,6 +38,10 @@ impl Setup {
         Self { enclave: None, certificates, echoed, echoes, echoes_from: 0, refusals: vec![None; size] }
     }
 
+    pub fn len(&self) -> usize {
+        self.echoes.len()
+    }
+
     pub fn key(&self, term: Term, member: MemberId) -> Option<&KeyClaim> {
         self.certificates.get(&(term, member)).map(|certificate| &certificate.statement)
     }

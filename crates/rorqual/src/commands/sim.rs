@@ -1,0 +1,217 @@
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use rorqual_node::files::text;
+use rorqual_node::files::units::parse_duration;
+use rorqual_protocol::Shares;
+use rorqual_sim::{Behaviour, Delays, Report, Scenario, swarm};
+use rorqual_types::limits::{MAX_MEMBERS, MAX_TRANSACTION_BYTES};
+use serde_json::json;
+
+use crate::options::{Design, parse_delta};
+use crate::terminal::{print, print_json, progress_bar};
+
+/// A run keeps all its transactions in memory.
+const MAX_LOAD_BYTES: u64 = 8 << 30;
+const BOOKKEEPING_BYTES: u64 = 512;
+const MAX_DELAY: Duration = Duration::from_secs(60);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Members in the committee [default: 4, or one for each region]
+    #[arg(long, value_parser = clap::value_parser!(u16).range(1..=MAX_MEMBERS as i64))]
+    nodes: Option<u16>,
+    /// Virtual seconds of load. The run then drains
+    #[arg(long, default_value_t = 20, value_parser = clap::value_parser!(u64).range(1..=86_400))]
+    seconds: u64,
+    /// The same seed gives the same run
+    #[arg(long, default_value_t = 0)]
+    seed: u64,
+    /// Transactions a second, spread evenly in time and over the correct members
+    #[arg(long, value_name = "TPS", default_value_t = 1000, value_parser = clap::value_parser!(u64).range(..=10_000_000))]
+    load: u64,
+    /// Bytes in each transaction
+    #[arg(long, default_value_t = 512, value_parser = clap::value_parser!(u64).range(8..=MAX_TRANSACTION_BYTES as u64))]
+    size: u64,
+    /// Δ, the members' bound on a message's delay
+    #[arg(long, default_value = "200ms", value_parser = parse_delta)]
+    delta: Duration,
+    /// Each message's one-way delay: fixed, as 50ms, or drawn evenly, as 50ms..100ms
+    #[arg(long, default_value = "50ms", value_parser = parse_delays, conflicts_with = "latency_matrix")]
+    delay: Delays,
+    /// JSON of round trips in milliseconds, from region to region. They are halved
+    #[arg(long, value_name = "FILE", requires = "regions")]
+    latency_matrix: Option<PathBuf>,
+    /// Where the members are. With more members than regions, they go round the list again
+    #[arg(long, value_name = "A,B,...", value_delimiter = ',', requires = "latency_matrix")]
+    regions: Vec<String>,
+    /// When a share's body is sent: always, or where it is likely to be needed
+    #[arg(long, default_value = "adaptive", value_parser = ["adaptive", "eager"])]
+    shares: String,
+    /// Members 0 to K−1 are faulty, and collude
+    #[arg(long, value_name = "K", default_value_t = 0)]
+    faulty: u16,
+    /// What the faulty members do
+    #[arg(long, value_name = "NAME", default_value = "crash", value_parser = behaviours())]
+    behaviour: Behaviour,
+    /// Run this many seeds from --seed on, each of which draws its own committee, parameters and faults
+    #[arg(long, value_name = "SEEDS", conflicts_with_all = [
+        "nodes", "seconds", "load", "size", "delta", "delay", "latency_matrix", "shares", "faulty", "behaviour",
+    ])]
+    swarm: Option<u64>,
+    #[command(flatten)]
+    design: Design,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+fn behaviours() -> impl TypedValueParser<Value = Behaviour> {
+    PossibleValuesParser::new(Behaviour::NAMES.map(|(name, _)| name)).try_map(|given| {
+        Behaviour::NAMES.into_iter().find(|(name, _)| *name == given).map(|(_, it)| it).ok_or("no such behaviour")
+    })
+}
+
+fn parse_delays(text: &str) -> Result<Delays> {
+    let (least, most) = text.split_once("..").unwrap_or((text, text));
+    let (least, most) = (parse_duration(least)?, parse_duration(most)?);
+    ensure!(least <= most, "put the shorter delay first, as in 50ms..100ms");
+    // With no delay at all, virtual time would never move.
+    ensure!(least.as_micros() > 0 && most <= MAX_DELAY, "a delay is 1us to 60s");
+    Ok(Delays::Between { least_us: least.as_micros() as u64, most_us: most.as_micros() as u64 })
+}
+
+/// The regions are the file's top level, or lie under `data`.
+fn read_matrix(path: &Path, regions: &[String], nodes: usize) -> Result<Delays> {
+    let name = path.display();
+    let text = text::decode(std::fs::read(path).with_context(|| format!("cannot read {name}"))?)?;
+    let mut json: serde_json::Value = serde_json::from_str(&text).with_context(|| format!("{name} is not JSON"))?;
+    let json = json.get_mut("data").map(serde_json::Value::take).unwrap_or(json);
+    let rows: BTreeMap<String, BTreeMap<String, f64>> = serde_json::from_value(json).with_context(|| {
+        format!(r#"{name} should look like {{"a": {{"a": 1, "b": 80}}, "b": {{"a": 80, "b": 1}}}}"#)
+    })?;
+    let region = |member: usize| regions[member % regions.len()].trim();
+    let one_way_us = |from: usize, to: usize| {
+        let known = || rows.keys().map(|key| key.escape_debug().to_string()).collect::<Vec<_>>().join(", ");
+        let row = rows
+            .get(region(from))
+            .ok_or_else(|| anyhow!("{name} has no region {:?}; it has {}", region(from), known()))?;
+        match row.get(region(to)) {
+            _ if from == to => Ok(0),
+            Some(&round_trip_ms) if (0.0..=120_000.0).contains(&round_trip_ms) => {
+                Ok(((round_trip_ms * 500.0) as u64).max(1))
+            }
+            _ => bail!("{name} needs a round trip of 0 to 120000 ms from {:?} to {:?}", region(from), region(to)),
+        }
+    };
+    (0..nodes).try_for_each(|member| one_way_us(member, member).map(drop))?;
+    let rows = (0..nodes).map(|from| (0..nodes).map(|to| one_way_us(from, to)).collect());
+    Ok(Delays::Matrix(rows.collect::<Result<_>>()?))
+}
+
+impl Args {
+    fn scenario(&self) -> Result<Scenario> {
+        let nodes = self.nodes.map_or(if self.regions.is_empty() { 4 } else { self.regions.len() }, usize::from);
+        ensure!(nodes <= MAX_MEMBERS, "a committee has at most {MAX_MEMBERS} members; name fewer regions");
+        let tolerated = (nodes - 1) / 3;
+        ensure!(
+            usize::from(self.faulty) <= tolerated,
+            "{nodes} members tolerate {tolerated} faulty; lower --faulty or raise --nodes"
+        );
+        ensure!(
+            self.load * self.seconds <= MAX_LOAD_BYTES / (self.size + BOOKKEEPING_BYTES * nodes as u64 / 4),
+            "this run would hold over 8 GiB of transactions; lower --load, --seconds or --size"
+        );
+        let mut scenario = Scenario::new(nodes).with_faulty(self.faulty, self.behaviour);
+        scenario.seed = self.seed;
+        scenario.duration_us = self.seconds * 1_000_000;
+        (scenario.load_tps, scenario.transaction_bytes) = (self.load, self.size as usize);
+        scenario.delta_us = self.delta.as_micros() as u64;
+        scenario.tuning.shares = if self.shares == "eager" { Shares::Eager } else { Shares::Adaptive };
+        scenario.delays = match &self.latency_matrix {
+            Some(path) => read_matrix(path, &self.regions, nodes)?,
+            None => self.delay.clone(),
+        };
+        Ok(scenario)
+    }
+}
+
+pub fn run(args: Args) -> Result<()> {
+    if let Some(seeds) = args.swarm {
+        return run_swarm(args.seed, seeds, args.json);
+    }
+    let bar = progress_bar(args.seconds, "virtual seconds");
+    let report = rorqual_sim::run(args.scenario()?, |now_us| bar.set_position((now_us / 1_000_000).min(args.seconds)));
+    bar.finish_and_clear();
+    if args.json {
+        print_json(&report)?
+    } else {
+        print(&describe(&report))?
+    }
+    ensure!(report.safe, "a property did not hold: {}", report.violations.join("; "));
+    Ok(())
+}
+
+fn describe(report: &Report) -> String {
+    let ms = |time: Option<f64>| time.map_or("-".into(), |time| format!("{time:.1} ms"));
+    let Report { accepted, ordered, lost, vertex_ms, latency_ms, flagged, term, trace, .. } = report;
+    [
+        format!(
+            "safe          {}{}",
+            if report.safe { "yes" } else { "NO" },
+            if report.halted { ", and halted" } else { "" }
+        ),
+        format!("transactions  {accepted} accepted, {ordered} ordered, {lost} lost"),
+        format!("round         {}", ms(report.round_ms)),
+        format!("vertex        mean {}, max {}", ms(vertex_ms.mean), ms(vertex_ms.max)),
+        format!("latency       mean {}, p50 {}, p99 {}", ms(latency_ms.mean), ms(latency_ms.p50), ms(latency_ms.p99)),
+        format!(
+            "wire bytes    {} for each ordered byte",
+            report.wire_bytes_per_ordered_byte.map_or("-".into(), |it| format!("{it:.2}"))
+        ),
+        format!("flagged late  {flagged:?}"),
+        format!("last term     {term}"),
+        format!("trace         {trace}"),
+    ]
+    .join("\n")
+}
+
+fn run_swarm(first: u64, seeds: u64, as_json: bool) -> Result<()> {
+    let (bar, taken, failures) = (progress_bar(seeds, "seeds"), AtomicU64::new(0), Mutex::new(BTreeMap::new()));
+    let work = || {
+        while let nth = taken.fetch_add(1, Ordering::Relaxed)
+            && nth < seeds
+        {
+            let seed = first.wrapping_add(nth);
+            if let Err(violations) = swarm::run(seed) {
+                bar.suspend(|| {
+                    eprintln!("seed {seed}: {}\n  replay: rorqual sim --swarm 1 --seed {seed}", violations[0])
+                });
+                failures.lock().expect("nothing panics under this lock").insert(seed, violations);
+            }
+            bar.inc(1);
+        }
+    };
+    thread::scope(|scope| {
+        (0..thread::available_parallelism().map_or(1, usize::from)).for_each(|_| drop(scope.spawn(work)))
+    });
+    bar.finish_and_clear();
+
+    let failures = failures.into_inner()?;
+    if as_json {
+        print_json(&json!({ "safe": failures.is_empty(), "seeds": seeds, "failures": failures }))?;
+    } else {
+        if seeds == 1 {
+            print(&format!("{:?}", swarm::scenario(first)))?;
+        }
+        print(&format!("{} of {seeds} seeds passed", seeds - failures.len() as u64))?;
+    }
+    ensure!(failures.is_empty(), "{} seeds failed; replay them with the commands above", failures.len());
+    Ok(())
+}

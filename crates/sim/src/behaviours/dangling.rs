@@ -1,0 +1,35 @@
+//! Links to a vertex that does not exist, just below its own floor, and then goes silent.
+
+use rorqual_protocol::Message;
+use rorqual_types::{Digest, Link, MemberSet};
+
+use super::{Adversary, Command, Context};
+use crate::faults::Fault;
+
+#[derive(Default)]
+pub(super) struct Dangling {
+    is_silent: bool,
+}
+
+impl Adversary for Dangling {
+    fn send(&mut self, context: &mut Context, to: MemberSet, message: Message) {
+        let (me, below) = (context.config.me, context.member.floor().previous());
+        match &message {
+            _ if self.is_silent => {}
+            Message::Vertex(own)
+                if below.round > 4 && below < own.slot().position.previous() && to == context.others() =>
+            {
+                let mut vertex = own.vertex.clone();
+                vertex.links.push(Link { slot: below.of(me), digest: Digest([1; 32]) });
+                if let Some(vertex) = context.sign_with_own_key(vertex, own.payload.clone()) {
+                    context.send(to, Message::Vertex(vertex));
+                }
+                self.is_silent = true;
+                context.commands.push(Command::Inflict(Fault::Crash { member: me, noticed: false }));
+            }
+            // Only a vertex's first copy is changed, so no other copy may come before it.
+            Message::Vertex(_) if to != context.others() => {}
+            _ => context.send(to, message),
+        }
+    }
+}

@@ -1,0 +1,44 @@
+//! Forges Acks, shares, receipts, Delay messages and other members' vertices.
+
+use rand::Rng;
+use rorqual_protocol::Message;
+use rorqual_types::crypto::AckTag;
+use rorqual_types::erasure::Coder;
+use rorqual_types::{MemberId, MemberSet, Seal, SignedHeader, Vertex};
+
+use super::{Adversary, Context};
+use crate::host::VirtualEnclave;
+
+pub(super) struct Forge;
+
+impl Adversary for Forge {
+    fn send(&mut self, context: &mut Context, to: MemberSet, mut message: Message) {
+        match &mut message {
+            Message::Ack { tag, .. } => *tag = AckTag(context.random.random()),
+            Message::Receipts(receipts) => {
+                receipts.iter_mut().for_each(|receipt| *receipt = (receipt.0.plus(2), context.correct()));
+            }
+            Message::Share { share, .. } => share.shards = vec![7; share.shards.len()].into(),
+            _ => {}
+        }
+        context.send(to, message);
+    }
+
+    /// Gets ahead of a correct member with a false vertex for its next slot, whole and as a share.
+    fn receive(&mut self, context: &mut Context, from: MemberId, message: &Message) -> bool {
+        let (Message::Vertex(real), true) = (message, context.random.random_ratio(1, 4)) else { return true };
+        let (Seal::Enclave(real_header), position) = (&real.seal, real.slot().position.next());
+        let vertex = Vertex { slot: position.of(from), parents: context.correct(), ..real.vertex.clone() };
+        let (mut enclave, payload) = (VirtualEnclave::new(&context.config.chain, context.random), context.junk());
+        let Some(forged) = context.sign(&mut enclave, vertex, payload) else { return true };
+
+        let Seal::Enclave(header) = forged.seal;
+        if let Some(share) = Coder::default().share(context.committee(), &forged.body().contiguous(), context.config.me)
+        {
+            context.send(context.others(), Message::share(SignedHeader { key: real_header.key, ..header }, share));
+        }
+        context.send(context.others(), Message::Relay(forged));
+        context.send(context.others(), Message::Delay { position: position.plus(100), members: context.correct() });
+        true
+    }
+}

@@ -1,0 +1,181 @@
+//! Faulty members. Each runs the real member, and an adversary stands between that and the network.
+
+mod clone_enclave;
+mod crash;
+mod dangling;
+mod false_catch_up;
+mod flood;
+mod forge;
+mod just_in_time;
+mod orphan;
+mod replay;
+mod restart;
+mod silent_anchor;
+mod starve;
+mod stolen_key;
+mod withhold;
+
+use std::sync::Arc;
+
+use rorqual_protocol::{Config, Member, Message};
+use rorqual_types::boundary::{Request, Response};
+use rorqual_types::{Committee, MemberId, MemberSet, Payload, Seal, SignedVertex, Vertex};
+
+use crate::faults::Fault;
+use crate::host::VirtualEnclave;
+use crate::{Random, Scenario};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Behaviour {
+    Crash,
+    Withhold,
+    Starve,
+    JustInTime,
+    SilentAnchor,
+    Restart,
+    Forge,
+    Replay,
+    Clone,
+    StolenKey,
+    Flood,
+    FalseCatchUp,
+    Orphan,
+    Dangling,
+}
+
+impl Behaviour {
+    pub const NAMES: [(&'static str, Self); 14] = [
+        ("crash", Self::Crash),
+        ("withhold", Self::Withhold),
+        ("starve", Self::Starve),
+        ("just-in-time", Self::JustInTime),
+        ("silent-anchor", Self::SilentAnchor),
+        ("restart", Self::Restart),
+        ("forge", Self::Forge),
+        ("replay", Self::Replay),
+        ("clone", Self::Clone),
+        ("stolen-key", Self::StolenKey),
+        ("flood", Self::Flood),
+        ("false-catch-up", Self::FalseCatchUp),
+        ("orphan", Self::Orphan),
+        ("dangling", Self::Dangling),
+    ];
+
+    pub(crate) fn adversary(self) -> Box<dyn Adversary> {
+        match self {
+            Self::Crash => Box::new(crash::Crash),
+            Self::Withhold => Box::new(withhold::Withhold),
+            Self::Starve => Box::new(starve::Starve),
+            Self::JustInTime => Box::new(just_in_time::JustInTime),
+            Self::SilentAnchor => Box::new(silent_anchor::SilentAnchor),
+            Self::Restart => Box::<restart::Restart>::default(),
+            Self::Forge => Box::new(forge::Forge),
+            Self::Replay => Box::<replay::Replay>::default(),
+            Self::Clone => Box::<clone_enclave::CloneEnclave>::default(),
+            Self::StolenKey => Box::new(stolen_key::StolenKey),
+            Self::Flood => Box::new(flood::Flood),
+            Self::FalseCatchUp => Box::<false_catch_up::FalseCatchUp>::default(),
+            Self::Orphan => Box::new(orphan::Orphan),
+            Self::Dangling => Box::<dangling::Dangling>::default(),
+        }
+    }
+}
+
+pub(crate) trait Adversary {
+    /// Its member wants this sent.
+    fn send(&mut self, context: &mut Context, to: MemberSet, message: Message) {
+        context.send(to, message);
+    }
+
+    /// Returns whether its member gets the message.
+    fn receive(&mut self, _context: &mut Context, _from: MemberId, _message: &Message) -> bool {
+        true
+    }
+
+    /// Every Δ.
+    fn tick(&mut self, _context: &mut Context) {}
+
+    /// Its enclave has been replaced, and this is the old one, still alive.
+    fn keep_enclave(&mut self, _retired: VirtualEnclave) {}
+}
+
+pub(crate) enum Command {
+    Send { to: MemberSet, message: Box<Message>, after_us: u64 },
+    Inflict(Fault),
+}
+
+pub(crate) struct Context<'a> {
+    pub scenario: &'a Scenario,
+    pub config: &'a Config,
+    pub member: &'a Member,
+    pub enclave_seed: [u8; 32],
+    pub random: &'a mut Random,
+    pub now_us: u64,
+    pub commands: Vec<Command>,
+}
+
+impl Context<'_> {
+    fn committee(&self) -> &Committee {
+        self.config.chain.committee()
+    }
+
+    fn others(&self) -> MemberSet {
+        self.committee().everyone().without(self.config.me)
+    }
+
+    fn correct(&self) -> MemberSet {
+        self.committee().everyone() - self.scenario.faulty
+    }
+
+    /// The faulty members and the first correct one, which they all pick.
+    fn accomplices_and_one(&self) -> MemberSet {
+        self.scenario.faulty | self.correct().iter().take(1).collect()
+    }
+
+    /// Every second member, to show another face to.
+    fn odd_half(&self) -> MemberSet {
+        self.others().filter(|member| member.0 % 2 == 1)
+    }
+
+    fn send(&mut self, to: MemberSet, message: Message) {
+        self.send_after(0, to, message);
+    }
+
+    fn send_after(&mut self, after_us: u64, to: MemberSet, message: Message) {
+        self.commands.push(Command::Send { to, message: Box::new(message), after_us });
+    }
+
+    /// Sends it, unless it would help a correct member to a faulty one's vertex.
+    fn send_unhelpfully(&mut self, to: MemberSet, message: Message) {
+        let author = match &message {
+            Message::Relay(vertex) => Some(vertex.slot().author),
+            Message::Share { header, .. } => Some(header.header.slot.author),
+            _ => None,
+        };
+        let is_hidden = author.is_some_and(|author| self.scenario.faulty.contains(author));
+        self.send(if is_hidden { to & self.scenario.faulty } else { to }, message);
+    }
+
+    /// `None` if the enclave refuses.
+    fn sign(&self, enclave: &mut VirtualEnclave, vertex: Vertex, payload: Payload) -> Option<Arc<SignedVertex>> {
+        let open = Request::Open { genesis: self.config.chain.genesis().clone(), member: vertex.slot.author };
+        enclave.handle(self.now_us, &open);
+        let bodies = vertex.body(&payload);
+        match enclave.handle(self.now_us, &Request::Disperse { body_lengths: vec![bodies.len() as u32], bodies }) {
+            Response::Dispersed(headers) => {
+                Some(Arc::new(SignedVertex { seal: Seal::Enclave(headers[0]), vertex, payload }))
+            }
+            _ => None,
+        }
+    }
+
+    /// Signs with the key of its own enclave. That breaks the enclave only if another vertex for the slot is seen.
+    fn sign_with_own_key(&self, vertex: Vertex, payload: Payload) -> Option<Arc<SignedVertex>> {
+        self.sign(&mut VirtualEnclave::from_seed(&self.config.chain, self.enclave_seed), vertex, payload)
+    }
+
+    /// Transactions that no client sent.
+    fn junk(&mut self) -> Payload {
+        Payload::from_transactions([rand::Rng::random::<[u8; 16]>(self.random)]).expect("16 bytes are a transaction")
+    }
+}

@@ -1,0 +1,71 @@
+//! The paper's five properties of the DAG.
+//!
+//! Each vertex is checked as it enters a correct member's DAG. What holds of every vertex and its edges holds, by
+//! induction, of all that `read_causal` returns.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+use rorqual_protocol::Member;
+use rorqual_types::{Chain, Digest, MemberId, MemberSet, SignedVertex, Slot, Vertex};
+
+use super::Verdict;
+use crate::Scenario;
+
+pub(super) struct DagProperties {
+    chain: Arc<Chain>,
+    faulty: MemberSet,
+    digests: HashMap<Slot, Digest>,
+    /// Correct members' vertices, and when each was first sent.
+    dispersed: BTreeMap<Slot, u64>,
+}
+
+impl DagProperties {
+    pub fn new(scenario: &Scenario, chain: &Arc<Chain>) -> Self {
+        Self { chain: Arc::clone(chain), faulty: scenario.faulty, digests: HashMap::new(), dispersed: BTreeMap::new() }
+    }
+
+    /// Returns whether it is the first time.
+    pub fn on_dispersed(&mut self, slot: Slot, now_us: u64) -> bool {
+        let is_new = !self.dispersed.contains_key(&slot);
+        self.dispersed.entry(slot).or_insert(now_us);
+        is_new
+    }
+
+    pub fn on_vertex(&mut self, member: &Member, id: MemberId, signed: &SignedVertex) -> Verdict {
+        let (slot, vertex, committee) = (signed.slot(), &signed.vertex, self.chain.committee());
+        if *self.digests.entry(slot).or_insert(signed.seal.digest()) != signed.seal.digest() {
+            return Err(format!("consistency: correct members hold two versions of {slot}"));
+        }
+
+        let is_collected = |edge: Slot| edge.position < member.floor();
+        let has_links =
+            vertex.links.iter().all(|it| is_collected(it.slot) || member.digest(it.slot) == Some(it.digest));
+        let has_parents = vertex.parent_slots().all(is_collected)
+            || Vertex::digest_parents(vertex.parent_slots().filter_map(|it| member.digest(it)))
+                == vertex.parents_digest;
+        if !has_links || !has_parents {
+            return Err(format!("containment: member {id} holds {slot} without its history"));
+        }
+
+        if slot.position.round > 1 && !committee.is_quorum(vertex.parents) {
+            return Err(format!("2/3 causality: {slot} descends from less than n−f of the round before"));
+        }
+        let (correct, all) = (committee.weight(vertex.parents - self.faulty), committee.weight(vertex.parents));
+        if correct * committee.quorum() < all * committee.rebuild_threshold() {
+            return Err(format!("1/2 chain quality: too few of the parents of {slot} are correct members'"));
+        }
+        Ok(())
+    }
+
+    /// With containment, holding a vertex means holding its ancestors.
+    pub fn check_integral_ancestry(&self, member: &Member, id: MemberId, sent_by_us: u64) -> Verdict {
+        let mut owed =
+            self.dispersed.range(member.floor().of(MemberId(0))..).filter(|(_, sent_us)| **sent_us <= sent_by_us);
+        match owed.find(|(slot, _)| member.digest(**slot).is_none()) {
+            Some((slot, _)) => Err(format!("integral ancestry: member {id} never got {slot}")),
+            None => Ok(()),
+        }
+    }
+}

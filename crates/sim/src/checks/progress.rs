@@ -1,0 +1,61 @@
+//! Once faults are healed: nothing accepted is lost, and every honest member has the whole log, certified.
+
+use rorqual_protocol::{Activity, Member};
+use rorqual_types::MemberId;
+
+use super::Verdict;
+use crate::world::World;
+
+impl World {
+    /// Correct members, and those that count as faulty only because they lost data.
+    fn honest_members(&self) -> impl Iterator<Item = (MemberId, Option<&Member>)> {
+        let is_honest = |id: &MemberId| {
+            let host = &self.hosts[id.index()];
+            self.correct.contains(*id) || (host.adversary.is_none() && host.member.is_some())
+        };
+        self.chain.committee().members().filter(is_honest).map(|id| (id, self.hosts[id.index()].member.as_ref()))
+    }
+
+    fn check_drained(&self, sent_by_us: u64) -> Verdict {
+        if self.load.ordered < self.load.accepted || !self.load.is_answered() {
+            return Err(format!(
+                "no loss: {} accepted transactions are not in the log",
+                self.load.accepted - self.load.ordered
+            ));
+        }
+        let commits = self.checks.agreement.log.len() as u64;
+        let terms = self.honest_members().filter_map(|(_, member)| member).map(|member| member.view().term);
+        let term = terms.max().unwrap_or(0);
+        for (id, member) in self.honest_members() {
+            let Some(member) = member else { continue };
+            let (shown, view) = (self.checks.agreement.shown[id.index()], member.view());
+            if shown.certified < commits {
+                return Err(format!(
+                    "progress: member {id} has {} of {commits} commits, {} certified",
+                    shown.commits, shown.certified
+                ));
+            }
+            if view.activity != Activity::Signing || view.term < term || view.mempool_transactions > 0 {
+                return Err(format!(
+                    "progress: member {id} is {:?} in term {}, with {} pending",
+                    view.activity, view.term, view.mempool_transactions
+                ));
+            }
+            if self.correct.contains(id) {
+                self.checks.dag.check_integral_ancestry(member, id, sent_by_us)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn is_drained(&self, sent_by_us: u64) -> bool {
+        self.check_drained(sent_by_us).is_ok()
+    }
+
+    pub(crate) fn check_end(&mut self, sent_by_us: u64) {
+        if self.checks.violations.is_empty() && !self.checks.has_halted {
+            let verdict = self.check_drained(sent_by_us);
+            self.checks.require(verdict);
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! The clients: what they sent, and what was promised to them.
+
+use std::collections::VecDeque;
+
+use hashbrown::HashMap;
+use rorqual_protocol::{Batch, Ticket};
+use rorqual_types::{MemberId, Payload, TransactionId};
+
+#[derive(Clone, Copy)]
+pub(crate) struct Sent {
+    pub submitted_us: u64,
+    /// By a correct member.
+    pub is_accepted: bool,
+    pub is_ordered: bool,
+}
+
+pub(crate) struct Load {
+    transaction_bytes: usize,
+    pub sent: HashMap<TransactionId, Sent>,
+    tickets: Vec<VecDeque<(Ticket, TransactionId)>>,
+    pub accepted: u64,
+    /// Of those accepted.
+    pub ordered: u64,
+}
+
+impl Load {
+    pub fn new(size: usize, transaction_bytes: usize) -> Self {
+        Self { transaction_bytes, sent: HashMap::new(), tickets: vec![VecDeque::new(); size], accepted: 0, ordered: 0 }
+    }
+
+    /// The same number gives the same transaction.
+    pub fn transaction(&mut self, number: u64, now_us: u64) -> Batch {
+        let mut bytes = vec![0; self.transaction_bytes.max(8)];
+        bytes[..8].copy_from_slice(&number.to_be_bytes());
+        let batch = Batch::new(Payload::from_transactions([bytes]).expect("the size is within the limit"));
+        self.sent.entry(batch.ids()[0]).or_insert(Sent { submitted_us: now_us, is_accepted: false, is_ordered: false });
+        batch
+    }
+
+    pub fn await_answer(&mut self, member: MemberId, ticket: Ticket, id: TransactionId) {
+        self.tickets[member.index()].push_back((ticket, id));
+    }
+
+    pub fn forget_tickets(&mut self, member: MemberId) {
+        self.tickets[member.index()].clear();
+    }
+
+    pub fn is_answered(&self) -> bool {
+        self.tickets.iter().all(VecDeque::is_empty)
+    }
+
+    pub fn on_accepted(&mut self, member: MemberId, ticket: Ticket) {
+        let Some((_, id)) = self.tickets[member.index()].pop_front_if(|(awaited, _)| *awaited == ticket) else {
+            return;
+        };
+        if let Some(sent) = self.sent.get_mut(&id).filter(|sent| !sent.is_accepted) {
+            sent.is_accepted = true;
+            self.accepted += 1;
+            self.ordered += u64::from(sent.is_ordered);
+        }
+    }
+
+    pub fn on_ordered(&mut self, id: &TransactionId) {
+        if let Some(sent) = self.sent.get_mut(id).filter(|sent| !sent.is_ordered) {
+            sent.is_ordered = true;
+            self.ordered += u64::from(sent.is_accepted);
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! All that decides a run.
+
+use rorqual_protocol::{Rule, Tuning};
+use rorqual_types::{Genesis, MemberId, MemberSet};
+
+use crate::Behaviour;
+use crate::faults::Fault;
+
+/// One-way delays.
+#[derive(Clone, Debug)]
+pub enum Delays {
+    /// Drawn evenly for each message.
+    Between { least_us: u64, most_us: u64 },
+    /// By sender, then receiver.
+    Matrix(Vec<Vec<u64>>),
+}
+
+impl Delays {
+    pub fn fixed(delay_us: u64) -> Self {
+        Self::Between { least_us: delay_us, most_us: delay_us }
+    }
+
+    pub fn most_us(&self) -> u64 {
+        match self {
+            Self::Between { most_us, .. } => *most_us,
+            Self::Matrix(rows) => rows.iter().flatten().copied().max().unwrap_or(0),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Scenario {
+    pub seed: u64,
+    /// One for each member.
+    pub weights: Vec<u16>,
+    /// How long the load lasts. The run then drains.
+    pub duration_us: u64,
+    pub load_tps: u64,
+    pub transaction_bytes: usize,
+    pub delays: Delays,
+    pub delta_us: u64,
+    pub tuning: Tuning,
+    pub faulty: MemberSet,
+    /// Without one, faulty members run the real code and are only left out of the checks.
+    pub behaviour: Option<Behaviour>,
+
+    pub(crate) collection_depth_rounds: u32,
+    pub(crate) checkpoint_interval_rounds: u32,
+    pub(crate) duplicate_window: u32,
+    /// Members keep the transactions of only this many commits.
+    pub(crate) kept_commits: Option<u64>,
+    pub(crate) write_us: u64,
+    pub(crate) enclave_us: u64,
+    pub(crate) clock_skews_ms: Vec<i64>,
+    /// Faulty members get transactions too, which makes their vertices large.
+    pub(crate) loads_faulty: bool,
+    /// One transaction in this many goes to a second member, later.
+    pub(crate) repeats_one_in: Option<u32>,
+    /// Each at its time. All must be healed by the last.
+    pub(crate) faults: Vec<(u64, Fault)>,
+    pub(crate) has_cheap_signatures: bool,
+    pub(crate) without_rule: Option<Rule>,
+    /// Then only certified commits must agree, and the chain may halt.
+    pub(crate) tolerates_broken_enclaves: bool,
+}
+
+impl Scenario {
+    pub fn new(members: usize) -> Self {
+        Self {
+            seed: 0,
+            weights: vec![1; members],
+            duration_us: 10_000_000,
+            load_tps: 1000,
+            transaction_bytes: 512,
+            delays: Delays::fixed(50_000),
+            delta_us: Genesis::DEFAULT_DELTA_US,
+            tuning: Tuning::default(),
+            faulty: MemberSet::EMPTY,
+            behaviour: None,
+            collection_depth_rounds: Genesis::DEFAULT_COLLECTION_DEPTH_ROUNDS,
+            checkpoint_interval_rounds: Genesis::DEFAULT_CHECKPOINT_INTERVAL_ROUNDS,
+            duplicate_window: Genesis::DEFAULT_DUPLICATE_WINDOW,
+            kept_commits: None,
+            write_us: 0,
+            enclave_us: 0,
+            clock_skews_ms: vec![0; members],
+            loads_faulty: false,
+            repeats_one_in: None,
+            faults: Vec::new(),
+            has_cheap_signatures: false,
+            without_rule: None,
+            tolerates_broken_enclaves: false,
+        }
+    }
+
+    /// Makes members 0 to `count` − 1 faulty.
+    pub fn with_faulty(self, count: u16, behaviour: Behaviour) -> Self {
+        Self {
+            faulty: (0..count).map(MemberId).collect(),
+            behaviour: Some(behaviour),
+            tolerates_broken_enclaves: behaviour == Behaviour::StolenKey && count > 0,
+            ..self
+        }
+    }
+
+    /// GST: when the last fault is healed.
+    pub(crate) fn healed_us(&self) -> u64 {
+        self.faults.iter().map(|(time_us, _)| *time_us).max().unwrap_or(0)
+    }
+}
