@@ -3,7 +3,21 @@
 //! Internal to Rorqual, with no stable API. What the HTTP API sends is stable.
 
 pub mod api;
+mod chunks;
+mod driver;
+mod effects;
+mod enclave_link;
 pub mod files;
 mod options;
+mod peers;
+mod run;
+mod tasks;
+mod writer;
 
 pub use options::{EnclaveSource, RunOptions};
+pub use run::run;
+
+/// A panic ends the process, so no thread ever finds a lock poisoned.
+fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}

@@ -36,6 +36,10 @@ impl Batch {
         &self.ids
     }
 
+    pub fn shared_ids(&self) -> Arc<[TransactionId]> {
+        Arc::clone(&self.ids)
+    }
+
     pub fn cost_bytes(&self) -> usize {
         self.payload.byte_len() + self.ids.len() * TRANSACTION_OVERHEAD_BYTES + BATCH_OVERHEAD_BYTES
     }

@@ -7,6 +7,7 @@ use rorqual_types::boundary::{Request, Response};
 use rorqual_types::{MemberId, MemberSet};
 
 use crate::message::Equivocation;
+use crate::record::Content;
 use crate::{Checked, Message, Record, Task};
 
 /// The driver's two clocks.
@@ -99,6 +100,21 @@ impl Write {
 
     pub fn records(&self) -> &[Record] {
         &self.records
+    }
+
+    /// About how much memory it holds.
+    pub fn byte_len(&self) -> usize {
+        const ITEM_BYTES: usize = 512;
+        let bytes = self.records.iter().map(|record| match record {
+            Record::Accepted { payload, .. } => payload.byte_len(),
+            Record::Vertex(vertex) => vertex.payload.byte_len(),
+            Record::Commit(commit) => match &commit.content {
+                Content::Fetched(payload) => size_of_val(&*commit.ids) + payload.byte_len(),
+                _ => size_of_val(&*commit.ids),
+            },
+            _ => 0,
+        });
+        bytes.sum::<usize>() + (self.records.len() + self.then.len()) * ITEM_BYTES
     }
 
     /// Joins a later write to this one, so that one sync serves both.

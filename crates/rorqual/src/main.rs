@@ -1,7 +1,12 @@
 //! The `rorqual` command.
 
+mod cluster;
 mod commands;
+mod http;
+mod lines;
+mod load;
 mod options;
+mod signals;
 mod terminal;
 
 use std::io::{self, Write};
@@ -20,6 +25,7 @@ struct Cli {
 fn main() -> ExitCode {
     match Cli::parse().command.run() {
         Ok(()) => ExitCode::SUCCESS,
+        Err(error) if error.is::<terminal::ReaderGone>() => ExitCode::SUCCESS,
         Err(error) => {
             let _ = writeln!(io::stderr(), "error: {error:#}");
             ExitCode::FAILURE

@@ -1,13 +1,25 @@
 //! Output for people and for pipes.
 
 use std::io::{self, Write};
+use std::path::Path;
 
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressStyle};
 
-/// Unlike `println!`, it does not panic when the reader has gone.
+/// As after `| head`. It is no failure.
+#[derive(Debug, thiserror::Error)]
+#[error("standard output is closed")]
+pub struct ReaderGone;
+
+pub fn write(bytes: &[u8]) -> Result<()> {
+    io::stdout().write_all(bytes).map_err(|error| match error.kind() {
+        io::ErrorKind::BrokenPipe => ReaderGone.into(),
+        _ => anyhow::Error::from(error).context("cannot write to standard output"),
+    })
+}
+
 pub fn print(text: &str) -> Result<()> {
-    Ok(writeln!(io::stdout(), "{text}")?)
+    write(format!("{text}\n").as_bytes())
 }
 
 pub fn print_json(value: &impl serde::Serialize) -> Result<()> {
@@ -18,4 +30,16 @@ pub fn print_json(value: &impl serde::Serialize) -> Result<()> {
 pub fn progress_bar(total: u64, unit: &'static str) -> ProgressBar {
     let style = ProgressStyle::with_template("{bar:40} {pos}/{len} {msg}, {eta} left").expect("the template is valid");
     ProgressBar::new(total).with_style(style).with_message(unit)
+}
+
+/// A path as a shell takes it, for commands that are printed to be copied.
+pub fn quoted(path: &Path) -> String {
+    let text = path.display().to_string();
+    let is_plain = text.chars().all(|character| character.is_ascii_alphanumeric() || "/._-+".contains(character));
+    if is_plain { text } else { format!("'{}'", text.replace('\'', r"'\''")) }
+}
+
+/// This program, as the user called it.
+pub fn program() -> String {
+    std::env::args_os().next().map_or("rorqual".into(), |path| quoted(path.as_ref()))
 }

@@ -282,6 +282,10 @@ impl World {
             for record in step.write.records() {
                 if let Record::Vertex(vertex) = record {
                     self.checks.on_vertex(running, member, vertex);
+                    // A committee of one sends nothing.
+                    if self.links.len() == 1 {
+                        self.metrics.on_vertex_sent(self.chain.committee(), vertex.slot(), self.now_us);
+                    }
                     self.metrics.on_vertex_held(self.chain.committee(), member, vertex.slot(), self.now_us);
                 }
             }

@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use rorqual_protocol::Tuning;
-use rorqual_store::Retention;
+pub use rorqual_store::Retention;
 use rorqual_types::crypto::{Curve25519, Scheme};
 use rorqual_types::{Genesis, MemberId};
 use zeroize::Zeroizing;

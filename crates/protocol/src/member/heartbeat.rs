@@ -38,6 +38,7 @@ impl Member {
     pub(super) fn greet(&mut self, peer: MemberId) {
         let to = MemberSet::only(peer);
         self.repeat(to);
+        self.repeat_echoes(peer);
         if let Some(vertex) = self.proposer.latest_sent.as_ref().filter(|_| self.halt.is_none()) {
             self.step.send_once_stored(to, Message::Vertex(Arc::clone(vertex)));
         }

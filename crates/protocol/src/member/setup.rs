@@ -164,6 +164,17 @@ impl Member {
         self.count_echo(echo);
     }
 
+    /// A peer's Key can arrive before the link to it is up.
+    pub(super) fn repeat_echoes(&mut self, peer: MemberId) {
+        let me = self.config.me;
+        for (&(term, owner), owners) in self.setup.echoed.iter().filter(|((_, owner), _)| *owner != me) {
+            if owner == peer || self.setup.key(term, owner).is_none() {
+                let echo = Echo { claim: owners.claim, signer: me, signature: self.config.sign(&owners.claim) };
+                self.step.send_once_stored(MemberSet::only(peer), Message::Echo(echo));
+            }
+        }
+    }
+
     pub(super) fn on_echo(&mut self, echo: Echo) {
         let (me, term) = (self.config.me, echo.claim.term);
         if !self.is_setup_open(term) {

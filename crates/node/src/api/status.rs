@@ -1,0 +1,93 @@
+//! What an operator reads: status, health, and evidence of a broken enclave.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::StatusCode;
+use rorqual_enclave::SOFTWARE_WARNING;
+use rorqual_protocol::{Activity, Halt, LateEvidence, Lateness, Member, PeerView};
+use rorqual_types::boundary::Platform;
+
+use super::model::{Evidence, Late, MemberStatus, Mempool, Status};
+use super::proof::BrokenEnclave;
+use super::{Api, ApiError, Finality};
+
+pub(super) async fn status(State(api): State<Arc<Api>>) -> Result<Json<Status>, ApiError> {
+    let (view, shown) = (api.ask(Member::view).await?, api.shown());
+    Ok(Json(Status {
+        member: view.member.0,
+        term: view.term,
+        round: view.round,
+        commits: shown.commits(Finality::Ordered),
+        certified_commits: shown.certified,
+        first_commit: api.reader.log().first,
+        enclave: platform_name(view.enclave),
+        warning: (view.enclave == Some(Platform::Software)).then(|| SOFTWARE_WARNING.into()),
+        state: describe(&view.activity).0.into(),
+        halted: shown.halt.map(|halt| halt.to_string()),
+        damage: api.reader.damage(),
+        genesis: api.config.chain.hash(),
+        mempool: Mempool { transactions: view.mempool_transactions, bytes: view.mempool_bytes },
+        members: view.members.into_iter().map(member_status).collect(),
+    }))
+}
+
+fn platform_name(platform: Option<Platform>) -> String {
+    platform.map_or("none", Platform::name).into()
+}
+
+fn describe(activity: &Activity) -> (&'static str, &'static str) {
+    match activity {
+        Activity::Signing => ("signing", "it is signing"),
+        Activity::NoQuorum => ("no_quorum", "it has links to less than a quorum"),
+        Activity::AwaitingKey => ("awaiting_key", "its enclave has no certified key in this term yet"),
+        Activity::CatchingUp => ("catching_up", "it is catching up"),
+        Activity::Recovering => ("recovering", "it has lost stored data, and waits for a new term"),
+        Activity::Halted(_) => ("halted", "it has halted"),
+    }
+}
+
+fn member_status(peer: PeerView) -> MemberStatus {
+    let late = |Lateness { since_unix_ms, position, evidence }| Late {
+        since_ms: since_unix_ms,
+        term: position.term,
+        round: position.round,
+        evidence: match evidence {
+            LateEvidence::EnclaveMark { header } => {
+                Evidence::EnclaveMark { header_term: header.term, header_round: header.round }
+            }
+            LateEvidence::DelayMessages { from } => {
+                Evidence::DelayMessages { from: from.iter().map(|it| it.0).collect() }
+            }
+        },
+    };
+    MemberStatus {
+        member: peer.member.0,
+        connected: peer.connected,
+        enclave: platform_name(peer.enclave),
+        key_refusal: peer.key_refusal,
+        term: peer.latest_vertex.map(|position| position.term),
+        round: peer.latest_vertex.map(|position| position.round),
+        anchor: peer.is_anchor,
+        late: peer.late.map(late),
+    }
+}
+
+pub(super) async fn health() -> &'static str {
+    "ok\n"
+}
+
+pub(super) async fn readiness(State(api): State<Arc<Api>>) -> Result<&'static str, ApiError> {
+    match api.ask(|member| member.view().activity).await? {
+        Activity::Signing => Ok("ready\n"),
+        other => Err(ApiError::unavailable(format!("this member is not ready: {}", describe(&other).1))),
+    }
+}
+
+pub(super) async fn evidence(State(api): State<Arc<Api>>) -> Result<Json<BrokenEnclave>, ApiError> {
+    match api.shown().halt {
+        Some(Halt::BrokenEnclave(proof)) => Ok(Json(BrokenEnclave::new(api.config.chain.hash(), &proof))),
+        _ => Err(ApiError::new(StatusCode::NOT_FOUND, "this member holds no proof of a broken enclave")),
+    }
+}

@@ -1,0 +1,76 @@
+//! `GET /v1/transactions/ID` and its proof.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Json;
+use axum::extract::rejection::PathRejection;
+use axum::extract::{Path, State};
+use axum::http::StatusCode;
+use rorqual_protocol::{Archive, TransactionState};
+use rorqual_store::Reader;
+use rorqual_types::{Digest, TransactionId};
+use tokio::task::spawn_blocking;
+use tokio::time::timeout;
+
+use super::model::{Progress, TransactionStatus};
+use super::proof::Proof;
+use super::{Api, ApiError, Finality};
+use crate::files::text::parse_hex;
+
+const CERTIFICATE_TIMEOUT: Duration = Duration::from_secs(5);
+
+async fn look_up(
+    api: &Api,
+    id: Result<Path<String>, PathRejection>,
+) -> Result<(TransactionId, TransactionState), ApiError> {
+    let id = parse_hex(&id?.0).ok().and_then(|bytes| bytes.try_into().ok()).map(Digest);
+    let id = id.ok_or_else(|| ApiError::bad_request("an id is the transaction's SHA-256, as 64 hex digits"))?;
+    let state = api.ask(move |member| member.lookup(&id)).await?.ok_or_else(|| {
+        let window = api.config.chain.genesis().duplicate_window;
+        ApiError::new(
+            StatusCode::NOT_FOUND,
+            format!("it is not pending here, nor among the last {window} transactions of the log"),
+        )
+    })?;
+    Ok((id, state))
+}
+
+pub(super) async fn status(
+    State(api): State<Arc<Api>>,
+    id: Result<Path<String>, PathRejection>,
+) -> Result<Json<TransactionStatus>, ApiError> {
+    let ((_, state), shown) = (look_up(&api, id).await?, api.shown());
+    Ok(Json(match state {
+        TransactionState::Ordered { commit, position } if commit < shown.commits(Finality::Ordered) => {
+            let status = if commit < shown.certified { Progress::Certified } else { Progress::Ordered };
+            TransactionStatus { status, commit: Some(commit), position: Some(position) }
+        }
+        _ => TransactionStatus { status: Progress::Pending, commit: None, position: None },
+    }))
+}
+
+pub(super) async fn proof(
+    State(api): State<Arc<Api>>,
+    id: Result<Path<String>, PathRejection>,
+) -> Result<Json<Proof>, ApiError> {
+    let not_yet =
+        || ApiError::unavailable("the transaction is not certified yet; try again, or submit it with wait=certified");
+    let (_, TransactionState::Ordered { commit, position }) = look_up(&api, id).await? else { return Err(not_yet()) };
+    timeout(CERTIFICATE_TIMEOUT, api.await_commit(commit, Finality::Certified)).await.map_err(|_| not_yet())??;
+
+    let (reader, genesis) = (api.reader.clone(), api.config.chain.hash());
+    let proof =
+        spawn_blocking(move || build(&reader, genesis, commit, position)).await.map_err(|_| ApiError::stopping())?;
+    proof.map(Json).ok_or_else(|| match api.reader.damage() {
+        Some(damage) => ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, damage),
+        None => ApiError::new(StatusCode::GONE, format!("commit {commit} has been pruned")),
+    })
+}
+
+fn build(reader: &Reader, genesis: Digest, commit: u64, position: u32) -> Option<Proof> {
+    let certificate = reader.next_certificate(commit)?;
+    let headers: Vec<_> =
+        (commit..certificate.statement.commits).map(|index| reader.header(index)).collect::<Option<_>>()?;
+    Proof::new(genesis, &reader.ids(commit)?, position, headers, certificate)
+}

@@ -1,0 +1,154 @@
+//! The protocol's thread: takes all the input that is ready, polls the member once, and passes on what it wants.
+
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant, SystemTime};
+
+use rorqual_protocol::{Batch, Event, Member, Now, Record, SubmitError, TransactionState};
+use rorqual_types::TransactionId;
+use tokio::sync::{OwnedSemaphorePermit, oneshot};
+
+use crate::effects::Effects;
+use crate::writer::Backlog;
+
+/// So that a flood of input cannot put off the next poll.
+const MAX_INPUTS_PER_POLL: usize = 1024;
+
+/// A transaction's commit, and its position in it.
+pub(crate) type Place = (u64, u32);
+
+/// The channel has no bound of its own. Each sender has one: a permit, or one request to a connection.
+pub(crate) enum Input {
+    Event(Event, Option<OwnedSemaphorePermit>),
+    Submit {
+        batch: Batch,
+        permit: Option<OwnedSemaphorePermit>,
+        stored: oneshot::Sender<Result<(), SubmitError>>,
+        /// Gets the latest place of any of its transactions, once all are ordered.
+        ordered: Option<oneshot::Sender<Place>>,
+    },
+    Ask(Box<dyn FnOnce(&Member) + Send>),
+}
+
+#[derive(Clone)]
+pub(crate) struct Inputs(mpsc::Sender<Input>);
+
+impl Inputs {
+    pub fn channel() -> (Self, mpsc::Receiver<Input>) {
+        let (sender, receiver) = mpsc::channel();
+        (Self(sender), receiver)
+    }
+
+    /// The receiver is gone only when the process is ending.
+    pub fn send(&self, input: Input) {
+        let _ = self.0.send(input);
+    }
+
+    pub fn tell(&self, event: Event) {
+        self.send(Input::Event(event, None));
+    }
+
+    pub async fn ask<T: Send + 'static>(&self, question: impl FnOnce(&Member) -> T + Send + 'static) -> Option<T> {
+        let (answer, answered) = oneshot::channel();
+        self.send(Input::Ask(Box::new(move |member| drop(answer.send(question(member))))));
+        answered.await.ok()
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Clock(Instant);
+
+impl Clock {
+    pub fn start() -> Self {
+        Self(Instant::now())
+    }
+
+    pub fn now(&self) -> Now {
+        let unix = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+        Now { monotonic_us: self.0.elapsed().as_micros() as u64, unix_ms: unix.as_millis() as u64 }
+    }
+}
+
+struct Waiter {
+    ids: Arc<[TransactionId]>,
+    /// How many of them are known to be ordered.
+    ordered: usize,
+    latest: Place,
+    answer: oneshot::Sender<Place>,
+}
+
+impl Waiter {
+    fn is_over(&mut self, member: &Member) -> bool {
+        while let Some(id) = self.ids.get(self.ordered) {
+            match member.lookup(id) {
+                Some(TransactionState::Pending) => return self.answer.is_closed(),
+                Some(TransactionState::Ordered { commit, position }) => {
+                    self.latest = self.latest.max((commit, position))
+                }
+                // The duplicate window has passed it already.
+                None => {}
+            }
+            self.ordered += 1;
+        }
+        true
+    }
+}
+
+pub(crate) struct Driver {
+    pub member: Member,
+    pub clock: Clock,
+    pub inputs: mpsc::Receiver<Input>,
+    pub effects: Arc<Effects>,
+    pub backlog: Arc<Backlog>,
+}
+
+impl Driver {
+    pub fn run(mut self) {
+        let mut waiters: Vec<Waiter> = Vec::new();
+        let mut sweep_at = 64;
+        loop {
+            let step = self.member.poll(self.clock.now());
+            self.effects.room_bytes.store(self.member.room_bytes(), Ordering::Relaxed);
+            // On a stalled chain, clients that give up must not pile up.
+            if waiters.len() >= sweep_at || step.write.records().iter().any(|it| matches!(it, Record::Commit(_))) {
+                for waiter in waiters.extract_if(.., |waiter| waiter.is_over(&self.member)) {
+                    let _ = waiter.answer.send(waiter.latest);
+                }
+                sweep_at = 64.max(2 * waiters.len());
+            }
+            self.effects.perform(step.actions);
+            self.backlog.push(step.write);
+
+            let wait = Duration::from_micros(self.member.deadline_us().saturating_sub(self.clock.now().monotonic_us));
+            let first = match self.inputs.recv_timeout(wait) {
+                Ok(input) => input,
+                Err(mpsc::RecvTimeoutError::Timeout) => continue,
+                Err(mpsc::RecvTimeoutError::Disconnected) => return,
+            };
+            let now = self.clock.now();
+            for input in [first].into_iter().chain(self.inputs.try_iter().take(MAX_INPUTS_PER_POLL)) {
+                waiters.extend(take(&mut self.member, &self.effects, now, input));
+            }
+        }
+    }
+}
+
+fn take(member: &mut Member, effects: &Effects, now: Now, input: Input) -> Option<Waiter> {
+    match input {
+        Input::Event(event, _permit) => member.handle(now, event),
+        Input::Ask(question) => question(member),
+        Input::Submit { batch, permit: _permit, stored, ordered } => {
+            let ids = batch.shared_ids();
+            match member.submit(now, batch) {
+                Ok(ticket) => effects.await_ticket(ticket, stored),
+                Err(error) => return stored.send(Err(error)).ok().and(None),
+            }
+            let mut waiter = Waiter { ids, ordered: 0, latest: (0, 0), answer: ordered? };
+            if !waiter.is_over(member) {
+                return Some(waiter);
+            }
+            let _ = waiter.answer.send(waiter.latest);
+        }
+    }
+    None
+}

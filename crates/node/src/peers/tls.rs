@@ -1,0 +1,156 @@
+//! TLS 1.3 with raw public keys (RFC 7250). Each end proves its host key from the genesis, so there is no
+//! certificate to issue or renew.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use rorqual_types::crypto::PublicKey;
+use rorqual_types::{Chain, MemberId};
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::{AlwaysResolvesClientRawPublicKeys, Resumption};
+use rustls::crypto::{CryptoProvider, ring, verify_tls13_signature_with_raw_key};
+use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName, SubjectPublicKeyInfoDer, UnixTime};
+use rustls::server::AlwaysResolvesServerRawPublicKeys;
+use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
+use rustls::sign::CertifiedKey;
+use rustls::{
+    CertificateError, ClientConfig, DigitallySignedStruct, DistinguishedName, Error, ServerConfig, SignatureScheme,
+};
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+use zeroize::Zeroizing;
+
+/// What RFC 8410 puts before the 32 bytes of an Ed25519 key.
+const PUBLIC_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
+const PRIVATE_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
+
+pub(super) struct Identity {
+    provider: Arc<CryptoProvider>,
+    key: Arc<CertifiedKey>,
+}
+
+impl Identity {
+    pub fn new(seed: &[u8; 32]) -> Result<Self> {
+        let cipher_suites = vec![ring::cipher_suite::TLS13_AES_128_GCM_SHA256];
+        let private = Zeroizing::new([PRIVATE_PREFIX, seed].concat());
+        let key = ring::sign::any_eddsa_type(&PrivatePkcs8KeyDer::from(&private[..]))?;
+        let public = key.public_key().ok_or(Error::General("the key has no public half".into()))?.to_vec();
+        Ok(Self {
+            provider: Arc::new(CryptoProvider { cipher_suites, ..ring::default_provider() }),
+            key: Arc::new(CertifiedKey::new(vec![public.into()], key)),
+        })
+    }
+
+    fn accepting(&self, keys: Vec<PublicKey>) -> Arc<Accepting> {
+        Arc::new(Accepting { keys, provider: Arc::clone(&self.provider) })
+    }
+
+    pub fn connector(&self, peer: PublicKey) -> Result<TlsConnector> {
+        let mut config = ClientConfig::builder_with_provider(Arc::clone(&self.provider))
+            .with_protocol_versions(&[&rustls::version::TLS13])?
+            .dangerous()
+            .with_custom_certificate_verifier(self.accepting(vec![peer]))
+            .with_client_cert_resolver(Arc::new(AlwaysResolvesClientRawPublicKeys::new(Arc::clone(&self.key))));
+        (config.resumption, config.enable_sni) = (Resumption::disabled(), false);
+        Ok(Arc::new(config).into())
+    }
+
+    pub fn acceptor(&self, chain: &Chain) -> Result<TlsAcceptor> {
+        let keys = chain.committee().seats().iter().map(|seat| seat.identity.signing).collect();
+        let mut config = ServerConfig::builder_with_provider(Arc::clone(&self.provider))
+            .with_protocol_versions(&[&rustls::version::TLS13])?
+            .with_client_cert_verifier(self.accepting(keys))
+            .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(Arc::clone(&self.key))));
+        config.send_tls13_tickets = 0;
+        Ok(Arc::new(config).into())
+    }
+}
+
+/// The member that the other end of a finished handshake has proved to be.
+pub(super) fn peer(chain: &Chain, connection: &rustls::CommonState) -> Option<MemberId> {
+    let key = connection.peer_certificates()?.first()?.strip_prefix(PUBLIC_PREFIX)?;
+    chain
+        .committee()
+        .members()
+        .zip(chain.committee().seats())
+        .find(|(_, seat)| seat.identity.signing.0 == key)
+        .map(|(id, _)| id)
+}
+
+#[derive(Debug)]
+struct Accepting {
+    keys: Vec<PublicKey>,
+    provider: Arc<CryptoProvider>,
+}
+
+impl Accepting {
+    fn check_key(&self, presented: &CertificateDer) -> Result<(), Error> {
+        let is_known =
+            presented.strip_prefix(PUBLIC_PREFIX).is_some_and(|key| self.keys.iter().any(|known| known.0 == key));
+        is_known.then_some(()).ok_or(CertificateError::UnknownIssuer.into())
+    }
+}
+
+/// The two verifier traits ask the same of a handshake's signature.
+macro_rules! verify_raw_key_signatures {
+    () => {
+        fn verify_tls12_signature(
+            &self,
+            _: &[u8],
+            _: &CertificateDer,
+            _: &DigitallySignedStruct,
+        ) -> Result<HandshakeSignatureValid, Error> {
+            Err(rustls::PeerIncompatible::Tls12NotOffered.into())
+        }
+
+        fn verify_tls13_signature(
+            &self,
+            message: &[u8],
+            key: &CertificateDer,
+            signature: &DigitallySignedStruct,
+        ) -> Result<HandshakeSignatureValid, Error> {
+            let (key, algorithms) =
+                (SubjectPublicKeyInfoDer::from(&key[..]), &self.provider.signature_verification_algorithms);
+            verify_tls13_signature_with_raw_key(message, &key, signature, algorithms)
+        }
+
+        fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+            vec![SignatureScheme::ED25519]
+        }
+
+        fn requires_raw_public_keys(&self) -> bool {
+            true
+        }
+    };
+}
+
+impl ServerCertVerifier for Accepting {
+    fn verify_server_cert(
+        &self,
+        key: &CertificateDer,
+        _: &[CertificateDer],
+        _: &ServerName,
+        _: &[u8],
+        _: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        self.check_key(key).map(|()| ServerCertVerified::assertion())
+    }
+
+    verify_raw_key_signatures!();
+}
+
+impl ClientCertVerifier for Accepting {
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        &[]
+    }
+
+    fn verify_client_cert(
+        &self,
+        key: &CertificateDer,
+        _: &[CertificateDer],
+        _: UnixTime,
+    ) -> Result<ClientCertVerified, Error> {
+        self.check_key(key).map(|()| ClientCertVerified::assertion())
+    }
+
+    verify_raw_key_signatures!();
+}

@@ -1,0 +1,127 @@
+//! Starts a member's threads and links.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::{io, thread};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use rorqual_enclave::SOFTWARE_WARNING;
+use rorqual_protocol::{Activity, Config};
+use rorqual_store::Store;
+use rorqual_types::Chain;
+use rorqual_types::crypto::{Curve25519, Scheme};
+use rustix::process::{Resource, getrlimit, setrlimit};
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::sync::oneshot;
+
+use crate::driver::{Clock, Driver, Inputs};
+use crate::effects::{Effects, Shown};
+use crate::files::{CONFIG_FILE, GENESIS_FILE, MemberFolder};
+use crate::writer::Backlog;
+use crate::{EnclaveSource, RunOptions, api, enclave_link, peers, tasks, writer};
+
+/// Runs until `stop` ends or the store fails. The caller must then end the process, and must do so on a panic too.
+/// No shutdown is needed, since all that was promised is on disk.
+pub async fn run(folder: MemberFolder, options: RunOptions, stop: impl Future<Output = ()>) -> Result<()> {
+    let addresses = peer_addresses(&folder, &options)?;
+    ensure!(
+        folder.genesis.allows_software_enclaves() || !matches!(options.enclave, EnclaveSource::Child { .. }),
+        "{}: `allow_software_enclaves` is false, and this version has only the software enclave; set it to true \
+         in every member's genesis",
+        folder.path.join(GENESIS_FILE).display()
+    );
+    let chain = Arc::new(Chain::new(folder.genesis.clone(), &Curve25519)?);
+    let signer = Curve25519.signer(&folder.seed).into();
+    let config = Config { chain, me: folder.member, signer, tuning: folder.tuning, without_rule: None };
+
+    let clock = Clock::start();
+    let (store, member) = Store::open(&folder.data, config.clone(), folder.retention, clock.now())?;
+    let peer_listener = listen(&folder, folder.peer_listen, "peer_listen")?;
+    let api_listener = listen(&folder, folder.api_listen, "api_listen")?;
+    raise_file_limit();
+
+    let (reader, size) = (store.reader(), config.chain.committee().size());
+    let halt = if let Activity::Halted(halt) = member.view().activity { Some(halt) } else { None };
+    let shown = Shown { commits: reader.log().commits, certified: reader.log().certified, halt };
+    tracing::info!(
+        "member {} of {size}, with {} commits, hears peers on {} and clients on http://{}",
+        config.me,
+        shown.commits,
+        folder.peer_listen,
+        folder.api_listen
+    );
+    if folder.genesis.allows_software_enclaves() {
+        tracing::warn!("{SOFTWARE_WARNING}");
+    }
+
+    let (effects, backlog) = (Arc::new(Effects::new(size, shown)), Arc::new(Backlog::default()));
+    let (inputs, received) = Inputs::channel();
+    let (report_failure, failure) = oneshot::channel();
+    let driver =
+        Driver { member, clock, inputs: received, effects: Arc::clone(&effects), backlog: Arc::clone(&backlog) };
+    spawn("protocol", move || driver.run())?;
+    spawn("store", {
+        let effects = Arc::clone(&effects);
+        move || drop(report_failure.send(writer::run(store, &backlog, &effects, clock)))
+    })?;
+    spawn("tasks", {
+        let (config, reader, effects, inputs) = (config.clone(), reader.clone(), Arc::clone(&effects), inputs.clone());
+        move || tasks::run(&config, &reader, &effects, &inputs)
+    })?;
+
+    tokio::spawn(enclave_link::keep(options.enclave, Arc::clone(&effects), inputs.clone()));
+    peers::start(peer_listener, addresses, &config, &folder.seed, Arc::clone(&effects), inputs.clone())?;
+    tokio::spawn(api::serve(api_listener, api::Api::new(config, reader, effects, inputs)));
+
+    tokio::select! {
+        () = stop => Ok(()),
+        failure = failure => {
+            let Err(error) = failure?;
+            Err(error).context("the member has stopped, because it can no longer keep its promises")
+        }
+    }
+}
+
+fn peer_addresses(folder: &MemberFolder, options: &RunOptions) -> Result<Vec<String>> {
+    let mut addresses: Vec<_> = folder.genesis.committee.seats().iter().map(|seat| seat.address.clone()).collect();
+    let last = addresses.len() - 1;
+    for (member, address) in &options.dial {
+        let known = addresses.get_mut(member.index());
+        known
+            .with_context(|| format!("--dial names member {member}; the members are 0 to {last}"))?
+            .clone_from(address);
+    }
+    Ok(addresses)
+}
+
+fn listen(folder: &MemberFolder, address: SocketAddr, key: &str) -> Result<TcpListener> {
+    let bind = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        socket.listen(4096)
+    };
+    bind().map_err(|error| {
+        let (port, config) = (address.port(), folder.path.join(CONFIG_FILE));
+        match error.kind() {
+            io::ErrorKind::AddrInUse => {
+                anyhow!(
+                    "port {port} is taken; stop what listens on {address}, or change `{key}` in {}",
+                    config.display()
+                )
+            }
+            _ => anyhow!("cannot listen on {address}: {error}; change `{key}` in {}", config.display()),
+        }
+    })
+}
+
+fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
+    thread::Builder::new().name(name.into()).spawn(work).map(drop).context("cannot start a thread")
+}
+
+/// The usual soft limit of 1024 is below the API's own limit on connections.
+fn raise_file_limit() {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.current.max(Some(limit.maximum.unwrap_or(u64::MAX).min(10_240)));
+    let _ = setrlimit(Resource::Nofile, limit);
+}

@@ -1,0 +1,74 @@
+//! The thread that codes shares, rebuilds vertices and answers peers from the store.
+
+use std::collections::VecDeque;
+use std::sync::{Condvar, Mutex, PoisonError};
+
+use rorqual_protocol::{Config, Event, Outcome, Task};
+use rorqual_store::Reader;
+use rorqual_types::erasure::Coder;
+
+use crate::driver::Inputs;
+use crate::effects::Effects;
+use crate::lock;
+
+/// More are dropped, and the protocol asks again.
+const MAX_OWN_TASKS: usize = 64;
+const MAX_TASKS_PER_PEER: usize = 8;
+
+/// A lane for each peer's requests and a last one for this member's own work, served in turn.
+struct Lanes {
+    lanes: Vec<VecDeque<Task>>,
+    next: usize,
+}
+
+pub(crate) struct Tasks {
+    lanes: Mutex<Lanes>,
+    filled: Condvar,
+}
+
+impl Tasks {
+    pub fn new(members: usize) -> Self {
+        Self { lanes: Mutex::new(Lanes { lanes: vec![VecDeque::new(); members + 1], next: 0 }), filled: Condvar::new() }
+    }
+
+    pub fn push(&self, task: Task) {
+        let Lanes { lanes, .. } = &mut *lock(&self.lanes);
+        let own = (lanes.len() - 1, MAX_OWN_TASKS);
+        let (lane, limit) = task.requester().map_or(own, |peer| (peer.index(), MAX_TASKS_PER_PEER));
+        if lanes[lane].len() < limit {
+            lanes[lane].push_back(task);
+            self.filled.notify_one();
+        }
+    }
+
+    fn take(&self) -> Task {
+        let mut guard = lock(&self.lanes);
+        loop {
+            let Lanes { lanes, next } = &mut *guard;
+            for _ in 0..lanes.len() {
+                *next = (*next + 1) % lanes.len();
+                if let Some(task) = lanes[*next].pop_front() {
+                    return task;
+                }
+            }
+            guard = self.filled.wait(guard).unwrap_or_else(PoisonError::into_inner);
+        }
+    }
+}
+
+pub(crate) fn run(config: &Config, reader: &Reader, effects: &Effects, inputs: &Inputs) {
+    let mut coder = Coder::default();
+    loop {
+        let task = effects.tasks.take();
+        // A peer that asks and does not read gets no more work done for it.
+        if task.requester().is_some_and(|peer| effects.peers.of(peer).is_congested()) {
+            continue;
+        }
+        for outcome in task.run(&config.chain, config.me, reader, &mut coder) {
+            match outcome {
+                Outcome::Send { to, message } => effects.peers.send(to, &message),
+                Outcome::Rebuilt(vertex) => inputs.tell(Event::Message(vertex)),
+            }
+        }
+    }
+}

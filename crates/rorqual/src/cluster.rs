@@ -1,0 +1,125 @@
+//! A network's members as child processes on this machine.
+
+use std::fs::{self, File};
+use std::io::{Read, Seek, SeekFrom};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use rorqual_node::files::{GENESIS_FILE, MemberFolder, member_path, read_genesis};
+
+use crate::http::Node;
+
+const LOG_FILE: &str = "member.log";
+const READY_TIMEOUT: Duration = Duration::from_secs(120);
+
+pub struct Process {
+    child: Child,
+    pub node: Node,
+    pub log: PathBuf,
+}
+
+/// Dropping it stops them. They also end by themselves if this process dies.
+pub struct Cluster {
+    pub members: Vec<Process>,
+}
+
+impl Cluster {
+    /// `extra` goes on each member's command line.
+    pub fn start(network: &Path, extra: &[String]) -> Result<Self> {
+        let size = read_genesis(&network.join(GENESIS_FILE))?.committee.size();
+        let mut cluster = Self { members: Vec::new() };
+        for index in 0..size {
+            let folder = MemberFolder::load(&member_path(network, index))?;
+            let log = folder.path.join(LOG_FILE);
+            let file = File::options().create(true).append(true).open(&log);
+            let child = Command::new(std::env::current_exe()?)
+                .args(["run", "--end-with-stdin"])
+                .args(extra)
+                .arg("--")
+                .arg(&folder.path)
+                .stdin(Stdio::piped())
+                .stdout(Stdio::null())
+                .stderr(file.with_context(|| format!("cannot write {}", log.display()))?)
+                .spawn()
+                .context("cannot start a member")?;
+            cluster.members.push(Process { child, node: folder.api_listen.into(), log });
+        }
+        Ok(cluster)
+    }
+
+    pub async fn await_ready(&mut self) -> Result<()> {
+        let began = Instant::now();
+        for index in 0..self.members.len() {
+            loop {
+                // The pause comes first, so that a member whose port another network has is seen to fail.
+                tokio::time::sleep(Duration::from_millis(if index == 0 { 200 } else { 10 })).await;
+                let answer = self.members[index].node.get("/readyz").await;
+                self.check_running()?;
+                match answer {
+                    Ok(_) => break,
+                    Err(error) if began.elapsed() > READY_TIMEOUT => {
+                        bail!("member {index} is not ready: {error:#}. See {}", self.members[index].log.display())
+                    }
+                    Err(_) => {}
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub fn check_running(&mut self) -> Result<()> {
+        for (index, member) in self.members.iter_mut().enumerate() {
+            if let Some(why) = member.why_ended() {
+                bail!("member {index} has stopped: {why}");
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Process {
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub fn why_ended(&mut self) -> Option<String> {
+        let status = self.child.try_wait().ok()??;
+        let mut end = Vec::new();
+        let _ = File::open(&self.log).and_then(|mut log| {
+            log.seek(SeekFrom::Start(log.metadata()?.len().saturating_sub(4096)))?;
+            log.read_to_end(&mut end)
+        });
+        let end = String::from_utf8_lossy(&end);
+        let error =
+            end.lines().rev().take(3).find_map(|line| line.strip_prefix("error: ")).filter(|_| status.code().is_some());
+        Some(error.map_or_else(|| status.to_string(), str::to_owned))
+    }
+
+    /// A line of `/proc/PID/status`, summed over the member and its enclave. `None` except on Linux.
+    pub fn memory_kib(&self, key: &str) -> Option<u64> {
+        let read = |id: &str| {
+            let status = fs::read_to_string(format!("/proc/{id}/status")).ok()?;
+            status.lines().find_map(|line| line.strip_prefix(key)?.split_whitespace().nth(1)?.parse::<u64>().ok())
+        };
+        let threads = fs::read_dir(format!("/proc/{}/task", self.id())).ok()?.flatten();
+        let children: String =
+            threads.filter_map(|thread| fs::read_to_string(thread.path().join("children")).ok()).collect();
+        Some(read(&self.id().to_string())? + children.split_whitespace().filter_map(read).sum::<u64>())
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        self.members.iter_mut().for_each(|member| drop(member.child.stdin.take()));
+        let deadline = Instant::now() + Duration::from_secs(3);
+        for Process { child, .. } in &mut self.members {
+            while matches!(child.try_wait(), Ok(None)) && Instant::now() < deadline {
+                std::thread::sleep(Duration::from_millis(5));
+            }
+            let _ = child.kill();
+            let _ = child.wait();
+        }
+    }
+}

@@ -1,0 +1,114 @@
+mod measure;
+mod plot;
+mod proxy;
+
+use std::net::TcpListener;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use rorqual_node::files::Retention;
+use rorqual_node::files::units::{parse_duration, parse_size};
+use rorqual_types::limits::MAX_TRANSACTION_BYTES;
+
+use crate::cluster::Cluster;
+use crate::lines;
+use crate::load::{STAMP_BYTES, random_template};
+use crate::options::Shape;
+use crate::signals::stop_requested;
+use crate::terminal::{print, print_json};
+use measure::Figures;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Transactions a second. With several, each gets a fresh network
+    #[arg(long, value_name = "TPS,...", default_value = "10000", value_delimiter = ',',
+          value_parser = clap::value_parser!(u64).range(1..=100_000_000))]
+    rate: Vec<u64>,
+    /// Bytes in each transaction
+    #[arg(long, default_value_t = 512, value_parser = clap::value_parser!(u64).range(STAMP_BYTES as u64..=MAX_TRANSACTION_BYTES as u64))]
+    size: u64,
+    /// Send these transactions over and over, in hex, one a line. Their first 16 bytes are overwritten
+    #[arg(long, value_name = "FILE", conflicts_with = "size")]
+    sample: Option<PathBuf>,
+    /// How long to measure, after a second of warming up
+    #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u64).range(1..=86_400))]
+    seconds: u64,
+    /// Add this one-way delay to every link between members
+    #[arg(long, value_parser = parse_duration)]
+    delay: Option<Duration>,
+    /// Let each member keep only this much of its log, such as 1GiB
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    retention: Option<u64>,
+    /// Where to put the members' files for the length of the run [default: the system's temporary folder]
+    #[arg(long)]
+    dir: Option<PathBuf>,
+    /// Draw latency against throughput, a point for each rate, to this SVG file
+    #[arg(long, value_name = "FILE")]
+    plot: Option<PathBuf>,
+    #[command(flatten)]
+    shape: Shape,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+pub async fn run(args: Args) -> Result<()> {
+    let templates = match &args.sample {
+        Some(path) => lines::read(Some(path), true)?,
+        None => vec![random_template(args.size as usize)],
+    };
+    ensure!(!templates.is_empty(), "the sample holds no transaction");
+    let mut stop = Box::pin(stop_requested()?);
+    let mut runs = Vec::new();
+    for &rate in &args.rate {
+        let figures = tokio::select! {
+            biased;
+            () = &mut stop => anyhow::bail!("stopped before the end"),
+            figures = run_once(&args, rate, templates.clone()) => figures?,
+        };
+        if !args.json {
+            print(&figures.to_string())?;
+        }
+        runs.push(figures);
+    }
+    if let Some(path) = &args.plot {
+        let what =
+            args.sample.as_ref().map_or(format!("{}-byte transactions", args.size), |_| "sampled transactions".into());
+        let title = format!("{} members on one machine, {what}", args.shape.nodes());
+        plot::draw(path, &title, &runs).with_context(|| format!("cannot draw {}", path.display()))?;
+    }
+    match &runs[..] {
+        _ if !args.json => Ok(()),
+        [only] => print_json(only),
+        _ => print_json(&serde_json::json!({ "runs": runs })),
+    }
+}
+
+async fn run_once(args: &Args, rate: u64, templates: Vec<Vec<u8>>) -> Result<Figures> {
+    let parent = args.dir.clone().unwrap_or_else(std::env::temp_dir);
+    let folder = tempfile::Builder::new().prefix("rorqual-bench-").tempdir_in(&parent);
+    let folder = folder.with_context(|| format!("cannot write in {}; choose another --dir", parent.display()))?;
+    let ports = free_ports(args.shape.nodes())?;
+    args.shape.create(folder.path(), &ports, Retention { max_bytes: args.retention, max_age: None })?;
+
+    let delay = args.delay.filter(|delay| !delay.is_zero());
+    let proxies = delay.map(|delay| proxy::Proxies::start(ports.iter().map(|(peers, _)| *peers), delay)).transpose()?;
+    let dials = proxies
+        .iter()
+        .flat_map(|it| it.addresses.iter().enumerate())
+        .map(|(member, at)| format!("--dial={member}={at}"));
+    let mut cluster = Cluster::start(folder.path(), &dials.collect::<Vec<_>>())?;
+    cluster.await_ready().await?;
+    let figures = measure::measure(&cluster, templates, rate, Duration::from_secs(args.seconds)).await;
+    // A member's own error says more than the broken connection that it causes.
+    tokio::time::sleep(Duration::from_millis(50)).await;
+    cluster.check_running().and(figures)
+}
+
+/// Below the range from which systems number outgoing connections, which could take a port before its member does.
+fn free_ports(members: u16) -> Result<Vec<(u16, u16)>> {
+    let first = 20_000 + (std::process::id() % 40 * 300) as u16;
+    let mut free = (first..32_768).filter(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok());
+    (0..members).map(|_| free.next().zip(free.next())).collect::<Option<_>>().context("there are too few free ports")
+}

@@ -1,0 +1,34 @@
+use std::path::PathBuf;
+
+use anyhow::Result;
+use rorqual_node::files::{Retention, member_path};
+
+use crate::options::Shape;
+use crate::terminal::{print, program, quoted};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Where to write genesis.toml and a folder for each member
+    #[arg(long)]
+    dir: PathBuf,
+    /// Member I hears peers on this port plus 10×I, and clients on the next
+    #[arg(long, default_value_t = 7000)]
+    base_port: u16,
+    #[command(flatten)]
+    shape: Shape,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let ports = args.shape.ports_from(args.base_port)?;
+    let genesis = args.shape.create(&args.dir, &ports, Retention::default())?;
+    print(&format!("Wrote a network of {} to {}, with genesis {}.", ports.len(), args.dir.display(), genesis.hash()))?;
+    print("Its genesis allows software enclaves, which protect against no malicious operator.\n\nStart each member:")?;
+    for (index, (_, clients)) in ports.iter().enumerate() {
+        print(&format!(
+            "  {} run {}    # http://127.0.0.1:{clients}",
+            program(),
+            quoted(&member_path(&args.dir, index))
+        ))?;
+    }
+    Ok(())
+}

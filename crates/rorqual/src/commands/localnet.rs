@@ -1,0 +1,101 @@
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use rorqual_node::files::{GENESIS_FILE, Retention, member_path, read_genesis};
+
+use crate::cluster::Cluster;
+use crate::load::{Load, random_template};
+use crate::options::Shape;
+use crate::signals::stop_requested;
+use crate::terminal::{print, program, quoted};
+
+const LOAD_TRANSACTION_BYTES: usize = 128;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The network's folder. Its log is kept from one run to the next
+    #[arg(long, default_value = "localnet")]
+    dir: PathBuf,
+    /// Member I hears peers on this port plus 10×I, and clients on the next [default: 7000]
+    #[arg(long)]
+    base_port: Option<u16>,
+    /// Also send this many transactions a second
+    #[arg(long, value_name = "TPS", default_value_t = 0, value_parser = clap::value_parser!(u64).range(..=10_000_000))]
+    load: u64,
+    #[command(flatten)]
+    shape: Shape,
+}
+
+pub async fn run(args: Args) -> Result<()> {
+    let stop = stop_requested()?;
+    let is_new = prepare(&args)?;
+    let mut cluster = Cluster::start(&args.dir, &[])?;
+    tokio::select! {
+        biased;
+        () = stop => Ok(()),
+        failed = watch(&args, &mut cluster, is_new) => failed,
+    }
+}
+
+/// Returns whether it made the network.
+fn prepare(args: &Args) -> Result<bool> {
+    let path = args.dir.join(GENESIS_FILE);
+    if !path.exists() {
+        let ports = args.shape.ports_from(args.base_port.unwrap_or(7000))?;
+        // Checked first, or the folder would be left with ports that cannot be used.
+        for port in ports.iter().flat_map(|&(peers, clients)| [peers, clients]) {
+            let bound = std::net::TcpListener::bind(("127.0.0.1", port));
+            bound.map_err(|error| anyhow::anyhow!("cannot use port {port}: {error}; choose another --base-port"))?;
+        }
+        return args.shape.create(&args.dir, &ports, Retention::default()).map(|_| true);
+    }
+    let genesis = read_genesis(&path)?;
+    let address = &genesis.committee.seats()[0].address;
+    for (option, is_same) in [
+        ("--nodes", args.shape.nodes.is_none_or(|nodes| usize::from(nodes) == genesis.committee.size())),
+        ("--delta", args.shape.delta.is_none_or(|delta| delta.as_micros() == genesis.delta_us.into())),
+        ("--base-port", args.base_port.is_none_or(|port| address.ends_with(&format!(":{port}")))),
+    ] {
+        ensure!(
+            is_same,
+            "{} holds a network with another {option}; leave that out, or choose another --dir",
+            args.dir.display()
+        );
+    }
+    Ok(false)
+}
+
+async fn watch(args: &Args, cluster: &mut Cluster, is_new: bool) -> Result<()> {
+    let size = cluster.members.len();
+    print(&format!("Starting {} network of {size} in {}", if is_new { "a new" } else { "the" }, args.dir.display()))?;
+    cluster.await_ready().await?;
+    print("Its members have software enclaves, which protect against no malicious operator.\n")?;
+    for (index, member) in cluster.members.iter().enumerate() {
+        print(&format!("  member {index}  {}  process {}  {}", member.node, member.id(), member.log.display()))?;
+    }
+    let (program, first, last) = (program(), &cluster.members[0].node, &cluster.members[size - 1].node);
+    print(&format!(
+        "\nReady. In another terminal, try:\n\n  \
+         curl -d hello '{first}/v1/transactions?wait=certified'\n  \
+         {program} tail --node {last} --follow\n  \
+         {program} status --node {first}\n\n\
+         Ctrl-C stops them all."
+    ))?;
+    if args.load > 0 {
+        let nodes = cluster.members.iter().map(|member| member.node.clone()).collect();
+        Load::start(nodes, vec![random_template(LOAD_TRANSACTION_BYTES)], args.load, Duration::MAX);
+    }
+
+    let mut running: Vec<_> = cluster.members.iter_mut().enumerate().collect();
+    loop {
+        tokio::time::sleep(Duration::from_millis(500)).await;
+        running.retain_mut(|(index, member)| {
+            let Some(why) = member.why_ended() else { return true };
+            let folder = quoted(&member_path(&args.dir, *index));
+            eprintln!("member {index} has stopped: {why}. Start it again with: {program} run {folder}");
+            false
+        });
+        ensure!(!running.is_empty(), "every member has stopped");
+    }
+}

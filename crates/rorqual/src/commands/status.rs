@@ -1,0 +1,74 @@
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, Result};
+use rorqual_node::api::model::{Evidence, Late, MemberStatus, Status};
+
+use crate::http::Node;
+use crate::terminal::{print, print_json};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The member's URL
+    #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:7001")]
+    node: Node,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+pub async fn run(args: Args) -> Result<()> {
+    if args.json {
+        // Not through `Status`, which would drop what a later version adds.
+        let status = serde_json::from_slice::<serde_json::Value>(&args.node.get("/v1/status").await?);
+        return print_json(&status.with_context(|| format!("{} is not a Rorqual member", args.node))?);
+    }
+    // Whatever the member says stays text on the terminal.
+    let lines = describe(&args.node.status().await?).into_iter().map(|line| line.replace(char::is_control, " "));
+    print(&lines.collect::<Vec<_>>().join("\n"))
+}
+
+fn describe(status: &Status) -> Vec<String> {
+    let Status { member, term, round, commits, certified_commits, first_commit, enclave, mempool, genesis, .. } =
+        status;
+    let mut lines = vec![
+        format!("member   {member} of {}, {}", status.members.len(), status.state.replace('_', " ")),
+        format!("genesis  {genesis}"),
+        format!("round    {round} of term {term}"),
+        format!("log      {commits} commits, {certified_commits} certified, kept from {first_commit}"),
+        format!("pending  {} transactions, {} bytes", mempool.transactions, mempool.bytes),
+        format!("enclave  {enclave}"),
+    ];
+    for (label, text) in [("warning", &status.warning), ("HALTED", &status.halted), ("DAMAGE", &status.damage)] {
+        lines.extend(text.as_ref().map(|text| format!("{label:<8} {text}")));
+    }
+    lines.extend([String::new(), "member  link  enclave   term/round    anchor  late".into()]);
+    for peer in &status.members {
+        let MemberStatus { member, enclave, .. } = peer;
+        let link = if *member == status.member {
+            "self"
+        } else if peer.connected {
+            "up"
+        } else {
+            "down"
+        };
+        let latest = peer.term.zip(peer.round).map_or("-".into(), |(term, round)| format!("{term}/{round}"));
+        let (anchor, late) = (if peer.anchor { "yes" } else { "no" }, peer.late.as_ref().map_or("no".into(), lateness));
+        lines.push(format!("{member:<7} {link:<5} {enclave:<9} {latest:<13} {anchor:<7} {late}"));
+        lines.extend(peer.key_refusal.as_ref().map(|why| format!("        its enclave is refused: {why}")));
+    }
+    lines
+}
+
+fn lateness(late: &Late) -> String {
+    const LAST_PRINTABLE_MS: u64 = 253_402_300_799_000;
+    let since = SystemTime::UNIX_EPOCH + Duration::from_millis(late.since_ms.min(LAST_PRINTABLE_MS));
+    let evidence = match &late.evidence {
+        Evidence::EnclaveMark { header_term, header_round } => {
+            format!("its enclave says so in {header_term}/{header_round}")
+        }
+        Evidence::DelayMessages { from } => {
+            format!("members {from:?} missed its vertex of {}/{}", late.term, late.round)
+        }
+    };
+    format!("since {}: {evidence}", humantime::format_rfc3339_seconds(since))
+}

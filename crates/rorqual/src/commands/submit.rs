@@ -1,0 +1,120 @@
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use bytes::Bytes;
+use indicatif::ProgressBar;
+use rorqual_node::api::model::Accepted;
+use rorqual_node::files::units::parse_duration;
+use rorqual_types::Payload;
+use tokio::time::sleep;
+
+use crate::http::{Node, Refused};
+use crate::lines;
+use crate::terminal::{print, print_json, progress_bar};
+
+const BATCH_BYTES: usize = 2 << 20;
+const BATCH_TRANSACTIONS: usize = 16_384;
+const RETRY_AFTER: Duration = Duration::from_millis(200);
+/// A member that has never answered is more likely a wrong address than a restart.
+const FIRST_CONTACT: Duration = Duration::from_secs(10);
+const LOOK_EVERY: Duration = Duration::from_secs(5);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// One transaction a line. Blank lines are passed over [default: standard input]
+    file: Option<PathBuf>,
+    /// Any member's URL
+    #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:7001")]
+    node: Node,
+    /// Each line is hex, with or without 0x
+    #[arg(long)]
+    hex: bool,
+    /// Give up once the member has been away for this long
+    #[arg(long, value_name = "DURATION", default_value = "2m", value_parser = parse_duration)]
+    patience: Duration,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+pub async fn run(args: Args) -> Result<()> {
+    let transactions = lines::read(args.file.as_deref(), args.hex).context("nothing was sent")?;
+    let payload = Payload::from_transactions(transactions)?;
+    let (total, bar) = (payload.count(), progress_bar(payload.count() as u64, "ordered"));
+    let mut sender = Sender { node: args.node, patience: args.patience, has_answered: false, bar };
+    let mut ordered = 0;
+    for batch in payload.split(BATCH_BYTES, BATCH_TRANSACTIONS) {
+        let sent = sender.order(batch.blob().contiguous()).await;
+        sent.with_context(|| {
+            format!("{ordered} of {total} transactions are known to be ordered, and sending all again is safe")
+        })?;
+        ordered += batch.count();
+        sender.bar.set_position(ordered as u64);
+    }
+    sender.bar.finish_and_clear();
+    if args.json {
+        return print_json(&serde_json::json!({ "ordered": total }));
+    }
+    print(&format!("{total} transaction{} ordered", if total == 1 { "" } else { "s" }))
+}
+
+struct Sender {
+    node: Node,
+    patience: Duration,
+    has_answered: bool,
+    bar: ProgressBar,
+}
+
+impl Sender {
+    async fn order(&mut self, batch: Bytes) -> Result<()> {
+        let mut away_since = None;
+        loop {
+            let Err(error) = self.try_once(batch.clone(), &mut away_since).await else { return Ok(()) };
+            let patience = if self.has_answered { self.patience } else { self.patience.min(FIRST_CONTACT) };
+            let is_news = away_since.is_none();
+            if !Refused::may_pass(&error)
+                || error.is::<Halted>()
+                || away_since.get_or_insert_with(Instant::now).elapsed() >= patience
+            {
+                return Err(error);
+            }
+            if is_news && !error.is::<Refused>() {
+                self.bar.suspend(|| eprintln!("{error:#}\ntrying again for up to {patience:?}"));
+            }
+            sleep(RETRY_AFTER).await;
+        }
+    }
+
+    async fn try_once(&mut self, batch: Bytes, away_since: &mut Option<Instant>) -> Result<()> {
+        self.look().await?;
+        (self.has_answered, *away_since) = (true, None);
+        let post = async { self.node.connect().await?.post("/v1/batches?wait=ordered", batch).await };
+        // A stalled chain is worth waiting for, and a member that has vanished without a word is not.
+        let keep_looking = async {
+            let mut last_state = String::new();
+            loop {
+                sleep(LOOK_EVERY).await;
+                let state = self.look().await?;
+                if state != last_state {
+                    self.bar.suspend(|| eprintln!("still waiting; the member's state is {}", state.escape_debug()));
+                }
+                last_state = state;
+            }
+        };
+        let answer = tokio::select! { answer = post => answer, failed = keep_looking => failed }?;
+        serde_json::from_slice::<Accepted>(&answer).map(drop).context("the answer is not a member's")
+    }
+
+    async fn look(&self) -> Result<String> {
+        let status = self.node.status().await?;
+        if let Some(why) = status.halted {
+            bail!(Halted(why));
+        }
+        Ok(status.state)
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("the member has halted: {}", .0.escape_debug())]
+struct Halted(String);
