@@ -43,6 +43,11 @@ impl DelayMark {
         self.latest
     }
 
+    pub fn forget(&mut self) {
+        self.unacknowledged.clear();
+        self.latest = None;
+    }
+
     pub fn watch(&mut self, committee: &Committee, header: &Header, now_us: u64) {
         let acknowledged = MemberSet::only(self.member);
         if committee.is_quorum(acknowledged) {

@@ -15,6 +15,8 @@ mod delay;
 mod logic;
 #[cfg(feature = "std")]
 mod server;
+#[cfg(test)]
+mod tests;
 
 #[cfg(feature = "std")]
 pub use address::Address;

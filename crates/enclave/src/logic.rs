@@ -99,7 +99,7 @@ impl Owner {
         bodies: &[u8],
     ) -> Result<Response, Refusal> {
         self.delay.mark_overdue(hardware.elapsed_us(), self.counter);
-        let headers = self.describe(body_lengths, bodies).ok_or(Refusal::Malformed)?;
+        let mut headers = self.describe(body_lengths, bodies).ok_or(Refusal::Malformed)?;
 
         let answered = self.last_answer.iter().map(|signed| signed.header.digest);
         if answered.eq(headers.iter().map(|header| header.digest)) {
@@ -113,6 +113,11 @@ impl Owner {
                 return Err(Refusal::AlreadySigned(self.counter));
             }
             counter = header.slot.position;
+        }
+        // A host that leaves a term throws away its last signature there unsent, and is not late for that.
+        if headers.iter().all(|header| header.slot.position.term > self.counter.term) {
+            self.delay.forget();
+            headers.iter_mut().for_each(|header| header.delay = None);
         }
         self.counter = counter;
 

@@ -136,11 +136,11 @@ impl Dag {
         self.rows.iter().flat_map(|(position, row)| row.undelivered.iter().map(|author| position.of(author)))
     }
 
-    /// An edge that points below the floor counts as satisfied.
-    pub fn check_edges(&self, vertex: &Vertex) -> Edges {
+    /// An edge that points below `floor` counts as satisfied.
+    pub fn check_edges(&self, vertex: &Vertex, floor: Position) -> Edges {
         let below = vertex.slot.position.previous();
-        let parents = if below < self.floor { MemberSet::EMPTY } else { vertex.parents };
-        let links = || vertex.links.iter().filter(|link| link.slot.position >= self.floor);
+        let parents = if below < floor { MemberSet::EMPTY } else { vertex.parents };
+        let links = || vertex.links.iter().filter(|link| link.slot.position >= floor);
 
         let mut missing: Vec<_> = (parents - self.held(below)).iter().map(|author| below.of(author)).collect();
         missing.extend(links().map(|link| link.slot).filter(|slot| !self.contains(*slot)));

@@ -10,7 +10,7 @@ use rorqual_types::{MemberId, Payload, Position, SignedVertex, Slot, Transaction
 
 #[derive(Clone, Default)]
 pub(crate) struct Disk {
-    records: Vec<Record>,
+    pub records: Vec<Record>,
     synced: usize,
     /// It replaced a lost one.
     began_lost: bool,

@@ -14,6 +14,7 @@ mod load;
 mod metrics;
 mod network;
 mod queue;
+pub mod samples;
 mod scenario;
 pub mod swarm;
 #[cfg(test)]

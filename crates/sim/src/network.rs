@@ -16,11 +16,11 @@ pub(crate) struct Weather {
 
 /// A script's verdict on one message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[cfg_attr(not(test), expect(dead_code))]
 pub(crate) enum Fate {
     Pass,
     Drop,
     /// Until the script releases it.
+    #[cfg_attr(not(test), expect(dead_code))]
     Hold,
 }
 

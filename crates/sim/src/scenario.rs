@@ -58,6 +58,10 @@ pub struct Scenario {
     pub(crate) repeats_one_in: Option<u32>,
     /// Each at its time. All must be healed by the last.
     pub(crate) faults: Vec<(u64, Fault)>,
+    /// After the load and the faults have ended, a run that has not drained in this many Δ has lost liveness.
+    pub(crate) drain_deltas: u64,
+    /// A script delays messages at will, so there is no GST until it ends.
+    pub(crate) is_scripted: bool,
     pub(crate) has_cheap_signatures: bool,
     pub(crate) without_rule: Option<Rule>,
     /// Then only certified commits must agree, and the chain may halt.
@@ -87,6 +91,8 @@ impl Scenario {
             loads_faulty: false,
             repeats_one_in: None,
             faults: Vec::new(),
+            drain_deltas: 2000,
+            is_scripted: false,
             has_cheap_signatures: false,
             without_rule: None,
             tolerates_broken_enclaves: false,

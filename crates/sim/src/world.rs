@@ -25,8 +25,6 @@ use crate::{Random, Report, Scenario};
 
 /// The length that comes before each message on a real link.
 const FRAME_PREFIX_BYTES: usize = 4;
-/// After the load and the faults have ended, a run that has not drained in this many Δ has lost liveness.
-const DRAIN_DELTAS: u64 = 2000;
 
 pub(crate) enum Happening {
     Arrival {
@@ -145,7 +143,7 @@ impl World {
     pub fn run(mut self, mut progress: impl FnMut(u64)) -> Report {
         let delta_us = self.scenario.delta_us;
         let quiet_us = self.scenario.duration_us.max(self.scenario.healed_us()).max(self.now_us);
-        let end_us = quiet_us + DRAIN_DELTAS * delta_us.max(self.scenario.delays.most_us());
+        let end_us = quiet_us + self.scenario.drain_deltas * delta_us.max(self.scenario.delays.most_us());
         while self.now_us < end_us && self.checks.violations.is_empty() && !self.checks.has_halted {
             self.run_until(self.now_us + delta_us.min(100_000));
             progress(self.now_us);

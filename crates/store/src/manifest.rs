@@ -11,20 +11,28 @@ const MAX_MANIFEST_BYTES: u64 = 1 << 30;
 /// `None` if the folder holds no store, or only the start of one whose creation was cut short.
 pub(crate) fn read(files: &Files) -> Result<Option<State>> {
     let Some(file) = files.try_open(Name::MANIFEST, Access::Read)? else {
-        for name in files.list()? {
-            let unused = name == Name::NEXT_MANIFEST
-                || (name == Kind::Journal.file(0u32)
-                    && files.open(name, Access::Read)?.size()? <= FileHeader::BYTES.into());
-            if !unused {
-                return Err(files.damaged(Name::MANIFEST, 0u32, "the file is missing"));
-            }
-        }
-        return Ok(None);
+        return if is_unused(files)? {
+            Ok(None)
+        } else {
+            Err(files.damaged(Name::MANIFEST, 0u32, "the file is missing"))
+        };
     };
     files.check_header(&file)?;
     let bytes = file.read(FileHeader::BYTES.into(), file.size()?.min(MAX_MANIFEST_BYTES) as usize)?;
     let state = unseal::<State>(&bytes, &[]).filter(|state| state.segment < u32::MAX);
     state.map(Some).ok_or_else(|| files.damaged(Name::MANIFEST, FileHeader::BYTES, BAD_CHECKSUM))
+}
+
+/// Whether the folder holds no more than creating a store puts there. Opening one adds to that.
+pub(crate) fn is_unused(files: &Files) -> Result<bool> {
+    for name in files.list()? {
+        let is_empty_journal =
+            name == Kind::Journal.file(0u32) && files.open(name, Access::Read)?.size()? <= FileHeader::BYTES.into();
+        if !is_empty_journal && ![Name::MANIFEST, Name::NEXT_MANIFEST].contains(&name) {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }
 
 /// Creates the state's segment, empty, and makes it the last one. All that came before must be synced.

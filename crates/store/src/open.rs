@@ -62,7 +62,11 @@ impl Store {
         now: Now,
     ) -> Result<(Self, Member)> {
         let files = Files::new(disk, Owner { genesis: config.chain.hash(), member: config.me });
-        let state = manifest::read(&files)?.map_or_else(|| begin(&files, true), Ok)?;
+        let state = match manifest::read(&files) {
+            // Operators edit the genesis between `init` and the first start.
+            Err(StoreError::OtherGenesis { .. }) if manifest::is_unused(&files)? => begin(&files, false)?,
+            read => read?.map_or_else(|| begin(&files, true), Ok)?,
+        };
         let (segment, salt) = (state.segment, state.salt);
         let mut log = Log::create(&files, segment)?;
         let shared = Arc::new(Shared {

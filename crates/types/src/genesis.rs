@@ -24,6 +24,8 @@ pub struct Genesis {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+// Borsh refuses a list of a type without size.
+#[repr(u8)]
 pub enum Setting {
     /// Accept enclaves that have no hardware behind them.
     AllowSoftwareEnclaves,

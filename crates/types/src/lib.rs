@@ -21,6 +21,8 @@ pub mod limits;
 pub mod merkle;
 mod payload;
 mod slot;
+#[cfg(test)]
+mod tests;
 mod vertex;
 
 pub use committee::{Committee, CommitteeError, MemberId, MemberSet, Seat};

@@ -43,7 +43,7 @@ fn open<T: BorshDeserialize>(version: u32, genesis: Digest, encoded: &str, chain
 
 impl Proof {
     /// `ids` are those of the first header's commit.
-    pub(super) fn new(
+    pub fn new(
         genesis: Digest,
         ids: &[TransactionId],
         position: u32,

@@ -69,7 +69,10 @@ fn version_1_of_the_genesis_keeps_its_hash() {
          [[member]]\naddress = 'a.example:1'\nweight = 1\nsigning_key = '{signing}'\nexchange_key = '{exchange}'"
     );
     fs::write(&path, text).unwrap();
-    assert_eq!(read_genesis(&path).unwrap().hash().to_string(), "PINNED");
+    assert_eq!(
+        read_genesis(&path).unwrap().hash().to_string(),
+        "b7b743bd3055a37ffa7599c227af92814ea6de3223d50e4193d40aa185a1ecda"
+    );
 }
 
 #[test]

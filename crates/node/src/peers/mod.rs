@@ -4,8 +4,6 @@ mod accept;
 mod dial;
 mod hello;
 mod outbox;
-#[cfg(test)]
-mod tests;
 mod tls;
 
 use std::sync::Arc;
@@ -17,6 +15,7 @@ use tokio::net::TcpListener;
 use tokio::sync::Notify;
 
 pub(crate) use outbox::{Outbox, Outboxes};
+pub use tls::client_config;
 
 use crate::driver::Inputs;
 use crate::effects::Effects;
@@ -28,7 +27,6 @@ const KEEPALIVE: Duration = Duration::from_secs(1);
 struct Links {
     chain: Arc<Chain>,
     me: MemberId,
-    identity: tls::Identity,
     effects: Arc<Effects>,
     inputs: Inputs,
     /// Rung when a peer dials in, since it can then be dialled too.
@@ -57,12 +55,12 @@ pub(crate) fn start(
 ) -> Result<()> {
     let (chain, me) = (Arc::clone(&config.chain), config.me);
     let doorbells = addresses.iter().map(|_| Notify::new()).collect();
-    let links = Arc::new(Links { chain, me, identity: tls::Identity::new(seed)?, effects, inputs, doorbells });
-    tokio::spawn(accept::serve(listener, links.identity.acceptor(&links.chain)?, Arc::clone(&links)));
+    let links = Arc::new(Links { chain, me, effects, inputs, doorbells });
+    tokio::spawn(accept::serve(listener, tls::Identity::new(seed)?.acceptor(&links.chain)?, Arc::clone(&links)));
     for ((peer, seat), address) in links.chain.committee().members().zip(links.chain.committee().seats()).zip(addresses)
     {
         if peer != me {
-            let connector = links.identity.connector(seat.identity.signing)?;
+            let connector = client_config(seed, seat.identity.signing)?.into();
             tokio::spawn(dial::keep(peer, address, connector, Arc::clone(&links)));
         }
     }

@@ -16,7 +16,7 @@ use rustls::sign::CertifiedKey;
 use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, DistinguishedName, Error, ServerConfig, SignatureScheme,
 };
-use tokio_rustls::{TlsAcceptor, TlsConnector};
+use tokio_rustls::TlsAcceptor;
 use zeroize::Zeroizing;
 
 /// What RFC 8410 puts before the 32 bytes of an Ed25519 key.
@@ -34,24 +34,23 @@ impl Identity {
         let private = Zeroizing::new([PRIVATE_PREFIX, seed].concat());
         let key = ring::sign::any_eddsa_type(&PrivatePkcs8KeyDer::from(&private[..]))?;
         let public = key.public_key().ok_or(Error::General("the key has no public half".into()))?.to_vec();
-        Ok(Self {
-            provider: Arc::new(CryptoProvider { cipher_suites, ..ring::default_provider() }),
-            key: Arc::new(CertifiedKey::new(vec![public.into()], key)),
-        })
+        #[allow(deprecated, reason = "it lacks post-quantum key exchange, and these links carry no lasting secret")]
+        let provider = Arc::new(CryptoProvider { cipher_suites, ..ring::default_provider() });
+        Ok(Self { provider, key: Arc::new(CertifiedKey::new(vec![public.into()], key)) })
     }
 
     fn accepting(&self, keys: Vec<PublicKey>) -> Arc<Accepting> {
         Arc::new(Accepting { keys, provider: Arc::clone(&self.provider) })
     }
 
-    pub fn connector(&self, peer: PublicKey) -> Result<TlsConnector> {
+    fn client_config(&self, peer: PublicKey) -> Result<Arc<ClientConfig>> {
         let mut config = ClientConfig::builder_with_provider(Arc::clone(&self.provider))
             .with_protocol_versions(&[&rustls::version::TLS13])?
             .dangerous()
             .with_custom_certificate_verifier(self.accepting(vec![peer]))
             .with_client_cert_resolver(Arc::new(AlwaysResolvesClientRawPublicKeys::new(Arc::clone(&self.key))));
         (config.resumption, config.enable_sni) = (Resumption::disabled(), false);
-        Ok(Arc::new(config).into())
+        Ok(Arc::new(config))
     }
 
     pub fn acceptor(&self, chain: &Chain) -> Result<TlsAcceptor> {
@@ -63,6 +62,11 @@ impl Identity {
         config.send_tls13_tickets = 0;
         Ok(Arc::new(config).into())
     }
+}
+
+/// For dialling the member with the key `peer`, as the one whose secret key is `seed`.
+pub fn client_config(seed: &[u8; 32], peer: PublicKey) -> Result<Arc<ClientConfig>> {
+    Identity::new(seed)?.client_config(peer)
 }
 
 /// The member that the other end of a finished handshake has proved to be.

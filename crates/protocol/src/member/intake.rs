@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use rorqual_types::limits::MAX_FRAME_BYTES;
-use rorqual_types::{MemberId, MemberSet, Seal, SignedHeader, SignedVertex, Slot, Term, TransactionId};
+use rorqual_types::{MemberId, MemberSet, Position, Seal, SignedHeader, SignedVertex, Slot, Term, TransactionId};
 
 use super::Member;
 use crate::dag::{Edges, Node};
@@ -15,7 +15,8 @@ use crate::{Halt, Message, Record, Rule};
 const PARKING_BYTES: usize = 96 << 20;
 /// Counted for each vertex beyond its size, which bounds their number too.
 const VERTEX_OVERHEAD_BYTES: usize = 16 << 10;
-const KEYLESS_DELTAS: u64 = 10;
+/// For a key certificate, or for an answer about a mismatch.
+const PATIENCE_DELTAS: u64 = 10;
 
 pub(super) struct Arrival {
     pub from: MemberId,
@@ -42,7 +43,10 @@ impl Arrival {
 
 struct Parked {
     arrival: Arrival,
-    has_asked_about_mismatch: bool,
+    /// When its sender may be asked again about edges that do not match.
+    ask_again_us: u64,
+    /// The floor when it came. Read only with [`Rule::ParkFailedEdges`] switched off.
+    first_floor: Position,
 }
 
 /// One sender's vertices whose keys have no certificate here. Anyone can sign these, so they count against the
@@ -87,10 +91,10 @@ impl Intake {
     }
 
     /// Over the quota, the author's furthest vertex goes. It is pulled when it is needed.
-    fn park(&mut self, arrival: Arrival) {
+    fn park(&mut self, arrival: Arrival, first_floor: Position) {
         let slot = arrival.vertex.slot();
         self.parked_bytes[slot.author.index()] += arrival.cost_bytes();
-        self.parked.insert(slot, Parked { arrival, has_asked_about_mismatch: false });
+        self.parked.insert(slot, Parked { arrival, ask_again_us: 0, first_floor });
         self.is_stale = true;
         while self.parked_bytes[slot.author.index()] > self.quota_bytes
             && let Some(furthest) = self.parked.keys().rfind(|parked| parked.author == slot.author).copied()
@@ -138,10 +142,12 @@ impl Member {
         self.pulls.relayed += u64::from(!arrival.is_direct);
         self.note_enclave_mark(&header.header);
         self.pass_on(&arrival.vertex);
-        if self.has_parent_quorum(&arrival.vertex) && self.dag.check_edges(&arrival.vertex.vertex) == Edges::Satisfied {
+        if self.has_parent_quorum(&arrival.vertex)
+            && self.dag.check_edges(&arrival.vertex.vertex, self.dag.floor()) == Edges::Satisfied
+        {
             self.insert(arrival.vertex, arrival.ids);
         } else {
-            self.intake.park(arrival);
+            self.intake.park(arrival, self.dag.floor());
         }
     }
 
@@ -177,7 +183,7 @@ impl Member {
     /// In ascending order, so that one pass takes in a whole chain.
     pub(super) fn retry_parked(&mut self) {
         for slot in self.intake.parked_slots().collect::<Vec<_>>() {
-            let Some(Parked { arrival, .. }) = self.intake.parked.get(&slot) else { continue };
+            let Some(Parked { arrival, first_floor, .. }) = self.intake.parked.get(&slot) else { continue };
             if slot.position < self.dag.floor() || self.dag.contains(slot) {
                 self.intake.unpark(slot);
                 continue;
@@ -187,7 +193,8 @@ impl Member {
                 continue;
             }
             let (from, is_direct) = (arrival.from, arrival.is_direct);
-            match self.dag.check_edges(&arrival.vertex.vertex) {
+            let floor = if self.config.obeys(Rule::ParkFailedEdges) { self.dag.floor() } else { *first_floor };
+            match self.dag.check_edges(&arrival.vertex.vertex, floor) {
                 Edges::Satisfied => {
                     if let Some(Arrival { vertex, ids, .. }) = self.intake.unpark(slot) {
                         self.insert(vertex, ids);
@@ -201,9 +208,9 @@ impl Member {
 
     /// If the sender holds other vertices in these slots, its answer proves an enclave broken.
     fn ask_about_mismatch(&mut self, slot: Slot, targets: Vec<Slot>, from: MemberId) {
-        if let Some(parked) = self.intake.parked.get_mut(&slot)
-            && !std::mem::replace(&mut parked.has_asked_about_mismatch, true)
-        {
+        let (now_us, again_us) = (self.now.monotonic_us, self.after_deltas(PATIENCE_DELTAS));
+        if let Some(parked) = self.intake.parked.get_mut(&slot).filter(|parked| parked.ask_again_us <= now_us) {
+            parked.ask_again_us = again_us;
             let sources = MemberSet::only(from).with(slot.author).without(self.config.me);
             self.step.send(sources, Message::Request(targets));
         }
@@ -214,7 +221,7 @@ impl Member {
         if term < self.dag.floor().term || from == self.config.me {
             return;
         }
-        let (now_us, expiry_us) = (self.now.monotonic_us, self.after_deltas(KEYLESS_DELTAS));
+        let (now_us, expiry_us) = (self.now.monotonic_us, self.after_deltas(PATIENCE_DELTAS));
         let keyless = &mut self.intake.keyless[from.index()];
         while let Some((_, expired)) = keyless.arrivals.pop_front_if(|(expiry_us, _)| *expiry_us <= now_us) {
             keyless.bytes -= expired.cost_bytes();

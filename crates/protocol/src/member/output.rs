@@ -3,38 +3,31 @@
 use std::sync::Arc;
 
 use super::Member;
+use crate::Record;
 use crate::order::Output;
 use crate::record::Commit;
-use crate::{Record, Rule};
 
 impl Member {
     /// Output moves the floor, which can free parked vertices, which can bring more output.
     pub(super) fn poll_output(&mut self) {
-        let mut has_output = false;
-        while std::mem::take(&mut self.intake.is_stale) && self.halt.is_none() {
-            if !has_output || self.config.obeys(Rule::ParkFailedEdges) {
-                self.retry_parked();
-                self.intake.is_stale = false;
-            }
+        while self.intake.is_stale && self.halt.is_none() {
+            self.retry_parked();
             let floor = self.dag.floor();
-            has_output |= self.order();
+            self.order();
             self.intake.is_stale = self.dag.floor() > floor;
         }
     }
 
-    /// Returns whether there was any output.
-    pub(super) fn order(&mut self) -> bool {
+    fn order(&mut self) {
         if self.catch_up.is_fetching() || !self.ledger.has_whole_window(self.config.chain.genesis()) {
-            return false;
+            return;
         }
-        let before = self.orderer.output();
         while self.halt.is_none()
             && let Some(output) = self.orderer.next(&self.config.chain, &mut self.dag)
         {
             self.on_output(&output);
         }
         self.dispersal.collect_below(self.dag.floor());
-        self.orderer.output() > before
     }
 
     fn on_output(&mut self, output: &Output) {

@@ -209,7 +209,11 @@ impl Member {
         }
         self.setup.echoes.remove(&place);
         self.setup.certificates.insert(place, Arc::clone(&certificate));
-        self.remember(Fact::KeyCertificate(certificate));
+        self.remember(Fact::KeyCertificate(Arc::clone(&certificate)));
+        // Ahead of its first vertex, or a peer that lacks an Echo would acknowledge that too late.
+        if place.1 == self.config.me {
+            self.step.send_once_stored(self.config.others(), Message::KeyCertificate(certificate));
+        }
         self.retry_keyless(place);
     }
 

@@ -23,7 +23,8 @@ impl Flags {
             if scenario.faults.is_empty() { 0 } else { scenario.healed_us() + SETTLING_DELTAS * scenario.delta_us };
         Self {
             faulty: scenario.faulty,
-            from_us: (slowest_us <= scenario.delta_us && !scenario.tolerates_broken_enclaves).then_some(from_us),
+            from_us: (slowest_us <= scenario.delta_us && !scenario.tolerates_broken_enclaves && !scenario.is_scripted)
+                .then_some(from_us),
             marked: vec![MemberSet::EMPTY; scenario.weights.len()],
         }
     }
@@ -32,7 +33,10 @@ impl Flags {
         let late = member.late_members() - self.faulty;
         let new = late - std::mem::replace(&mut self.marked[id.index()], late);
         match new.iter().next().filter(|_| self.from_us.is_some_and(|from_us| now_us >= from_us)) {
-            Some(victim) => Err(format!("member {id} marked correct member {victim} late after GST")),
+            Some(victim) => {
+                let mark = member.view().members[victim.index()].late;
+                Err(format!("member {id} marked correct member {victim} late after GST, at {now_us} us: {mark:?}"))
+            }
             None => Ok(()),
         }
     }

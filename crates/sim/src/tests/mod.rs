@@ -1,1 +1,55 @@
+mod figures;
+mod liveness;
+mod restarts;
+mod safety;
+mod script;
 
+use crate::{Behaviour, Delays, Scenario, swarm};
+
+/// Short, with ten rounds to each 100 ms, and a transaction in every vertex.
+fn quick(members: usize) -> Scenario {
+    Scenario {
+        duration_us: 2_000_000,
+        load_tps: 100 * members as u64,
+        delays: Delays::fixed(10_000),
+        delta_us: 50_000,
+        has_cheap_signatures: true,
+        ..Scenario::new(members)
+    }
+}
+
+#[test]
+fn the_swarm_passes() {
+    let reports: Vec<_> = (0..300)
+        .map(|seed| swarm::run(seed).unwrap_or_else(|it| panic!("{it:?}; replay: rorqual sim --swarm 1 --seed {seed}")))
+        .collect();
+    assert!(reports.iter().filter(|report| report.term > 1).count() > 20);
+    assert!(reports.iter().any(|report| report.halted));
+}
+
+#[test]
+fn a_seed_replays_to_the_same_trace() {
+    let trace = |seed| swarm::run(seed).unwrap().trace;
+    for seed in 0..10 {
+        assert_eq!(trace(seed), trace(seed));
+        assert_ne!(trace(seed), trace(seed + 1));
+    }
+}
+
+#[test]
+fn small_committees_are_safe_and_live() {
+    for members in [1, 2, 3, 4, 5, 7] {
+        let report =
+            crate::run(Scenario { has_cheap_signatures: false, duration_us: 500_000, ..quick(members) }, |_| ());
+        assert!(report.safe, "{:?}", report.violations);
+        assert_eq!((report.accepted, report.ordered), (50 * members as u64, 50 * members as u64));
+    }
+}
+
+#[test]
+fn no_behaviour_stops_the_chain_or_loses_a_transaction() {
+    for (name, behaviour) in Behaviour::NAMES.into_iter().filter(|(_, it)| *it != Behaviour::StolenKey) {
+        let report = crate::run(Scenario { collection_depth_rounds: 16, ..quick(7) }.with_faulty(2, behaviour), |_| ());
+        assert!(report.safe && report.ordered == 1400, "{name}: {report:?}");
+    }
+}

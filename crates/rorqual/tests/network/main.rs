@@ -1,0 +1,11 @@
+//! Real members, as processes on loopback or in network namespaces, used as a client and an operator would.
+
+mod api;
+mod client;
+mod commands;
+mod disk;
+mod harness;
+mod links;
+#[cfg(target_os = "linux")]
+mod namespaces;
+mod restarts;

@@ -1,0 +1,79 @@
+//! Real messages and records from short runs, for tests and fuzzers elsewhere to start from.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use rorqual_protocol::{Config, Message, Record};
+use rorqual_types::codec::Framed;
+use rorqual_types::{MemberId, MemberSet};
+
+use crate::faults::Fault;
+use crate::network::Fate;
+use crate::world::World;
+use crate::{Delays, Scenario};
+
+const MESSAGES_OF_EACH_KIND: usize = 3;
+
+fn small() -> Scenario {
+    Scenario {
+        load_tps: 400,
+        delays: Delays::fixed(10_000),
+        delta_us: 20_000,
+        collection_depth_rounds: 4,
+        checkpoint_interval_rounds: 2,
+        duplicate_window: 64,
+        is_scripted: true,
+        ..Scenario::new(4)
+    }
+}
+
+/// Member 0 is down for long enough to need a checkpoint and a new term.
+fn with_absence(duration_us: u64) -> Scenario {
+    let member = MemberId(0);
+    let faults = vec![
+        (200_000, Fault::Crash { member, noticed: false }),
+        (200_000, Fault::ReplaceEnclave(member)),
+        (800_000, Fault::Start(member)),
+    ];
+    Scenario { duration_us, faults, ..small() }
+}
+
+/// All that one member stored, in order: records of every kind. With `peers_prune`, its log has a gap.
+/// A long run has stand-in signatures.
+pub fn records(duration_us: u64, peers_prune: bool) -> (Config, Vec<Record>) {
+    let kept_commits = peers_prune.then_some(3);
+    let mut world = World::new(Scenario {
+        kept_commits,
+        has_cheap_signatures: duration_us > 2_500_000,
+        ..with_absence(duration_us)
+    });
+    world.run_until(duration_us + 500_000);
+    let host = world.hosts.swap_remove(0);
+    (host.config, host.disk.records)
+}
+
+/// Encoded messages of most kinds, under the genesis that [`deliver`] uses.
+pub fn messages() -> Vec<Vec<u8>> {
+    let kinds = Rc::new(RefCell::new(BTreeMap::<u8, Vec<Vec<u8>>>::new()));
+    let mut world = World::new(with_absence(1_500_000));
+    let seen = Rc::clone(&kinds);
+    world.network.filter = Some(Box::new(move |_, _, message| {
+        let (bytes, mut seen) = (message.encode().contiguous(), seen.borrow_mut());
+        let kind = seen.entry(bytes[0]).or_default();
+        kind.extend((kind.len() < MESSAGES_OF_EACH_KIND).then(|| bytes.to_vec()));
+        Fate::Pass
+    }));
+    world.run_until(1_500_000);
+    kinds.take().into_values().flatten().collect()
+}
+
+/// Has a faulty member send this to a running network, and returns the properties that then broke.
+pub fn deliver(message: Message) -> Vec<String> {
+    let faulty = MemberId(1);
+    let mut world = World::new(Scenario { faulty: MemberSet::only(faulty), ..small() });
+    world.run_until(25_000);
+    world.transmit(faulty, world.correct, message);
+    world.run_until(70_000);
+    world.checks.violations
+}

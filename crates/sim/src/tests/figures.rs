@@ -1,0 +1,43 @@
+//! What the design promises in message delays. Time here is virtual, so these do not depend on the machine.
+
+use crate::{Behaviour, Delays, Report, Scenario};
+
+fn ten(adjust: impl FnOnce(Scenario) -> Scenario) -> Report {
+    let scenario = Scenario { load_tps: 500, has_cheap_signatures: true, ..Scenario::new(10) };
+    let report = crate::run(adjust(scenario), |_| ());
+    assert!(report.safe && report.lost == 0, "{report:?}");
+    report
+}
+
+#[test]
+fn a_vertex_takes_one_delay_and_a_commit_two() {
+    let report = ten(|scenario| scenario);
+    assert_eq!((report.vertex_ms.max, report.round_ms), (Some(50.0), Some(50.0)));
+    assert!((120.0..=126.0).contains(&report.latency_ms.mean.unwrap()), "{report:?}");
+}
+
+#[test]
+fn jitter_costs_no_extra_round() {
+    let report =
+        ten(|scenario| Scenario { delays: Delays::Between { least_us: 50_000, most_us: 100_000 }, ..scenario });
+    assert!(report.latency_ms.mean.unwrap() <= 255.0, "{report:?}");
+}
+
+#[test]
+fn large_vertices_cross_each_link_about_once() {
+    let report = ten(|scenario| Scenario { transaction_bytes: 10_000, duration_us: 3_000_000, ..scenario });
+    assert!((9.0..=9.0 * 1.2).contains(&report.wire_bytes_per_ordered_byte.unwrap()), "{report:?}");
+}
+
+#[test]
+fn three_faulty_of_ten_leave_rounds_near_one_delay() {
+    use Behaviour::*;
+    for behaviour in [Crash, Withhold, Starve, JustInTime, SilentAnchor] {
+        // With load of their own, their vertices are too large for shares to go at once.
+        for loads_faulty in [false, true] {
+            let report = ten(|it| Scenario { delta_us: 100_000, loads_faulty, ..it }.with_faulty(3, behaviour));
+            assert!(report.round_ms.unwrap() <= 62.5, "{behaviour:?}: {report:?}");
+            assert!(!matches!(behaviour, Crash | Starve) || report.flagged == [0, 1, 2], "{behaviour:?}: {report:?}");
+        }
+    }
+}

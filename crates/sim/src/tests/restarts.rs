@@ -1,0 +1,90 @@
+//! Members that stop at the worst moment, stay away for long, or come back with less than they had.
+
+use rorqual_protocol::{Activity, Archive};
+use rorqual_types::MemberSet;
+
+use super::script::*;
+use crate::Scenario;
+use crate::faults::Fault;
+use crate::world::World;
+
+/// The signing check sees any second vertex, Echo or commit signature.
+#[test]
+fn a_member_killed_at_any_step_never_signs_twice() {
+    for (steps, replaces_enclave) in (0..150).flat_map(|steps| [(steps, false), (steps, true)]) {
+        let scenario = Scenario {
+            write_us: 300,
+            enclave_us: 200,
+            duration_us: 100_000,
+            faulty: MemberSet::EMPTY,
+            ..scripted(None)
+        };
+        let mut world = World::new(Scenario { seed: steps, ..scenario });
+        for _ in 0..steps {
+            world.step(u64::MAX);
+        }
+        world.inflict(Fault::Crash { member: P, noticed: true });
+        if replaces_enclave {
+            world.inflict(Fault::ReplaceEnclave(P));
+        }
+        world.start(P);
+        let report = world.heal_and_finish();
+        assert!(report.safe && (replaces_enclave || report.term == 0), "after {steps} steps: {report:?}");
+    }
+}
+
+#[test]
+fn a_member_far_behind_catches_up_in_bounded_memory_and_skips_only_what_is_pruned() {
+    for kept_commits in [None, Some(5)] {
+        let scenario = Scenario { duration_us: 32_000_000, duplicate_window: 64, kept_commits, ..scripted(None) };
+        let mut world = World::new(Scenario { collection_depth_rounds: 8, checkpoint_interval_rounds: 4, ..scenario });
+        world.run_for(100_000);
+        world.crash(P, true, |all| all);
+        world.run_for(30_000_000);
+        world.start(P);
+        while world.step(32_000_000) {
+            assert!(world.member(P).unproved_items() < 500);
+        }
+        let disk = &world.hosts[P.index()].disk;
+        assert!(disk.commit_count() > 3000);
+        assert_eq!(disk.header(100).is_some(), kept_commits.is_none());
+        assert!(world.heal_and_finish().safe);
+    }
+}
+
+#[test]
+fn a_member_with_a_lost_or_stale_disk_signs_again_only_in_a_later_term() {
+    for (loss, replaces_enclave) in
+        [Fault::LoseDisk(Z), Fault::RestoreDisk(Z)].into_iter().flat_map(|it| [(it, false), (it, true)])
+    {
+        let mut world = World::new(scripted(None));
+        world.run_for(100_000);
+        world.inflict(Fault::BackUpDisk(Z));
+        world.run_for(300_000);
+        world.crash(Z, true, |all| all);
+        world.inflict(loss);
+        if replaces_enclave {
+            world.inflict(Fault::ReplaceEnclave(Z));
+        }
+        world.start(Z);
+        world.run_till(|world| world.member(Z).view().activity == Activity::Recovering);
+        world.run_till(|world| world.member(Z).view().activity == Activity::Signing);
+        assert!(world.member(Z).output().term > 0);
+        assert!(world.heal_and_finish().safe);
+    }
+}
+
+#[test]
+fn an_idle_network_writes_nothing_and_wakes_without_a_timer() {
+    let mut world = World::new(Scenario { duration_us: 100_000, faulty: MemberSet::EMPTY, ..scripted(None) });
+    world.run_for(2_000_000);
+    let stored = |world: &World| world.hosts.iter().map(|host| host.disk.records.len()).sum::<usize>();
+    let (before, commits) = (stored(&world), world.checks.agreement.log.len());
+    world.run_for(60_000_000);
+    assert_eq!(stored(&world), before);
+
+    // One delay to wake the others, and two to commit.
+    world.submit(P, u64::MAX);
+    world.run_for(3 * world.scenario.delays.most_us());
+    assert_eq!(world.checks.agreement.log.len(), commits + 1);
+}

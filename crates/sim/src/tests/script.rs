@@ -1,0 +1,95 @@
+//! Four members under a script that decides each message's fate.
+
+use rorqual_protocol::{Member, Message, Record, Rule};
+use rorqual_types::{MemberId, MemberSet, Position, Round, Slot};
+
+use super::quick;
+use crate::network::Fate;
+use crate::world::{Happening, World};
+use crate::{Report, Scenario};
+
+pub const P: MemberId = MemberId(0);
+pub const Q: MemberId = MemberId(1);
+pub const R: MemberId = MemberId(2);
+pub const Z: MemberId = MemberId(3);
+
+pub fn scripted(without_rule: Option<Rule>) -> Scenario {
+    Scenario {
+        faulty: MemberSet::only(Z),
+        loads_faulty: true,
+        is_scripted: true,
+        drain_deltas: 200,
+        without_rule,
+        ..quick(4)
+    }
+}
+
+/// The script must pass with the rule, and break this property without it.
+pub fn assert_needs(rule: Rule, property: &str, script: impl Fn(Option<Rule>) -> Report) {
+    let kept = script(None);
+    assert!(kept.safe && kept.ordered > 0, "with {rule:?}: {kept:?}");
+    let broken = script(Some(rule));
+    assert!(broken.violations.iter().any(|it| it.contains(property)), "without {rule:?}: {broken:?}");
+}
+
+/// The slot of the vertex that a message carries, whole or in part.
+pub fn carried(message: &Message) -> Option<Slot> {
+    match message {
+        Message::Vertex(vertex) | Message::Relay(vertex) => Some(vertex.slot()),
+        Message::Share { header, .. } => Some(header.header.slot),
+        _ => None,
+    }
+}
+
+pub fn first_term(round: Round) -> Position {
+    Position::new(0, round)
+}
+
+pub fn drop_if(condition: bool) -> Fate {
+    if condition { Fate::Drop } else { Fate::Pass }
+}
+
+impl World {
+    pub fn member(&self, member: MemberId) -> &Member {
+        self.hosts[member.index()].member.as_ref().unwrap()
+    }
+
+    pub fn has_signed(&self, member: MemberId, round: Round) -> bool {
+        self.member(member).digest(first_term(round).of(member)).is_some()
+    }
+
+    /// Whether the member has its enclave's signature for a round, and is writing that vertex now.
+    pub fn is_writing_own_vertex(&self, member: MemberId, round: Round) -> bool {
+        let records = self.hosts[member.index()].writing.as_ref().map_or(&[][..], |write| write.records());
+        records.iter().any(|it| matches!(it, Record::Vertex(vertex) if vertex.slot() == first_term(round).of(member)))
+    }
+
+    pub fn filter(&mut self, filter: impl FnMut(MemberId, MemberId, &Message) -> Fate + 'static) {
+        self.network.filter = Some(Box::new(filter));
+    }
+
+    pub fn run_for(&mut self, time_us: u64) {
+        self.run_until(self.now_us + time_us);
+    }
+
+    #[track_caller]
+    pub fn run_till(&mut self, is_reached: impl Fn(&Self) -> bool) {
+        let limit_us = self.now_us + 400 * self.scenario.delta_us;
+        while !is_reached(self) {
+            assert!(self.step(limit_us), "the script never got there");
+        }
+    }
+
+    /// All that is held for a member reaches it in one instant.
+    pub fn release(&mut self, member: MemberId) {
+        for (to, message) in self.held.extract_if(.., |(to, _)| *to == member) {
+            self.queue.push(self.now_us, Happening::Arrival { to, life: self.hosts[to.index()].life, message });
+        }
+    }
+
+    pub fn heal_and_finish(mut self) -> Report {
+        self.network.filter = None;
+        [P, Q, R, Z].into_iter().for_each(|member| self.release(member));
+        self.run(|_| ())
+    }
+}
