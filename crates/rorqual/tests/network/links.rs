@@ -51,7 +51,7 @@ fn await_close(mut link: impl Read) -> Vec<u8> {
 fn a_bad_message_drops_its_link_and_never_the_member() {
     let mut network = Network::init();
     network.start(0..3);
-    assert_eq!(await_close(open(&network, &[7; 32])), [], "a stranger was greeted");
+    assert_eq!(await_close(open(&network, &[7; 32])), b"", "a stranger was greeted");
     let mut plain = TcpStream::connect(("127.0.0.1", network.base_port)).unwrap();
     plain.write_all(b"GET / HTTP/1.0\r\n\r\n").unwrap();
     await_close(plain);
