@@ -52,7 +52,7 @@ pub struct Tuning {
 
 impl Default for Tuning {
     fn default() -> Self {
-        Self { rho_rounds: 100, shares: Shares::Adaptive, mempool_bytes: 64 << 20, linger_us: 1_000_000 }
+        Self { rho_rounds: 100, shares: Shares::Adaptive, mempool_bytes: 32 << 20, linger_us: 1_000_000 }
     }
 }
 

@@ -61,8 +61,8 @@ impl Ledger {
         self.tip.commits - self.starts.len() as u64
     }
 
-    pub fn contains(&self, id: &TransactionId) -> bool {
-        self.window.ordinal(id).is_some()
+    pub fn contains_each(&self, ids: &[TransactionId]) -> Vec<bool> {
+        self.window.contains_each(ids)
     }
 
     /// A transaction's commit, and its place in it.
@@ -98,9 +98,11 @@ impl Ledger {
         let mut ids = Vec::with_capacity(vertices.iter().map(|node| node.ids.len()).sum());
         let mut sources = Vec::new();
         for node in vertices {
-            let mut duplicates = Vec::new();
-            for (index, id) in (0..).zip(node.ids.iter()) {
-                if self.window.push_if_new(id) { ids.push(*id) } else { duplicates.push(index) }
+            let duplicates = self.window.extend(&node.ids);
+            let mut from = 0;
+            for until in duplicates.iter().map(|index| *index as usize).chain([node.ids.len()]) {
+                ids.extend_from_slice(&node.ids[from..until]);
+                from = until + 1;
             }
             if duplicates.len() < node.ids.len() {
                 sources.push(Source { slot: node.vertex.slot, duplicates });
@@ -131,7 +133,7 @@ impl Ledger {
             self.starts.clear();
             self.recent.clear();
         }
-        ids.iter().for_each(|id| self.window.push(id));
+        self.window.restore(ids);
         self.extend(header);
     }
 

@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use hashbrown::HashMap;
-use hashbrown::hash_map::Entry;
 use rorqual_types::limits::{MAX_PAYLOAD_BYTES, MAX_PAYLOAD_TRANSACTIONS};
 use rorqual_types::{MemberId, Payload, TransactionId};
 
@@ -56,7 +55,7 @@ impl Batch {
 
     fn split(self) -> Vec<Self> {
         // Parts well below a vertex's limit pack it closely.
-        let parts = self.payload.split(MAX_PAYLOAD_BYTES / 4, MAX_PAYLOAD_TRANSACTIONS / 4);
+        let parts = self.payload.split(MAX_PAYLOAD_BYTES / 16, MAX_PAYLOAD_TRANSACTIONS / 16);
         if parts.len() == 1 {
             return vec![self];
         }
@@ -69,7 +68,14 @@ impl Batch {
 #[derive(Clone, Debug)]
 struct Piece {
     batch: Batch,
-    handed_by: Option<MemberId>,
+    origin: Origin,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Origin {
+    /// With its batch's number.
+    Accepted(u64),
+    HandedBy(MemberId),
 }
 
 /// What one vertex or handover carries.
@@ -94,6 +100,7 @@ impl Load {
 }
 
 struct Promise {
+    transactions: usize,
     unordered: usize,
     cost_bytes: usize,
 }
@@ -137,20 +144,16 @@ impl Mempool {
     /// Takes on those that are neither pending nor in the log, and returns them.
     pub fn accept(&mut self, number: u64, batch: Batch, ledger: &Ledger) -> Option<Payload> {
         self.next_batch = self.next_batch.max(number.saturating_add(1));
-        let batch = batch.retain(|id| match self.pending.entry(*id) {
-            Entry::Vacant(entry) if !ledger.contains(id) => {
-                entry.insert(number);
-                true
-            }
-            _ => false,
-        });
+        let mut is_logged = ledger.contains_each(&batch.ids).into_iter();
+        let batch = batch.retain(|id| is_logged.next() == Some(false) && self.pending.try_insert(*id, number).is_ok());
         if batch.ids.is_empty() {
             return None;
         }
         self.bytes += batch.cost_bytes();
-        self.promises.insert(number, Promise { unordered: batch.ids.len(), cost_bytes: batch.cost_bytes() });
+        let transactions = batch.ids.len();
+        self.promises.insert(number, Promise { transactions, unordered: transactions, cost_bytes: batch.cost_bytes() });
         let payload = batch.payload.clone();
-        self.queue.extend(batch.split().into_iter().map(|batch| Piece { batch, handed_by: None }));
+        self.queue.extend(batch.split().into_iter().map(|batch| Piece { batch, origin: Origin::Accepted(number) }));
         Some(payload)
     }
 
@@ -160,7 +163,7 @@ impl Mempool {
             return;
         }
         self.handed_bytes[from.index()] += batch.cost_bytes();
-        self.queue.push_back(Piece { batch, handed_by: Some(from) });
+        self.queue.push_back(Piece { batch, origin: Origin::HandedBy(from) });
     }
 
     /// These are in the log now, whoever proposed them.
@@ -189,26 +192,36 @@ impl Mempool {
         }
     }
 
-    /// As much as one vertex holds, oldest first.
-    pub fn take(&mut self, ledger: &Ledger) -> Load {
+    /// Oldest first, and within `max_bytes` unless the first piece alone is larger.
+    pub fn take(&mut self, ledger: &Ledger, max_bytes: usize) -> Load {
         let (mut load, mut bytes, mut count) = (Load::default(), 0, 0);
-        while let Some(Piece { batch, handed_by }) = self.queue.pop_front_if(|piece| {
-            bytes + piece.batch.payload.byte_len() <= MAX_PAYLOAD_BYTES
+        while let Some(Piece { batch, origin }) = self.queue.pop_front_if(|piece| {
+            (bytes == 0 || bytes + piece.batch.payload.byte_len() <= max_bytes.min(MAX_PAYLOAD_BYTES))
                 && count + piece.batch.ids.len() <= MAX_PAYLOAD_TRANSACTIONS
         }) {
-            let batch = match handed_by {
-                Some(peer) => {
+            let batch = match origin {
+                Origin::HandedBy(peer) => {
                     self.handed_bytes[peer.index()] -= batch.cost_bytes();
-                    batch.retain(|id| !ledger.contains(id))
+                    let mut is_logged = ledger.contains_each(&batch.ids).into_iter();
+                    batch.retain(|_| is_logged.next() == Some(false))
                 }
-                None => batch.retain(|id| self.is_pending(id)),
+                Origin::Accepted(number) => self.pending_part(number, batch),
             };
             if !batch.ids.is_empty() {
                 (bytes, count) = (bytes + batch.payload.byte_len(), count + batch.ids.len());
-                load.0.push(Piece { batch, handed_by });
+                load.0.push(Piece { batch, origin });
             }
         }
         load
+    }
+
+    /// Usually all of a batch is pending or none, and no id need be looked up.
+    fn pending_part(&self, number: u64, batch: Batch) -> Batch {
+        match self.promises.get(&number) {
+            None => Batch::default(),
+            Some(promise) if promise.unordered == promise.transactions => batch,
+            Some(_) => batch.retain(|id| self.is_pending(id)),
+        }
     }
 
     pub fn is_settled(&self, load: &Load) -> bool {
@@ -217,8 +230,10 @@ impl Mempool {
 
     /// The part of a load that this member has promised and not yet seen ordered.
     pub fn unsettled(&self, load: Load) -> Load {
-        let promised = load.0.into_iter().filter(|piece| piece.handed_by.is_none());
-        let pieces = promised.map(|piece| Piece { batch: piece.batch.retain(|id| self.is_pending(id)), ..piece });
+        let pieces = load.0.into_iter().filter_map(|Piece { batch, origin }| match origin {
+            Origin::Accepted(number) => Some(Piece { batch: self.pending_part(number, batch), origin }),
+            Origin::HandedBy(_) => None,
+        });
         Load(pieces.filter(|piece| !piece.batch.ids.is_empty()).collect())
     }
 

@@ -58,7 +58,7 @@ impl Member {
         }
         let since_us = *self.handover.unable_since_us.get_or_insert(self.now.monotonic_us);
         if self.mempool.has_queued() && self.is_due(since_us + PATIENCE_DELTAS * self.config.delta_us()) {
-            let load = self.mempool.take(&self.ledger);
+            let load = self.mempool.take(&self.ledger, usize::MAX);
             let load = self.mempool.unsettled(load);
             self.hand_over(&load);
             let due_us = self.after_deltas(PATIENCE_DELTAS);

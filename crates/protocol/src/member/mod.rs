@@ -11,6 +11,7 @@ mod heartbeat;
 mod intake;
 mod lateness;
 mod output;
+mod pace;
 mod parents;
 mod propose;
 mod pull;

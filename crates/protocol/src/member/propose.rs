@@ -11,6 +11,7 @@ use rorqual_types::{
 };
 
 use super::Member;
+use super::pace::Pace;
 use crate::mempool::Load;
 use crate::record::Proposal;
 use crate::{Action, Message, Record, Rule};
@@ -40,6 +41,7 @@ pub(super) struct Proposer {
     /// The latest round of which n−f vertices were held, and since when.
     pub quorum_at: (Position, u64),
     pub linger_until_us: u64,
+    pace: Pace,
 }
 
 impl Member {
@@ -114,7 +116,13 @@ impl Member {
     fn request_signatures(&mut self, vertices: Vec<Vertex>, with_transactions: bool) {
         let (Some(enclave), Some(last)) = (&self.setup.enclave, vertices.last()) else { return };
         let has_room = self.handover.undelivered_bytes() < MAX_UNDELIVERED_BYTES;
-        let load = if with_transactions && has_room { self.mempool.take(&self.ledger) } else { Load::default() };
+        let load = if with_transactions && has_room {
+            self.mempool.take(&self.ledger, self.proposer.pace.vertex_bytes())
+        } else {
+            Load::default()
+        };
+        let is_backlogged = with_transactions && self.mempool.has_queued();
+        self.proposer.pace.on_proposal(self.now.monotonic_us, self.config.delta_us(), is_backlogged);
         let batch = load.join();
         self.proposer.last_position = last.slot.position;
         let proposal = Arc::new(Proposal { key: enclave.identity.signing, vertices, payload: batch.payload });

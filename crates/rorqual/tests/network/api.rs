@@ -78,7 +78,7 @@ fn empty_largest_and_oversized_input_is_refused_or_ordered_and_survives_a_restar
 #[test]
 fn a_full_mempool_answers_429_and_keeps_what_it_took() {
     let mut network = Network::init();
-    edit(&network.folder(0).join("config.toml"), "64MiB", "2MiB");
+    edit(&network.folder(0).join("config.toml"), "32MiB", "2MiB");
     network.start([0]);
     let client = network.clients[0];
     assert_eq!(client.post("/v1/transactions", &vec![1; MIB]).status, 202);
