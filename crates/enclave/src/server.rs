@@ -129,15 +129,18 @@ impl Server {
             if length > MAX_FRAME_BYTES {
                 return Err(io::Error::other(format!("a request of {length} bytes is over {MAX_FRAME_BYTES}")));
             }
-            buffer.resize(length, 0);
-            stream.read_exact(&mut buffer)?;
-            let response = match Request::decode(buffer.split().freeze()) {
+            buffer.resize(buffer.len().max(length), 0);
+            stream.read_exact(&mut buffer[..length])?;
+            let frame = buffer.freeze();
+            let response = match Request::decode(frame.slice(..length)) {
                 Ok(request) => {
                     let mut enclave = self.enclave.lock().map_err(|_| io::Error::other("the enclave has failed"))?;
                     enclave.handle(&self.hardware, &request)
                 }
                 Err(_) => Response::Refused(Refusal::Malformed),
             };
+            // Nothing else holds it by now, so this takes the same memory back.
+            buffer = frame.into();
             let response = codec::to_vec(&response);
             stream.get_mut().write_all(&[&(response.len() as u32).to_be_bytes()[..], &response].concat())?;
         }

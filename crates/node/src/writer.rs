@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 use std::sync::{Condvar, Mutex, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rorqual_protocol::Write;
 use rorqual_store::{Store, StoreError};
@@ -13,12 +13,20 @@ use crate::lock;
 
 /// Above this the protocol's thread waits for the disk, and so in turn do peers and clients.
 const MAX_BACKLOG_BYTES: usize = 32 << 20;
+/// After a write the store rests for twice as long, up to this, so that clients alone cannot keep it syncing.
+const MAX_REST: Duration = Duration::from_millis(10);
 const TEND_EVERY: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
+struct Waiting {
+    write: Write,
+    bytes: usize,
+    is_urgent: bool,
+}
+
+#[derive(Default)]
 pub(crate) struct Backlog {
-    /// With its size.
-    waiting: Mutex<(Write, usize)>,
+    waiting: Mutex<Waiting>,
     filled: Condvar,
     emptied: Condvar,
 }
@@ -28,17 +36,24 @@ impl Backlog {
         if write.is_empty() {
             return;
         }
-        let waiting = self.emptied.wait_while(lock(&self.waiting), |(_, bytes)| *bytes > MAX_BACKLOG_BYTES);
+        let waiting = self.emptied.wait_while(lock(&self.waiting), |waiting| waiting.bytes > MAX_BACKLOG_BYTES);
         let mut waiting = waiting.unwrap_or_else(PoisonError::into_inner);
-        waiting.1 += write.byte_len();
-        waiting.0.append(write);
+        let is_news = waiting.write.is_empty() || write.is_urgent();
+        waiting.bytes += write.byte_len();
+        waiting.is_urgent |= write.is_urgent();
+        waiting.write.append(write);
         drop(waiting);
-        self.filled.notify_one();
+        if is_news {
+            self.filled.notify_one();
+        }
     }
 
-    fn take(&self) -> Write {
-        let waiting = self.filled.wait_timeout_while(lock(&self.waiting), TEND_EVERY, |(write, _)| write.is_empty());
-        let (write, bytes) = std::mem::take(&mut *waiting.unwrap_or_else(PoisonError::into_inner).0);
+    /// During `rest`, only what the protocol waits for is taken.
+    fn take(&self, rest: Duration) -> Write {
+        let rested = self.filled.wait_timeout_while(lock(&self.waiting), rest, |waiting| !waiting.is_urgent);
+        let (waiting, _) = rested.unwrap_or_else(PoisonError::into_inner);
+        let filled = self.filled.wait_timeout_while(waiting, TEND_EVERY, |waiting| waiting.write.is_empty());
+        let Waiting { write, bytes, .. } = std::mem::take(&mut *filled.unwrap_or_else(PoisonError::into_inner).0);
         if bytes > MAX_BACKLOG_BYTES {
             self.emptied.notify_one();
         }
@@ -53,13 +68,16 @@ pub(crate) fn run(
     effects: &Effects,
     clock: Clock,
 ) -> Result<Infallible, StoreError> {
-    let mut tended_us = 0;
+    let (mut tended_us, mut rest) = (0, Duration::ZERO);
     loop {
         let now = clock.now();
         if now.monotonic_us >= tended_us {
             store.tend(now.unix_ms)?;
             tended_us = now.monotonic_us + TEND_EVERY.as_micros() as u64;
         }
-        effects.perform(backlog.take().persist(|records, sync| store.write(records, sync))?);
+        let (write, began) = (backlog.take(rest), Instant::now());
+        let released = write.persist(|records, sync| store.write(records, sync))?;
+        rest = MAX_REST.min(2 * began.elapsed());
+        effects.perform(released);
     }
 }

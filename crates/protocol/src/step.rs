@@ -102,6 +102,11 @@ impl Write {
         &self.records
     }
 
+    /// Whether more than a client's 202 waits for it.
+    pub fn is_urgent(&self) -> bool {
+        self.then.iter().any(|action| !matches!(action, Action::Accepted(_)))
+    }
+
     /// About how much memory it holds.
     pub fn byte_len(&self) -> usize {
         const ITEM_BYTES: usize = 512;

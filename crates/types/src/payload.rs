@@ -2,17 +2,10 @@ use alloc::vec::Vec;
 use core::iter;
 
 use bytes::Bytes;
-use sha2::{Digest as _, Sha256};
 
-use crate::Digest;
 use crate::codec::Blob;
+use crate::ids::{TransactionId, transaction_ids};
 use crate::limits::MAX_TRANSACTION_BYTES;
-
-pub type TransactionId = Digest;
-
-pub fn transaction_id(transaction: &[u8]) -> TransactionId {
-    Digest(Sha256::digest(transaction).into())
-}
 
 /// `index` counts from 0.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -86,9 +79,7 @@ impl Payload {
 
     /// Hashes every transaction.
     pub fn ids(&self) -> Vec<TransactionId> {
-        let mut ids = Vec::with_capacity(self.count);
-        ids.extend(self.iter().map(transaction_id));
-        ids
+        transaction_ids(&self.iter().collect::<Vec<_>>())
     }
 
     pub fn append(&mut self, other: &Self) {

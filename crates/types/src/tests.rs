@@ -38,6 +38,18 @@ fn an_id_is_the_sha_256() {
     assert_eq!(transaction_id(b"abc").to_string(), "ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad");
 }
 
+#[test]
+fn ids_hashed_together_are_those_hashed_alone() {
+    let mixed = (1..700).chain(1..700);
+    let alike = (1..200).chain([512, 4096, 100_000]).flat_map(|length| [length; 33]);
+    for lengths in [mixed.collect::<Vec<usize>>(), alike.collect()] {
+        let transaction =
+            |(nth, length): (usize, &usize)| (0..*length).map(|at| (at * 31 + nth * 7) as u8).collect::<Vec<_>>();
+        let payload = Payload::from_transactions(lengths.iter().enumerate().map(transaction)).unwrap();
+        assert!(payload.ids() == payload.iter().map(transaction_id).collect::<Vec<_>>());
+    }
+}
+
 proptest! {
     #![proptest_config(Config { rng_seed: RngSeed::Fixed(1), cases: 128, failure_persistence: None, ..Config::default() })]
 

@@ -5,7 +5,8 @@
 
 use rorqual_types::limits::MAX_PAYLOAD_BYTES;
 
-const LEAST_VERTEX_BYTES: usize = MAX_PAYLOAD_BYTES / 8;
+/// Shrinking stops at four of these.
+const STEP_BYTES: usize = 256 << 10;
 /// The best round is forgotten after one or two of these, in case the network has changed.
 const EPOCH_ROUNDS: u32 = 512;
 
@@ -13,24 +14,16 @@ pub(super) struct Pace {
     vertex_bytes: usize,
     proposed_at_us: Option<u64>,
     was_backlogged: bool,
-    /// A moving average, since one round can be short by chance.
-    round_us: Option<u64>,
-    /// Its lowest value in the last epoch and in this one.
+    last_round_us: u64,
+    /// The shortest round of the last epoch and of this one.
     best_us: [u64; 2],
     rounds: u32,
 }
 
 impl Default for Pace {
     fn default() -> Self {
-        let (proposed_at_us, was_backlogged, round_us, rounds) = Default::default();
-        Self {
-            vertex_bytes: MAX_PAYLOAD_BYTES / 4,
-            proposed_at_us,
-            was_backlogged,
-            round_us,
-            best_us: [u64::MAX; 2],
-            rounds,
-        }
+        let (vertex_bytes, best_us) = (MAX_PAYLOAD_BYTES / 4, [u64::MAX; 2]);
+        Self { vertex_bytes, proposed_at_us: None, was_backlogged: false, last_round_us: u64::MAX, best_us, rounds: 0 }
     }
 }
 
@@ -43,18 +36,21 @@ impl Pace {
     pub fn on_proposal(&mut self, now_us: u64, delta_us: u64, is_backlogged: bool) {
         let was_backlogged = std::mem::replace(&mut self.was_backlogged, is_backlogged);
         let Some(before_us) = self.proposed_at_us.replace(now_us) else { return };
-        let last_us = (now_us - before_us).min(2 * delta_us);
-        let round_us = *self.round_us.insert(self.round_us.map_or(last_us, |average| (3 * average + last_us) / 4));
+        let last_us = now_us - before_us;
+        let earlier_us = std::mem::replace(&mut self.last_round_us, last_us);
         self.rounds += 1;
         if self.rounds.is_multiple_of(EPOCH_ROUNDS) {
             (self.best_us, self.rounds) = ([self.best_us[1], u64::MAX], 0);
         }
-        self.best_us[1] = self.best_us[1].min(round_us);
+        // Two rounds in a row must agree, since one can be short or long by chance.
+        self.best_us[1] = self.best_us[1].min(last_us.max(earlier_us));
+        let limit_us = self.best_us[0].min(self.best_us[1]).saturating_add(delta_us / 4);
 
+        // Growing by a step and shrinking by a part brings all backlogged members to the same size.
         if was_backlogged {
-            let is_stretched = round_us > self.best_us[0].min(self.best_us[1]) + delta_us / 4;
-            let bytes = if is_stretched { self.vertex_bytes / 8 * 7 } else { self.vertex_bytes / 8 * 9 };
-            self.vertex_bytes = bytes.clamp(LEAST_VERTEX_BYTES, MAX_PAYLOAD_BYTES);
+            let is_stretched = last_us.min(earlier_us) > limit_us;
+            let bytes = if is_stretched { self.vertex_bytes / 4 * 3 } else { self.vertex_bytes } + STEP_BYTES;
+            self.vertex_bytes = bytes.min(MAX_PAYLOAD_BYTES);
         }
     }
 }

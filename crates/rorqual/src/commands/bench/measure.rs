@@ -13,7 +13,7 @@ use crate::cluster::Cluster;
 use crate::load::{Load, due_at};
 use crate::terminal::progress_bar;
 
-const WARM_UP: Duration = Duration::from_secs(1);
+const WARM_UP: Duration = Duration::from_secs(3);
 const MAX_DRAIN: Duration = Duration::from_secs(20);
 const RSS_SAMPLES: u32 = 10;
 

@@ -31,7 +31,7 @@ pub struct Args {
     /// Send these transactions over and over, in hex, one a line. Their first 16 bytes are overwritten
     #[arg(long, value_name = "FILE", conflicts_with = "size")]
     sample: Option<PathBuf>,
-    /// How long to measure, after a second of warming up
+    /// How long to measure, after three seconds of warming up
     #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u64).range(1..=86_400))]
     seconds: u64,
     /// Add this one-way delay to every link between members
