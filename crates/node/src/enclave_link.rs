@@ -9,7 +9,8 @@ use std::time::Duration;
 
 use rorqual_enclave::Address;
 use rorqual_protocol::Event;
-use rorqual_types::boundary::{GREETING, Response};
+use rorqual_types::Position;
+use rorqual_types::boundary::{GREETING, Request, Response};
 use rorqual_types::codec::Framed;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::net::{TcpStream, UnixStream};
@@ -17,11 +18,12 @@ use tokio::process::Command;
 use tokio::time::{sleep, timeout};
 
 use crate::EnclaveSource;
-use crate::chunks::{read_body, read_length};
+use crate::chunks::{Chunks, read_body, read_length};
 use crate::driver::Inputs;
 use crate::effects::Effects;
 
-const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
+const PING_EVERY: Duration = Duration::from_secs(2);
+const SILENCE_LIMIT: Duration = Duration::from_secs(10);
 const RETRY_AFTER: Duration = Duration::from_millis(200);
 /// So that a vertex crosses in few system calls. The system may grant less.
 const SOCKET_BUFFER_BYTES: usize = 4 << 20;
@@ -65,7 +67,7 @@ async fn connect(source: &EnclaveSource, effects: &Effects, inputs: &Inputs) -> 
         }
         EnclaveSource::At(Address::Unix(path)) => unix(UnixStream::connect(path).await?).await,
         EnclaveSource::At(Address::Tcp(address)) => {
-            let stream = timeout(GREETING_TIMEOUT, TcpStream::connect(address)).await??;
+            let stream = timeout(SILENCE_LIMIT, TcpStream::connect(address)).await??;
             stream.set_nodelay(true)?;
             converse(stream, effects, inputs).await
         }
@@ -79,7 +81,7 @@ async fn converse(
 ) -> io::Result<Infallible> {
     stream.write_all(&GREETING).await?;
     let mut greeting = [0; GREETING.len()];
-    timeout(GREETING_TIMEOUT, stream.read_exact(&mut greeting)).await??;
+    timeout(SILENCE_LIMIT, stream.read_exact(&mut greeting)).await??;
     if greeting != GREETING {
         return Err(io::Error::other("it is not an enclave of this version"));
     }
@@ -90,12 +92,20 @@ async fn converse(
     let mut reading = BufReader::new(reading);
     let listen = async {
         loop {
-            let length = read_length(&mut reading).await?;
+            let length = timeout(SILENCE_LIMIT, read_length(&mut reading)).await??;
             let response = Response::decode(read_body(&mut reading, length).await?).map_err(io::Error::other)?;
             inputs.tell(Event::Enclave(response));
         }
     };
+    // An enclave that hangs must count as lost, or this member's transactions would wait for it for ever.
+    let ping = async {
+        loop {
+            sleep(PING_EVERY).await;
+            effects.enclave.push(&Chunks::frame(&Request::Acks { position: Position::default(), acks: Vec::new() }));
+        }
+    };
     tokio::select! {
+        never = ping => never,
         ended = listen => ended,
         ended = effects.enclave.drain_into(&mut writing) => ended,
     }

@@ -34,4 +34,4 @@ pub use record::Record;
 pub use step::{Action, Event, Halt, Now, Step, Ticket, Write};
 pub use task::{Archive, Outcome, Task};
 pub use view::{Activity, LateEvidence, Lateness, PeerView, TransactionState, View};
-pub use window::window_start;
+pub use window::{Window, window_start};

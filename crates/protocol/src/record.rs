@@ -9,7 +9,7 @@ use rorqual_types::crypto::PublicKey;
 use rorqual_types::{Link, Payload, Position, SignedVertex, Slot, Term, TransactionId, Vertex};
 
 use crate::message::{Echo, Equivocation};
-use crate::{CertifiedCheckpoint, OrderState};
+use crate::{CertifiedCheckpoint, Halt, OrderState};
 
 /// After a crash the store must hold every record up to its last sync, and a prefix of the later ones.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -60,6 +60,8 @@ pub enum Fact {
     EchoesFrom(Term),
     /// The highest position that it may have asked an enclave to sign.
     AskedUpTo(Position),
+    /// A quorum has certified another log than this member's, of this many commits.
+    Diverged(u64),
 }
 
 /// Stands for the whole journal before it, except for the records that it names.
@@ -119,5 +121,14 @@ impl Proposal {
     pub(crate) fn parts(&self) -> impl Iterator<Item = (&Vertex, Payload)> {
         let payload = |nth| if nth == self.vertices.len() { self.payload.clone() } else { Payload::default() };
         (1..).zip(&self.vertices).map(move |(nth, vertex)| (vertex, payload(nth)))
+    }
+}
+
+impl From<&Halt> for Fact {
+    fn from(halt: &Halt) -> Self {
+        match halt {
+            Halt::BrokenEnclave(proof) => Self::Equivocation(Arc::clone(proof)),
+            Halt::Diverged { commits } => Self::Diverged(*commits),
+        }
     }
 }

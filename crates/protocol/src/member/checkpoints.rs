@@ -13,7 +13,9 @@ use crate::{CertifiedCheckpoint, Checkpoint, CheckpointId, Message};
 
 /// Uncertified checkpoints that are kept, and signatures from each member.
 const MAX_OPEN: usize = 4;
-/// Vertices are served back to the floor of this many certified checkpoints ago, so that a short absence needs none.
+/// Vertices below a certified checkpoint's floor are still served for a while, so that a short absence needs no
+/// checkpoint. That ends after this many Δ, or this many more checkpoints.
+const SERVED_DELTAS: u64 = 25;
 const SERVED_CHECKPOINTS: usize = 16;
 
 pub(super) struct Checkpoints {
@@ -21,7 +23,8 @@ pub(super) struct Checkpoints {
     /// This member's own, oldest first.
     open: VecDeque<(CheckpointId, Checkpoint)>,
     signatures: Vec<BTreeMap<Position, (Digest, Signature)>>,
-    floors: VecDeque<Position>,
+    /// Each with the time from which nothing below it is served.
+    floors: VecDeque<(u64, Position)>,
     /// Nothing below this is kept, and a request for it gets the certified checkpoint.
     pub serve_from: Position,
     /// Peers that have had it since the last heartbeat.
@@ -88,10 +91,11 @@ impl Member {
         if certified.checkpoint.position() <= self.checkpoints.certified_position() {
             return;
         }
+        let (now_us, until_us) = (self.now.monotonic_us, self.after_deltas(SERVED_DELTAS));
         let checkpoints = &mut self.checkpoints;
-        checkpoints.floors.push_back(certified.checkpoint.order.progress.floor);
-        if checkpoints.floors.len() > SERVED_CHECKPOINTS
-            && let Some(floor) = checkpoints.floors.pop_front()
+        checkpoints.floors.push_back((until_us, certified.checkpoint.order.progress.floor));
+        while let is_full = checkpoints.floors.len() > SERVED_CHECKPOINTS
+            && let Some((_, floor)) = checkpoints.floors.pop_front_if(|(until_us, _)| is_full || *until_us <= now_us)
         {
             checkpoints.serve_from = checkpoints.serve_from.max(floor);
             self.setup.certificates.retain(|(term, _), _| *term >= floor.term);

@@ -268,8 +268,8 @@ impl Member {
         if self.halt.is_some() {
             return;
         }
+        self.remember(Fact::from(&halt));
         if let Halt::BrokenEnclave(proof) = &halt {
-            self.remember(Fact::Equivocation(Arc::clone(proof)));
             self.step.send(self.config.others(), Message::Equivocation(Arc::clone(proof)));
         }
         self.step.once_stored(Action::Halt(halt.clone()));

@@ -35,7 +35,7 @@ impl Member {
         self.snapshots.rounds_since += 1;
         let commits = self.ledger.order(output);
         if !commits.is_empty() {
-            self.proposer.linger_until_us = self.now.monotonic_us + self.config.tuning.linger_us;
+            self.proposer.committed_at_us = Some(self.now.monotonic_us);
             commits.into_iter().for_each(|commit| self.append(commit));
             // Every member signs the end of every round, so that their signatures meet.
             self.sign_tip();

@@ -20,6 +20,8 @@ use crate::{Action, Message, Record, Rule};
 const MAX_UNDELIVERED_BYTES: usize = 16 << 20;
 /// Rounds that only keep the network warm are at least this far apart.
 const LINGER_ROUND_US: u64 = 25_000;
+/// Such a round waits this long after a commit. A client that answers the commit would otherwise just miss it.
+const REPLY_US: u64 = 10_000;
 
 /// A request that the enclave has not answered.
 pub(super) struct InFlight {
@@ -40,7 +42,8 @@ pub(super) struct Proposer {
     pub signed_at_us: u64,
     /// The latest round of which n−f vertices were held, and since when.
     pub quorum_at: (Position, u64),
-    pub linger_until_us: u64,
+    /// When this member last made a commit.
+    pub committed_at_us: Option<u64>,
     pace: Pace,
 }
 
@@ -80,8 +83,13 @@ impl Member {
             || self.dag.has_undelivered_transactions()
             || self.dag.top_round(self.terms.entered) > last
             || !self.has_output_in_term()
-            || (self.now.monotonic_us < self.proposer.linger_until_us
-                && self.is_due(self.proposer.signed_at_us + LINGER_ROUND_US))
+            || self.wants_lingering_round()
+    }
+
+    fn wants_lingering_round(&mut self) -> bool {
+        let Proposer { committed_at_us: Some(committed_at_us), signed_at_us, .. } = self.proposer else { return false };
+        self.now.monotonic_us < committed_at_us + self.config.tuning.linger_us
+            && self.is_due((signed_at_us + LINGER_ROUND_US).max(committed_at_us + REPLY_US))
     }
 
     /// A jump. Skipping these rounds would leave their anchors short of votes.

@@ -109,6 +109,7 @@ impl Recovery {
             Fact::Amnesia(is_active) => member.amnesia.is_active = is_active,
             Fact::Checkpoint(certified) => member.checkpoints.certified = Some(certified),
             Fact::Equivocation(proof) => member.halt = Some(Halt::BrokenEnclave(proof)),
+            Fact::Diverged(commits) => member.halt = Some(Halt::Diverged { commits }),
             Fact::EchoesFrom(term) => {
                 member.setup.echoes_from = term;
                 let recovered_at = Position::new(term.saturating_sub(1), 0);

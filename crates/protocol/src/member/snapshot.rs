@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Member;
 use crate::record::{Fact, Snapshot};
-use crate::{Halt, Record};
+use crate::{Record, Rule};
 
 const EVERY_ROUNDS: u64 = 256;
 const EVERY_BYTES: usize = 64 << 20;
@@ -39,16 +39,14 @@ impl Member {
         facts.extend(self.setup.echoed.values().copied().map(Fact::Echoed));
         facts.extend(self.setup.certificates.values().cloned().map(Fact::KeyCertificate));
         facts.extend(self.checkpoints.certified.clone().map(Fact::Checkpoint));
-        if let Some(Halt::BrokenEnclave(proof)) = &self.halt {
-            facts.push(Fact::Equivocation(Arc::clone(proof)));
-        }
+        facts.extend(self.halt.as_ref().map(Fact::from));
         self.step.store(Record::Snapshot(Arc::new(Snapshot {
             order: self.orderer.state(&self.dag),
             facts,
             next_batch: self.mempool.next_batch,
             live_batches: self.mempool.live_batches(),
             live_vertices: self.dag.undelivered_slots().collect(),
-            live_proposal: self.proposer.in_flight.is_some() && self.config.obeys(crate::Rule::StoreRequestFirst),
+            live_proposal: self.proposer.in_flight.is_some() && self.config.obeys(Rule::StoreRequestFirst),
             serve_from: self.checkpoints.serve_from,
         })));
     }

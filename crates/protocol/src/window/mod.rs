@@ -22,7 +22,7 @@ pub fn window_start(genesis: &Genesis, transactions: u64) -> u64 {
     (transactions / size).saturating_sub(1) * size
 }
 
-pub(crate) struct Window {
+pub struct Window {
     generation: u64,
     /// The ordinal of the first id.
     start: u64,

@@ -4,9 +4,9 @@ use rorqual_protocol::{Activity, Archive};
 use rorqual_types::MemberSet;
 
 use super::script::*;
-use crate::Scenario;
 use crate::faults::Fault;
 use crate::world::World;
+use crate::{Delays, Scenario};
 
 /// The signing check sees any second vertex, Echo or commit signature.
 #[test]
@@ -87,4 +87,18 @@ fn an_idle_network_writes_nothing_and_wakes_without_a_timer() {
     world.submit(P, u64::MAX);
     world.run_for(3 * world.scenario.delays.most_us());
     assert_eq!(world.checks.agreement.log.len(), commits + 1);
+}
+
+#[test]
+fn a_client_that_answers_each_commit_waits_two_delays_and_not_three() {
+    let delays = Delays::fixed(50_000);
+    let mut world = World::new(Scenario { delays, load_tps: 0, faulty: MemberSet::EMPTY, ..scripted(None) });
+    world.run_for(1_000_000);
+    for (number, member) in (0..12).zip([P, Q, R].into_iter().cycle()) {
+        let began_us = world.now_us;
+        world.submit(member, number);
+        world.run_till(|world| world.checks.agreement.shown[member.index()].commits > number);
+        assert!(number == 0 || world.now_us - began_us <= 110_000, "{number}: {}", world.now_us - began_us);
+        world.run_for(3_000);
+    }
 }
