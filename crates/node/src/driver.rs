@@ -18,6 +18,7 @@ const MAX_INPUTS_PER_POLL: usize = 1024;
 pub(crate) type Place = (u64, u32);
 
 /// The channel has no bound of its own. Each sender has one: a permit, or one request to a connection.
+#[expect(clippy::large_enum_variant, reason = "nearly every input is an event")]
 pub(crate) enum Input {
     Event(Event, Option<OwnedSemaphorePermit>),
     Submit {

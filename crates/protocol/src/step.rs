@@ -20,6 +20,7 @@ pub struct Now {
 }
 
 #[derive(Clone, Debug)]
+#[expect(clippy::large_enum_variant, reason = "nearly every event is a message")]
 pub enum Event {
     Message(Checked),
     /// A link to this peer is up. Anything sent to it before may be lost. It may come twice in a row.

@@ -8,8 +8,9 @@ use crate::Rule;
 use crate::message::Status;
 use crate::record::Fact;
 
-/// How long one peer's unproved claim holds up signing: enough to pull the vertex that would prove it.
-const DOUBT_DELTAS: u64 = 5;
+/// The first unproved claim holds up signing for long enough to pull the vertex that would prove it. Any longer,
+/// and a liar could get this member marked late.
+const DOUBT_DELTAS: u64 = 3;
 
 pub(super) struct Amnesia {
     pub is_active: bool,
@@ -47,11 +48,12 @@ impl Member {
         if status.frontier[self.config.me.index()] <= self.proposer.last_position {
             return;
         }
-        if self.amnesia.claimants.insert(peer) {
+        if self.amnesia.claimants.is_empty() {
             self.amnesia.doubt_until_us = self.after_deltas(DOUBT_DELTAS);
-            if self.config.committee().has_correct(self.amnesia.claimants) {
-                self.note_loss("its peers hold later vertices of its own");
-            }
+        }
+        self.amnesia.claimants.insert(peer);
+        if self.config.committee().has_correct(self.amnesia.claimants) {
+            self.note_loss("its peers hold later vertices of its own");
         }
     }
 

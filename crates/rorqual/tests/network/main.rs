@@ -4,6 +4,7 @@ mod api;
 mod client;
 mod commands;
 mod disk;
+mod formats;
 mod harness;
 mod links;
 #[cfg(target_os = "linux")]

@@ -1,0 +1,98 @@
+//! Makes a scenario's committee and machines, and starts them.
+
+use std::sync::Arc;
+
+use rand::{Rng, SeedableRng};
+use rorqual_protocol::{Config, Write};
+use rorqual_types::crypto::{Curve25519, Scheme, Signer};
+use rorqual_types::erasure::Coder;
+use rorqual_types::{Chain, Committee, Genesis, MemberSet, Seat, Setting};
+
+use super::{Happening, World};
+use crate::cheap_scheme::Cheap;
+use crate::checks::Checks;
+use crate::disk::Disk;
+use crate::host::{Host, VirtualEnclave};
+use crate::load::Load;
+use crate::metrics::Metrics;
+use crate::network::Network;
+use crate::queue::Queue;
+use crate::{Random, Scenario};
+
+impl World {
+    pub fn new(scenario: Scenario) -> Self {
+        let mut random = Random::seed_from_u64(scenario.seed);
+        let (chain, signers) = found_chain(&scenario, &mut random);
+        let size = chain.committee().size();
+        let hosts = chain.committee().members().zip(signers).map(|(me, signer)| Host {
+            config: Config {
+                chain: Arc::clone(&chain),
+                me,
+                signer,
+                tuning: scenario.tuning,
+                without_rule: scenario.without_rule,
+            },
+            member: None,
+            enclave: VirtualEnclave::new(&chain, &mut random),
+            disk: Disk::new(scenario.kept_commits),
+            backup: None,
+            adversary: scenario.behaviour.filter(|_| scenario.faulty.contains(me)).map(|it| it.adversary()),
+            clock_skew_ms: scenario.clock_skews_ms[me.index()],
+            write_us: scenario.write_us,
+            enclave_us: scenario.enclave_us,
+            life: 0,
+            enclave_link: 0,
+            writing: None,
+            queued: Write::default(),
+            deadline_us: u64::MAX,
+        });
+        let mut world = Self {
+            hosts: hosts.collect(),
+            correct: chain.committee().everyone() - scenario.faulty,
+            now_us: 0,
+            random,
+            network: Network::new(size, scenario.delays.clone()),
+            links: vec![MemberSet::EMPTY; size],
+            held: Vec::new(),
+            load: Load::new(size, scenario.transaction_bytes),
+            checks: Checks::new(&scenario, &chain),
+            metrics: Metrics::new(&scenario),
+            queue: Queue::new(),
+            unpolled: MemberSet::EMPTY,
+            coder: Coder::default(),
+            chain,
+            scenario,
+        };
+        for member in world.chain.committee().members() {
+            world.start(member);
+            if world.hosts[member.index()].adversary.is_some() {
+                world.queue.push(world.scenario.delta_us, Happening::AdversaryTick(member));
+            }
+        }
+        for &(time_us, fault) in &world.scenario.faults {
+            world.queue.push(time_us, Happening::Fault(fault));
+        }
+        if world.scenario.load_tps > 0 {
+            world.queue.push(0, Happening::Load(0));
+        }
+        world
+    }
+}
+
+fn found_chain(scenario: &Scenario, random: &mut Random) -> (Arc<Chain>, Vec<Arc<dyn Signer>>) {
+    let scheme: &'static dyn Scheme = if scenario.has_cheap_signatures { &Cheap } else { &Curve25519 };
+    let signers: Vec<Arc<dyn Signer>> =
+        scenario.weights.iter().map(|_| scheme.signer(&random.random()).into()).collect();
+    let seat =
+        |(signer, &weight): (&Arc<dyn Signer>, _)| Seat { identity: signer.identity(), weight, address: String::new() };
+    let committee = Committee::new(signers.iter().zip(&scenario.weights).map(seat).collect());
+    let genesis = Genesis {
+        delta_us: scenario.delta_us,
+        collection_depth_rounds: scenario.collection_depth_rounds,
+        checkpoint_interval_rounds: scenario.checkpoint_interval_rounds,
+        duplicate_window: scenario.duplicate_window,
+        settings: vec![Setting::AllowSoftwareEnclaves],
+        ..Genesis::new(random.random(), committee.expect("the scenario's committee is valid"))
+    };
+    (Arc::new(Chain::new(genesis, scheme).expect("the scenario's genesis is valid")), signers)
+}

@@ -1,0 +1,233 @@
+//! The event loop: drives each member as the real node does, and shows the checks all that it does.
+
+mod clients;
+mod founding;
+mod traffic;
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use rorqual_protocol::{Action, Checked, Event, Message, Outcome, Record};
+use rorqual_types::boundary::{Request, Response};
+use rorqual_types::erasure::Coder;
+use rorqual_types::{Chain, MemberId, MemberSet};
+
+use crate::checks::Checks;
+use crate::faults::Fault;
+use crate::host::Host;
+use crate::load::Load;
+use crate::metrics::Metrics;
+use crate::network::Network;
+use crate::queue::Queue;
+use crate::{Random, Report, Scenario};
+
+pub(crate) enum Happening {
+    Arrival {
+        to: MemberId,
+        life: u32,
+        message: Rc<Checked>,
+    },
+    EnclaveRequest {
+        member: MemberId,
+        link: u32,
+        request: Request,
+    },
+    EnclaveResponse {
+        member: MemberId,
+        link: u32,
+        response: Response,
+    },
+    Written {
+        member: MemberId,
+        life: u32,
+    },
+    /// The next transaction of the load.
+    Load(u64),
+    Submission {
+        member: MemberId,
+        number: u64,
+    },
+    Fault(Fault),
+    AdversaryTick(MemberId),
+    AdversarySend {
+        from: MemberId,
+        to: MemberSet,
+        message: Box<Message>,
+    },
+}
+
+pub(crate) struct World {
+    pub scenario: Scenario,
+    pub chain: Arc<Chain>,
+    pub correct: MemberSet,
+    pub now_us: u64,
+    pub random: Random,
+    pub hosts: Vec<Host>,
+    pub network: Network,
+    /// By member: the peers that it believes it has a link to.
+    pub links: Vec<MemberSet>,
+    pub held: Vec<(MemberId, Rc<Checked>)>,
+    pub load: Load,
+    pub checks: Checks,
+    pub metrics: Metrics,
+    pub queue: Queue<Happening>,
+    /// Members with input since their last poll.
+    unpolled: MemberSet,
+    coder: Coder,
+}
+
+impl World {
+    pub fn run(mut self, mut progress: impl FnMut(u64)) -> Report {
+        let delta_us = self.scenario.delta_us;
+        let quiet_us = self.scenario.duration_us.max(self.scenario.healed_us()).max(self.now_us);
+        let end_us = quiet_us + self.scenario.drain_deltas * delta_us.max(self.scenario.delays.most_us());
+        while self.now_us < end_us && self.checks.violations.is_empty() && !self.checks.has_halted {
+            self.run_until(self.now_us + delta_us.min(100_000));
+            progress(self.now_us);
+            if self.now_us > quiet_us && self.is_drained(quiet_us) {
+                break;
+            }
+        }
+        if self.checks.has_halted {
+            // Long enough for the rest to fork, if they could.
+            self.run_until(self.now_us + 20 * delta_us);
+        }
+        self.check_end(quiet_us);
+
+        let members = self.correct.iter().filter_map(|member| self.hosts[member.index()].member.as_ref());
+        Report {
+            safe: self.checks.violations.is_empty(),
+            violations: self.checks.violations.clone(),
+            accepted: self.load.accepted,
+            ordered: self.load.ordered,
+            lost: self.load.accepted - self.load.ordered,
+            term: members.map(|member| member.view().term).max().unwrap_or(0),
+            halted: self.checks.has_halted,
+            ..self.metrics.report(self.correct)
+        }
+    }
+
+    pub fn run_until(&mut self, time_us: u64) {
+        while self.step(time_us) {}
+    }
+
+    /// Goes to the next instant, if that is no later than `limit_us`. All its input comes before any poll.
+    pub fn step(&mut self, limit_us: u64) -> bool {
+        let deadlines = self.hosts.iter().map(|host| host.deadline_us);
+        let next_us = deadlines.chain(self.queue.next_us()).min().unwrap_or(u64::MAX).max(self.now_us);
+        let next_us = if self.unpolled.is_empty() { next_us } else { self.now_us };
+        self.now_us = next_us.min(limit_us);
+        if next_us > limit_us {
+            return false;
+        }
+        while let Some(happening) = self.queue.pop_due(self.now_us) {
+            self.happen(happening);
+        }
+        let due = self.chain.committee().everyone().filter(|member| self.hosts[member.index()].deadline_us <= next_us);
+        for member in (std::mem::take(&mut self.unpolled) | due).iter() {
+            self.poll(member);
+        }
+        true
+    }
+
+    fn happen(&mut self, happening: Happening) {
+        match happening {
+            Happening::Arrival { to, life, message } if self.hosts[to.index()].life == life => self.arrive(to, message),
+            Happening::EnclaveRequest { member, link, request } if self.hosts[member.index()].enclave_link == link => {
+                let host = &mut self.hosts[member.index()];
+                let response = host.enclave.handle(self.now_us, &request);
+                self.queue.push(self.now_us + host.enclave_us, Happening::EnclaveResponse { member, link, response });
+            }
+            Happening::EnclaveResponse { member, link, response }
+                if self.hosts[member.index()].enclave_link == link =>
+            {
+                self.tell(member, Event::Enclave(response));
+            }
+            Happening::Written { member, life } if self.hosts[member.index()].life == life => self.finish_write(member),
+            Happening::Load(number) => self.send_load(number),
+            Happening::Submission { member, number } => self.submit(member, number),
+            Happening::Fault(fault) => self.inflict(fault),
+            Happening::AdversaryTick(member) => {
+                self.queue.push(self.now_us + self.scenario.delta_us, Happening::AdversaryTick(member));
+                self.ask_adversary(member, |adversary, context| adversary.tick(context));
+            }
+            Happening::AdversarySend { from, to, message } => self.transmit(from, to, *message),
+            _ => {}
+        }
+    }
+
+    pub fn tell(&mut self, member: MemberId, event: Event) {
+        let host = &mut self.hosts[member.index()];
+        let now = host.now(self.now_us);
+        if let Some(running) = &mut host.member {
+            running.handle(now, event);
+            self.unpolled.insert(member);
+        }
+    }
+
+    fn poll(&mut self, member: MemberId) {
+        let host = &mut self.hosts[member.index()];
+        let now = host.now(self.now_us);
+        let Some(running) = &mut host.member else { return };
+        let step = running.poll(now);
+        host.deadline_us = running.deadline_us();
+        if self.correct.contains(member) {
+            self.checks.on_poll(running, member, self.now_us);
+            let ever_late = &mut self.metrics.ever_late[member.index()];
+            *ever_late = *ever_late | running.late_members();
+            for record in step.write.records() {
+                if let Record::Vertex(vertex) = record {
+                    self.checks.on_vertex(running, member, vertex);
+                    // A committee of one sends nothing.
+                    if self.links.len() == 1 {
+                        self.metrics.on_vertex_sent(self.chain.committee(), vertex.slot(), self.now_us);
+                    }
+                    self.metrics.on_vertex_held(self.chain.committee(), member, vertex.slot(), self.now_us);
+                }
+            }
+        }
+        host.queued.append(step.write);
+        self.begin_write(member);
+        step.actions.into_iter().for_each(|action| self.act(member, action));
+    }
+
+    fn begin_write(&mut self, member: MemberId) {
+        let host = &mut self.hosts[member.index()];
+        if host.writing.is_none() && !host.queued.is_empty() {
+            host.writing = Some(std::mem::take(&mut host.queued));
+            self.queue.push(self.now_us + host.write_us, Happening::Written { member, life: host.life });
+        }
+    }
+
+    fn finish_write(&mut self, member: MemberId) {
+        let host = &mut self.hosts[member.index()];
+        let Ok(actions) = host.writing.take().unwrap_or_default().persist(|records, sync| {
+            host.disk.write(records, sync);
+            Ok::<_, std::convert::Infallible>(())
+        });
+        self.begin_write(member);
+        actions.into_iter().for_each(|action| self.act(member, action));
+    }
+
+    fn act(&mut self, member: MemberId, action: Action) {
+        let host = &mut self.hosts[member.index()];
+        match action {
+            Action::Send { to, message } => self.send(member, to, message),
+            Action::Enclave(request) => {
+                self.queue.push(self.now_us, Happening::EnclaveRequest { member, link: host.enclave_link, request });
+            }
+            Action::Task(task) => {
+                for outcome in task.run(&self.chain, member, &host.disk, &mut self.coder) {
+                    match outcome {
+                        Outcome::Send { to, message } => self.send(member, to, message),
+                        Outcome::Rebuilt(checked) => self.tell(member, Event::Message(checked)),
+                    }
+                }
+            }
+            Action::Accepted(ticket) => self.load.on_accepted(member, ticket),
+            Action::Log { commits, certified } => self.check_log(member, commits, certified),
+            Action::Halt(halt) if self.correct.contains(member) => self.checks.on_halt(member, &halt),
+            Action::Halt(_) | Action::Notice(_) => {}
+        }
+    }
+}

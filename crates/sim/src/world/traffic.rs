@@ -1,0 +1,93 @@
+//! A message's way from one member to another, past any adversary at either end.
+
+use std::rc::Rc;
+
+use rorqual_protocol::{Checked, Event, Message, Rule};
+use rorqual_types::codec::Framed;
+use rorqual_types::{MemberId, MemberSet};
+
+use super::{Happening, World};
+use crate::behaviours::{Adversary, Command, Context};
+use crate::host::Host;
+use crate::network::Fate;
+
+/// The length that comes before each message on a real link.
+const FRAME_PREFIX_BYTES: usize = 4;
+
+impl World {
+    pub(super) fn arrive(&mut self, to: MemberId, checked: Rc<Checked>) {
+        let mut is_heard = true;
+        self.ask_adversary(to, |adversary, context| {
+            is_heard = adversary.receive(context, checked.sender(), checked.message())
+        });
+        if is_heard {
+            self.tell(to, Event::Message(Rc::unwrap_or_clone(checked)));
+        }
+    }
+
+    pub(super) fn send(&mut self, from: MemberId, to: MemberSet, message: Message) {
+        if self.hosts[from.index()].adversary.is_some() {
+            return self.ask_adversary(from, |adversary, context| adversary.send(context, to, message));
+        }
+        if self.correct.contains(from)
+            && let Some(slot) = self.checks.on_send(from, &message, self.now_us)
+        {
+            self.metrics.on_vertex_sent(self.chain.committee(), slot, self.now_us);
+        }
+        self.transmit(from, to, message);
+    }
+
+    pub(super) fn ask_adversary(&mut self, me: MemberId, ask: impl FnOnce(&mut dyn Adversary, &mut Context)) {
+        let Host { adversary: Some(adversary), member: Some(member), config, enclave, .. } =
+            &mut self.hosts[me.index()]
+        else {
+            return;
+        };
+        let (scenario, random, now_us) = (&self.scenario, &mut self.random, self.now_us);
+        let mut context =
+            Context { scenario, config, member, enclave_seed: enclave.seed, random, now_us, commands: Vec::new() };
+        ask(adversary.as_mut(), &mut context);
+        for command in context.commands {
+            match command {
+                Command::Send { to, message, after_us: 0 } => self.transmit(me, to, *message),
+                Command::Send { to, message, after_us } => {
+                    self.queue.push(now_us + after_us, Happening::AdversarySend { from: me, to, message });
+                }
+                Command::Inflict(fault) => self.queue.push(now_us, Happening::Fault(fault)),
+            }
+        }
+    }
+
+    /// All receivers would check a message alike, so it is checked once.
+    pub fn transmit(&mut self, from: MemberId, to: MemberSet, message: Message) {
+        let (to, bytes) = (to & self.links[from.index()], (FRAME_PREFIX_BYTES + message.encoded_len()) as u64);
+        self.metrics.wire_bytes += bytes * to.len() as u64;
+        let checked = match message {
+            Message::Checkpoint(_) if self.scenario.without_rule == Some(Rule::CertifiedCheckpoints) => {
+                Checked::unchecked(&self.chain, from, message)
+            }
+            message => match Checked::new(&self.chain, from, message) {
+                Ok(checked) => checked,
+                Err(invalid) if self.correct.contains(from) => {
+                    return self.checks.fail(format!("correct member {from} sent {invalid}"));
+                }
+                Err(_) => return,
+            },
+        };
+        let message = Rc::new(checked);
+        let mut trace = self.now_us;
+        for to in to.iter() {
+            match self.network.fate(&mut self.random, from, to, message.message()) {
+                Fate::Pass => {
+                    let time_us = self.network.arrival_us(&mut self.random, self.now_us, from, to);
+                    trace = trace.rotate_left(7) ^ time_us ^ u64::from(to.0);
+                    let life = self.hosts[to.index()].life;
+                    self.queue.push(time_us, Happening::Arrival { to, life, message: Rc::clone(&message) });
+                }
+                Fate::Hold => self.held.push((to, Rc::clone(&message))),
+                Fate::Drop => {}
+            }
+        }
+        self.metrics.trace.update([trace, bytes << 16 | u64::from(from.0)].map(u64::to_le_bytes).as_flattened());
+    }
+}
