@@ -30,7 +30,9 @@ pub fn read(path: Option<&Path>, is_hex: bool) -> Result<Vec<Vec<u8>>> {
 fn parse(bytes: Vec<u8>, is_hex: bool) -> Result<Vec<Vec<u8>>> {
     let bytes = if is_hex { text::decode(bytes)?.into_bytes() } else { text::decode_marked(bytes)? };
     let mut transactions = Vec::new();
-    for (number, line) in (1..).zip(bytes.split(|&byte| byte == b'\n')) {
+    // Some programs end lines with CR alone. Where there is an LF, a CR within a line is part of it.
+    let end = if bytes.contains(&b'\n') { b'\n' } else { b'\r' };
+    for (number, line) in (1..).zip(bytes.split(|&byte| byte == end)) {
         let line = line.strip_suffix(b"\r").unwrap_or(line);
         let as_text = str::from_utf8(line).ok();
         if as_text.is_some_and(|text| text.chars().all(text::is_blank)) {
@@ -67,6 +69,8 @@ mod tests {
     #[test]
     fn text_keeps_its_spaces_and_its_bytes() {
         assert_eq!(parse(b"\xef\xbb\xbf a \r\n\n\xff\x00\n".to_vec(), false).unwrap(), [&b" a "[..], b"\xff\x00"]);
+        assert_eq!(parse(b"a\rb\r".to_vec(), false).unwrap(), [b"a", b"b"]);
+        assert_eq!(parse(b"a\rb\n".to_vec(), false).unwrap(), [b"a\rb"]);
     }
 
     #[test]

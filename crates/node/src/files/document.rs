@@ -36,7 +36,9 @@ impl<'a> Section<'a> {
     /// Checks the format version, and that the file has no key but `keys` and `version`.
     pub fn open(path: &'a Path, keys: &[&str]) -> Result<Self> {
         let text = Zeroizing::new(read_text(path)?);
-        let lines: Vec<_> = text.lines().map(|line| line.trim_matches(text::is_blank)).collect();
+        // No value holds a blank that matters, and TOML refuses all but the plain space and the tab.
+        let lines: Vec<_> = text.lines().map(|line| line.replace(text::is_blank, " ")).collect();
+        let lines = Zeroizing::new(lines);
         let text = Zeroizing::new(lines.join("\n"));
         let table = text.parse::<Table>().map_err(|error| syntax_error(path, &text, &error))?;
 

@@ -83,7 +83,7 @@ fn files_read_alike_however_they_were_saved() {
         |text| format!("\u{feff}{text}").into(),
         |text| format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect(),
         |text| text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
-        |text| text.replace('\n', " \u{a0}\n\n\t").replace("= \"", "=  \" ").into(),
+        |text| text.replace('\n', " \u{a0}\n\n\t").replace("= \"", "=\u{a0} \" ").into(),
         |text| [b"# caf\xe9\n", text.as_bytes()].concat(),
         |text| {
             let shout = |part: &str| match hex::decode(part) {
