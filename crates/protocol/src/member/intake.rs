@@ -127,6 +127,10 @@ impl Member {
         } else if arrival.is_direct {
             self.acknowledge(&identity, &header.header);
         }
+        // One vertex far ahead must not excuse its author's silence in all the rounds up to it.
+        if slot.position <= self.front().next() {
+            self.lateness.note_heard(slot);
+        }
         if slot.position < self.dag.floor() {
             return;
         }
@@ -209,11 +213,19 @@ impl Member {
     /// If the sender holds other vertices in these slots, its answer proves an enclave broken.
     fn ask_about_mismatch(&mut self, slot: Slot, targets: Vec<Slot>, from: MemberId) {
         let (now_us, again_us) = (self.now.monotonic_us, self.after_deltas(PATIENCE_DELTAS));
-        if let Some(parked) = self.intake.parked.get_mut(&slot).filter(|parked| parked.ask_again_us <= now_us) {
-            parked.ask_again_us = again_us;
-            let sources = MemberSet::only(from).with(slot.author).without(self.config.me);
-            self.step.send(sources, Message::Request(targets));
+        let is_stalled = self.terms.output_at_us + PATIENCE_DELTAS * self.config.delta_us() <= now_us;
+        let Some(parked) = self.intake.parked.get_mut(&slot).filter(|parked| parked.ask_again_us <= now_us) else {
+            return;
+        };
+        parked.ask_again_us = again_us;
+        let mut sources = MemberSet::only(from).with(slot.author);
+        // The culprit will not answer. Others are asked only in a stall, or any false edge would cost them all.
+        if is_stalled {
+            let frontier =
+                |peer: MemberId| Some(self.heartbeat.statuses[peer.index()].as_ref()?.frontier[slot.author.index()]);
+            sources = sources | self.connected.filter(|peer| frontier(peer) >= Some(slot.position));
         }
+        self.step.send(sources.without(self.config.me), Message::Request(targets));
     }
 
     fn await_key(&mut self, arrival: Arrival) {

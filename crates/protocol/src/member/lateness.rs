@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use rorqual_types::{Header, MemberId, MemberSet, Position};
+use rorqual_types::{Header, MemberId, MemberSet, Position, Slot, Term};
 
 use super::Member;
 use crate::{LateEvidence, Lateness, Message};
@@ -15,6 +15,8 @@ struct Source {
     mark: Option<Lateness>,
     /// On [`LateMarks::rounds`].
     expires_at: u64,
+    /// Its latest vertex that has arrived, even if that was below the floor by then.
+    heard: Position,
     latest_enclave_mark: Option<Position>,
     /// Each member's latest Delay message about it. Empty until there is one.
     delays: Vec<Position>,
@@ -45,6 +47,11 @@ impl LateMarks {
         self.sources[member.index()].mark
     }
 
+    pub fn note_heard(&mut self, slot: Slot) {
+        let heard = &mut self.sources[slot.author.index()].heard;
+        *heard = slot.position.max(*heard);
+    }
+
     pub fn note_spread(&mut self, author: MemberId, spread_us: u64) {
         let average = &mut self.sources[author.index()].spread_us;
         *average = Some(average.map_or(spread_us, |average| (3 * average + spread_us) / 4));
@@ -52,6 +59,15 @@ impl LateMarks {
 }
 
 impl Member {
+    fn latest_heard(&self, member: MemberId) -> Position {
+        self.lateness.sources[member.index()].heard.max(self.dag.latest_of(member))
+    }
+
+    /// Whether it has signed nothing in a term and asks for the next, as one does whose key there is lost.
+    pub(super) fn sits_out(&self, member: MemberId, term: Term) -> bool {
+        self.latest_heard(member).term < term && self.terms.wishes[member.index()] > term
+    }
+
     fn mark_late(&mut self, member: MemberId, position: Position, age_rounds: u64, evidence: LateEvidence) {
         let Some(left_rounds) = self.config.tuning.rho_rounds.checked_sub(age_rounds).filter(|left| *left > 0) else {
             return;
@@ -90,7 +106,7 @@ impl Member {
             source.latest_agreed_delay = agreed;
             let from = committee.everyone().filter(|accuser| source.delays[accuser.index()] >= agreed);
             // Rounds can be so short that ρ of them pass within the 6Δ.
-            let is_absent = self.dag.latest_of(member) < agreed;
+            let is_absent = self.latest_heard(member) < agreed;
             let age_rounds = if is_absent { 0 } else { self.age_rounds(agreed, agreed) };
             self.mark_late(member, agreed, age_rounds, LateEvidence::DelayMessages { from });
         }
@@ -121,7 +137,8 @@ impl Member {
         }
 
         let Some((due_us, position)) = self.lateness.check else { return };
-        let members = self.config.others().filter(|member| self.dag.latest_of(member) < position);
+        let members = self.config.others().filter(|member| self.latest_heard(member) < position);
+        let members = members.filter(|member| !self.sits_out(member, position.term));
         if members.is_empty() {
             self.lateness.check = None;
         } else if self.is_due(due_us) {
@@ -133,8 +150,9 @@ impl Member {
 
     fn expire_marks(&mut self) {
         for member in self.lateness.late.iter() {
+            let heard = self.latest_heard(member);
             let source = &mut self.lateness.sources[member.index()];
-            let is_absent = self.dag.latest_of(member) < source.latest_agreed_delay;
+            let is_absent = heard < source.latest_agreed_delay;
             if self.lateness.rounds >= source.expires_at && !is_absent {
                 source.mark = None;
                 self.lateness.late.remove(member);

@@ -47,7 +47,8 @@ impl Member {
 
         let schedule = self.orderer.schedule();
         let expected = (schedule.anchors(round) - self.dag.held(round) - self.lateness.late) & self.connected;
-        let expected = expected.filter(|anchor| self.setup.key(round.term, anchor).is_some());
+        let expected = expected
+            .filter(|anchor| self.setup.key(round.term, anchor).is_some() && !self.sits_out(anchor, round.term));
         // A correct member has given up on them, so they can no longer be sure of n−f votes.
         if expected.is_empty() || self.config.committee().has_correct(self.dag.held(round.next())) {
             return true;

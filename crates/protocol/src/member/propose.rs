@@ -13,7 +13,7 @@ use rorqual_types::{
 use super::Member;
 use super::pace::Pace;
 use crate::mempool::Load;
-use crate::record::Proposal;
+use crate::record::{Fact, Proposal};
 use crate::{Action, Message, Record, Rule};
 
 /// Above this much in its own undelivered vertices, a member's vertices are empty.
@@ -211,13 +211,17 @@ impl Member {
 
     fn publish(&mut self, vertex: Arc<SignedVertex>, ids: Arc<[TransactionId]>) {
         let (slot, Seal::Enclave(header)) = (vertex.slot(), &vertex.seal);
-        if slot.position < self.dag.floor() {
-            return;
-        }
         self.note_enclave_mark(&header.header);
-        self.note_holders(slot, MemberSet::only(slot.author));
         self.acks.expect(slot.position);
-        self.insert(Arc::clone(&vertex), ids);
+        if slot.position >= self.dag.floor() {
+            self.note_holders(slot, MemberSet::only(slot.author));
+            self.insert(Arc::clone(&vertex), ids);
+        } else {
+            // The floor has passed it while it was being signed. Unsent, it would earn a mark.
+            self.note_own_vertex(&vertex);
+            self.step.store(Record::Vertex(Arc::clone(&vertex)));
+            self.remember(Fact::LatestOwnVertex(vertex.link()));
+        }
         if self.config.obeys(Rule::StoreBeforeSending) {
             self.step.send_once_stored(self.config.others(), Message::Vertex(vertex));
         } else {

@@ -125,6 +125,7 @@ fn a_distant_member_hands_over_its_collected_transactions() {
             ..scripted(without_rule)
         });
         world.run_until(3_900_000);
+        assert_eq!(world.metrics.ever_late, [MemberSet::EMPTY; 4]);
         let sent_meanwhile =
             world.load.sent.values().filter(|sent| (1_500_000..2_000_000).contains(&sent.submitted_us));
         sent_meanwhile.filter(|sent| sent.is_accepted && !sent.is_ordered).count()

@@ -27,6 +27,14 @@ fn the_swarm_passes() {
     assert!(reports.iter().any(|report| report.halted));
 }
 
+/// Each of these has shown a fault. They keep their meaning only while the swarm draws as it does now.
+#[test]
+fn hard_seeds_pass() {
+    for seed in [581, 1360, 18367, 25956, 37635, 41717, 56986, 58941] {
+        assert_eq!(swarm::run(seed).err(), None, "seed {seed}");
+    }
+}
+
 #[test]
 fn a_seed_replays_to_the_same_trace() {
     let trace = |seed| swarm::run(seed).unwrap().trace;
