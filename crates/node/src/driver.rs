@@ -79,19 +79,30 @@ struct Waiter {
 }
 
 impl Waiter {
-    fn is_over(&mut self, member: &Member) -> bool {
+    /// `records` are those of the last poll.
+    fn is_over(&mut self, member: &Member, records: &[Record]) -> bool {
         while let Some(id) = self.ids.get(self.ordered) {
             match member.lookup(id) {
                 Some(TransactionState::Pending) => return self.answer.is_closed(),
                 Some(TransactionState::Ordered { commit, position }) => {
                     self.latest = self.latest.max((commit, position))
                 }
-                // The duplicate window has passed it already.
-                None => {}
+                None => self.latest = self.latest.max(self.place_behind_window(id, records)),
             }
             self.ordered += 1;
         }
         true
+    }
+
+    /// A small duplicate window can pass a transaction in the very poll that orders it. A batch needs only a commit
+    /// that is late enough.
+    fn place_behind_window(&self, id: &TransactionId, records: &[Record]) -> Place {
+        let place = records.iter().rev().find_map(|record| {
+            let Record::Commit(commit) = record else { return None };
+            let position = if self.ids.len() > 1 { 0 } else { commit.ids.iter().position(|other| other == id)? };
+            Some((commit.header.index, position as u32))
+        });
+        place.unwrap_or_default()
     }
 }
 
@@ -112,7 +123,7 @@ impl Driver {
             self.effects.room_bytes.store(self.member.room_bytes(), Ordering::Relaxed);
             // On a stalled chain, clients that give up must not pile up.
             if waiters.len() >= sweep_at || step.write.records().iter().any(|it| matches!(it, Record::Commit(_))) {
-                for waiter in waiters.extract_if(.., |waiter| waiter.is_over(&self.member)) {
+                for waiter in waiters.extract_if(.., |waiter| waiter.is_over(&self.member, step.write.records())) {
                     let _ = waiter.answer.send(waiter.latest);
                 }
                 sweep_at = 64.max(2 * waiters.len());
@@ -145,7 +156,7 @@ fn take(member: &mut Member, effects: &Effects, now: Now, input: Input) -> Optio
                 Err(error) => return stored.send(Err(error)).ok().and(None),
             }
             let mut waiter = Waiter { ids, ordered: 0, latest: (0, 0), answer: ordered? };
-            if !waiter.is_over(member) {
+            if !waiter.is_over(member, &[]) {
                 return Some(waiter);
             }
             let _ = waiter.answer.send(waiter.latest);

@@ -107,6 +107,20 @@ fn one_transaction_sent_to_every_member_and_again_after_a_restart_is_logged_once
 }
 
 #[test]
+fn a_wait_gets_the_right_place_even_if_the_window_has_passed_it() {
+    let mut network = Network::init();
+    network.edit_genesis("duplicate_window = 1048576", "duplicate_window = 2");
+    network.start([0]);
+    let client = network.clients[0];
+    client.post("/v1/batches", &batch(["a", "b"]));
+    let waiting = thread::spawn(move || client.order("awaited"));
+    eventually(|| client.status()["mempool"]["transactions"] == 3);
+    client.post("/v1/batches", &batch(["c", "d", "e", "f", "g"]));
+    network.start(1..4);
+    assert_eq!(waiting.join().unwrap()["position"], 2);
+}
+
+#[test]
 fn readers_that_never_read_hold_up_neither_ordering_nor_a_follower() {
     let network = Network::running();
     let client = network.clients[0];
