@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use rorqual_types::{MemberId, MemberSet, Position, Slot};
+use rorqual_types::{Committee, MemberId, MemberSet, Position, Slot};
 
 use super::Member;
 use crate::message::MAX_LIST;
@@ -17,11 +17,35 @@ const ATTEMPTS_PER_HOLDER: usize = 2;
 const DEEP_GAP_ROUNDS: u64 = 3;
 const MAX_WANTED: usize = 65_536;
 
+#[derive(Default)]
 struct Want {
     holders: MemberSet,
+    /// Holders that sent or wrote a descendant. If that is a correct member's, one of them will answer.
+    witnesses: MemberSet,
     due_us: u64,
-    asked: Option<MemberId>,
+    asked: MemberSet,
+    last_asked: Option<MemberId>,
     attempts: usize,
+}
+
+impl Want {
+    fn choose(&mut self, committee: &Committee, connected: MemberSet, author: MemberId) -> MemberSet {
+        let (holders, mut chosen) = (self.holders & connected, MemberSet::EMPTY);
+        // One at first. After that f+1 at once, or faulty holders could waste a timeout each.
+        for witness in ((self.witnesses & connected) - self.asked).iter() {
+            let is_enough = committee.has_correct((self.asked & self.witnesses) | chosen);
+            if chosen.is_empty() || (self.attempts > 0 && !is_enough) {
+                chosen.insert(witness);
+            }
+        }
+        if chosen.is_empty() && self.attempts < ATTEMPTS_PER_HOLDER * holders.len() {
+            // The author goes last: if it were willing, the vertex would be here.
+            self.last_asked = Member::next_peer(holders, self.last_asked.or(Some(author)));
+            chosen = self.last_asked.into_iter().collect();
+        }
+        (self.asked, self.attempts) = (self.asked | chosen, self.attempts + 1);
+        chosen
+    }
 }
 
 struct Syncing {
@@ -69,7 +93,7 @@ impl Member {
             }
         }
         let due_us = self.now.monotonic_us + grace_us;
-        let want = self.pulls.wanted.entry(slot).or_insert(Want { holders, due_us, asked: None, attempts: 0 });
+        let want = self.pulls.wanted.entry(slot).or_insert(Want { due_us, ..Want::default() });
         want.holders = want.holders | holders;
     }
 
@@ -82,6 +106,12 @@ impl Member {
                 self.pulls.ahead.insert(from);
             }
             self.pull_after(ancestor, holders | self.dispersal.holders(ancestor), grace_us);
+            let Some(want) = self.pulls.wanted.get_mut(&ancestor) else { continue };
+            let new = holders.without(self.config.me).without(ancestor.author) - want.witnesses;
+            if !want.asked.includes(new) && !self.config.committee().has_correct(want.asked & want.witnesses) {
+                want.due_us = want.due_us.min(self.now.monotonic_us + grace_us);
+            }
+            want.witnesses = want.witnesses | new;
         }
     }
 
@@ -138,16 +168,11 @@ impl Member {
             if !self.is_due(want.due_us) {
                 return true;
             }
-            // The author goes last: if it were willing, the vertex would be here.
-            let holders = want.holders & self.connected;
-            let previous = want.asked.or(Some(slot.author));
-            let peer =
-                Self::next_peer(holders, previous).filter(|_| want.attempts < ATTEMPTS_PER_HOLDER * holders.len());
-            let Some(peer) = peer else { return false };
-            (want.asked, want.attempts, want.due_us) = (Some(peer), want.attempts + 1, self.after_deltas(RETRY_DELTAS));
+            let peers = want.choose(self.config.committee(), self.connected, slot.author);
+            want.due_us = self.after_deltas(RETRY_DELTAS);
             self.wake_at(want.due_us);
-            requests.entry(peer).or_default().push(slot);
-            true
+            peers.iter().for_each(|peer| requests.entry(peer).or_default().push(slot));
+            !peers.is_empty()
         });
         self.pulls.wanted = wanted;
         for (peer, slots) in requests {

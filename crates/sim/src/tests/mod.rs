@@ -30,7 +30,7 @@ fn the_swarm_passes() {
 /// Each of these has shown a fault. They keep their meaning only while the swarm draws as it does now.
 #[test]
 fn hard_seeds_pass() {
-    for seed in [581, 1360, 18367, 25956, 37635, 41717, 56986, 58941] {
+    for seed in [581, 1360, 18367, 25956, 37635, 41717, 56986, 58941, 69856] {
         assert_eq!(swarm::run(seed).err(), None, "seed {seed}");
     }
 }
