@@ -24,15 +24,26 @@ use crate::{EnclaveSource, RunOptions, api, enclave_link, peers, tasks, writer};
 /// No shutdown is needed, since all that was promised is on disk.
 pub async fn run(folder: MemberFolder, options: RunOptions, stop: impl Future<Output = ()>) -> Result<()> {
     let addresses = peer_addresses(&folder, &options)?;
+    let is_child = matches!(options.enclave, EnclaveSource::Child { .. });
     ensure!(
-        folder.genesis.allows_software_enclaves() || !matches!(options.enclave, EnclaveSource::Child { .. }),
+        folder.has_enclave || is_child,
+        "--enclave is given, but this member has none: its `enclave` in {CONFIG_FILE} is false, or the `broadcast` in \
+         {GENESIS_FILE} uses none; leave --enclave out"
+    );
+    ensure!(
+        !folder.has_enclave || folder.genesis.allows_software_enclaves() || !is_child,
         "{}: `allow_software_enclaves` is false, and this version has only the software enclave; set it to true \
          in every member's genesis",
         folder.path.join(GENESIS_FILE).display()
     );
     let chain = Arc::new(Chain::new(folder.genesis.clone(), &Curve25519)?);
     let signer = Curve25519.signer(&folder.seed).into();
-    let config = Config { chain, me: folder.member, signer, tuning: folder.tuning, without_rule: None };
+    let config = Config {
+        has_enclave: folder.has_enclave,
+        coin_secrets: folder.coin_secrets.clone(),
+        tuning: folder.tuning,
+        ..Config::new(chain, folder.member, signer)
+    };
 
     let clock = Clock::start();
     let (store, member) = Store::open(&folder.data, config.clone(), folder.retention, clock.now())?;
@@ -69,7 +80,9 @@ pub async fn run(folder: MemberFolder, options: RunOptions, stop: impl Future<Ou
         move || tasks::run(&config, &reader, &effects, &inputs)
     })?;
 
-    tokio::spawn(enclave_link::keep(options.enclave, Arc::clone(&effects), inputs.clone()));
+    if folder.has_enclave {
+        tokio::spawn(enclave_link::keep(options.enclave, Arc::clone(&effects), inputs.clone()));
+    }
     peers::start(peer_listener, addresses, &config, &folder.seed, Arc::clone(&effects), inputs.clone())?;
     tokio::spawn(api::serve(api_listener, api::Api::new(config, reader, effects, inputs)));
 

@@ -1,4 +1,4 @@
-//! The thread that codes shares, rebuilds vertices and answers peers from the store.
+//! The thread that codes shares and chunks, rebuilds and signs vertices, and answers peers from the store.
 
 use std::collections::VecDeque;
 use std::sync::{Condvar, Mutex, PoisonError};
@@ -12,7 +12,7 @@ use crate::effects::Effects;
 use crate::lock;
 
 /// More are dropped, and the protocol asks again.
-const MAX_OWN_TASKS: usize = 64;
+const MAX_OWN_TASKS: usize = 256;
 const MAX_TASKS_PER_PEER: usize = 8;
 
 /// A lane for each peer's requests and a last one for this member's own work, served in turn.
@@ -64,10 +64,10 @@ pub(crate) fn run(config: &Config, reader: &Reader, effects: &Effects, inputs: &
         if task.requester().is_some_and(|peer| effects.peers.of(peer).is_congested()) {
             continue;
         }
-        for outcome in task.run(&config.chain, config.me, reader, &mut coder) {
+        for outcome in task.run(config, reader, &mut coder) {
             match outcome {
                 Outcome::Send { to, message } => effects.peers.send(to, &message),
-                Outcome::Rebuilt(vertex) => inputs.tell(Event::Message(vertex)),
+                Outcome::Made(vertex) => inputs.tell(Event::Message(vertex)),
             }
         }
     }

@@ -3,14 +3,18 @@
 use std::sync::Arc;
 
 use rorqual_types::boundary::{KeyClaim, Platform};
+use rorqual_types::commit::Certificate;
 use rorqual_types::limits::{
     MAX_COMMIT_TRANSACTIONS, MAX_FRAME_BYTES, MAX_LINKS, MAX_PAYLOAD_BYTES, MAX_PAYLOAD_TRANSACTIONS,
     MAX_RULE_DATA_BYTES, MAX_TERM,
 };
-use rorqual_types::{Chain, Committee, MemberId, Payload, Position, Seal, SignedVertex, Slot, TransactionId, Vertex};
+use rorqual_types::{
+    Ballot, Broadcast, Chain, Committee, MemberId, Offer, Payload, Position, Seal, SignedVertex, Slot, TransactionId,
+    Vertex,
+};
 
 use crate::Message;
-use crate::message::{Echo, MAX_LIST};
+use crate::message::{Backing, Chunk, Echo, MAX_LIST, Vote};
 
 /// What no correct member sends. The link that it came on should be dropped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -83,6 +87,7 @@ fn check(chain: &Chain, from: MemberId, message: &Message) -> Result<(), Invalid
         ),
         Message::Vertex(vertex) => {
             require(vertex.slot().author == from, "another member's vertex sent as its own")?;
+            require(chain.genesis().broadcast() != Broadcast::Avid, "a whole vertex where a chunk is due")?;
             check_vertex(chain, vertex)
         }
         Message::Relay(vertex) => check_vertex(chain, vertex),
@@ -101,7 +106,7 @@ fn check(chain: &Chain, from: MemberId, message: &Message) -> Result<(), Invalid
         Message::Missed(members) | Message::Delay { members, .. } => {
             require(committee.everyone().includes(*members), "a complaint about no member")
         }
-        Message::Request(slots) => require(
+        Message::Request(slots) | Message::VotesRequest(slots) => require(
             slots.len() <= MAX_LIST && slots.iter().all(|slot| is_slot(committee, *slot)),
             "a malformed request",
         ),
@@ -127,6 +132,13 @@ fn check(chain: &Chain, from: MemberId, message: &Message) -> Result<(), Invalid
             require(ids.len() + payload.count() <= MAX_COMMIT_TRANSACTIONS, "too many transactions")
         }
         Message::Equivocation(proof) => require(proof.verify(chain), "a false proof of a broken enclave"),
+        Message::Chunk(chunk) => check_chunk(chain, from, chunk),
+        Message::Votes(votes) => {
+            require(votes.len() <= MAX_LIST, "too many votes")?;
+            votes.iter().try_for_each(|vote| check_vote(chain, from, vote))
+        }
+        Message::VoteCertificate(certificate) => check_certificate(chain, certificate),
+        Message::EarlierOffer(offer) => check_offer(chain, offer),
         Message::KeyRequest { .. }
         | Message::Ack { .. }
         | Message::SyncEnd { .. }
@@ -141,6 +153,7 @@ fn is_slot(committee: &Committee, slot: Slot) -> bool {
 }
 
 fn check_echo(chain: &Chain, echo: &Echo) -> Result<(), Invalid> {
+    require(chain.genesis().broadcast().uses_enclaves(), "a key where no member has an enclave")?;
     require(
         chain.committee().contains(echo.claim.member) && chain.verify_host(echo.signer, &echo.claim, &echo.signature),
         "a bad signature on a key",
@@ -148,7 +161,8 @@ fn check_echo(chain: &Chain, echo: &Echo) -> Result<(), Invalid> {
 }
 
 pub(crate) fn check_evidence(chain: &Chain, claim: &KeyClaim, evidence: &[u8]) -> Result<(), String> {
-    match claim.platform() {
+    let Some(platform) = claim.platform() else { return Ok(()) };
+    match platform {
         Platform::Software if !chain.genesis().allows_software_enclaves() => {
             Err("it is a software enclave, and the genesis allows none".into())
         }
@@ -169,15 +183,68 @@ fn check_payload(payload: &Payload) -> Result<(), Invalid> {
 fn check_vertex(chain: &Chain, signed: &SignedVertex) -> Result<(), Invalid> {
     check_edges(chain.committee(), &signed.vertex)?;
     check_payload(&signed.payload)?;
-    let Seal::Enclave(seal) = &signed.seal;
     let body = signed.body();
+    let slot = match &signed.seal {
+        Seal::Enclave(seal) => {
+            require(chain.genesis().broadcast().uses_enclaves(), "a header where no member has an enclave")?;
+            require(seal.header.body_bytes as usize == body.len(), "a vertex that is not its header's")?;
+            require(seal.verify(chain), "a bad signature on a vertex")?;
+            seal.header.slot
+        }
+        Seal::Host(offer) => check_offer(chain, offer).map(|()| offer.ballot.slot)?,
+        Seal::Votes(certificate) => check_certificate(chain, certificate).map(|()| certificate.statement.slot)?,
+    };
     require(
-        seal.header.slot == signed.slot()
-            && seal.header.body_bytes as usize == body.len()
-            && seal.header.digest == Vertex::digest_body(body.chunks()),
+        slot == signed.slot() && signed.seal.digest() == Vertex::digest_body(body.chunks()),
         "a vertex that is not its header's",
+    )
+}
+
+fn check_ballot(chain: &Chain, ballot: &Ballot) -> Result<(), Invalid> {
+    let needs_commitment = chain.genesis().broadcast() == Broadcast::Avid;
+    require(
+        is_slot(chain.committee(), ballot.slot) && ballot.commitment.is_some() == needs_commitment,
+        "a malformed ballot",
+    )
+}
+
+fn check_offer(chain: &Chain, offer: &Offer) -> Result<(), Invalid> {
+    check_ballot(chain, &offer.ballot)?;
+    require(offer.verify(chain), "a bad signature on a vertex")
+}
+
+fn check_vote(chain: &Chain, from: MemberId, vote: &Vote) -> Result<(), Invalid> {
+    check_ballot(chain, &vote.ballot)?;
+    let is_bracha = chain.genesis().broadcast() == Broadcast::Bracha;
+    match vote.backing {
+        Backing::Signed(signature) => {
+            require(!is_bracha && chain.verify_host(from, &vote.ballot, &signature), "a false vote")
+        }
+        Backing::Echo | Backing::Ready | Backing::Delivered => require(is_bracha, "a vote without a signature"),
+    }
+}
+
+fn check_certificate(chain: &Chain, certificate: &Certificate<Ballot>) -> Result<(), Invalid> {
+    check_ballot(chain, &certificate.statement)?;
+    require(certificate.verify(chain), "a false certificate of a vertex")
+}
+
+/// A holder checks its chunk before it votes. One that is passed on waits until a rebuild fails.
+fn check_chunk(chain: &Chain, from: MemberId, chunk: &Chunk) -> Result<(), Invalid> {
+    let Chunk { offer, commitments, holder, columns } = chunk;
+    let columns = columns.contiguous();
+    check_ballot(chain, &offer.ballot)?;
+    require(
+        commitments.fits(chain.committee(), *holder, &columns) && offer.ballot.commitment == Some(commitments.digest()),
+        "a malformed chunk",
     )?;
-    require(seal.verify(chain), "a bad signature on a vertex")
+    require(
+        *holder == from
+            || (offer.ballot.slot.author == from
+                && offer.verify(chain)
+                && commitments.verify(chain, *holder, &columns)),
+        "a chunk that does not match its author's commitments",
+    )
 }
 
 /// Strong edges are to members, and other edges point further back.
@@ -186,7 +253,8 @@ fn check_vertex(chain: &Chain, signed: &SignedVertex) -> Result<(), Invalid> {
 fn check_edges(committee: &Committee, vertex: &Vertex) -> Result<(), Invalid> {
     let Position { term, round } = vertex.slot.position;
     require(is_slot(committee, vertex.slot), "a vertex in no slot")?;
-    require(vertex.rule_data.len() <= MAX_RULE_DATA_BYTES, "too much data for the ordering rule")?;
+    let most_rule_data = MAX_RULE_DATA_BYTES * committee.units(vertex.slot.author).len();
+    require(vertex.rule_data.len() <= most_rule_data, "too much data for the ordering rule")?;
     require(committee.everyone().includes(vertex.parents), "a parent of no member")?;
     require(round > 1 || vertex.parents.is_empty(), "parents in round 1")?;
     let parents_at = Position::new(term, round - 1);

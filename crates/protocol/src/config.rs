@@ -1,5 +1,6 @@
 use std::sync::Arc;
 
+use rorqual_types::coin::CoinSecret;
 use rorqual_types::crypto::{Signature, Signer, Statement};
 use rorqual_types::{Chain, Committee, MemberId, MemberSet};
 
@@ -10,12 +11,22 @@ pub struct Config {
     pub me: MemberId,
     /// The host's key.
     pub signer: Arc<dyn Signer>,
+    /// Without one, its vertices are sealed by the other hosts' votes.
+    pub has_enclave: bool,
+    /// Its part of Bullshark's coin: one for each unit of its weight.
+    pub coin_secrets: Vec<CoinSecret>,
     pub tuning: Tuning,
     /// For the simulator alone, which shows that each rule is needed. A real member leaves it `None`.
     pub without_rule: Option<Rule>,
 }
 
 impl Config {
+    /// With an enclave if the chain uses them, the default tuning, and no part of a coin.
+    pub fn new(chain: Arc<Chain>, me: MemberId, signer: Arc<dyn Signer>) -> Self {
+        let has_enclave = chain.genesis().broadcast().uses_enclaves();
+        Self { chain, me, signer, has_enclave, coin_secrets: Vec::new(), tuning: Tuning::default(), without_rule: None }
+    }
+
     pub(crate) fn committee(&self) -> &Committee {
         self.chain.committee()
     }
@@ -82,4 +93,10 @@ pub enum Rule {
     /// The simulator switches this one off itself, with [`crate::Checked::unchecked`].
     CertifiedCheckpoints,
     NoVertexAfterLoss,
+    StoreVoteFirst,
+    VoteInEarlierTerms,
+    OneModeATerm,
+    OnlyRecordHostEquivocation,
+    OneVoteAtRaggedEnd,
+    FallbackAwaitsNextRound,
 }

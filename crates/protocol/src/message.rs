@@ -4,19 +4,22 @@ use std::sync::Arc;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
+use rorqual_types::avid::Commitments;
 use rorqual_types::boundary::KeyClaim;
 use rorqual_types::codec::{self, Blob, DecodeError, Framed};
 use rorqual_types::commit::{Certificate, CommitHeader, Tip};
 use rorqual_types::crypto::{AckTag, Signature};
 use rorqual_types::erasure::Share;
-use rorqual_types::{MemberId, MemberSet, Payload, Position, SignedHeader, SignedVertex, Slot, Term, TransactionId};
+use rorqual_types::{
+    Ballot, MemberId, MemberSet, Offer, Payload, Position, SignedHeader, SignedVertex, Slot, Term, TransactionId,
+};
 
 use crate::{CertifiedCheckpoint, CheckpointId};
 
 /// Two members talk only if theirs are equal.
 pub const WIRE_VERSION: u16 = 1;
 
-/// Entries in the lists of a `Receipts`, `Request` or `Sync`.
+/// Entries in the list of any message but a catch-up's.
 pub(crate) const MAX_LIST: usize = 1024;
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -35,7 +38,7 @@ pub enum Message {
     },
     KeyCertificate(Arc<Certificate<KeyClaim>>),
 
-    /// The sender's own vertex. Only this gets an Ack.
+    /// The sender's own vertex. Only this gets an Ack or a vote.
     Vertex(Arc<SignedVertex>),
     Ack {
         position: Position,
@@ -107,6 +110,39 @@ pub enum Message {
 
     /// Two headers for one slot under one key.
     Equivocation(Arc<Equivocation>),
+
+    /// From a vertex's author to the chunk's holder, and from that holder to all.
+    Chunk(Chunk),
+    Votes(Vec<Vote>),
+    VotesRequest(Vec<Slot>),
+    VoteCertificate(Arc<Certificate<Ballot>>),
+    /// The receiver has offered a vertex for a slot in which the sender has voted for this one.
+    EarlierOffer(Offer),
+}
+
+/// One member's part of a vertex under Semi-AVID-PR.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Chunk {
+    pub offer: Offer,
+    pub commitments: Arc<Commitments>,
+    pub holder: MemberId,
+    #[borsh(skip)]
+    pub columns: Blob,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Vote {
+    pub ballot: Ballot,
+    pub backing: Backing,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Backing {
+    Signed(Signature),
+    /// Bracha's steps, which only the link authenticates. Each counts for those before it.
+    Echo,
+    Ready,
+    Delivered,
 }
 
 /// Sent on connecting, when the wish rises, and on a timer. It lets each side repair what the other has lost.
@@ -148,12 +184,22 @@ impl Equivocation {
         second.header.slot == slot
             && first.header.digest != second.header.digest
             && (claim.member, claim.term) == (slot.author, slot.position.term)
-            && self.headers.iter().all(|signed| signed.key == claim.identity().signing && signed.verify(chain))
+            && self.headers.iter().all(|signed| claim.has_key(&signed.key) && signed.verify(chain))
             && self.key.verify(chain)
     }
 }
 
 impl Message {
+    /// The slot of the vertex that it carries, whole or in part.
+    pub fn carried(&self) -> Option<Slot> {
+        match self {
+            Self::Vertex(vertex) | Self::Relay(vertex) => Some(vertex.slot()),
+            Self::Share { header, .. } => Some(header.header.slot),
+            Self::Chunk(chunk) => Some(chunk.offer.ballot.slot),
+            _ => None,
+        }
+    }
+
     pub fn share(header: SignedHeader, share: Share) -> Self {
         Self::Share { header, shards: share.shards.clone().into(), share }
     }
@@ -165,6 +211,7 @@ impl Framed for Message {
             Self::Vertex(vertex) | Self::Relay(vertex) => vertex.blob(),
             Self::Handover(payload) | Self::Commits { payload, .. } => Some(payload.blob()),
             Self::Share { shards, .. } => Some(shards),
+            Self::Chunk(chunk) => Some(&chunk.columns),
             _ => None,
         }
     }
@@ -174,6 +221,7 @@ impl Framed for Message {
             Self::Vertex(vertex) | Self::Relay(vertex) => Arc::make_mut(vertex).attach(rest)?,
             Self::Handover(payload) | Self::Commits { payload, .. } => *payload = Payload::parse(rest)?,
             Self::Share { share, shards, .. } => (share.shards, *shards) = (rest.clone(), rest.into()),
+            Self::Chunk(chunk) => chunk.columns = rest.into(),
             _ => codec::no_blob(&rest)?,
         }
         Ok(())

@@ -6,7 +6,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use rorqual_types::boundary::KeyClaim;
 use rorqual_types::commit::{Certificate, CommitHeader, Tip};
 use rorqual_types::crypto::PublicKey;
-use rorqual_types::{Link, Payload, Position, SignedVertex, Slot, Term, TransactionId, Vertex};
+use rorqual_types::{Ballot, Link, Offer, Payload, Position, SignedVertex, Slot, Term, TransactionId, Vertex};
 
 use crate::message::{Echo, Equivocation};
 use crate::{CertifiedCheckpoint, Halt, OrderState};
@@ -19,7 +19,7 @@ pub enum Record {
         batch: u64,
         payload: Payload,
     },
-    /// A request to the enclave, stored before it is made. The payload shares pieces with `Accepted` ones.
+    /// A request to the enclave or for votes, stored before it is made. The payload shares pieces with `Accepted` ones.
     Proposed(Arc<Proposal>),
     /// A vertex that has entered the DAG, after all its ancestors. An own vertex shares its proposal's payload.
     Vertex(Arc<SignedVertex>),
@@ -35,7 +35,7 @@ pub enum Record {
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Proposal {
-    /// The enclave that is asked.
+    /// The enclave that is asked, or else the host's own key.
     pub key: PublicKey,
     /// In ascending order. Only the last carries the payload.
     pub vertices: Vec<Vertex>,
@@ -62,6 +62,12 @@ pub enum Fact {
     AskedUpTo(Position),
     /// A quorum has certified another log than this member's, of this many commits.
     Diverged(u64),
+    /// The one vertex of its slot that this member votes for, or echoes.
+    Voted(Offer),
+    /// Bracha's Ready. Members that lack the vertex may need it repeated.
+    Readied(Ballot),
+    /// Two vertices for one slot under a host's key.
+    TwoOffers(Arc<[Offer; 2]>),
 }
 
 /// Stands for the whole journal before it, except for the records that it names.

@@ -132,7 +132,7 @@ impl Write {
     /// Calls `store(records, sync)`. With `sync`, it must make these and all earlier records durable. Either way
     /// the [`crate::Archive`] must find them afterwards.
     pub fn persist<E>(self, store: impl FnOnce(Vec<Record>, bool) -> Result<(), E>) -> Result<Vec<Action>, E> {
-        let sync = self.then.iter().any(|action| !matches!(action, Action::Task(_)));
+        let sync = self.then.iter().any(|action| !matches!(action, Action::Task(task) if !task.signs()));
         store(self.records, sync)?;
         Ok(self.then)
     }

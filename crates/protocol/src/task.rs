@@ -10,7 +10,9 @@ use rorqual_types::{
     Chain, MemberId, MemberSet, Payload, Position, Seal, SignedHeader, SignedVertex, Slot, TransactionId,
 };
 
-use crate::{Checked, Message};
+use crate::message::Chunk;
+use crate::record::Proposal;
+use crate::{Checked, Config, Message, broadcast};
 
 /// An answer of vertices ends with the one that passes this size.
 const MAX_ANSWER_BYTES: usize = 8 << 20;
@@ -53,6 +55,13 @@ pub(crate) enum Work {
         to: MemberId,
         request: Message,
     },
+    /// Signs a stored proposal with the host's key. `ids` are those of its payload.
+    Offer {
+        proposal: Arc<Proposal>,
+        ids: Arc<[TransactionId]>,
+        to: MemberSet,
+    },
+    Decode(Vec<Chunk>),
 }
 
 #[derive(Clone, Debug)]
@@ -61,8 +70,8 @@ pub enum Outcome {
         to: MemberSet,
         message: Message,
     },
-    /// Hand it to the member as an [`crate::Event::Message`].
-    Rebuilt(Checked),
+    /// A vertex that was rebuilt or signed. Hand it to the member as an [`crate::Event::Message`].
+    Made(Checked),
 }
 
 impl Task {
@@ -74,19 +83,29 @@ impl Task {
         }
     }
 
+    /// Then all that was stored before it must be durable.
+    pub(crate) fn signs(&self) -> bool {
+        matches!(self.0, Work::Offer { .. })
+    }
+
     /// `coder` is working memory, worth keeping from one task to the next.
-    pub fn run(self, chain: &Chain, me: MemberId, archive: &dyn Archive, coder: &mut Coder) -> Vec<Outcome> {
+    pub fn run(self, config: &Config, archive: &dyn Archive, coder: &mut Coder) -> Vec<Outcome> {
+        let (chain, me) = (&config.chain, config.me);
+        let relayed = |vertex: Option<SignedVertex>| {
+            let checked = vertex.and_then(|vertex| Checked::new(chain, me, Message::Relay(Arc::new(vertex))).ok());
+            Vec::from_iter(checked.map(Outcome::Made))
+        };
         match self.0 {
             Work::Share { slot, vertex, to } => {
                 let message = vertex.or_else(|| archive.vertex(slot)).and_then(|vertex| {
-                    let Seal::Enclave(header) = vertex.seal;
+                    let Seal::Enclave(header) = vertex.seal else { return broadcast::proof(&vertex.seal) };
                     Some(Message::share(header, coder.share(chain.committee(), &vertex.body().contiguous(), me)?))
                 });
                 Vec::from_iter(message.map(|message| Outcome::Send { to, message }))
             }
-            Work::Rebuild { header, shares } => {
-                Vec::from_iter(rebuild(chain, me, header, &shares).map(Outcome::Rebuilt))
-            }
+            Work::Rebuild { header, shares } => relayed(rebuild(chain, header, &shares)),
+            Work::Decode(chunks) => relayed(broadcast::rebuild(chain, &chunks)),
+            Work::Offer { proposal, ids, to } => offer(config, &proposal, &ids, to),
             Work::Answer { to, request } => {
                 let to = MemberSet::only(to);
                 answer(archive, request).into_iter().map(|message| Outcome::Send { to, message }).collect()
@@ -95,15 +114,29 @@ impl Task {
     }
 }
 
-fn rebuild(chain: &Chain, me: MemberId, header: SignedHeader, shares: &[(MemberId, Share)]) -> Option<Checked> {
+fn rebuild(chain: &Chain, header: SignedHeader, shares: &[(MemberId, Share)]) -> Option<SignedVertex> {
     let body = erasure::rebuild(chain.committee(), &header.header, shares)?;
-    let vertex = SignedVertex::from_body(Seal::Enclave(header), body.into()).ok()?;
-    Checked::new(chain, me, Message::Relay(Arc::new(vertex))).ok()
+    SignedVertex::from_body(Seal::Enclave(header), body.into()).ok()
+}
+
+fn offer(config: &Config, proposal: &Proposal, ids: &Arc<[TransactionId]>, to: MemberSet) -> Vec<Outcome> {
+    let mut outcomes = Vec::new();
+    for (vertex, payload) in proposal.parts() {
+        let ids = (!payload.is_empty()).then(|| Arc::clone(ids));
+        let offered = broadcast::offer(config, vertex.clone(), payload, to);
+        let own = Checked { from: config.me, message: Message::Vertex(offered.vertex), ids, refusal: None };
+        outcomes.push(Outcome::Made(own));
+        outcomes.extend(offered.messages.into_iter().map(|(to, message)| Outcome::Send { to, message }));
+    }
+    outcomes
 }
 
 fn answer(archive: &dyn Archive, request: Message) -> Vec<Message> {
     match request {
-        Message::Request(slots) => relay(archive, &slots).0,
+        Message::Request(slots) => read(archive, &slots).0.into_iter().map(Message::Relay).collect(),
+        Message::VotesRequest(slots) => {
+            read(archive, &slots).0.iter().filter_map(|vertex| broadcast::proof(&vertex.seal)).collect()
+        }
         Message::Sync { from, held } => {
             let mut slots = archive.slots(from, MAX_SEARCHED_SLOTS);
             let cut = slots.last().filter(|_| slots.len() == MAX_SEARCHED_SLOTS).map(|slot| slot.position);
@@ -111,9 +144,8 @@ fn answer(archive: &dyn Archive, request: Message) -> Vec<Message> {
                 let row = held.binary_search_by_key(&slot.position, |(position, _)| *position);
                 !row.is_ok_and(|row| held[row].1.contains(slot.author))
             });
-            let (mut messages, unsent) = relay(archive, &slots);
-            messages.push(Message::SyncEnd { more_from: unsent.or(cut) });
-            messages
+            let (vertices, unsent) = read(archive, &slots);
+            vertices.into_iter().map(Message::Relay).chain([Message::SyncEnd { more_from: unsent.or(cut) }]).collect()
         }
         Message::HeadersRequest { from, until } => {
             vec![headers(archive, from, until).unwrap_or_else(|| pruned(archive))]
@@ -126,18 +158,18 @@ fn answer(archive: &dyn Archive, request: Message) -> Vec<Message> {
 }
 
 /// Also says where it stopped, if it did so early.
-fn relay(archive: &dyn Archive, slots: &[Slot]) -> (Vec<Message>, Option<Position>) {
-    let (mut messages, mut bytes) = (Vec::new(), 0);
+fn read(archive: &dyn Archive, slots: &[Slot]) -> (Vec<Arc<SignedVertex>>, Option<Position>) {
+    let (mut vertices, mut bytes) = (Vec::new(), 0);
     for slot in slots {
-        if bytes > MAX_ANSWER_BYTES || messages.len() == MAX_ANSWER_VERTICES {
-            return (messages, Some(slot.position));
+        if bytes > MAX_ANSWER_BYTES || vertices.len() == MAX_ANSWER_VERTICES {
+            return (vertices, Some(slot.position));
         }
         if let Some(vertex) = archive.vertex(*slot) {
             bytes += vertex.encoded_len();
-            messages.push(Message::Relay(vertex));
+            vertices.push(vertex);
         }
     }
-    (messages, None)
+    (vertices, None)
 }
 
 fn pruned(archive: &dyn Archive) -> Message {

@@ -22,7 +22,7 @@ pub struct View {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Activity {
-    /// Caught up, with a certified enclave.
+    /// Caught up, and making vertices.
     Signing,
     /// Has links to less than a quorum. It still accepts transactions.
     NoQuorum,
@@ -46,6 +46,8 @@ pub struct PeerView {
     /// Whether its vertices are anchors at present.
     pub is_anchor: bool,
     pub late: Option<Lateness>,
+    /// The first round in which its host was seen to sign two vertices.
+    pub equivocated: Option<Position>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

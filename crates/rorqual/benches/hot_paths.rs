@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use divan::counter::{BytesCount, ItemsCount};
 use divan::{Bencher, black_box};
-use rorqual_protocol::{Config, Now, Record, Tuning, Window};
+use rorqual_protocol::{Config, Now, Record, Window};
 use rorqual_sim::Scenario;
 use rorqual_store::{Retention, Store};
 use rorqual_types::crypto::{Curve25519, Scheme};
@@ -77,7 +77,7 @@ fn deduplicate_in_a_full_window(bencher: Bencher) {
 fn write_and_sync(bencher: Bencher) {
     let chain = Arc::new(Chain::new(genesis(1), &Curve25519).expect("the genesis is valid"));
     let signer = Curve25519.signer(&[0; 32]).into();
-    let config = Config { chain, me: MemberId(0), signer, tuning: Tuning::default(), without_rule: None };
+    let config = Config::new(chain, MemberId(0), signer);
     let folder = tempfile::tempdir().expect("a folder is made");
     let (mut store, _) = Store::open(folder.path(), config, Retention::default(), Now::default()).expect("it opens");
     let record = Record::Accepted { batch: 0, payload: payload(512) };

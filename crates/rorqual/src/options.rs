@@ -5,20 +5,53 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use rorqual_node::files::units::parse_duration;
 use rorqual_node::files::{MemberConfig, NewMember, Retention, create_network};
 use rorqual_types::limits::MAX_MEMBERS;
-use rorqual_types::{Genesis, Setting};
+use rorqual_types::{Broadcast, Genesis, MemberId, MemberSet, Order, Setting};
 
-/// Each has one choice in this version. Scripts may name it all the same.
 #[derive(Clone, clap::Args)]
 pub struct Design {
-    /// How a vertex is broadcast
-    #[arg(long, default_value = "rorqual", value_parser = ["rorqual"])]
-    broadcast: String,
-    /// How the DAG is ordered
-    #[arg(long, default_value = "pipelined", value_parser = ["pipelined"])]
-    order: String,
+    /// How a vertex is broadcast. Only rorqual uses enclaves [default: rorqual]
+    #[arg(long, value_parser = named(&Broadcast::ALL, Broadcast::name))]
+    pub broadcast: Option<Broadcast>,
+    /// How the DAG is ordered [default: pipelined]
+    #[arg(long, value_parser = named(&Order::ALL, Order::name))]
+    pub order: Option<Order>,
+    /// The last K members have no enclave, and use pull [default: 0]
+    #[arg(long, value_name = "K")]
+    pub without_tee: Option<u16>,
+}
+
+impl Design {
+    /// Those that have no enclave.
+    pub fn members_without_tee(&self, nodes: u16) -> Result<MemberSet> {
+        let count = self.without_tee.unwrap_or(0);
+        let first = nodes
+            .checked_sub(count)
+            .with_context(|| format!("--without-tee is at most {nodes}, the number of members"))?;
+        let first = if self.broadcast.unwrap_or_default().uses_enclaves() { first } else { 0 };
+        Ok((first..nodes).map(MemberId).collect())
+    }
+}
+
+pub fn named<T>(choices: &[T], name: fn(T) -> &'static str) -> impl TypedValueParser<Value = T> + use<T>
+where
+    T: Copy + Send + Sync + 'static,
+{
+    let choices = choices.to_vec();
+    PossibleValuesParser::new(choices.iter().map(|choice| name(*choice)))
+        .try_map(move |given| choices.iter().copied().find(|choice| name(*choice) == given).ok_or("no such choice"))
+}
+
+/// What a network's users must know of its enclaves.
+pub fn describe_enclaves(genesis: &Genesis) -> &'static str {
+    if genesis.allows_software_enclaves() {
+        "Its genesis allows software enclaves, which protect against no malicious operator."
+    } else {
+        "Its genesis trusts no software enclave."
+    }
 }
 
 pub fn parse_delta(text: &str) -> Result<Duration> {
@@ -37,7 +70,7 @@ pub struct Shape {
     #[arg(long, value_parser = parse_delta)]
     pub delta: Option<Duration>,
     #[command(flatten)]
-    design: Design,
+    pub design: Design,
 }
 
 impl Shape {
@@ -47,16 +80,26 @@ impl Shape {
 
     /// `ports` has each member's port for peers and its port for clients, on loopback.
     pub fn create(&self, network: &Path, ports: &[(u16, u16)], retention: Retention) -> Result<Genesis> {
-        let member = |&(peers, clients)| {
+        let without_tee = self.design.members_without_tee(self.nodes())?;
+        let member = |(member, &(peers, clients))| {
             let [peers, clients] = [peers, clients].map(|port| SocketAddr::from((Ipv4Addr::LOCALHOST, port)));
             NewMember {
                 address: peers.to_string(),
-                config: MemberConfig { retention, ..MemberConfig::new(peers, clients) },
+                config: MemberConfig {
+                    retention,
+                    enclave: !without_tee.contains(MemberId(member)),
+                    ..MemberConfig::new(peers, clients)
+                },
             }
         };
-        create_network(network, &ports.iter().map(member).collect::<Vec<_>>(), |genesis| {
+        let members: Vec<_> = (0..).zip(ports).map(member).collect();
+        create_network(network, &members, self.design.order.unwrap_or_default(), |genesis| {
             genesis.delta_us = self.delta.map_or(genesis.delta_us, |delta| delta.as_micros() as u64);
-            genesis.settings.push(Setting::AllowSoftwareEnclaves);
+            genesis.set(Setting::Broadcast(self.design.broadcast.unwrap_or_default()));
+            // Or any member could claim one, and be trusted not to equivocate.
+            if without_tee != genesis.committee.everyone() {
+                genesis.set(Setting::AllowSoftwareEnclaves);
+            }
         })
     }
 

@@ -1,7 +1,10 @@
-//! A stand-in for signatures that makes the swarm fast. Anyone could forge it, and no adversary here does.
+//! Stand-ins for signatures, the coin and commitments that make the swarm fast. Anyone could forge them,
+//! and no adversary here does.
 
-use rorqual_types::Digest;
+use rorqual_types::avid::{Commitment, Scalar, VectorCommitment};
+use rorqual_types::coin::{Coin, CoinSecret, CoinShare, Dealing};
 use rorqual_types::crypto::{ExchangeKey, Identity, PublicKey, Scheme, Signature, Signer};
+use rorqual_types::{CoinPoint, Committee, Digest};
 use zeroize::Zeroizing;
 
 #[derive(Debug)]
@@ -17,6 +20,14 @@ impl Scheme for Cheap {
     fn verify(&self, key: &PublicKey, message: &Digest, signature: &Signature) -> bool {
         CheapSigner(key.0).sign(message) == *signature
     }
+
+    fn coin(&self) -> &'static dyn Coin {
+        &Cheap
+    }
+
+    fn vector_commitment(&self) -> &'static dyn VectorCommitment {
+        &Cheap
+    }
 }
 
 impl Signer for CheapSigner {
@@ -30,5 +41,44 @@ impl Signer for CheapSigner {
 
     fn agree(&self, other: &ExchangeKey) -> Zeroizing<[u8; 32]> {
         Zeroizing::new(std::array::from_fn(|index| self.0[index] ^ other.0[index]))
+    }
+}
+
+fn coin_secret(key: &[CoinPoint], unit: usize) -> CoinSecret {
+    Zeroizing::new(Digest::of("secret", &(key[0], unit as u64)).0)
+}
+
+impl Coin for Cheap {
+    fn deal(&self, committee: &Committee, seed: &[u8; 32]) -> Option<Dealing> {
+        let key = vec![CoinPoint(std::array::from_fn(|index| seed[index % 32])); committee.max_faulty() as usize + 1];
+        Some(Dealing {
+            secrets: (0..committee.total_weight() as usize).map(|unit| coin_secret(&key, unit)).collect(),
+            key,
+        })
+    }
+
+    fn share(&self, secret: &CoinSecret, toss: &Digest) -> Option<CoinShare> {
+        Some(std::array::from_fn(|index| secret[index % 32] ^ toss.0[index % 32]))
+    }
+
+    fn verify_share(&self, key: &[CoinPoint], unit: usize, toss: &Digest, share: &CoinShare) -> bool {
+        self.share(&coin_secret(key, unit), toss) == Some(*share)
+    }
+
+    fn combine(&self, key: &[CoinPoint], toss: &Digest, shares: &[(usize, CoinShare)]) -> Option<Digest> {
+        let are_true = shares.iter().all(|(unit, share)| self.verify_share(key, *unit, toss, share));
+        (are_true && shares.len() >= key.len()).then(|| Digest::of("value", &(key[0], toss)))
+    }
+}
+
+/// Linear, and not binding.
+impl VectorCommitment for Cheap {
+    fn commit(&self, column: &[Scalar]) -> Commitment {
+        column.iter().fold(Scalar::ZERO, |sum, element| sum + sum + element).to_bytes()
+    }
+
+    fn is_combination(&self, column: &[Scalar], factors: &[Scalar], commitments: &[Commitment]) -> bool {
+        let terms = factors.iter().zip(commitments).map(|(factor, it)| factor * Scalar::from_bytes_mod_order(*it));
+        terms.sum::<Scalar>().to_bytes() == self.commit(column)
     }
 }

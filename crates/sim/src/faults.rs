@@ -17,6 +17,8 @@ pub(crate) enum Fault {
     },
     Start(MemberId),
     ReplaceEnclave(MemberId),
+    /// Its operator gives it an enclave, or takes that away, while it is down.
+    SwitchMode(MemberId),
     /// These three are for a member that counts among the faulty. The last two need it to be down.
     BackUpDisk(MemberId),
     RestoreDisk(MemberId),
@@ -48,7 +50,11 @@ impl World {
                     adversary.keep_enclave(retired);
                 }
                 self.tell(member, Event::EnclaveLost);
-                self.tell(member, Event::EnclaveConnected);
+                self.connect_enclave(member);
+            }
+            Fault::SwitchMode(member) => {
+                let host = &mut self.hosts[member.index()];
+                host.config.has_enclave ^= host.member.is_none();
             }
             Fault::BackUpDisk(member) => {
                 let host = &mut self.hosts[member.index()];
@@ -91,8 +97,15 @@ impl World {
         let host = &mut self.hosts[member.index()];
         if host.member.is_none() {
             host.start(self.now_us);
-            self.tell(member, Event::EnclaveConnected);
+            self.connect_enclave(member);
             self.connect(member, true);
+            self.hosts[member.index()].deadline_us = self.now_us;
+        }
+    }
+
+    fn connect_enclave(&mut self, member: MemberId) {
+        if self.hosts[member.index()].config.has_enclave {
+            self.tell(member, Event::EnclaveConnected);
         }
     }
 

@@ -7,6 +7,7 @@
 mod behaviours;
 mod cheap_scheme;
 mod checks;
+pub mod comparison;
 mod disk;
 mod faults;
 mod host;
@@ -16,6 +17,8 @@ mod network;
 mod queue;
 pub mod samples;
 mod scenario;
+mod scheduler;
+mod spread;
 pub mod swarm;
 #[cfg(test)]
 mod tests;
@@ -23,7 +26,7 @@ mod world;
 
 pub use behaviours::Behaviour;
 pub use metrics::Report;
-pub use scenario::{Delays, Scenario};
+pub use scenario::{Delays, Design, Scenario};
 
 type Random = rand_xoshiro::Xoshiro256PlusPlus;
 

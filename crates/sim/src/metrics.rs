@@ -6,6 +6,7 @@ use rorqual_types::{Committee, MemberId, MemberSet, Slot};
 use serde::Serialize;
 
 use crate::Scenario;
+use crate::spread::Spread;
 
 /// A time is `None` if nothing happened that it could be measured on.
 #[derive(Clone, Debug, Serialize)]
@@ -25,6 +26,8 @@ pub struct Report {
     pub flagged: Vec<u16>,
     /// The highest term that a correct member entered.
     pub term: u32,
+    /// Bullshark's fallback leaders that were output, at the correct member that counted most.
+    pub fallback_commits: u64,
     /// Whether a correct member stopped on proof of a broken enclave or a fork.
     pub halted: bool,
     pub trace: String,
@@ -90,7 +93,8 @@ pub(crate) struct Metrics {
     latency: Times,
     pub wire_bytes: u64,
     pub ordered_bytes: u64,
-    vertices: u64,
+    pub vertices: u64,
+    pub spread: Option<Spread>,
     /// By the member that marked them.
     pub ever_late: Vec<MemberSet>,
     pub trace: blake3::Hasher,
@@ -107,20 +111,20 @@ impl Metrics {
             wire_bytes: 0,
             ordered_bytes: 0,
             vertices: 0,
+            spread: scenario.measures_costs.then(Spread::default),
             ever_late: vec![MemberSet::EMPTY; scenario.weights.len()],
             trace: blake3::Hasher::new(),
         }
     }
 
     /// For the first time that a correct member sends its vertex.
-    pub fn on_vertex_sent(&mut self, committee: &Committee, slot: Slot, now_us: u64) {
+    pub fn on_vertex_sent(&mut self, slot: Slot, now_us: u64) {
         self.vertices += 1;
         if self.window_us.contains(&now_us) {
             let rounds =
                 self.rounds[slot.author.index()].get_or_insert(Rounds { first_us: now_us, last_us: 0, count: 0 });
             (rounds.last_us, rounds.count) = (now_us, rounds.count + 1);
             self.spreading.insert(slot, (now_us, MemberSet::EMPTY));
-            self.on_vertex_held(committee, slot.author, slot, now_us);
         }
     }
 
@@ -162,6 +166,7 @@ impl Metrics {
             wire_bytes_per_vertex: ratio(self.wire_bytes, self.vertices),
             flagged: flagged.unwrap_or_default().iter().map(|member| member.0).collect(),
             term: 0,
+            fallback_commits: 0,
             halted: false,
             trace: self.trace.finalize().to_hex().to_string(),
         }

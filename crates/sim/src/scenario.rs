@@ -1,7 +1,7 @@
 //! All that decides a run.
 
 use rorqual_protocol::{Rule, Tuning};
-use rorqual_types::{Genesis, MemberId, MemberSet};
+use rorqual_types::{Broadcast, Genesis, MemberId, MemberSet, Order};
 
 use crate::Behaviour;
 use crate::faults::Fault;
@@ -28,6 +28,14 @@ impl Delays {
     }
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Design {
+    pub broadcast: Broadcast,
+    pub order: Order,
+    /// It matters only to the broadcast that uses enclaves.
+    pub without_tee: MemberSet,
+}
+
 #[derive(Clone, Debug)]
 pub struct Scenario {
     pub seed: u64,
@@ -39,10 +47,13 @@ pub struct Scenario {
     pub transaction_bytes: usize,
     pub delays: Delays,
     pub delta_us: u64,
+    pub design: Design,
     pub tuning: Tuning,
     pub faulty: MemberSet,
     /// Without one, faulty members run the real code and are only left out of the checks.
     pub behaviour: Option<Behaviour>,
+    /// The network keeps each round's first anchor from every member until that member has voted without it.
+    pub delays_leaders: bool,
 
     pub(crate) collection_depth_rounds: u32,
     pub(crate) checkpoint_interval_rounds: u32,
@@ -63,6 +74,8 @@ pub struct Scenario {
     /// A script delays messages at will, so there is no GST until it ends.
     pub(crate) is_scripted: bool,
     pub(crate) has_cheap_signatures: bool,
+    /// Each receiver checks a message for itself, as real ones do, and each vertex's spread is followed.
+    pub(crate) measures_costs: bool,
     pub(crate) without_rule: Option<Rule>,
     /// Then only certified commits must agree, and the chain may halt.
     pub(crate) tolerates_broken_enclaves: bool,
@@ -78,9 +91,11 @@ impl Scenario {
             transaction_bytes: 512,
             delays: Delays::fixed(50_000),
             delta_us: Genesis::DEFAULT_DELTA_US,
+            design: Design::default(),
             tuning: Tuning::default(),
             faulty: MemberSet::EMPTY,
             behaviour: None,
+            delays_leaders: false,
             collection_depth_rounds: Genesis::DEFAULT_COLLECTION_DEPTH_ROUNDS,
             checkpoint_interval_rounds: Genesis::DEFAULT_CHECKPOINT_INTERVAL_ROUNDS,
             duplicate_window: Genesis::DEFAULT_DUPLICATE_WINDOW,
@@ -94,6 +109,7 @@ impl Scenario {
             drain_deltas: 2000,
             is_scripted: false,
             has_cheap_signatures: false,
+            measures_costs: false,
             without_rule: None,
             tolerates_broken_enclaves: false,
         }
@@ -107,6 +123,11 @@ impl Scenario {
             tolerates_broken_enclaves: behaviour == Behaviour::StolenKey && count > 0,
             ..self
         }
+    }
+
+    pub fn has_enclave(&self, member: MemberId) -> bool {
+        let has_given_it_up = self.faulty.contains(member) && self.behaviour == Some(Behaviour::Equivocate);
+        self.design.broadcast.uses_enclaves() && !self.design.without_tee.contains(member) && !has_given_it_up
     }
 
     /// GST: when the last fault is healed.

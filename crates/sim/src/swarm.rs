@@ -1,19 +1,29 @@
-//! Draws a whole scenario from a seed: the committee, the parameters, the adversary and the faults.
+//! Draws a whole scenario from a seed: the committee, the design, the parameters, the adversary and the faults.
 
 use std::panic;
 
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{Rng, SeedableRng};
 use rorqual_protocol::{Shares, Tuning};
-use rorqual_types::{MemberId, MemberSet};
+use rorqual_types::{Broadcast, MemberId, MemberSet, Order};
 
 use crate::faults::Fault;
 use crate::network::Weather;
-use crate::{Behaviour, Delays, Random, Report, Scenario};
+use crate::{Behaviour, Delays, Design, Random, Report, Scenario};
 
-/// Runs one seed. A panic is a failure like any other.
-pub fn run(seed: u64) -> Result<Report, Vec<String>> {
-    match panic::catch_unwind(|| crate::run(scenario(seed), |_| ())) {
+/// Those that any design can draw. The rest are for members without an enclave, or beside them.
+const COMMON_BEHAVIOURS: usize = 14;
+
+/// What a seed does not draw.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Pinned {
+    pub broadcast: Option<Broadcast>,
+    pub order: Option<Order>,
+}
+
+/// A panic is a failure like any other.
+pub fn run(scenario: Scenario) -> Result<Report, Vec<String>> {
+    match panic::catch_unwind(|| crate::run(scenario, |_| ())) {
         Ok(report) if report.safe => Ok(report),
         Ok(report) => Err(report.violations),
         Err(_) => Err(vec!["it panicked".into()]),
@@ -24,7 +34,43 @@ fn pick<T: Copy>(random: &mut Random, choices: &[T]) -> T {
     *choices.choose(random).expect("there are choices")
 }
 
-pub fn scenario(seed: u64) -> Scenario {
+pub fn scenario(seed: u64, pinned: Pinned) -> Scenario {
+    let mut scenario = default_design(seed);
+    draw_design(&mut Random::seed_from_u64(seed ^ u64::MAX >> 1), &mut scenario, pinned);
+    scenario
+}
+
+fn draw_design(random: &mut Random, scenario: &mut Scenario, pinned: Pinned) {
+    use Broadcast::{Avid, Bracha, Pull, Rorqual};
+    let broadcast = pinned.broadcast.unwrap_or(pick(random, &[Rorqual, Rorqual, Rorqual, Pull, Bracha, Avid]));
+    let order = pinned.order.unwrap_or(pick(random, &Order::ALL));
+    let odds = if broadcast.uses_enclaves() { pick(random, &[0.0, 0.0, 0.3, 0.3, 0.6, 1.0]) } else { 1.0 };
+    let mut without_tee = members(scenario).into_iter().filter(|_| random.random_bool(odds)).collect();
+
+    if let Some(behaviour) = &mut scenario.behaviour {
+        if odds > 0.0 && random.random_ratio(1, 4) {
+            *behaviour = pick(random, &Behaviour::NAMES[COMMON_BEHAVIOURS..]).1;
+        }
+        if behaviour.needs_enclave() && !broadcast.uses_enclaves() {
+            *behaviour = Behaviour::Equivocate;
+        } else if behaviour.needs_enclave() {
+            without_tee = without_tee - scenario.faulty;
+        }
+        scenario.tolerates_broken_enclaves = *behaviour == Behaviour::StolenKey;
+    }
+    scenario.design = Design { broadcast, order, without_tee };
+
+    let may_switch = broadcast.uses_enclaves() && odds > 0.0;
+    for (time_us, fault) in std::mem::take(&mut scenario.faults) {
+        if let (Fault::Start(member), true) = (fault, may_switch && random.random_ratio(1, 4)) {
+            scenario.faults.push((time_us, Fault::SwitchMode(member)));
+        }
+        scenario.faults.push((time_us, fault));
+    }
+}
+
+/// All that a seed draws but for the design.
+pub(crate) fn default_design(seed: u64) -> Scenario {
     let random = &mut Random::seed_from_u64(!seed);
     let size = pick(random, &[1, 2, 3, 4, 4, 4, 4, 4, 4, 4, 4, 4, 5, 5, 6, 7]);
     let most_weight = pick(random, &[1, 1, 1, 1, 3]);
@@ -85,7 +131,7 @@ fn draw_faulty(random: &mut Random, scenario: &mut Scenario) {
         }
     }
     if !scenario.faulty.is_empty() && random.random_ratio(3, 4) {
-        let (_, behaviour) = pick(random, &Behaviour::NAMES);
+        let (_, behaviour) = pick(random, &Behaviour::NAMES[..COMMON_BEHAVIOURS]);
         scenario.behaviour = Some(behaviour);
         scenario.tolerates_broken_enclaves = behaviour == Behaviour::StolenKey;
     }

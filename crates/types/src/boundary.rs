@@ -9,7 +9,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
 use crate::codec::{self, Blob, DecodeError, Framed};
-use crate::crypto::{AckTag, Identity, Statement};
+use crate::crypto::{AckTag, Identity, PublicKey, Statement};
 use crate::{Genesis, MemberId, Position, SignedHeader, Term};
 
 /// Its last byte is the version of this format.
@@ -29,7 +29,7 @@ impl Platform {
     }
 }
 
-/// "This enclave signs for this member in this term." Evidence binds it, and hosts echo it.
+/// "This is what seals this member's vertices in this term." Evidence binds it, and hosts echo it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct KeyClaim {
     pub member: MemberId,
@@ -40,20 +40,31 @@ pub struct KeyClaim {
 /// How a member's vertices are sealed for a whole term.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Mode {
-    Enclave { platform: Platform, identity: Identity },
+    Enclave {
+        platform: Platform,
+        identity: Identity,
+    },
+    /// By the other hosts' votes.
+    Host,
 }
 
 impl KeyClaim {
-    pub fn identity(&self) -> &Identity {
+    pub fn identity(&self) -> Option<&Identity> {
         match &self.mode {
-            Mode::Enclave { identity, .. } => identity,
+            Mode::Enclave { identity, .. } => Some(identity),
+            Mode::Host => None,
         }
     }
 
-    pub fn platform(&self) -> Platform {
+    pub fn platform(&self) -> Option<Platform> {
         match self.mode {
-            Mode::Enclave { platform, .. } => platform,
+            Mode::Enclave { platform, .. } => Some(platform),
+            Mode::Host => None,
         }
+    }
+
+    pub fn has_key(&self, key: &PublicKey) -> bool {
+        self.identity().is_some_and(|identity| identity.signing == *key)
     }
 }
 

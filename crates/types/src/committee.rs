@@ -225,6 +225,12 @@ impl Committee {
         }
     }
 
+    /// The member that holds a unit of weight, counting round and round.
+    pub fn owner(&self, unit: u64) -> MemberId {
+        let unit = (unit % u64::from(self.total_weight())) as u32;
+        MemberId(self.bounds.partition_point(|start| *start <= unit) as u16 - 1)
+    }
+
     pub fn weight(&self, members: MemberSet) -> u32 {
         let members = members & self.everyone();
         if self.total_weight() as usize == self.size() {

@@ -28,6 +28,16 @@ pub struct Identity {
 pub trait Scheme: Debug + Send + Sync {
     fn signer(&self, seed: &[u8; 32]) -> Box<dyn Signer>;
     fn verify(&self, key: &PublicKey, message: &Digest, signature: &Signature) -> bool;
+
+    #[cfg(feature = "host")]
+    fn coin(&self) -> &'static dyn crate::coin::Coin {
+        &crate::coin::ThresholdBls
+    }
+
+    #[cfg(feature = "host")]
+    fn vector_commitment(&self) -> &'static dyn crate::avid::VectorCommitment {
+        &crate::avid::Pedersen
+    }
 }
 
 pub trait Signer: Send + Sync {

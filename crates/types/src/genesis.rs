@@ -23,13 +23,66 @@ pub struct Genesis {
     pub settings: Vec<Setting>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-// Borsh refuses a list of a type without size.
-#[repr(u8)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
 pub enum Setting {
     /// Accept enclaves that have no hardware behind them.
     AllowSoftwareEnclaves,
+    Broadcast(Broadcast),
+    /// Order by Bullshark. The coin's key has a point for each coefficient of the dealer's polynomial, f+1 in all.
+    Bullshark {
+        coin_key: Vec<CoinPoint>,
+    },
 }
+
+/// How a vertex reaches the members, and becomes the only one in its slot.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
+pub enum Broadcast {
+    /// Signed by an enclave. A member without one uses `Pull`.
+    #[default]
+    Rorqual,
+    Pull,
+    Bracha,
+    Avid,
+}
+
+impl Broadcast {
+    pub const ALL: [Self; 4] = [Self::Rorqual, Self::Pull, Self::Bracha, Self::Avid];
+
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Rorqual => "rorqual",
+            Self::Pull => "pull",
+            Self::Bracha => "bracha",
+            Self::Avid => "avid",
+        }
+    }
+
+    pub fn uses_enclaves(self) -> bool {
+        self == Self::Rorqual
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Order {
+    #[default]
+    Pipelined,
+    Bullshark,
+}
+
+impl Order {
+    pub const ALL: [Self; 2] = [Self::Pipelined, Self::Bullshark];
+
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Pipelined => "pipelined",
+            Self::Bullshark => "bullshark",
+        }
+    }
+}
+
+/// A compressed point of BLS12-381's G2.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
+pub struct CoinPoint(pub [u8; 96]);
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("`{key}` is out of range; use {allowed}")]
@@ -62,7 +115,33 @@ impl Genesis {
         require((1_000..=60_000_000).contains(&self.delta_us), "delta", "1ms to 60s")?;
         require((2..=1024).contains(&self.collection_depth_rounds), "collection_depth_rounds", "2 to 1024")?;
         require((1..=4096).contains(&self.checkpoint_interval_rounds), "checkpoint_interval_rounds", "1 to 4096")?;
+        let is_dealt = self.coin_key().is_none_or(|key| key.len() == self.committee.max_faulty() as usize + 1);
+        require(is_dealt, "coin_key", "the one that was dealt for these members and weights")?;
         require((1..=1 << 26).contains(&self.duplicate_window), "duplicate_window", "1 to 67108864")
+    }
+
+    /// Keeps the settings in one order and without defaults, so that the same choices give the same hash.
+    pub fn set(&mut self, setting: Setting) {
+        self.settings.retain(|old| core::mem::discriminant(old) != core::mem::discriminant(&setting));
+        if setting != Setting::Broadcast(Broadcast::default()) {
+            self.settings.push(setting);
+            self.settings.sort();
+        }
+    }
+
+    pub fn broadcast(&self) -> Broadcast {
+        let chosen = |setting: &Setting| if let Setting::Broadcast(it) = setting { Some(*it) } else { None };
+        self.settings.iter().find_map(chosen).unwrap_or_default()
+    }
+
+    pub fn coin_key(&self) -> Option<&[CoinPoint]> {
+        self.settings
+            .iter()
+            .find_map(|it| if let Setting::Bullshark { coin_key } = it { Some(&coin_key[..]) } else { None })
+    }
+
+    pub fn order(&self) -> Order {
+        if self.coin_key().is_some() { Order::Bullshark } else { Order::Pipelined }
     }
 
     pub fn allows_software_enclaves(&self) -> bool {

@@ -12,13 +12,13 @@ pub fn transaction_id(transaction: &[u8]) -> TransactionId {
     Digest(Sha256::digest(transaction).into())
 }
 
-#[cfg(not(feature = "lanes"))]
+#[cfg(not(feature = "host"))]
 pub(crate) fn transaction_ids(transactions: &[&[u8]]) -> Vec<TransactionId> {
     transactions.iter().copied().map(transaction_id).collect()
 }
 
 /// Lanes pay only when all are full for the same number of blocks, so transactions are grouped by that.
-#[cfg(feature = "lanes")]
+#[cfg(feature = "host")]
 pub(crate) fn transaction_ids(transactions: &[&[u8]]) -> Vec<TransactionId> {
     const LANES: usize = 32;
     let blocks = |index: &usize| (transactions[*index].len() + 9).div_ceil(64);

@@ -8,9 +8,16 @@
 #![cfg_attr(not(test), deny(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 
 extern crate alloc;
+#[cfg(feature = "host")]
+extern crate std;
 
+#[cfg(feature = "host")]
+pub mod avid;
+mod ballot;
 pub mod boundary;
 pub mod codec;
+#[cfg(feature = "host")]
+pub mod coin;
 pub mod commit;
 mod committee;
 pub mod crypto;
@@ -26,9 +33,10 @@ mod slot;
 mod tests;
 mod vertex;
 
+pub use ballot::{Ballot, Offer};
 pub use committee::{Committee, CommitteeError, MemberId, MemberSet, Seat};
 pub use digest::Digest;
-pub use genesis::{Chain, Genesis, GenesisError, Setting};
+pub use genesis::{Broadcast, Chain, CoinPoint, Genesis, GenesisError, Order, Setting};
 pub use ids::{TransactionId, transaction_id};
 pub use payload::{Payload, PayloadError};
 pub use slot::{Position, Round, Slot, Term};

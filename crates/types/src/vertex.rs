@@ -4,8 +4,9 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
 use crate::codec::{self, Blob, DecodeError, Framed};
+use crate::commit::Certificate;
 use crate::crypto::{PublicKey, Signature, Statement};
-use crate::{Chain, Digest, MemberSet, Payload, Position, Slot};
+use crate::{Ballot, Chain, Digest, MemberSet, Offer, Payload, Position, Slot};
 
 /// An edge that names its target in full.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -26,7 +27,7 @@ pub struct Vertex {
     pub parents_digest: Digest,
     /// Weak edges, and in round 1 the link to the author's latest vertex.
     pub links: Vec<Link>,
-    /// For the ordering rule. The pipelined rule leaves it empty.
+    /// For the ordering rule. Bullshark puts the author's shares of the coin here.
     pub rule_data: Vec<u8>,
 }
 
@@ -95,12 +96,35 @@ impl SignedHeader {
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Seal {
     Enclave(SignedHeader),
+    /// Only its author's host has signed it, which proves nothing. Each member must see the votes for itself.
+    Host(Offer),
+    Votes(Certificate<Ballot>),
 }
 
 impl Seal {
     pub fn digest(&self) -> Digest {
         match self {
             Self::Enclave(signed) => signed.header.digest,
+            Self::Host(Offer { ballot, .. }) | Self::Votes(Certificate { statement: ballot, .. }) => ballot.digest,
+        }
+    }
+
+    pub fn header(&self) -> Option<&SignedHeader> {
+        match self {
+            Self::Enclave(signed) => Some(signed),
+            Self::Host(_) | Self::Votes(_) => None,
+        }
+    }
+
+    /// A certificate holds one if the author is among its signers.
+    pub fn offer(&self) -> Option<Offer> {
+        match self {
+            Self::Enclave(_) => None,
+            Self::Host(offer) => Some(*offer),
+            Self::Votes(Certificate { statement: ballot, signatures }) => {
+                let (_, signature) = signatures.iter().find(|(signer, _)| *signer == ballot.slot.author)?;
+                Some(Offer { ballot: *ballot, signature: *signature })
+            }
         }
     }
 }

@@ -70,6 +70,11 @@ pub struct Status {
     pub damage: Option<String>,
     #[serde(with = "hex_digest")]
     pub genesis: Digest,
+    /// These two are empty from a member whose version has only the defaults.
+    #[serde(default)]
+    pub broadcast: String,
+    #[serde(default)]
+    pub order: String,
     pub mempool: Mempool,
     pub members: Vec<MemberStatus>,
 }
@@ -93,6 +98,14 @@ pub struct MemberStatus {
     pub round: Option<Round>,
     pub anchor: bool,
     pub late: Option<Late>,
+    pub equivocated: Option<Equivocated>,
+}
+
+/// Where its host first signed two vertices for one slot. At most one of them is ordered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Equivocated {
+    pub term: Term,
+    pub round: Round,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

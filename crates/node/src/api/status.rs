@@ -9,7 +9,7 @@ use rorqual_enclave::SOFTWARE_WARNING;
 use rorqual_protocol::{Activity, Halt, LateEvidence, Lateness, Member, PeerView};
 use rorqual_types::boundary::Platform;
 
-use super::model::{Evidence, Late, MemberStatus, Mempool, Status};
+use super::model::{Equivocated, Evidence, Late, MemberStatus, Mempool, Status};
 use super::proof::BrokenEnclave;
 use super::{Api, ApiError, Finality};
 
@@ -27,6 +27,8 @@ pub(super) async fn status(State(api): State<Arc<Api>>) -> Result<Json<Status>, 
         state: describe(&view.activity).0.into(),
         halted: shown.halt.map(|halt| halt.to_string()),
         damage: api.reader.damage(),
+        broadcast: api.config.chain.genesis().broadcast().name().into(),
+        order: api.config.chain.genesis().order().name().into(),
         genesis: api.config.chain.hash(),
         mempool: Mempool { transactions: view.mempool_transactions, bytes: view.mempool_bytes },
         members: view.members.into_iter().map(member_status).collect(),
@@ -41,7 +43,9 @@ fn describe(activity: &Activity) -> (&'static str, &'static str) {
     match activity {
         Activity::Signing => ("signing", "it is signing"),
         Activity::NoQuorum => ("no_quorum", "it has links to less than a quorum"),
-        Activity::AwaitingKey => ("awaiting_key", "its enclave has no certified key in this term yet"),
+        Activity::AwaitingKey => {
+            ("awaiting_key", "its enclave's key, or its lack of one, is not certified in this term yet")
+        }
         Activity::CatchingUp => ("catching_up", "it is catching up"),
         Activity::Recovering => ("recovering", "it has lost stored data, and waits for a new term"),
         Activity::Halted(_) => ("halted", "it has halted"),
@@ -71,6 +75,7 @@ fn member_status(peer: PeerView) -> MemberStatus {
         round: peer.latest_vertex.map(|position| position.round),
         anchor: peer.is_anchor,
         late: peer.late.map(late),
+        equivocated: peer.equivocated.map(|at| Equivocated { term: at.term, round: at.round }),
     }
 }
 

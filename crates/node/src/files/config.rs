@@ -8,10 +8,10 @@ use rorqual_protocol::{Shares, Tuning};
 use rorqual_store::Retention;
 use toml::Value;
 
-use super::document::{FORMAT_VERSION, Section, integer, string};
+use super::document::{FORMAT_VERSION, Section, boolean, integer, string};
 use super::units::{format_size, parse_duration, parse_size};
 
-const KEYS: &[&str] = &["peer_listen", "api_listen", "rho_rounds", "shares", "mempool_size", "retention"];
+const KEYS: &[&str] = &["peer_listen", "api_listen", "enclave", "rho_rounds", "shares", "mempool_size", "retention"];
 
 /// The least has room for the largest transaction.
 const MEMPOOL_BYTES: std::ops::RangeInclusive<u64> = 2 << 20..=64 << 30;
@@ -20,13 +20,15 @@ const MEMPOOL_BYTES: std::ops::RangeInclusive<u64> = 2 << 20..=64 << 30;
 pub struct MemberConfig {
     pub peer_listen: SocketAddr,
     pub api_listen: SocketAddr,
+    /// It matters only to the broadcast that uses enclaves.
+    pub enclave: bool,
     pub tuning: Tuning,
     pub retention: Retention,
 }
 
 impl MemberConfig {
     pub fn new(peer_listen: SocketAddr, api_listen: SocketAddr) -> Self {
-        Self { peer_listen, api_listen, tuning: Tuning::default(), retention: Retention::default() }
+        Self { peer_listen, api_listen, enclave: true, tuning: Tuning::default(), retention: Retention::default() }
     }
 
     pub(super) fn read(path: &Path) -> Result<Self> {
@@ -37,6 +39,7 @@ impl MemberConfig {
             return Err(file.error("api_listen", "is the same as `peer_listen`", "give it another port"));
         }
 
+        let enclave = file.field("enclave", "write true or false, without quotes").optional(boolean)?.unwrap_or(true);
         let defaults = Tuning::default();
         let rho_rounds =
             file.field("rho_rounds", "use 1 to 1000000").optional(|value| integer(value, 1..=1_000_000))?;
@@ -58,11 +61,11 @@ impl MemberConfig {
                 .field("age", r#"write age = "30days", or remove it to set no limit"#)
                 .optional(|value| above_zero(parse_duration(string(value)?)?))?,
         };
-        Ok(Self { peer_listen, api_listen, tuning, retention })
+        Ok(Self { peer_listen, api_listen, enclave, tuning, retention })
     }
 
     pub(super) fn render(&self) -> String {
-        let Self { peer_listen, api_listen, tuning, retention } = self;
+        let Self { peer_listen, api_listen, enclave, tuning, retention } = self;
         let rho_rounds = tuning.rho_rounds;
         let shares = match tuning.shares {
             Shares::Adaptive => "adaptive",
@@ -84,6 +87,10 @@ peer_listen = "{peer_listen}"
 
 # Where it hears clients. The API has neither TLS nor authentication, so put a proxy in front before opening it up.
 api_listen = "{api_listen}"
+
+# Whether it has an enclave, if the genesis's broadcast uses them. Without one, its vertices need the others' votes.
+# A change takes effect in the next term, which the member asks for.
+enclave = {enclave}
 
 # For how many rounds a member stays marked late.
 rho_rounds = {rho_rounds}

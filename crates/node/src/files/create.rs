@@ -7,12 +7,14 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use rorqual_store::Store;
+use rorqual_types::coin::{Coin, ThresholdBls};
 use rorqual_types::crypto::{Curve25519, Scheme};
-use rorqual_types::{Committee, Genesis, MemberId, Seat};
+use rorqual_types::{Committee, Genesis, MemberId, Order, Seat, Setting};
 use zeroize::Zeroizing;
 
+use super::key::Secrets;
 use super::units::parse_address;
-use super::{CONFIG_FILE, DATA_FOLDER, GENESIS_FILE, KEY_FILE, MemberConfig, genesis, key, member_path};
+use super::{CONFIG_FILE, DATA_FOLDER, GENESIS_FILE, KEY_FILE, MemberConfig, genesis, member_path};
 
 pub struct NewMember {
     /// `HOST:PORT`, where the others dial it.
@@ -22,13 +24,26 @@ pub struct NewMember {
 
 /// Makes a key for each member, and writes the genesis and the members' folders into `network`. It overwrites
 /// nothing, and removes what it wrote if it fails. `adjust` changes the default genesis.
-pub fn create_network(network: &Path, members: &[NewMember], adjust: impl FnOnce(&mut Genesis)) -> Result<Genesis> {
+pub fn create_network(
+    network: &Path,
+    members: &[NewMember],
+    order: Order,
+    adjust: impl FnOnce(&mut Genesis),
+) -> Result<Genesis> {
     let seeds = members.iter().map(|_| random()).collect::<Result<Vec<_>>>()?;
     let seats = members.iter().zip(&seeds).map(|(member, seed)| {
         Ok(Seat { identity: Curve25519.signer(seed).identity(), weight: 1, address: parse_address(&member.address)? })
     });
     let mut genesis = Genesis::new(*random()?, Committee::new(seats.collect::<Result<_>>()?)?);
     adjust(&mut genesis);
+    let mut secrets: Vec<_> = seeds.into_iter().map(|seed| Secrets { seed, coin: Vec::new() }).collect();
+    if order == Order::Bullshark {
+        let dealing = ThresholdBls.deal(&genesis.committee, &*random()?).context("cannot deal the coin")?;
+        for (member, secrets) in genesis.committee.members().zip(&mut secrets) {
+            secrets.coin = dealing.secrets_of(&genesis.committee, member);
+        }
+        genesis.set(Setting::Bullshark { coin_key: dealing.key });
+    }
     genesis.validate()?;
 
     for path in (0..members.len()).map(|index| member_path(network, index)).chain([network.join(GENESIS_FILE)]) {
@@ -39,7 +54,7 @@ pub fn create_network(network: &Path, members: &[NewMember], adjust: impl FnOnce
         );
     }
     let mut created = Vec::new();
-    if let Err(error) = write_network(network, &genesis, members, &seeds, &mut created) {
+    if let Err(error) = write_network(network, &genesis, members, &secrets, &mut created) {
         for folder in created {
             let _ = fs::remove_dir_all(folder);
         }
@@ -52,16 +67,16 @@ fn write_network(
     network: &Path,
     genesis: &Genesis,
     members: &[NewMember],
-    seeds: &[Zeroizing<[u8; 32]>],
+    secrets: &[Secrets],
     created: &mut Vec<PathBuf>,
 ) -> Result<()> {
     fs::create_dir_all(network).with_context(|| format!("cannot create {}", network.display()))?;
     let genesis_text = genesis::render(genesis);
-    for (index, (member, seed)) in members.iter().zip(seeds).enumerate() {
+    for (index, (member, secrets)) in members.iter().zip(secrets).enumerate() {
         let folder = member_path(network, index);
         DirBuilder::new().mode(0o700).create(&folder).with_context(|| format!("cannot create {}", folder.display()))?;
         created.push(folder.clone());
-        write_new(&folder.join(KEY_FILE), &key::render(seed), 0o600)?;
+        write_new(&folder.join(KEY_FILE), &secrets.render(), 0o600)?;
         write_new(&folder.join(CONFIG_FILE), &member.config.render(), 0o644)?;
         write_new(&folder.join(GENESIS_FILE), &genesis_text, 0o644)?;
         Store::create(&folder.join(DATA_FOLDER), genesis.hash(), MemberId(index as u16))?;

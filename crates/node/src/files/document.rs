@@ -116,9 +116,24 @@ pub fn integer<T: TryFrom<i64> + PartialOrd>(value: &Value, range: RangeInclusiv
     T::try_from(number).ok().filter(|number| range.contains(number)).ok_or_else(|| anyhow!("{number} is out of range"))
 }
 
-pub fn hex32(value: &Value) -> Result<[u8; 32]> {
+pub fn boolean(value: &Value) -> Result<bool> {
+    value.as_bool().context("it is not a boolean")
+}
+
+/// One of several words, in any case.
+pub fn choice<T: Copy>(value: &Value, choices: &[T], name: impl Fn(T) -> &'static str) -> Result<T> {
+    let given = string(value)?;
+    let found = choices.iter().find(|choice| name(**choice).eq_ignore_ascii_case(given));
+    found.copied().with_context(|| format!("there is no {given:?}"))
+}
+
+pub fn list<T>(value: &Value, item: impl Fn(&Value) -> Result<T>) -> Result<Vec<T>> {
+    value.as_array().context("it is not a list in square brackets")?.iter().map(item).collect()
+}
+
+pub fn hex_bytes<const BYTES: usize>(value: &Value) -> Result<[u8; BYTES]> {
     let bytes = Zeroizing::new(text::parse_hex(string(value)?)?);
-    bytes[..].try_into().map_err(|_| anyhow!("it has {} hex digits, not 64", bytes.len() * 2))
+    bytes[..].try_into().map_err(|_| anyhow!("it has {} hex digits, not {}", bytes.len() * 2, BYTES * 2))
 }
 
 /// Names the line and its key, but never quotes a value, which may be a secret.

@@ -3,16 +3,19 @@
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use rorqual_types::crypto::{ExchangeKey, Identity, PublicKey};
-use rorqual_types::{Committee, Genesis, Seat, Setting};
+use rorqual_types::{Broadcast, CoinPoint, Committee, Genesis, Order, Seat, Setting};
 
-use super::document::{FORMAT_VERSION, Section, hex32, integer, string};
+use super::document::{FORMAT_VERSION, Section, boolean, choice, hex_bytes, integer, list, string};
 use super::units::{parse_address, parse_duration};
 
 const KEYS: &[&str] = &[
     "nonce",
     "allow_software_enclaves",
+    "broadcast",
+    "order",
+    "coin_key",
     "delta",
     "collection_depth_rounds",
     "checkpoint_interval_rounds",
@@ -22,30 +25,65 @@ const KEYS: &[&str] = &[
 const MEMBER_KEYS: &[&str] = &["address", "weight", "signing_key", "exchange_key"];
 const COPY_HEX: &str = "copy its 64 hex digits from another member's genesis";
 
-/// Every key is required, so that a later change of default cannot change a chain.
+/// No key has a default that could change, since that would change a chain. Without `broadcast` and `order` it is
+/// always "rorqual" and "pipelined".
 pub fn read_genesis(path: &Path) -> Result<Genesis> {
     let mut file = Section::open(path, KEYS)?;
     let seats = file.tables("member", MEMBER_KEYS)?.iter_mut().map(read_seat).collect::<Result<_>>()?;
     let committee = Committee::new(seats).map_err(|error| file.error("member", "is wrong", error))?;
-    let allows_software = file
-        .field("allow_software_enclaves", "write true or false, without quotes")
-        .required(|value| value.as_bool().context("it is not a boolean"))?;
+    let allows_software =
+        file.field("allow_software_enclaves", "write true or false, without quotes").required(boolean)?;
     let delta = file.field("delta", r#"write delta = "200ms""#).required(|value| parse_duration(string(value)?))?;
     let mut count = |key, example: u32| {
         file.field(key, &format!("write {key} = {example}")).required(|value| integer(value, 0..=u32::MAX))
     };
     let defaults = Genesis::new([0; 32], committee);
-    let genesis = Genesis {
+    let mut genesis = Genesis {
         collection_depth_rounds: count("collection_depth_rounds", defaults.collection_depth_rounds)?,
         checkpoint_interval_rounds: count("checkpoint_interval_rounds", defaults.checkpoint_interval_rounds)?,
         duplicate_window: count("duplicate_window", defaults.duplicate_window)?,
-        nonce: file.field("nonce", COPY_HEX).required(hex32)?,
+        nonce: file.field("nonce", COPY_HEX).required(hex_bytes)?,
         delta_us: delta.as_micros().try_into().unwrap_or(u64::MAX),
         settings: Vec::from_iter(allows_software.then_some(Setting::AllowSoftwareEnclaves)),
         committee: defaults.committee,
     };
+    read_design(&mut file, &mut genesis)?;
     genesis.validate().map_err(|error| file.error(error.key, "is out of range", format!("use {}", error.allowed)))?;
     Ok(genesis)
+}
+
+fn read_design(file: &mut Section, genesis: &mut Genesis) -> Result<()> {
+    let broadcast = file
+        .field("broadcast", r#"write "rorqual", "pull", "bracha" or "avid""#)
+        .optional(|value| choice(value, &Broadcast::ALL, Broadcast::name))?;
+    genesis.set(Setting::Broadcast(broadcast.unwrap_or(Broadcast::Rorqual)));
+    let order = file
+        .field("order", r#"write "pipelined" or "bullshark""#)
+        .optional(|value| choice(value, &Order::ALL, Order::name))?;
+    let coin_key = file
+        .field("coin_key", "copy it from another member's genesis")
+        .optional(|value| list(value, |point| hex_bytes(point).map(CoinPoint)))?;
+    match (order.unwrap_or(Order::Pipelined), coin_key) {
+        (Order::Pipelined, None) => {}
+        (Order::Bullshark, Some(coin_key)) => genesis.set(Setting::Bullshark { coin_key }),
+        (Order::Pipelined, Some(_)) => return Err(file.error("coin_key", "is only for Bullshark", "remove it")),
+        (Order::Bullshark, None) => {
+            return Err(file.error("coin_key", "is missing", "`rorqual init --order bullshark` deals a coin"));
+        }
+    }
+    Ok(())
+}
+
+fn render_coin_key(key: &[CoinPoint]) -> String {
+    let points: String = key.iter().map(|point| format!("    \"{}\",\n", hex::encode(point.0))).collect();
+    format!(
+        r#"
+# The public key of Bullshark's coin. Whoever dealt it can predict it, which can cost liveness on an asynchronous
+# network, and never safety.
+coin_key = [
+{points}]
+"#
+    )
 }
 
 fn read_seat(member: &mut Section) -> Result<Seat> {
@@ -55,8 +93,8 @@ fn read_seat(member: &mut Section) -> Result<Seat> {
             .required(|value| parse_address(string(value)?))?,
         weight: member.field("weight", "write weight = 1").required(|value| integer(value, 1..=u16::MAX))?,
         identity: Identity {
-            signing: PublicKey(member.field("signing_key", COPY_HEX).required(hex32)?),
-            exchange: ExchangeKey(member.field("exchange_key", COPY_HEX).required(hex32)?),
+            signing: PublicKey(member.field("signing_key", COPY_HEX).required(hex_bytes)?),
+            exchange: ExchangeKey(member.field("exchange_key", COPY_HEX).required(hex_bytes)?),
         },
     })
 }
@@ -65,6 +103,8 @@ pub fn render(genesis: &Genesis) -> String {
     let Genesis { collection_depth_rounds, checkpoint_interval_rounds, duplicate_window, .. } = genesis;
     let nonce = hex::encode(genesis.nonce);
     let allows_software = genesis.allows_software_enclaves();
+    let (broadcast, order) = (genesis.broadcast().name(), genesis.order().name());
+    let coin_key = genesis.coin_key().map(render_coin_key).unwrap_or_default();
     let delta = humantime::format_duration(Duration::from_micros(genesis.delta_us));
     let mut text = format!(
         r#"# What the members of one Rorqual network agree on. It holds no secret.
@@ -78,6 +118,12 @@ nonce = "{nonce}"
 # While this is true, every member's operator must be trusted not to tamper with theirs.
 allow_software_enclaves = {allows_software}
 
+# "rorqual" trusts the enclaves of those members that have one. "pull", "bracha" and "avid" use no enclave.
+broadcast = "{broadcast}"
+
+# "pipelined", or "bullshark", which needs a coin that `rorqual init` deals.
+order = "{order}"
+{coin_key}
 # The longest that a message between members should take. Slower members are marked late.
 delta = "{delta}"
 

@@ -1,30 +1,64 @@
-//! A member's secret key.
+//! A member's secret key, and its part of Bullshark's coin.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use rorqual_types::coin::{Coin, CoinSecret, ThresholdBls};
+use rorqual_types::{Genesis, MemberId};
 use zeroize::Zeroizing;
 
-use super::document::{FORMAT_VERSION, Section, hex32};
+use super::document::{FORMAT_VERSION, Section, hex_bytes, list};
 
-pub fn read(path: &Path) -> Result<Zeroizing<[u8; 32]>> {
+const RESTORE: &str = "restore the file from a backup";
+
+pub struct Secrets {
+    pub seed: Zeroizing<[u8; 32]>,
+    pub coin: Vec<CoinSecret>,
+}
+
+pub fn read(path: &Path) -> Result<Secrets> {
     let name = path.display();
     let metadata = fs::metadata(path).with_context(|| format!("cannot read {name}; restore it from a backup"))?;
     ensure!(metadata.permissions().mode() & 0o077 == 0, "{name} is open to other users; run chmod 600 {name}");
-    let mut file = Section::open(path, &["secret_key"])?;
-    file.field("secret_key", "restore the file from a backup").required(hex32).map(Zeroizing::new)
+    let mut file = Section::open(path, &["secret_key", "coin_secrets"])?;
+    let secret = |value: &toml::Value| hex_bytes(value).map(Zeroizing::new);
+    Ok(Secrets {
+        seed: file.field("secret_key", RESTORE).required(secret)?,
+        coin: file.field("coin_secrets", RESTORE).optional(|value| list(value, secret))?.unwrap_or_default(),
+    })
 }
 
-pub fn render(seed: &[u8; 32]) -> Zeroizing<String> {
-    Zeroizing::new(format!(
-        r#"# This member's secret key. Whoever reads it can act as the member, and nothing can replace it.
-# Keep a backup, and keep the file readable by its owner alone.
-version = {FORMAT_VERSION}
+impl Secrets {
+    /// With false shares a member would seem well, and count among the faulty.
+    pub fn fit_coin(&self, genesis: &Genesis, member: MemberId) -> bool {
+        let (Some(key), units, toss) = (genesis.coin_key(), genesis.committee.units(member), genesis.hash()) else {
+            return true;
+        };
+        units.len() == self.coin.len()
+            && units.zip(&self.coin).all(|(unit, secret)| {
+                ThresholdBls
+                    .share(secret, &toss)
+                    .is_some_and(|share| ThresholdBls.verify_share(key, unit, &toss, &share))
+            })
+    }
 
-secret_key = "{}"
-"#,
-        *Zeroizing::new(hex::encode(seed))
-    ))
+    pub fn render(&self) -> Zeroizing<String> {
+        let hex = |secret: &[u8; 32]| Zeroizing::new(hex::encode(secret));
+        // With room for all, so that growing leaves no copy behind.
+        let mut text = Zeroizing::new(String::with_capacity(512 + 80 * self.coin.len()));
+        text.push_str(&format!(
+            "# This member's secret key. Whoever reads it can act as the member, and nothing can replace it.\n\
+             # Keep a backup, and keep the file readable by its owner alone.\n\
+             version = {FORMAT_VERSION}\n\n"
+        ));
+        text.extend(["secret_key = \"", &hex(&self.seed), "\"\n"]);
+        if !self.coin.is_empty() {
+            text.push_str("\n# Its part of Bullshark's coin: one for each unit of its weight.\ncoin_secrets = [\n");
+            self.coin.iter().for_each(|secret| text.extend(["    \"", &hex(secret), "\",\n"]));
+            text.push_str("]\n");
+        }
+        text
+    }
 }

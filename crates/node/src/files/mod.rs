@@ -16,6 +16,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use rorqual_protocol::Tuning;
 pub use rorqual_store::Retention;
+use rorqual_types::coin::CoinSecret;
 use rorqual_types::crypto::{Curve25519, Scheme};
 use rorqual_types::{Genesis, MemberId};
 use zeroize::Zeroizing;
@@ -41,6 +42,8 @@ pub struct MemberFolder {
     pub genesis: Genesis,
     pub member: MemberId,
     pub seed: Zeroizing<[u8; 32]>,
+    pub coin_secrets: Vec<CoinSecret>,
+    pub has_enclave: bool,
     pub peer_listen: SocketAddr,
     pub api_listen: SocketAddr,
     pub tuning: Tuning,
@@ -55,15 +58,15 @@ impl MemberFolder {
             ensure!(!first.is_dir(), "{} holds a network; name one member, as in {}", path.display(), first.display());
             bail!("{} does not exist; name a member's folder, which `rorqual init` makes", config_path.display());
         }
-        let MemberConfig { peer_listen, api_listen, tuning, retention } = MemberConfig::read(&config_path)?;
+        let MemberConfig { peer_listen, api_listen, enclave, tuning, retention } = MemberConfig::read(&config_path)?;
 
         let genesis_path = path.join(GENESIS_FILE);
         let genesis = read_genesis(&genesis_path)?;
         check_against_original(path, &genesis)?;
 
         let key_path = path.join(KEY_FILE);
-        let seed = key::read(&key_path)?;
-        let identity = Curve25519.signer(&seed).identity();
+        let secrets = key::read(&key_path)?;
+        let identity = Curve25519.signer(&secrets.seed).identity();
         let member =
             genesis.committee.seats().iter().position(|seat| seat.identity == identity).with_context(|| {
                 format!(
@@ -77,7 +80,28 @@ impl MemberFolder {
             })?;
 
         let (path, data, member) = (path.to_owned(), path.join(DATA_FOLDER), MemberId(member as u16));
-        Ok(Self { path, data, genesis, member, seed, peer_listen, api_listen, tuning, retention })
+        ensure!(
+            secrets.fit_coin(&genesis, member),
+            "{}: `coin_secrets` is not member {member}'s part of the `coin_key` in {}; restore both as they were \
+             dealt, with the same weights",
+            key_path.display(),
+            genesis_path.display(),
+        );
+        let key::Secrets { seed, coin: coin_secrets } = secrets;
+        let has_enclave = enclave && genesis.broadcast().uses_enclaves();
+        Ok(Self {
+            path,
+            data,
+            genesis,
+            member,
+            seed,
+            coin_secrets,
+            has_enclave,
+            peer_listen,
+            api_listen,
+            tuning,
+            retention,
+        })
     }
 }
 

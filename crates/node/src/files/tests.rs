@@ -4,7 +4,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
 use rorqual_protocol::Shares;
-use rorqual_types::Setting;
+use rorqual_types::{Broadcast, Order, Setting};
 use tempfile::TempDir;
 
 use super::*;
@@ -19,7 +19,7 @@ fn members() -> Vec<NewMember> {
 fn network() -> (TempDir, PathBuf, Genesis) {
     let root = TempDir::new().unwrap();
     let allow_software = |genesis: &mut Genesis| genesis.settings.push(Setting::AllowSoftwareEnclaves);
-    let genesis = create_network(root.path(), &members(), allow_software).unwrap();
+    let genesis = create_network(root.path(), &members(), Order::Pipelined, allow_software).unwrap();
     let folder = member_path(root.path(), 1);
     (root, folder, genesis)
 }
@@ -142,7 +142,12 @@ fn a_key_is_private_and_never_overwritten_or_quoted() {
     assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o600);
 
     fs::remove_file(root.path().join(GENESIS_FILE)).unwrap();
-    assert!(create_network(root.path(), &members(), |_| ()).unwrap_err().to_string().contains("never overwritten"));
+    assert!(
+        create_network(root.path(), &members(), Order::Pipelined, |_| ())
+            .unwrap_err()
+            .to_string()
+            .contains("never overwritten")
+    );
     assert!(fs::read_to_string(&path).unwrap().contains(&secret));
 
     edit(&path, "secret_key = \"", "secret_key = ");

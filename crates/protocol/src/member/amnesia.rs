@@ -1,5 +1,5 @@
-//! A member that has lost stored data may have voted in ways that it cannot link to. It signs no vertex and echoes
-//! no key until it holds a certified checkpoint of a term that began after the loss.
+//! A member that has lost stored data may have voted in ways that it cannot link to. It signs no vertex or vote and
+//! echoes no key until it holds a certified checkpoint of a term that began after the loss.
 
 use rorqual_types::{MemberId, MemberSet, Position, Term};
 
@@ -96,6 +96,8 @@ impl Member {
         self.setup.echoes_from = term + 1;
         self.remember(Fact::EchoesFrom(term + 1));
         self.remember(Fact::Amnesia(false));
+        self.voting.look_again();
+        self.wake_at(self.now.monotonic_us);
         self.step.notice(format!("recovered from the loss of stored data, in term {term}"));
     }
 }

@@ -1,16 +1,18 @@
 //! Passing on a share of each vertex, as a receipt or with its body, and rebuilding a vertex from n−2f shares.
+//!
+//! A vertex that votes have sealed has no shares. The proof of its seal goes where a share's body would.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use rorqual_types::erasure::Share;
 use rorqual_types::limits::MAX_FRAME_BYTES;
-use rorqual_types::{MemberId, MemberSet, Position, Seal, SignedHeader, SignedVertex, Slot};
+use rorqual_types::{MemberId, MemberSet, Position, SignedHeader, SignedVertex, Slot};
 
 use super::Member;
 use crate::message::MAX_LIST;
 use crate::task::{Task, Work};
-use crate::{Action, Message, Rule, Shares};
+use crate::{Action, Message, Rule, Shares, broadcast};
 
 /// A body up to this size adds little to the header and path that travel with its share.
 const SMALL_BODY_BYTES: u32 = 256;
@@ -107,7 +109,7 @@ impl Dispersal {
 }
 
 impl Member {
-    fn is_in_window(&self, position: Position) -> bool {
+    pub(super) fn is_in_window(&self, position: Position) -> bool {
         position >= self.dag.floor()
             && position.term <= self.terms.entered + 1
             && position.round <= self.dag.top_round(position.term) + WINDOW_ROUNDS
@@ -141,7 +143,7 @@ impl Member {
 
     /// However the vertex arrived, or a rebuilt or pulled one would never have n−f shares.
     pub(super) fn pass_on(&mut self, vertex: &Arc<SignedVertex>) {
-        let (slot, Seal::Enclave(header)) = (vertex.slot(), &vertex.seal);
+        let (slot, header) = (vertex.slot(), vertex.seal.header());
         self.dispersal.end_gathering(slot);
         if !self.is_in_window(slot.position) {
             return;
@@ -149,20 +151,30 @@ impl Member {
         self.dispersal.unsent_receipts.entry(slot.position).or_default().insert(slot.author);
 
         let lacking = self.connected - self.dispersal.holders(slot);
-        let at_once = if self.config.tuning.shares == Shares::Eager {
+        let at_once = if self.config.tuning.shares == Shares::Eager && header.is_some() {
             self.connected.without(slot.author)
-        } else if header.header.body_bytes <= SMALL_BODY_BYTES && !self.is_syncing() {
+        } else if header.is_some_and(|it| it.header.body_bytes <= SMALL_BODY_BYTES) && !self.is_syncing() {
             lacking
         } else {
             let asked = &self.dispersal.bodies_until_us[slot.author.index()];
             lacking.filter(|peer| asked.get(&peer).is_some_and(|until_us| self.now.monotonic_us < *until_us))
         };
-        if !at_once.is_empty() {
+        if header.is_none() && !at_once.is_empty() {
+            // It may hold this member's own vote, which is not to leave before it is on disk.
+            broadcast::proof(&vertex.seal).into_iter().for_each(|proof| self.step.send_once_stored(at_once, proof));
+        } else if !at_once.is_empty() {
             let work = Work::Share { slot, vertex: Some(Arc::clone(vertex)), to: at_once };
             self.step.actions.push(Action::Task(Task(work)));
         }
         if !at_once.includes(lacking) && !self.is_syncing() {
             self.dispersal.graces.push_back((self.after_deltas(1), slot));
+        }
+    }
+
+    pub(super) fn send_proof(&mut self, slot: Slot, to: MemberId) {
+        match self.intake.parked(slot).and_then(|vertex| broadcast::proof(&vertex.seal)) {
+            Some(proof) => self.step.send_once_stored(MemberSet::only(to), proof),
+            None => self.on_votes_request(to, vec![slot]),
         }
     }
 
@@ -187,8 +199,7 @@ impl Member {
             return;
         }
         self.on_receipt(from, slot);
-        let is_certified =
-            self.setup.key(slot.position.term, slot.author).is_some_and(|key| key.identity().signing == header.key);
+        let is_certified = self.setup.key(slot.position.term, slot.author).is_some_and(|key| key.has_key(&header.key));
         let bytes = share.shards.len() + SHARE_OVERHEAD_BYTES;
         if self.holds(slot) || !is_certified || self.dispersal.share_bytes[from.index()] + bytes > SHARE_QUOTA_BYTES {
             return;

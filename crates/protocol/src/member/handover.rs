@@ -72,7 +72,7 @@ impl Member {
         if load.is_empty() || !self.config.obeys(Rule::Handover) {
             return;
         }
-        let anchors = self.orderer.schedule().members();
+        let anchors = self.orderer.rule().members();
         let mut to = MemberSet::EMPTY;
         for among in [self.connected & anchors, self.connected] {
             while !self.config.committee().has_correct(to)

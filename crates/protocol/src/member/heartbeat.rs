@@ -39,9 +39,14 @@ impl Member {
         let to = MemberSet::only(peer);
         self.repeat(to);
         self.repeat_echoes(peer);
-        if let Some(vertex) = self.proposer.latest_sent.as_ref().filter(|_| self.halt.is_none()) {
+        if self.halt.is_some() {
+            return;
+        }
+        // One that votes have sealed is pulled, since the status names it.
+        if let Some(vertex) = self.proposer.latest_sent.as_ref().filter(|vertex| vertex.seal.header().is_some()) {
             self.step.send_once_stored(to, Message::Vertex(Arc::clone(vertex)));
         }
+        self.send_offer(to);
     }
 
     fn repeat(&mut self, to: MemberSet) {

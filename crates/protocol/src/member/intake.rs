@@ -1,8 +1,10 @@
-//! A vertex's way into the DAG: its key is checked, then it is parked until its edges are satisfied.
+//! A vertex's way into the DAG: its seal is checked, then it is parked until its edges are satisfied.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
+use rorqual_types::boundary::Mode;
+use rorqual_types::codec::Framed;
 use rorqual_types::limits::MAX_FRAME_BYTES;
 use rorqual_types::{MemberId, MemberSet, Position, Seal, SignedHeader, SignedVertex, Slot, Term, TransactionId};
 
@@ -11,12 +13,16 @@ use crate::dag::{Edges, Node};
 use crate::message::Equivocation;
 use crate::{Halt, Message, Record, Rule};
 
-/// Of parked vertices, shared evenly among their authors. The same again for vertices that await a key.
+/// Of parked vertices, shared evenly among their authors. The same again for vertices that await a key, and votes.
 const PARKING_BYTES: usize = 96 << 20;
 /// Counted for each vertex beyond its size, which bounds their number too.
 const VERTEX_OVERHEAD_BYTES: usize = 16 << 10;
 /// For a key certificate, or for an answer about a mismatch.
 const PATIENCE_DELTAS: u64 = 10;
+
+pub(super) fn quota_bytes(size: usize) -> usize {
+    (PARKING_BYTES / size).clamp(MAX_FRAME_BYTES, 3 * MAX_FRAME_BYTES)
+}
 
 pub(super) struct Arrival {
     pub from: MemberId,
@@ -27,13 +33,8 @@ pub(super) struct Arrival {
 }
 
 impl Arrival {
-    fn header(&self) -> &SignedHeader {
-        let Seal::Enclave(header) = &self.vertex.seal;
-        header
-    }
-
-    fn cost_bytes(&self) -> usize {
-        self.header().header.body_bytes as usize + size_of_val(&*self.ids) + VERTEX_OVERHEAD_BYTES
+    pub fn cost_bytes(&self) -> usize {
+        self.vertex.encoded_len() + size_of_val(&*self.ids) + VERTEX_OVERHEAD_BYTES
     }
 
     fn key_place(&self) -> (Term, MemberId) {
@@ -73,7 +74,7 @@ impl Intake {
             parked: BTreeMap::new(),
             parked_bytes: vec![0; size],
             keyless: (0..size).map(|_| Keyless::default()).collect(),
-            quota_bytes: (PARKING_BYTES / size).clamp(MAX_FRAME_BYTES, 3 * MAX_FRAME_BYTES),
+            quota_bytes: quota_bytes(size),
             is_stale: false,
         }
     }
@@ -116,35 +117,63 @@ impl Member {
     }
 
     pub(super) fn on_vertex(&mut self, arrival: Arrival) {
-        let (slot, header) = (arrival.vertex.slot(), *arrival.header());
-        let Some(key) = self.setup.key(slot.position.term, slot.author) else { return self.await_key(arrival) };
-        let identity = *key.identity();
-        if identity.signing != header.key {
-            return;
+        let Slot { position, author } = arrival.vertex.slot();
+        // Correct hosts vote only in their author's mode, so a certificate needs no key.
+        if let Seal::Votes(_) = arrival.vertex.seal {
+            return self.admit(arrival);
         }
+        let Some(mode) = self.mode(position.term, author) else { return self.await_key(arrival) };
+        match (&arrival.vertex.seal, mode) {
+            (Seal::Enclave(header), Mode::Enclave { identity, .. }) if identity.signing == header.key => {
+                if arrival.is_direct && author != self.config.me {
+                    self.acknowledge(&identity, &header.header);
+                }
+                self.admit(arrival);
+            }
+            (Seal::Host(offer), _) if mode == Mode::Host || !self.config.obeys(Rule::OneModeATerm) => {
+                self.on_offered_vertex(*offer, arrival);
+            }
+            _ => {}
+        }
+    }
+
+    /// For a vertex under its author's certified key or its host's, sealed or not.
+    pub(super) fn note_heard(&mut self, slot: Slot) {
         if slot.author == self.config.me {
             self.check_own_vertex(slot.position);
-        } else if arrival.is_direct {
-            self.acknowledge(&identity, &header.header);
         }
         // One vertex far ahead must not excuse its author's silence in all the rounds up to it.
         if slot.position <= self.front().next() {
             self.lateness.note_heard(slot);
         }
+    }
+
+    /// For a vertex that is the only one in its slot.
+    pub(super) fn admit(&mut self, arrival: Arrival) {
+        let (slot, header) = (arrival.vertex.slot(), arrival.vertex.seal.header().copied());
+        self.note_heard(slot);
+        if let Some(offer) = arrival.vertex.seal.offer() {
+            self.compare_with_vote(offer);
+        }
+        self.voting.close(slot);
         if slot.position < self.dag.floor() {
             return;
         }
         self.note_arrival(slot, arrival.is_direct, !self.holds(slot));
 
-        let held = self.dag.header(slot).or_else(|| self.intake.parked.get(&slot).map(|it| it.arrival.header()));
-        if let Some(held) = held.copied().filter(|held| held.header.digest != header.header.digest) {
+        let held = self.dag.header(slot).or_else(|| self.intake.parked(slot)?.seal.header());
+        if let Some((held, header)) =
+            held.copied().zip(header).filter(|(held, new)| held.header.digest != new.header.digest)
+        {
             return self.expose([held, header]);
         }
         if self.holds(slot) {
             return;
         }
         self.pulls.relayed += u64::from(!arrival.is_direct);
-        self.note_enclave_mark(&header.header);
+        if let Some(signed) = header {
+            self.note_enclave_mark(&signed.header);
+        }
         self.pass_on(&arrival.vertex);
         if self.has_parent_quorum(&arrival.vertex)
             && self.dag.check_edges(&arrival.vertex.vertex, self.dag.floor()) == Edges::Satisfied
@@ -170,15 +199,10 @@ impl Member {
 
     /// Its edges must be satisfied.
     pub(super) fn insert(&mut self, signed: Arc<SignedVertex>, ids: Arc<[TransactionId]>) {
-        let Seal::Enclave(header) = signed.seal;
-        let payload_bytes = signed.payload.byte_len();
-        if self.dag.insert(
-            header.header.digest,
-            Some(header),
-            Node { vertex: signed.vertex.clone(), ids, payload_bytes },
-        ) {
+        let node = Node { vertex: signed.vertex.clone(), ids, payload_bytes: signed.payload.byte_len() };
+        if self.dag.insert(signed.seal.digest(), signed.seal.header().copied(), node) {
             self.intake.is_stale = true;
-            self.snapshots.bytes_since += header.header.body_bytes as usize;
+            self.snapshots.bytes_since += signed.encoded_len();
             self.note_own_vertex(&signed);
             self.step.store(Record::Vertex(signed));
         }

@@ -114,7 +114,7 @@ impl Member {
 
     /// One check runs at a time, so a dead member costs a message every 6Δ and not every round.
     pub(super) fn note_signed(&mut self, position: Position) {
-        let due_us = self.after_deltas(DELAY_DELTAS);
+        let due_us = self.after_deltas(DELAY_DELTAS * self.broadcast_delays(position.term));
         self.lateness.check.get_or_insert((due_us, position));
         self.score_sources();
     }

@@ -2,14 +2,17 @@
 
 mod acks;
 mod amnesia;
+mod ballots;
 mod catch_up;
 mod checkpoints;
+mod chunks;
 mod dispersal;
 mod finality;
 mod handover;
 mod heartbeat;
 mod intake;
 mod lateness;
+mod offers;
 mod output;
 mod pace;
 mod parents;
@@ -20,6 +23,7 @@ mod report;
 mod setup;
 mod snapshot;
 mod terms;
+mod voting;
 
 use std::sync::Arc;
 
@@ -59,19 +63,23 @@ pub struct Member {
 
     acks: acks::Acks,
     amnesia: amnesia::Amnesia,
+    ballots: ballots::Ballots,
     catch_up: catch_up::CatchUp,
     checkpoints: checkpoints::Checkpoints,
+    chunks: chunks::Chunks,
     dispersal: dispersal::Dispersal,
     finality: finality::Finality,
     handover: handover::Handover,
     heartbeat: heartbeat::Heartbeat,
     intake: intake::Intake,
     lateness: lateness::LateMarks,
+    offers: offers::Offers,
     proposer: propose::Proposer,
     pulls: pull::Pulls,
     setup: setup::Setup,
     snapshots: snapshot::Snapshots,
     terms: terms::Terms,
+    voting: voting::Voting,
 }
 
 impl Member {
@@ -91,19 +99,23 @@ impl Member {
             mempool: Mempool::new(size),
             acks: Default::default(),
             amnesia: amnesia::Amnesia::new(size),
+            ballots: Default::default(),
             catch_up: Default::default(),
             checkpoints: checkpoints::Checkpoints::new(size),
+            chunks: chunks::Chunks::new(size),
             dispersal: dispersal::Dispersal::new(size),
             finality: Default::default(),
             handover: Default::default(),
             heartbeat: heartbeat::Heartbeat::new(size),
             intake: intake::Intake::new(size),
             lateness: lateness::LateMarks::new(size),
+            offers: Default::default(),
             proposer: Default::default(),
             pulls: Default::default(),
             setup: setup::Setup::new(size),
             snapshots: Default::default(),
             terms: terms::Terms::new(size, now.monotonic_us),
+            voting: voting::Voting::new(size),
             config,
         }
     }
@@ -160,6 +172,11 @@ impl Member {
             }
             Message::Pruned { first_commit } => self.on_pruned(from, first_commit),
             Message::Equivocation(proof) => self.halt(Halt::BrokenEnclave(proof)),
+            Message::Chunk(chunk) => self.on_chunk(from, chunk),
+            Message::Votes(votes) => votes.into_iter().for_each(|vote| self.count_vote(from, vote)),
+            Message::VotesRequest(slots) => self.on_votes_request(from, slots),
+            Message::VoteCertificate(certificate) => self.on_vote_certificate(&certificate),
+            Message::EarlierOffer(offer) => self.compare_with_vote(offer),
         }
     }
 
@@ -208,6 +225,7 @@ impl Member {
         (self.now, self.deadline_us) = (now, u64::MAX);
         if self.halt.is_none() {
             self.poll_catch_up();
+            self.poll_voting();
             self.poll_output();
         }
         if self.halt.is_none() {
@@ -215,11 +233,14 @@ impl Member {
             self.poll_terms();
             self.poll_setup();
             self.poll_dispersal();
+            self.poll_chunks();
             self.poll_acks();
             self.poll_pulls();
             self.poll_lateness();
+            self.poll_offer();
             self.poll_handover();
             self.poll_proposer();
+            self.send_votes();
             self.poll_snapshot();
         }
         self.poll_finality();

@@ -15,7 +15,7 @@ impl Member {
             return None;
         }
         let held = self.dag.held(round);
-        let always = self.orderer.schedule().anchors(round).with(self.config.me);
+        let always = self.orderer.rule().anchors(round).with(self.config.me);
         let preferred =
             held.filter(|author| always.contains(author) || self.is_in_category_one_or_two(round.of(author)));
         if preferred == held {
@@ -27,8 +27,9 @@ impl Member {
         self.config.committee().is_quorum(preferred).then_some(preferred)
     }
 
+    /// n−f votes show as much.
     fn has_quorum_of_shares(&self, slot: Slot) -> bool {
-        self.config.committee().is_quorum(self.dispersal.holders(slot))
+        self.dag.header(slot).is_none() || self.config.committee().is_quorum(self.dispersal.holders(slot))
     }
 
     fn is_in_category_one_or_two(&self, slot: Slot) -> bool {
@@ -45,23 +46,26 @@ impl Member {
         }
         let quorum_at_us = self.proposer.quorum_at.1;
 
-        let schedule = self.orderer.schedule();
-        let expected = (schedule.anchors(round) - self.dag.held(round) - self.lateness.late) & self.connected;
-        let expected = expected
-            .filter(|anchor| self.setup.key(round.term, anchor).is_some() && !self.sits_out(anchor, round.term));
+        let (rule, committee) = (self.orderer.rule(), self.config.committee());
+        let expected = (self.connected - self.dag.held(round) - self.lateness.late)
+            .filter(|member| self.mode(round.term, member).is_some() && !self.sits_out(member, round.term));
+        let (anchors, awaits_votes) = (rule.anchors(round) & expected, rule.awaits_votes(&self.dag, round, expected));
         // A correct member has given up on them, so they can no longer be sure of n−f votes.
-        if expected.is_empty() || self.config.committee().has_correct(self.dag.held(round.next())) {
+        if (anchors.is_empty() && !awaits_votes) || committee.has_correct(self.dag.held(round.next())) {
             return true;
         }
-        let is_doubtful =
-            |anchor| self.lateness.demoted.contains(anchor) || self.dispersal.is_suspected(anchor, now_us);
-        let first = schedule.first_anchor(round).filter(|first| expected.contains(*first));
+        // Members without an enclave take twice as long. If the rest are a quorum, they go at their own pace.
+        let slow = Some(self.members_without_enclave(round.term))
+            .filter(|slow| committee.is_quorum(committee.everyone() - *slow));
+        let doubtful = self.lateness.demoted | slow.unwrap_or_default();
+        let is_doubtful = |anchor| doubtful.contains(anchor) || self.dispersal.is_suspected(anchor, now_us);
+        let first = rule.first_anchor(round).filter(|first| anchors.contains(*first));
         let is_stalled = self.orderer.output().plus(STALLED_AFTER_ROUNDS) < round && round.round > STALLED_AFTER_ROUNDS;
         let wait_us = match first {
             // Liveness rests on this wait alone. The shorter ones only make the usual case fast.
-            Some(_) if is_stalled => 6 * delta_us,
+            Some(_) if is_stalled => 6 * delta_us * self.broadcast_delays(round.term),
             Some(first) if !is_doubtful(first) => 2 * delta_us,
-            _ if expected.iter().all(is_doubtful) => 0,
+            _ if anchors.iter().all(is_doubtful) && !awaits_votes => 0,
             _ => delta_us / 2,
         };
         self.is_due(quorum_at_us + wait_us)

@@ -1,4 +1,5 @@
 //! This member's own vertices: when to make one, the request to the enclave, and sending what it signs.
+//! `offers.rs` takes the enclave's place for a member that has none.
 
 use std::sync::Arc;
 
@@ -23,7 +24,7 @@ const LINGER_ROUND_US: u64 = 25_000;
 /// Such a round waits this long after a commit. A client that answers the commit would otherwise just miss it.
 const REPLY_US: u64 = 10_000;
 
-/// A request that the enclave has not answered.
+/// A proposal that is not sealed yet.
 pub(super) struct InFlight {
     pub proposal: Arc<Proposal>,
     pub ids: Arc<[TransactionId]>,
@@ -49,7 +50,7 @@ pub(super) struct Proposer {
 
 impl Member {
     pub(super) fn can_sign(&self) -> bool {
-        self.has_certified_enclave(self.terms.entered) && !self.amnesia.is_active && !self.catch_up.is_fetching()
+        self.has_certified_mode(self.terms.entered) && !self.amnesia.is_active && !self.catch_up.is_fetching()
     }
 
     pub(super) fn poll_proposer(&mut self) {
@@ -118,11 +119,13 @@ impl Member {
         });
         let links = self.choose_links(below, parents, Vec::from_iter(latest));
         let (slot, timestamp_ms) = (below.next().of(me), self.now.unix_ms);
-        Vertex { slot, timestamp_ms, parents, parents_digest, links, rule_data: Vec::new() }
+        let rule_data = self.orderer.rule().rule_data(&self.config, slot.position);
+        Vertex { slot, timestamp_ms, parents, parents_digest, links, rule_data }
     }
 
     fn request_signatures(&mut self, vertices: Vec<Vertex>, with_transactions: bool) {
-        let (Some(enclave), Some(last)) = (&self.setup.enclave, vertices.last()) else { return };
+        let Some(last) = vertices.last() else { return };
+        let key = self.setup.enclave.as_ref().map_or(self.config.signer.identity(), |enclave| enclave.identity).signing;
         let has_room = self.handover.undelivered_bytes() < MAX_UNDELIVERED_BYTES;
         let load = if with_transactions && has_room {
             self.mempool.take(&self.ledger, self.proposer.pace.vertex_bytes())
@@ -133,12 +136,12 @@ impl Member {
         self.proposer.pace.on_proposal(self.now.monotonic_us, self.config.delta_us(), is_backlogged);
         let batch = load.join();
         self.proposer.last_position = last.slot.position;
-        let proposal = Arc::new(Proposal { key: enclave.identity.signing, vertices, payload: batch.payload });
+        let proposal = Arc::new(Proposal { key, vertices, payload: batch.payload });
         if self.config.obeys(Rule::StoreRequestFirst) {
             self.step.store(Record::Proposed(Arc::clone(&proposal)));
         }
-        self.ask_enclave(&proposal);
-        self.proposer.in_flight = Some(InFlight { proposal, ids: batch.ids, load });
+        self.proposer.in_flight = Some(InFlight { proposal: Arc::clone(&proposal), ids: batch.ids, load });
+        if self.config.has_enclave { self.ask_enclave(&proposal) } else { self.begin_offer() }
     }
 
     fn ask_enclave(&mut self, proposal: &Proposal) {
@@ -155,6 +158,7 @@ impl Member {
     pub(super) fn resume_proposing(&mut self, key: PublicKey, counter: Position) {
         match self.proposer.in_flight.as_ref().map(|it| Arc::clone(&it.proposal)) {
             Some(proposal) if proposal.key == key => self.ask_enclave(&proposal),
+            _ if self.offering().is_some() => {}
             _ => self.abandon_proposal(),
         }
         if counter > self.proposer.last_position {
@@ -180,6 +184,9 @@ impl Member {
     }
 
     pub(super) fn leave_term(&mut self) {
+        if self.offering().is_some() {
+            return;
+        }
         if self.config.obeys(Rule::NoSigningInEarlierTerms) {
             self.abandon_proposal();
         } else {
@@ -193,15 +200,16 @@ impl Member {
             asked.eq(headers.iter().map(|signed| (signed.header.slot, signed.key)))
         };
         let answered = self.proposer.in_flight.take_if(is_answered);
-        let Some(InFlight { proposal, ids, load }) =
-            answered.or_else(|| self.proposer.left_behind.take_if(is_answered))
-        else {
-            return;
-        };
-        for ((vertex, payload), header) in proposal.parts().zip(headers) {
-            let ids = if payload.is_empty() { Arc::default() } else { Arc::clone(&ids) };
+        let Some(answered) = answered.or_else(|| self.proposer.left_behind.take_if(is_answered)) else { return };
+        for ((vertex, payload), header) in answered.proposal.parts().zip(headers) {
+            let ids = if payload.is_empty() { Arc::default() } else { Arc::clone(&answered.ids) };
+            self.note_enclave_mark(&header.header);
             self.publish(Arc::new(SignedVertex { seal: Seal::Enclave(header), vertex: vertex.clone(), payload }), ids);
         }
+        self.note_sealed(answered);
+    }
+
+    pub(super) fn note_sealed(&mut self, InFlight { proposal, load, .. }: InFlight) {
         if let Some(last) = proposal.vertices.last() {
             self.handover.watch(last.slot.position, load);
             self.note_signed(last.slot.position);
@@ -210,8 +218,7 @@ impl Member {
     }
 
     fn publish(&mut self, vertex: Arc<SignedVertex>, ids: Arc<[TransactionId]>) {
-        let (slot, Seal::Enclave(header)) = (vertex.slot(), &vertex.seal);
-        self.note_enclave_mark(&header.header);
+        let slot = vertex.slot();
         self.acks.expect(slot.position);
         if slot.position >= self.dag.floor() {
             self.note_holders(slot, MemberSet::only(slot.author));

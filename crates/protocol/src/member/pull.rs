@@ -70,12 +70,23 @@ impl Pulls {
     pub fn len(&self) -> usize {
         self.wanted.len()
     }
+
+    pub fn forget(&mut self, slot: Slot) {
+        self.wanted.remove(&slot);
+    }
 }
 
 impl Member {
     /// Asks after a grace of Δ/2, in which the author's own copy or the shares usually come.
     pub(super) fn pull(&mut self, slot: Slot, holders: MemberSet) {
         self.pull_after(slot, holders, self.config.delta_us() / 2);
+    }
+
+    pub(super) fn pull_from_voters(&mut self, slot: Slot, voters: MemberSet, at_once: bool) {
+        self.pull_after(slot, voters, if at_once { 0 } else { self.config.delta_us() / 2 });
+        if let Some(want) = self.pulls.wanted.get_mut(&slot) {
+            want.witnesses = want.witnesses | voters.without(self.config.me).without(slot.author);
+        }
     }
 
     fn pull_after(&mut self, slot: Slot, holders: MemberSet, grace_us: u64) {
@@ -220,8 +231,9 @@ impl Member {
             Message::Request(slots) => {
                 slots.sort_unstable();
                 slots.dedup();
-                for vertex in slots.iter().filter_map(|slot| self.intake.parked(*slot)) {
-                    self.step.reply(from, Message::Relay(vertex.clone()));
+                for vertex in slots.iter().filter_map(|slot| self.intake.parked(*slot).or(self.voting.body(*slot))) {
+                    // A certificate may hold this member's own vote.
+                    self.step.send_once_stored(MemberSet::only(from), Message::Relay(vertex.clone()));
                 }
                 slots.first().map(|slot| slot.position)
             }

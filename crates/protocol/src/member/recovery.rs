@@ -106,7 +106,13 @@ impl Recovery {
                 member.setup.enter(term);
             }
             Fact::LatestOwnVertex(link) => member.proposer.latest = Some(link),
-            Fact::Amnesia(is_active) => member.amnesia.is_active = is_active,
+            Fact::Amnesia(is_active) => {
+                member.amnesia.is_active = is_active;
+                member.proposer.in_flight.take_if(|_| is_active);
+            }
+            Fact::Voted(offer) => member.ballots.note_vote(offer),
+            Fact::Readied(ballot) => drop(member.ballots.note_ready(ballot)),
+            Fact::TwoOffers(proof) => drop(member.ballots.two_offers.insert(proof[0].ballot.slot.author, proof)),
             Fact::Checkpoint(certified) => member.checkpoints.certified = Some(certified),
             Fact::Equivocation(proof) => member.halt = Some(Halt::BrokenEnclave(proof)),
             Fact::Diverged(commits) => member.halt = Some(Halt::Diverged { commits }),
@@ -122,16 +128,12 @@ impl Recovery {
     /// The member's first poll orders whatever the stored vertices decide beyond the stored log.
     pub fn finish(self) -> Member {
         let mut member = self.member;
-        let (entered, floor, is_active) = (member.terms.entered, member.dag.floor(), member.amnesia.is_active);
-        let is_void = |it: &mut InFlight| {
-            is_active
-                || it
-                    .proposal
-                    .vertices
-                    .last()
-                    .is_none_or(|last| last.slot.position < floor.max(Position::new(entered, 0)))
-        };
-        member.proposer.in_flight.take_if(is_void);
+        // A request to an enclave ends with its term, and with that enclave. An offer may have been sent already.
+        let is_offer = member.offering().is_some();
+        let term_start = Position::new(if is_offer { 0 } else { member.terms.entered }, 0);
+        let (first_live, has_sealer) = (member.dag.floor().max(term_start), is_offer || member.config.has_enclave);
+        let is_live = |it: &InFlight| it.proposal.vertices.last().is_some_and(|last| last.slot.position >= first_live);
+        member.proposer.in_flight.take_if(|it| member.amnesia.is_active || !has_sealer || !is_live(it));
         if let Some(in_flight) = &mut member.proposer.in_flight {
             in_flight.ids = in_flight.proposal.payload.ids().into();
         }

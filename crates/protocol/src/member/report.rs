@@ -48,11 +48,12 @@ impl Member {
         PeerView {
             member,
             connected: self.connected.contains(member) || member == self.config.me,
-            enclave: self.setup.key(self.terms.entered, member).map(|key| key.platform()),
+            enclave: self.setup.key(self.terms.entered, member).and_then(|key| key.platform()),
             key_refusal: self.setup.refusals[member.index()].clone(),
             latest_vertex: Some(self.dag.latest_of(member)).filter(|position| position.is_valid()),
-            is_anchor: self.orderer.schedule().members().contains(member),
+            is_anchor: self.orderer.rule().members().contains(member),
             late: self.lateness.mark(member),
+            equivocated: self.ballots.two_offers.get(&member).map(|proof| proof[0].ballot.slot.position),
         }
     }
 }
@@ -60,11 +61,21 @@ impl Member {
 /// For the simulator's checks and adversaries.
 impl Member {
     pub fn first_anchor(&self, position: Position) -> Option<MemberId> {
-        self.orderer.schedule().first_anchor(position)
+        self.orderer.rule().first_anchor(position)
     }
 
     pub fn output(&self) -> Position {
         self.orderer.output()
+    }
+
+    /// Since it started or last caught up.
+    pub fn fallback_commits(&self) -> u64 {
+        self.orderer.fallbacks
+    }
+
+    /// The highest position that it may have signed.
+    pub fn proposed(&self) -> Position {
+        self.proposer.last_position
     }
 
     pub fn floor(&self) -> Position {
@@ -82,6 +93,7 @@ impl Member {
 
     /// How many things it keeps on a peer's word alone.
     pub fn unproved_items(&self) -> usize {
-        self.intake.len() + self.dispersal.len() + self.pulls.len() + self.finality.len() + self.setup.len()
+        let of_vertices = self.intake.len() + self.dispersal.len() + self.voting.len() + self.chunks.len();
+        of_vertices + self.pulls.len() + self.finality.len() + self.setup.len()
     }
 }

@@ -11,7 +11,7 @@ use rorqual_types::{MemberId, MemberSet, Position, Term};
 use super::Member;
 use crate::message::Echo;
 use crate::record::Fact;
-use crate::{Action, Message};
+use crate::{Action, Message, broadcast};
 
 /// The enclave that this member is connected to.
 pub(super) struct OwnEnclave {
@@ -63,15 +63,37 @@ impl Member {
     }
 
     fn own_claim(&self, term: Term) -> Option<KeyClaim> {
-        let OwnEnclave { platform, identity, .. } = *self.setup.enclave.as_ref()?;
-        Some(KeyClaim { member: self.config.me, term, mode: Mode::Enclave { platform, identity } })
+        let mode = if self.config.has_enclave {
+            let OwnEnclave { platform, identity, .. } = *self.setup.enclave.as_ref()?;
+            Mode::Enclave { platform, identity }
+        } else {
+            Mode::Host
+        };
+        Some(KeyClaim { member: self.config.me, term, mode })
     }
 
-    pub(super) fn has_certified_enclave(&self, term: Term) -> bool {
-        self.own_claim(term).is_some_and(|claim| self.setup.key(term, self.config.me) == Some(&claim))
+    /// How a member's vertices are sealed in a term. Where the genesis rules out enclaves, no setup is needed.
+    pub(super) fn mode(&self, term: Term, member: MemberId) -> Option<Mode> {
+        if !self.config.chain.genesis().broadcast().uses_enclaves() {
+            return Some(Mode::Host);
+        }
+        self.setup.key(term, member).map(|claim| claim.mode)
     }
 
-    /// Whether another enclave has taken this member's one key of a term, so that its present one cannot.
+    pub(super) fn members_without_enclave(&self, term: Term) -> MemberSet {
+        self.config.committee().everyone().filter(|member| self.mode(term, member) == Some(Mode::Host))
+    }
+
+    /// How many message delays the slowest broadcast of a term takes. The paper's timeouts are for one.
+    pub(super) fn broadcast_delays(&self, term: Term) -> u64 {
+        if self.members_without_enclave(term).is_empty() { 1 } else { broadcast::of(&self.config.chain).delays() }
+    }
+
+    pub(super) fn has_certified_mode(&self, term: Term) -> bool {
+        self.own_claim(term).is_some_and(|claim| self.mode(term, self.config.me) == Some(claim.mode))
+    }
+
+    /// Whether another enclave or mode has taken this member's one key of a term, so that its present one cannot.
     pub(super) fn is_key_taken(&self, term: Term) -> bool {
         let me = self.config.me;
         let taken = self.setup.key(term, me).or_else(|| self.setup.echoed.get(&(term, me)).map(|echo| &echo.claim));
@@ -82,13 +104,16 @@ impl Member {
     fn terms_needing_key(&self) -> impl Iterator<Item = Term> + use<'_> {
         let entered = self.terms.entered;
         (entered..=self.own_wish().clamp(entered, entered + 1)).filter(|&term| {
-            !self.amnesia.is_active && self.setup.key(term, self.config.me).is_none() && !self.is_key_taken(term)
+            !self.amnesia.is_active && self.mode(term, self.config.me).is_none() && !self.is_key_taken(term)
         })
     }
 
     pub(super) fn poll_setup(&mut self) {
         for term in self.terms_needing_key().collect::<Vec<_>>() {
-            let Some(enclave) = &mut self.setup.enclave else { return };
+            if !self.config.has_enclave && !self.setup.echoed.contains_key(&(term, self.config.me)) {
+                self.announce_keys(self.config.others());
+            }
+            let Some(enclave) = &mut self.setup.enclave else { continue };
             enclave.evidence.entry(term).or_insert_with(|| {
                 self.step.actions.push(Action::Enclave(Request::Attest { term }));
                 None
@@ -107,6 +132,7 @@ impl Member {
     pub(super) fn announce_keys(&mut self, to: MemberSet) {
         for term in self.terms_needing_key().collect::<Vec<_>>() {
             let evidence = self.setup.enclave.as_ref().and_then(|enclave| enclave.evidence.get(&term)?.clone());
+            let evidence = if self.config.has_enclave { evidence } else { Some(Vec::new()) };
             let (Some(claim), Some(evidence)) = (self.own_claim(term), evidence) else { continue };
             let me = self.config.me;
             if let Err(refusal) = crate::check::check_evidence(&self.config.chain, &claim, &evidence) {

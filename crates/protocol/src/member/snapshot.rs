@@ -39,6 +39,7 @@ impl Member {
         facts.extend(self.setup.echoed.values().copied().map(Fact::Echoed));
         facts.extend(self.setup.certificates.values().cloned().map(Fact::KeyCertificate));
         facts.extend(self.checkpoints.certified.clone().map(Fact::Checkpoint));
+        facts.extend(self.ballots.facts());
         facts.extend(self.halt.as_ref().map(Fact::from));
         self.step.store(Record::Snapshot(Arc::new(Snapshot {
             order: self.orderer.state(&self.dag),

@@ -86,6 +86,7 @@ impl Member {
         self.remember(Fact::Entered(term));
         self.setup.enter(term);
         self.leave_term();
+        self.voting.look_again();
         self.step.notice(format!("entered term {term}"));
         // Its key may be taken in this term too.
         self.wake_at(self.now.monotonic_us);

@@ -1,30 +1,60 @@
-//! The pipelined ordering rule: which anchors commit, what they deliver, and how reputation and the floor follow.
+//! From the DAG to one sequence of vertices. An [`OrderingRule`] says which anchors commit, and the rest is shared.
 //!
 //! Output goes a round at a time, once all the round's anchors are decided. So commit boundaries, reputation, the
 //! floor and timestamps depend on the sequence of output rounds alone, never on when verdicts arrived.
 
-mod decide;
+mod bullshark;
+mod pipelined;
 mod reputation;
-mod schedule;
 mod state;
 #[cfg(test)]
 mod tests;
 
-use std::collections::VecDeque;
+use std::collections::BTreeMap;
 
-use rorqual_types::{Chain, MemberSet, Position};
+use rorqual_types::{Chain, MemberId, MemberSet, Order, Position};
 
 pub use reputation::{Reputation, Standing};
-pub(crate) use schedule::Schedule;
 pub use state::{Marks, OrderState, Progress};
 
-use crate::Rule;
 use crate::dag::{Dag, Node};
-use decide::Decided;
-use reputation::Conduct;
+use crate::{Config, Rule};
 
-/// A banned member counts as alive while its vertices are delivered within this many rounds.
-const ALIVE_WITHIN_ROUNDS: u64 = 4;
+/// A round whose anchors are all decided, and at least one of them committed.
+pub(crate) struct Decided {
+    pub position: Position,
+    pub committed: MemberSet,
+}
+
+/// The vertices that a round delivers.
+type History = BTreeMap<Position, MemberSet>;
+
+pub(crate) trait OrderingRule: Send {
+    /// The first round after the output with a committed anchor, once every correct member is bound to agree on it.
+    fn decide(&mut self, chain: &Chain, dag: &Dag, progress: &Progress) -> Option<Decided>;
+
+    /// That round is about to be output.
+    fn on_output(&mut self, chain: &Chain, dag: &Dag, progress: &mut Progress, decided: &Decided, history: &History);
+
+    /// The vertices of a round that the next one should wait for and link to.
+    fn anchors(&self, position: Position) -> MemberSet;
+
+    /// The one among them that liveness rests on.
+    fn first_anchor(&self, position: Position) -> Option<MemberId>;
+
+    /// Those that can be anchors at present.
+    fn members(&self) -> MemberSet;
+
+    /// Whether this round's vertices from `expected` are worth a wait for their votes.
+    fn awaits_votes(&self, _dag: &Dag, _position: Position, _expected: MemberSet) -> bool {
+        false
+    }
+
+    /// What this member's vertex in a round carries for the rule.
+    fn rule_data(&self, _config: &Config, _position: Position) -> Vec<u8> {
+        Vec::new()
+    }
+}
 
 /// What one round's committed anchors deliver, in order.
 pub(crate) struct Output {
@@ -36,16 +66,18 @@ pub(crate) struct Output {
 
 pub(crate) struct Orderer {
     progress: Progress,
-    schedule: Schedule,
-    /// Verdicts under the present schedule that are not output yet.
-    decided: VecDeque<Decided>,
-    without_rule: Option<Rule>,
+    rule: Box<dyn OrderingRule>,
+    /// Rounds output since it was made whose committed anchor was none of the rule's scheduled ones.
+    pub fallbacks: u64,
 }
 
 impl Orderer {
     pub fn new(chain: &Chain, progress: Progress, without_rule: Option<Rule>) -> Self {
-        let schedule = Schedule::new(chain.committee(), &progress.reputation, without_rule);
-        Self { progress, schedule, decided: VecDeque::new(), without_rule }
+        let rule: Box<dyn OrderingRule> = match chain.genesis().order() {
+            Order::Pipelined => Box::new(pipelined::Pipelined::new(chain, &progress, without_rule)),
+            Order::Bullshark => Box::new(bullshark::Bullshark::new(chain, without_rule)),
+        };
+        Self { progress, rule, fallbacks: 0 }
     }
 
     /// The last round that was output.
@@ -53,8 +85,8 @@ impl Orderer {
         self.progress.output
     }
 
-    pub fn schedule(&self) -> &Schedule {
-        &self.schedule
+    pub fn rule(&self) -> &dyn OrderingRule {
+        self.rule.as_ref()
     }
 
     pub fn state(&self, dag: &Dag) -> OrderState {
@@ -63,51 +95,21 @@ impl Orderer {
 
     /// Outputs the next round that has a committed anchor, if all anchors up to its end are decided.
     pub fn next(&mut self, chain: &Chain, dag: &mut Dag) -> Option<Output> {
-        let committee = chain.committee();
-        if self.decided.is_empty() {
-            self.decided = decide::decide(committee, dag, &self.schedule, self.progress.output, self.without_rule);
-        }
-        let Decided { position, committed } = self.decided.pop_front()?;
-
+        let decided = self.rule.decide(chain, dag, &self.progress)?;
+        let Decided { position, committed } = decided;
         let history = dag.read_causal(position, committed, dag.floor());
-        let mut conduct = self.judge(chain, dag, position, committed);
+        self.fallbacks += u64::from(!self.rule.anchors(position).includes(committed));
+        self.rule.on_output(chain, dag, &mut self.progress, &decided, &history);
+
         let mut vertices = Vec::new();
         for (at, authors) in history {
-            if at.plus(ALIVE_WITHIN_ROUNDS) >= position {
-                conduct.alive = conduct.alive | authors;
-            }
             // The tie-break rotates, so that no member is always first.
-            let first = (at.round % committee.size() as u64) as u16;
+            let first = (at.round % chain.committee().size() as u64) as u16;
             let (late, early) = (authors.filter(|author| author.0 < first), authors.filter(|author| author.0 >= first));
             vertices.extend(early.iter().chain(late.iter()).filter_map(|author| dag.deliver(at.of(author))));
         }
-
         let ends_checkpoint_interval = self.progress.advance(chain, position, committed, &vertices);
-        self.progress.reputation.update(committee, &conduct);
         dag.raise_floor(self.progress.floor);
-
-        let schedule = Schedule::new(committee, &self.progress.reputation, self.without_rule);
-        if schedule != self.schedule {
-            self.schedule = schedule;
-            self.decided.clear();
-        }
         Some(Output { position, vertices, timestamp_ms: self.progress.timestamp_ms, ends_checkpoint_interval })
-    }
-
-    /// Members hold different amounts of a term's end, so only rounds of the output's own term count.
-    fn judge(&self, chain: &Chain, dag: &Dag, position: Position, committed: MemberSet) -> Conduct {
-        let committee = chain.committee();
-        let skipped = self.schedule.anchors(position) - committed;
-        let follows = self.progress.output == position.previous();
-        let parents: Vec<_> = committed
-            .iter()
-            .filter_map(|author| Some((author, dag.node(position.of(author))?.vertex.parents)))
-            .collect();
-        let lacked_votes = |anchor| {
-            let abstained = parents.iter().filter(|(_, parents)| !parents.contains(anchor));
-            committee.has_correct(abstained.map(|(author, _)| *author).collect())
-        };
-        let slow = if follows { self.progress.committed.filter(lacked_votes) } else { MemberSet::EMPTY };
-        Conduct { skipped, slow, alive: MemberSet::EMPTY }
     }
 }

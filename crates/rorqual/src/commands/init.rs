@@ -3,7 +3,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use rorqual_node::files::{Retention, member_path};
 
-use crate::options::Shape;
+use crate::options::{Shape, describe_enclaves};
 use crate::terminal::{print, program, quoted};
 
 #[derive(clap::Args)]
@@ -22,7 +22,11 @@ pub fn run(args: Args) -> Result<()> {
     let ports = args.shape.ports_from(args.base_port)?;
     let genesis = args.shape.create(&args.dir, &ports, Retention::default())?;
     print(&format!("Wrote a network of {} to {}, with genesis {}.", ports.len(), args.dir.display(), genesis.hash()))?;
-    print("Its genesis allows software enclaves, which protect against no malicious operator.\n\nStart each member:")?;
+    print(describe_enclaves(&genesis))?;
+    if genesis.coin_key().is_some() {
+        print("This machine dealt Bullshark's coin and could predict it, which can cost liveness but never safety.")?;
+    }
+    print("\nStart each member:")?;
     for (index, (_, clients)) in ports.iter().enumerate() {
         print(&format!(
             "  {} run {}    # http://127.0.0.1:{clients}",

@@ -2,11 +2,11 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use rorqual_node::files::{GENESIS_FILE, Retention, member_path, read_genesis};
+use rorqual_node::files::{GENESIS_FILE, MemberFolder, Retention, member_path, read_genesis};
 
 use crate::cluster::Cluster;
 use crate::load::{Load, random_template};
-use crate::options::Shape;
+use crate::options::{Shape, describe_enclaves};
 use crate::signals::stop_requested;
 use crate::terminal::{print, program, quoted};
 
@@ -52,7 +52,19 @@ fn prepare(args: &Args) -> Result<bool> {
     }
     let genesis = read_genesis(&path)?;
     let address = &genesis.committee.seats()[0].address;
+    let design = &args.shape.design;
+    let mut has_same_enclaves = true;
+    if design.without_tee.is_some() {
+        let without_tee = design.members_without_tee(genesis.committee.size() as u16)?;
+        for member in genesis.committee.members().filter(|_| genesis.broadcast().uses_enclaves()) {
+            let folder = MemberFolder::load(&member_path(&args.dir, member.index()))?;
+            has_same_enclaves &= folder.has_enclave != without_tee.contains(member);
+        }
+    }
     for (option, is_same) in [
+        ("--broadcast", design.broadcast.is_none_or(|broadcast| broadcast == genesis.broadcast())),
+        ("--order", design.order.is_none_or(|order| order == genesis.order())),
+        ("--without-tee", has_same_enclaves),
         ("--nodes", args.shape.nodes.is_none_or(|nodes| usize::from(nodes) == genesis.committee.size())),
         ("--delta", args.shape.delta.is_none_or(|delta| delta.as_micros() == genesis.delta_us.into())),
         ("--base-port", args.base_port.is_none_or(|port| address.ends_with(&format!(":{port}")))),
@@ -70,7 +82,7 @@ async fn watch(args: &Args, cluster: &mut Cluster, is_new: bool) -> Result<()> {
     let size = cluster.members.len();
     print(&format!("Starting {} network of {size} in {}", if is_new { "a new" } else { "the" }, args.dir.display()))?;
     cluster.await_ready().await?;
-    print("Its members have software enclaves, which protect against no malicious operator.\n")?;
+    print(&format!("{}\n", describe_enclaves(&read_genesis(&args.dir.join(GENESIS_FILE))?)))?;
     for (index, member) in cluster.members.iter().enumerate() {
         print(&format!("  member {index}  {}  process {}  {}", member.node, member.id(), member.log.display()))?;
     }

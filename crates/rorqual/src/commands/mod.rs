@@ -1,6 +1,7 @@
 //! A file for each command.
 
 mod bench;
+mod compare;
 mod enclave;
 mod init;
 mod localnet;
@@ -33,6 +34,8 @@ pub enum Command {
     Verify(verify::Args),
     /// Run the protocol in virtual time, and check its properties
     Sim(sim::Args),
+    /// Compare the four broadcasts in simulated runs, as the paper's Table 1 does
+    Compare(compare::Args),
     /// Measure real members on this machine under a fixed load
     Bench(bench::Args),
 }
@@ -49,6 +52,7 @@ impl Command {
             Self::Status(args) => block_on(status::run(args)),
             Self::Verify(args) => verify::run(args),
             Self::Sim(args) => sim::run(args),
+            Self::Compare(args) => compare::run(args),
             Self::Bench(args) => block_on(bench::run(args)),
         }
     }

@@ -33,6 +33,7 @@ fn describe(status: &Status) -> Vec<String> {
     let mut lines = vec![
         format!("member   {member} of {}, {}", status.members.len(), status.state.replace('_', " ")),
         format!("genesis  {genesis}"),
+        format!("design   {} broadcast, {} order", status.broadcast, status.order),
         format!("round    {round} of term {term}"),
         format!("log      {commits} commits, {certified_commits} certified, kept from {first_commit}"),
         format!("pending  {} transactions, {} bytes", mempool.transactions, mempool.bytes),
@@ -55,6 +56,9 @@ fn describe(status: &Status) -> Vec<String> {
         let (anchor, late) = (if peer.anchor { "yes" } else { "no" }, peer.late.as_ref().map_or("no".into(), lateness));
         lines.push(format!("{member:<7} {link:<5} {enclave:<9} {latest:<13} {anchor:<7} {late}"));
         lines.extend(peer.key_refusal.as_ref().map(|why| format!("        its enclave is refused: {why}")));
+        lines.extend(
+            peer.equivocated.map(|at| format!("        its host signed two vertices in {}/{}", at.term, at.round)),
+        );
     }
     lines
 }

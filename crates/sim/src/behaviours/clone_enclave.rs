@@ -2,7 +2,7 @@
 
 use rorqual_protocol::Message;
 use rorqual_protocol::message::Echo;
-use rorqual_types::boundary::{KeyClaim, Mode};
+use rorqual_types::boundary::{KeyClaim, Mode, Platform};
 use rorqual_types::{MemberId, MemberSet};
 
 use super::{Adversary, Context};
@@ -25,7 +25,7 @@ impl Adversary for CloneEnclave {
         let other_face = match &message {
             Message::Key { echo: own, .. } => {
                 let identity = chain.scheme().signer(&twin.seed).identity();
-                let claim = KeyClaim { mode: Mode::Enclave { platform: own.claim.platform(), identity }, ..own.claim };
+                let claim = KeyClaim { mode: Mode::Enclave { platform: Platform::Software, identity }, ..own.claim };
                 Some(Message::Key { echo: echo(context, claim), evidence: chain.message(&claim).0.to_vec() })
             }
             Message::Vertex(own) => {

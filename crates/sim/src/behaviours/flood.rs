@@ -5,7 +5,7 @@ use rorqual_protocol::message::Status;
 use rorqual_protocol::{CheckpointId, Message};
 use rorqual_types::commit::Tip;
 use rorqual_types::limits::{MAX_ROUND, MAX_TERM};
-use rorqual_types::{Digest, MemberSet, Position, Vertex};
+use rorqual_types::{Ballot, Digest, MemberSet, Offer, Position, Vertex};
 
 use super::{Adversary, Context};
 
@@ -42,6 +42,10 @@ impl Adversary for Flood {
             }
             let near = own.slot().position.plus(context.random.random_range(0..100));
             context.send(to, Message::Receipts(vec![(position, everyone), (near, everyone)]));
+            for (Offer { ballot, .. }, at) in own.seal.offer().into_iter().cycle().zip([position, near]) {
+                let slot = at.of(context.committee().owner(at.round));
+                context.send(to, context.vote_for(Ballot { slot, ..ballot }));
+            }
         }
         context.send(to, message);
     }
@@ -66,6 +70,10 @@ impl Adversary for Flood {
             Message::CheckpointSignature(id, signer.sign(&chain.message(&id))),
             Message::Delay { position: Position::new(u32::MAX, u64::MAX), members: everyone },
             Message::Request(vec![position.of(context.config.me)]),
+            Message::VotesRequest(vec![
+                position.of(context.config.me),
+                context.member.output().next().of(context.config.me),
+            ]),
             Message::Sync { from: Position::new(u32::MAX, u64::MAX), held: Vec::new() },
             Message::SyncEnd { more_from: Some(Position::new(u32::MAX, u64::MAX)) },
             Message::HeadersRequest { from: commits, until: u64::MAX },

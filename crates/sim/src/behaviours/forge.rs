@@ -1,10 +1,12 @@
-//! Forges Acks, shares, receipts, Delay messages and other members' vertices.
+//! Forges Acks, shares, chunks, votes, receipts, shares of the coin, Delay messages and other members' vertices.
 
+use bytes::Bytes;
 use rand::Rng;
 use rorqual_protocol::Message;
+use rorqual_protocol::message::Vote;
 use rorqual_types::crypto::AckTag;
 use rorqual_types::erasure::Coder;
-use rorqual_types::{MemberId, MemberSet, Seal, SignedHeader, Vertex};
+use rorqual_types::{Ballot, Digest, MemberId, MemberSet, Seal, SignedHeader, Vertex};
 
 use super::{Adversary, Context};
 use crate::host::VirtualEnclave;
@@ -19,6 +21,14 @@ impl Adversary for Forge {
                 receipts.iter_mut().for_each(|receipt| *receipt = (receipt.0.plus(2), context.correct()));
             }
             Message::Share { share, .. } => share.shards = vec![7; share.shards.len()].into(),
+            Message::Chunk(chunk) => chunk.columns = Bytes::from(vec![7; chunk.columns.len()]).into(),
+            Message::Votes(votes) => {
+                for Vote { ballot, .. } in votes.iter() {
+                    let slot = ballot.slot.position.plus(context.random.random_range(0..2)).of(ballot.slot.author);
+                    let false_vote = context.vote_for(Ballot { slot, digest: Digest([7; 32]), ..*ballot });
+                    context.send(to, false_vote);
+                }
+            }
             _ => {}
         }
         context.send(to, message);
@@ -27,12 +37,12 @@ impl Adversary for Forge {
     /// Gets ahead of a correct member with a false vertex for its next slot, whole and as a share.
     fn receive(&mut self, context: &mut Context, from: MemberId, message: &Message) -> bool {
         let (Message::Vertex(real), true) = (message, context.random.random_ratio(1, 4)) else { return true };
-        let (Seal::Enclave(real_header), position) = (&real.seal, real.slot().position.next());
+        let (Seal::Enclave(real_header), position) = (&real.seal, real.slot().position.next()) else { return true };
         let vertex = Vertex { slot: position.of(from), parents: context.correct(), ..real.vertex.clone() };
         let (mut enclave, payload) = (VirtualEnclave::new(&context.config.chain, context.random), context.junk());
         let Some(forged) = context.sign(&mut enclave, vertex, payload) else { return true };
 
-        let Seal::Enclave(header) = forged.seal;
+        let Seal::Enclave(header) = forged.seal else { return true };
         if let Some(share) = Coder::default().share(context.committee(), &forged.body().contiguous(), context.config.me)
         {
             context.send(context.others(), Message::share(SignedHeader { key: real_header.key, ..header }, share));

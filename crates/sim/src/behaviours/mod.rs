@@ -1,8 +1,10 @@
 //! Faulty members. Each runs the real member, and an adversary stands between that and the network.
 
+mod both_ways;
 mod clone_enclave;
 mod crash;
 mod dangling;
+mod equivocate;
 mod false_catch_up;
 mod flood;
 mod forge;
@@ -17,9 +19,10 @@ mod withhold;
 
 use std::sync::Arc;
 
-use rorqual_protocol::{Config, Member, Message};
+use rorqual_protocol::message::{Backing, Vote};
+use rorqual_protocol::{Config, Member, Message, Rule, broadcast};
 use rorqual_types::boundary::{Request, Response};
-use rorqual_types::{Committee, MemberId, MemberSet, Payload, Seal, SignedVertex, Vertex};
+use rorqual_types::{Ballot, Broadcast, Committee, MemberId, MemberSet, Payload, Seal, SignedVertex, Vertex};
 
 use crate::faults::Fault;
 use crate::host::VirtualEnclave;
@@ -41,10 +44,13 @@ pub enum Behaviour {
     FalseCatchUp,
     Orphan,
     Dangling,
+    HideVotes,
+    Equivocate,
+    BothWays,
 }
 
 impl Behaviour {
-    pub const NAMES: [(&'static str, Self); 14] = [
+    pub const NAMES: [(&'static str, Self); 17] = [
         ("crash", Self::Crash),
         ("withhold", Self::Withhold),
         ("starve", Self::Starve),
@@ -59,12 +65,35 @@ impl Behaviour {
         ("false-catch-up", Self::FalseCatchUp),
         ("orphan", Self::Orphan),
         ("dangling", Self::Dangling),
+        ("hide-votes", Self::HideVotes),
+        ("equivocate", Self::Equivocate),
+        ("both-ways", Self::BothWays),
     ];
+
+    pub fn name(self) -> &'static str {
+        Self::NAMES.iter().find(|(_, it)| *it == self).expect("each has a name").0
+    }
+
+    pub fn needs_enclave(self) -> bool {
+        matches!(self, Self::Restart | Self::Clone | Self::StolenKey | Self::BothWays)
+    }
+
+    pub(crate) fn tamper_with(self, config: &mut Config) {
+        match self {
+            Self::Forge => config.coin_secrets.iter_mut().for_each(|secret| secret[31] ^= 1),
+            // Or its member would take the second vertices for a loss of its own records, and stop.
+            Self::Equivocate => config.without_rule = Some(Rule::NoVertexAfterLoss),
+            _ => {}
+        }
+    }
 
     pub(crate) fn adversary(self) -> Box<dyn Adversary> {
         match self {
             Self::Crash => Box::new(crash::Crash),
-            Self::Withhold => Box::new(withhold::Withhold),
+            Self::Withhold => Box::new(withhold::Withhold { hides_votes: false }),
+            Self::HideVotes => Box::new(withhold::Withhold { hides_votes: true }),
+            Self::Equivocate => Box::new(equivocate::Equivocate),
+            Self::BothWays => Box::new(both_ways::BothWays),
             Self::Starve => Box::new(starve::Starve),
             Self::JustInTime => Box::new(just_in_time::JustInTime),
             Self::SilentAnchor => Box::new(silent_anchor::SilentAnchor),
@@ -132,6 +161,13 @@ impl Context<'_> {
         self.scenario.faulty | self.correct().iter().take(1).collect()
     }
 
+    /// The faulty members, and the first of these that make a quorum with them.
+    fn bare_quorum(&self, correct: impl Iterator<Item = MemberId>) -> MemberSet {
+        let grow =
+            |chosen: MemberSet, member| if self.committee().is_quorum(chosen) { chosen } else { chosen.with(member) };
+        correct.fold(self.scenario.faulty, grow)
+    }
+
     /// Every second member, to show another face to.
     fn odd_half(&self) -> MemberSet {
         self.others().filter(|member| member.0 % 2 == 1)
@@ -142,15 +178,22 @@ impl Context<'_> {
     }
 
     fn send_after(&mut self, after_us: u64, to: MemberSet, message: Message) {
-        self.commands.push(Command::Send { to, message: Box::new(message), after_us });
+        let messages = match message {
+            Message::Vertex(own) if self.scenario.design.broadcast == Broadcast::Avid => {
+                broadcast::offer(self.config, own.vertex.clone(), own.payload.clone(), to).messages
+            }
+            message => vec![(to, message)],
+        };
+        let send = |(to, message)| Command::Send { to, message: Box::new(message), after_us };
+        self.commands.extend(messages.into_iter().map(send));
     }
 
     /// Sends it, unless it would help a correct member to a faulty one's vertex.
     fn send_unhelpfully(&mut self, to: MemberSet, message: Message) {
         let author = match &message {
-            Message::Relay(vertex) => Some(vertex.slot().author),
-            Message::Share { header, .. } => Some(header.header.slot.author),
-            _ => None,
+            Message::Vertex(_) => None,
+            Message::VoteCertificate(certificate) => Some(certificate.statement.slot.author),
+            message => message.carried().map(|slot| slot.author),
         };
         let is_hidden = author.is_some_and(|author| self.scenario.faulty.contains(author));
         self.send(if is_hidden { to & self.scenario.faulty } else { to }, message);
@@ -169,8 +212,24 @@ impl Context<'_> {
         }
     }
 
-    /// Signs with the key of its own enclave. That breaks the enclave only if another vertex for the slot is seen.
+    fn sign_with_host_key(&self, vertex: Vertex, payload: Payload) -> Arc<SignedVertex> {
+        broadcast::offer(self.config, vertex, payload, MemberSet::EMPTY).vertex
+    }
+
+    /// Whatever it has voted for before. Under Bracha it goes as far as it can.
+    fn vote_for(&self, ballot: Ballot) -> Message {
+        let backing = match self.scenario.design.broadcast {
+            Broadcast::Bracha => Backing::Delivered,
+            _ => Backing::Signed(self.config.signer.sign(&self.config.chain.message(&ballot))),
+        };
+        Message::Votes(vec![Vote { ballot, backing }])
+    }
+
+    /// With its enclave's key if it has one. That breaks the enclave only if another vertex for the slot is seen.
     fn sign_with_own_key(&self, vertex: Vertex, payload: Payload) -> Option<Arc<SignedVertex>> {
+        if !self.config.has_enclave {
+            return Some(self.sign_with_host_key(vertex, payload));
+        }
         self.sign(&mut VirtualEnclave::from_seed(&self.config.chain, self.enclave_seed), vertex, payload)
     }
 

@@ -23,7 +23,10 @@ impl Flags {
             if scenario.faults.is_empty() { 0 } else { scenario.healed_us() + SETTLING_DELTAS * scenario.delta_us };
         Self {
             faulty: scenario.faulty,
-            from_us: (slowest_us <= scenario.delta_us && !scenario.tolerates_broken_enclaves && !scenario.is_scripted)
+            from_us: (slowest_us <= scenario.delta_us
+                && !scenario.tolerates_broken_enclaves
+                && !scenario.is_scripted
+                && !scenario.delays_leaders)
                 .then_some(from_us),
             marked: vec![MemberSet::EMPTY; scenario.weights.len()],
         }

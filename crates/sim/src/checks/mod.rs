@@ -67,8 +67,8 @@ impl Checks {
     pub fn on_send(&mut self, from: MemberId, message: &Message, now_us: u64) -> Option<Slot> {
         let verdict = self.signing.on_send(from, message);
         self.require(verdict);
-        let Message::Vertex(vertex) = message else { return None };
-        self.dag.on_dispersed(vertex.slot(), now_us).then_some(vertex.slot())
+        let is_first_hand = matches!(message, Message::Vertex(_) | Message::Chunk(_));
+        message.carried().filter(|slot| is_first_hand && slot.author == from && self.dag.on_dispersed(*slot, now_us))
     }
 
     pub fn on_halt(&mut self, member: MemberId, halt: &Halt) {

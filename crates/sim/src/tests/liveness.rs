@@ -18,7 +18,7 @@ fn a_jump_signs_in_every_passed_round() {
         world.run_till(|world| world.has_signed(P, 4));
         for round in (5..45).step_by(2) {
             let first = world.member(Q).first_anchor(first_term(round)).unwrap();
-            world.filter(move |_, to, message| match carried(message) {
+            world.filter(move |_, to, message| match message.carried() {
                 Some(slot) if to == P && slot.position.round >= round => Fate::Hold,
                 Some(slot) if to == Z && slot == first_term(round).of(first) => Fate::Hold,
                 _ => Fate::Pass,
@@ -49,7 +49,7 @@ fn a_receipt_brings_the_vote_that_changes_the_anchor_sequence() {
     let sees_z_as_anchor = |without_rule| {
         let mut world = World::new(scripted(without_rule));
         // Z's vertex of round 9 gets no vote but its own, so it is skipped once an anchor of round 11 commits.
-        world.filter(|from, to, message| match carried(message).map(|slot| (slot.position.round, slot.author)) {
+        world.filter(|from, to, message| match message.carried().map(|slot| (slot.position.round, slot.author)) {
             Some((9..=11, Z)) if to != Z => Fate::Hold,
             Some((12, Z)) => drop_if(from == Z && to != P),
             Some((12, R) | (13.., _)) => Fate::Drop,

@@ -4,7 +4,7 @@ mod restarts;
 mod safety;
 mod script;
 
-use crate::{Behaviour, Delays, Scenario, swarm};
+use crate::{Behaviour, Delays, Report, Scenario, swarm};
 
 /// Short, with ten rounds to each 100 ms, and a transaction in every vertex.
 fn quick(members: usize) -> Scenario {
@@ -18,10 +18,14 @@ fn quick(members: usize) -> Scenario {
     }
 }
 
+fn swarm_seed(seed: u64) -> Result<Report, Vec<String>> {
+    swarm::run(swarm::scenario(seed, swarm::Pinned::default()))
+}
+
 #[test]
 fn the_swarm_passes() {
-    let reports: Vec<_> = (0..300)
-        .map(|seed| swarm::run(seed).unwrap_or_else(|it| panic!("{it:?}; replay: rorqual sim --swarm 1 --seed {seed}")))
+    let reports: Vec<_> = (0..400)
+        .map(|seed| swarm_seed(seed).unwrap_or_else(|it| panic!("{it:?}; replay: rorqual sim --swarm 1 --seed {seed}")))
         .collect();
     assert!(reports.iter().filter(|report| report.term > 1).count() > 20);
     assert!(reports.iter().any(|report| report.halted));
@@ -31,13 +35,13 @@ fn the_swarm_passes() {
 #[test]
 fn hard_seeds_pass() {
     for seed in [581, 1360, 18367, 25956, 37635, 41717, 56986, 58941, 69856] {
-        assert_eq!(swarm::run(seed).err(), None, "seed {seed}");
+        assert_eq!(swarm::run(swarm::default_design(seed)).err(), None, "seed {seed}");
     }
 }
 
 #[test]
 fn a_seed_replays_to_the_same_trace() {
-    let trace = |seed| swarm::run(seed).unwrap().trace;
+    let trace = |seed| swarm_seed(seed).unwrap().trace;
     for seed in 0..10 {
         assert_eq!(trace(seed), trace(seed));
         assert_ne!(trace(seed), trace(seed + 1));

@@ -32,7 +32,7 @@ fn next_term_without_the_witness(vote: Vote, without_rule: Option<Rule>) -> Repo
     let mut world = World::new(Scenario { faulty, write_us: 100, ..scripted(without_rule) });
 
     let (anchor, votes) = (first_term(ROUND).of(P), first_term(ROUND + 1));
-    world.filter(move |_, to, message| match carried(message) {
+    world.filter(move |_, to, message| match message.carried() {
         Some(slot) if slot == anchor => drop_if(to == R || (to == Q && vote == Vote::NotCast)),
         Some(slot) => drop_if(slot.position > votes || (slot.position == votes && to != P)),
         None => drop_if(matches!(message, Message::Receipts(_))),
@@ -49,7 +49,7 @@ fn next_term_without_the_witness(vote: Vote, without_rule: Option<Rule>) -> Repo
     world.run_for(150_000);
     world.hosts[Q.index()].enclave_us = 0;
 
-    world.filter(move |from, to, message| match carried(message) {
+    world.filter(move |from, to, message| match message.carried() {
         Some(slot) if to == P => drop_if(slot.position != votes),
         Some(slot) => drop_if(from == P || slot == votes.of(Z)),
         None => drop_if(from == P || to == P || matches!(message, Message::Receipts(_))),

@@ -1,7 +1,7 @@
 //! Four members under a script that decides each message's fate.
 
 use rorqual_protocol::{Member, Message, Record, Rule};
-use rorqual_types::{MemberId, MemberSet, Position, Round, Slot};
+use rorqual_types::{MemberId, MemberSet, Position, Round};
 
 use super::quick;
 use crate::network::Fate;
@@ -30,15 +30,6 @@ pub fn assert_needs(rule: Rule, property: &str, script: impl Fn(Option<Rule>) ->
     assert!(kept.safe && kept.ordered > 0, "with {rule:?}: {kept:?}");
     let broken = script(Some(rule));
     assert!(broken.violations.iter().any(|it| it.contains(property)), "without {rule:?}: {broken:?}");
-}
-
-/// The slot of the vertex that a message carries, whole or in part.
-pub fn carried(message: &Message) -> Option<Slot> {
-    match message {
-        Message::Vertex(vertex) | Message::Relay(vertex) => Some(vertex.slot()),
-        Message::Share { header, .. } => Some(header.header.slot),
-        _ => None,
-    }
 }
 
 pub fn first_term(round: Round) -> Position {

@@ -6,7 +6,7 @@ use rand::{Rng, SeedableRng};
 use rorqual_protocol::{Config, Write};
 use rorqual_types::crypto::{Curve25519, Scheme, Signer};
 use rorqual_types::erasure::Coder;
-use rorqual_types::{Chain, Committee, Genesis, MemberSet, Seat, Setting};
+use rorqual_types::{Chain, Committee, Genesis, MemberSet, Order, Seat, Setting};
 
 use super::{Happening, World};
 use crate::cheap_scheme::Cheap;
@@ -22,16 +22,10 @@ use crate::{Random, Scenario};
 impl World {
     pub fn new(scenario: Scenario) -> Self {
         let mut random = Random::seed_from_u64(scenario.seed);
-        let (chain, signers) = found_chain(&scenario, &mut random);
+        let (chain, configs) = found_chain(&scenario, &mut random);
         let size = chain.committee().size();
-        let hosts = chain.committee().members().zip(signers).map(|(me, signer)| Host {
-            config: Config {
-                chain: Arc::clone(&chain),
-                me,
-                signer,
-                tuning: scenario.tuning,
-                without_rule: scenario.without_rule,
-            },
+        let hosts = chain.committee().members().zip(configs).map(|(me, config)| Host {
+            config,
             member: None,
             enclave: VirtualEnclave::new(&chain, &mut random),
             disk: Disk::new(scenario.kept_commits),
@@ -54,6 +48,7 @@ impl World {
             network: Network::new(size, scenario.delays.clone()),
             links: vec![MemberSet::EMPTY; size],
             held: Vec::new(),
+            delayed: Vec::new(),
             load: Load::new(size, scenario.transaction_bytes),
             checks: Checks::new(&scenario, &chain),
             metrics: Metrics::new(&scenario),
@@ -79,14 +74,14 @@ impl World {
     }
 }
 
-fn found_chain(scenario: &Scenario, random: &mut Random) -> (Arc<Chain>, Vec<Arc<dyn Signer>>) {
+fn found_chain(scenario: &Scenario, random: &mut Random) -> (Arc<Chain>, Vec<Config>) {
     let scheme: &'static dyn Scheme = if scenario.has_cheap_signatures { &Cheap } else { &Curve25519 };
     let signers: Vec<Arc<dyn Signer>> =
         scenario.weights.iter().map(|_| scheme.signer(&random.random()).into()).collect();
     let seat =
         |(signer, &weight): (&Arc<dyn Signer>, _)| Seat { identity: signer.identity(), weight, address: String::new() };
     let committee = Committee::new(signers.iter().zip(&scenario.weights).map(seat).collect());
-    let genesis = Genesis {
+    let mut genesis = Genesis {
         delta_us: scenario.delta_us,
         collection_depth_rounds: scenario.collection_depth_rounds,
         checkpoint_interval_rounds: scenario.checkpoint_interval_rounds,
@@ -94,5 +89,24 @@ fn found_chain(scenario: &Scenario, random: &mut Random) -> (Arc<Chain>, Vec<Arc
         settings: vec![Setting::AllowSoftwareEnclaves],
         ..Genesis::new(random.random(), committee.expect("the scenario's committee is valid"))
     };
-    (Arc::new(Chain::new(genesis, scheme).expect("the scenario's genesis is valid")), signers)
+    genesis.set(Setting::Broadcast(scenario.design.broadcast));
+    let dealing = (scenario.design.order == Order::Bullshark).then(|| {
+        let dealing = scheme.coin().deal(&genesis.committee, &random.random()).expect("a seed deals a coin");
+        genesis.set(Setting::Bullshark { coin_key: dealing.key.clone() });
+        dealing
+    });
+    let chain = Arc::new(Chain::new(genesis, scheme).expect("the scenario's genesis is valid"));
+    let config = |(me, signer)| {
+        let mut config = Config {
+            has_enclave: scenario.has_enclave(me),
+            coin_secrets: dealing.as_ref().map(|it| it.secrets_of(chain.committee(), me)).unwrap_or_default(),
+            tuning: scenario.tuning,
+            without_rule: scenario.without_rule,
+            ..Config::new(Arc::clone(&chain), me, signer)
+        };
+        scenario.behaviour.filter(|_| scenario.faulty.contains(me)).inspect(|it| it.tamper_with(&mut config));
+        config
+    };
+    let configs = chain.committee().members().zip(signers).map(config).collect();
+    (chain, configs)
 }

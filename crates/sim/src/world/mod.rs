@@ -7,7 +7,7 @@ mod traffic;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use rorqual_protocol::{Action, Checked, Event, Message, Outcome, Record};
+use rorqual_protocol::{Action, Checked, Event, Message, Record};
 use rorqual_types::boundary::{Request, Response};
 use rorqual_types::erasure::Coder;
 use rorqual_types::{Chain, MemberId, MemberSet};
@@ -19,6 +19,7 @@ use crate::load::Load;
 use crate::metrics::Metrics;
 use crate::network::Network;
 use crate::queue::Queue;
+use crate::scheduler::Delayed;
 use crate::{Random, Report, Scenario};
 
 pub(crate) enum Happening {
@@ -67,6 +68,7 @@ pub(crate) struct World {
     /// By member: the peers that it believes it has a link to.
     pub links: Vec<MemberSet>,
     pub held: Vec<(MemberId, Rc<Checked>)>,
+    pub delayed: Vec<Delayed>,
     pub load: Load,
     pub checks: Checks,
     pub metrics: Metrics,
@@ -94,14 +96,15 @@ impl World {
         }
         self.check_end(quiet_us);
 
-        let members = self.correct.iter().filter_map(|member| self.hosts[member.index()].member.as_ref());
+        let members = || self.correct.iter().filter_map(|member| self.hosts[member.index()].member.as_ref());
         Report {
             safe: self.checks.violations.is_empty(),
             violations: self.checks.violations.clone(),
             accepted: self.load.accepted,
             ordered: self.load.ordered,
             lost: self.load.accepted - self.load.ordered,
-            term: members.map(|member| member.view().term).max().unwrap_or(0),
+            term: members().map(|member| member.view().term).max().unwrap_or(0),
+            fallback_commits: members().map(|member| member.fallback_commits()).max().unwrap_or(0),
             halted: self.checks.has_halted,
             ..self.metrics.report(self.correct)
         }
@@ -127,6 +130,7 @@ impl World {
         for member in (std::mem::take(&mut self.unpolled) | due).iter() {
             self.poll(member);
         }
+        self.release_leaders();
         true
     }
 
@@ -175,12 +179,18 @@ impl World {
             self.checks.on_poll(running, member, self.now_us);
             let ever_late = &mut self.metrics.ever_late[member.index()];
             *ever_late = *ever_late | running.late_members();
+            if let Some(spread) = &mut self.metrics.spread {
+                spread.on_poll(running, member, self.now_us);
+            }
             for record in step.write.records() {
+                if let (Record::Proposed(proposal), Some(spread)) = (record, &mut self.metrics.spread) {
+                    proposal.vertices.iter().for_each(|vertex| spread.on_own_vertex(vertex));
+                }
                 if let Record::Vertex(vertex) = record {
                     self.checks.on_vertex(running, member, vertex);
                     // A committee of one sends nothing.
                     if self.links.len() == 1 {
-                        self.metrics.on_vertex_sent(self.chain.committee(), vertex.slot(), self.now_us);
+                        self.metrics.on_vertex_sent(vertex.slot(), self.now_us);
                     }
                     self.metrics.on_vertex_held(self.chain.committee(), member, vertex.slot(), self.now_us);
                 }
@@ -217,12 +227,8 @@ impl World {
                 self.queue.push(self.now_us, Happening::EnclaveRequest { member, link: host.enclave_link, request });
             }
             Action::Task(task) => {
-                for outcome in task.run(&self.chain, member, &host.disk, &mut self.coder) {
-                    match outcome {
-                        Outcome::Send { to, message } => self.send(member, to, message),
-                        Outcome::Rebuilt(checked) => self.tell(member, Event::Message(checked)),
-                    }
-                }
+                let outcomes = task.run(&host.config, &host.disk, &mut self.coder);
+                self.finish_task(member, outcomes);
             }
             Action::Accepted(ticket) => self.load.on_accepted(member, ticket),
             Action::Log { commits, certified } => self.check_log(member, commits, certified),

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use rorqual_protocol::{Checked, Event, Message, Rule};
+use rorqual_protocol::{Checked, Event, Message, Outcome, Rule};
 use rorqual_types::codec::Framed;
 use rorqual_types::{MemberId, MemberSet};
 
@@ -25,14 +25,41 @@ impl World {
         }
     }
 
+    /// An adversary is shown its member's vertex whole, even where that would go out in chunks.
+    pub(super) fn finish_task(&mut self, member: MemberId, outcomes: Vec<Outcome>) {
+        let mut offered = None;
+        for outcome in outcomes {
+            match outcome {
+                Outcome::Send { to, message: Message::Chunk(chunk) }
+                    if self.hosts[member.index()].adversary.is_some() =>
+                {
+                    if let Some(whole) = offered.take_if(|_| chunk.holder == member) {
+                        self.send(member, to, whole);
+                    }
+                }
+                Outcome::Send { to, message } => self.send(member, to, message),
+                Outcome::Made(checked) => {
+                    offered = Some(checked.message().clone());
+                    self.tell(member, Event::Message(checked));
+                }
+            }
+        }
+    }
+
     pub(super) fn send(&mut self, from: MemberId, to: MemberSet, message: Message) {
+        if let Some((spread, slot)) = self.metrics.spread.as_mut().zip(message.carried()) {
+            spread.on_sent(slot, self.now_us);
+        }
         if self.hosts[from.index()].adversary.is_some() {
             return self.ask_adversary(from, |adversary, context| adversary.send(context, to, message));
         }
         if self.correct.contains(from)
             && let Some(slot) = self.checks.on_send(from, &message, self.now_us)
         {
-            self.metrics.on_vertex_sent(self.chain.committee(), slot, self.now_us);
+            self.metrics.on_vertex_sent(slot, self.now_us);
+            if self.hosts[from.index()].member.as_ref().is_some_and(|member| member.digest(slot).is_some()) {
+                self.metrics.on_vertex_held(self.chain.committee(), from, slot, self.now_us);
+            }
         }
         self.transmit(from, to, message);
     }
@@ -58,10 +85,13 @@ impl World {
         }
     }
 
-    /// All receivers would check a message alike, so it is checked once.
+    /// All receivers would check a message alike, so unless its cost is measured it is checked once.
     pub fn transmit(&mut self, from: MemberId, to: MemberSet, message: Message) {
         let (to, bytes) = (to & self.links[from.index()], (FRAME_PREFIX_BYTES + message.encoded_len()) as u64);
         self.metrics.wire_bytes += bytes * to.len() as u64;
+        for _ in (1..to.len()).filter(|_| self.scenario.measures_costs) {
+            std::hint::black_box(Checked::new(&self.chain, from, message.clone())).ok();
+        }
         let checked = match message {
             Message::Checkpoint(_) if self.scenario.without_rule == Some(Rule::CertifiedCheckpoints) => {
                 Checked::unchecked(&self.chain, from, message)
@@ -78,6 +108,7 @@ impl World {
         let mut trace = self.now_us;
         for to in to.iter() {
             match self.network.fate(&mut self.random, from, to, message.message()) {
+                Fate::Pass if self.scenario.delays_leaders && self.delay_leader(to, &message) => {}
                 Fate::Pass => {
                     let time_us = self.network.arrival_us(&mut self.random, self.now_us, from, to);
                     trace = trace.rotate_left(7) ^ time_us ^ u64::from(to.0);

@@ -4,11 +4,11 @@ use std::iter;
 
 use rorqual_types::{Committee, MemberId, MemberSet, Position};
 
-use super::Reputation;
 use crate::Rule;
+use crate::order::Reputation;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Schedule {
+pub(super) struct Schedule {
     /// Every member that is not banned.
     members: MemberSet,
     /// The first anchor steps through these, one a round. They are 2f+1 units of weight or more, so two correct

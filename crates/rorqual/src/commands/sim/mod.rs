@@ -1,20 +1,18 @@
+mod swarm;
+
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use clap::builder::{PossibleValuesParser, TypedValueParser};
 use rorqual_node::files::text;
 use rorqual_node::files::units::parse_duration;
 use rorqual_protocol::Shares;
-use rorqual_sim::{Behaviour, Delays, Report, Scenario, swarm};
+use rorqual_sim::swarm::Pinned;
+use rorqual_sim::{Behaviour, Delays, Report, Scenario};
 use rorqual_types::limits::{MAX_MEMBERS, MAX_TRANSACTION_BYTES};
-use serde_json::json;
 
-use crate::options::{Design, parse_delta};
+use crate::options::{Design, named, parse_delta};
 use crate::terminal::{print, print_json, progress_bar};
 
 /// A run keeps all its transactions in memory.
@@ -58,11 +56,16 @@ pub struct Args {
     #[arg(long, value_name = "K", default_value_t = 0)]
     faulty: u16,
     /// What the faulty members do
-    #[arg(long, value_name = "NAME", default_value = "crash", value_parser = behaviours())]
+    #[arg(long, value_name = "NAME", default_value = "crash", value_parser = named(&Behaviour::NAMES.map(|(_, it)| it), Behaviour::name))]
     behaviour: Behaviour,
-    /// Run this many seeds from --seed on, each of which draws its own committee, parameters and faults
+    /// The network keeps each steady leader, or first anchor, from every member until that has voted without it
+    #[arg(long)]
+    delay_leaders: bool,
+    /// Run this many seeds from --seed on. Each draws its own committee, parameters and faults, and its broadcast
+    /// and order unless they are given
     #[arg(long, value_name = "SEEDS", conflicts_with_all = [
         "nodes", "seconds", "load", "size", "delta", "delay", "latency_matrix", "shares", "faulty", "behaviour",
+        "delay_leaders", "without_tee",
     ])]
     swarm: Option<u64>,
     #[command(flatten)]
@@ -70,12 +73,6 @@ pub struct Args {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
-}
-
-fn behaviours() -> impl TypedValueParser<Value = Behaviour> {
-    PossibleValuesParser::new(Behaviour::NAMES.map(|(name, _)| name)).try_map(|given| {
-        Behaviour::NAMES.into_iter().find(|(name, _)| *name == given).map(|(_, it)| it).ok_or("no such behaviour")
-    })
 }
 
 fn parse_delays(text: &str) -> Result<Delays> {
@@ -129,7 +126,17 @@ impl Args {
             "this run would hold over 8 GiB of transactions; lower --load, --seconds or --size"
         );
         let mut scenario = Scenario::new(nodes).with_faulty(self.faulty, self.behaviour);
-        scenario.seed = self.seed;
+        scenario.design = rorqual_sim::Design {
+            broadcast: self.design.broadcast.unwrap_or_default(),
+            order: self.design.order.unwrap_or_default(),
+            without_tee: self.design.members_without_tee(nodes as u16)?,
+        };
+        ensure!(
+            !self.behaviour.needs_enclave() || scenario.faulty.iter().all(|member| scenario.has_enclave(member)),
+            "`{}` needs faulty members that have an enclave; for those without, try `equivocate`",
+            self.behaviour.name()
+        );
+        (scenario.seed, scenario.delays_leaders) = (self.seed, self.delay_leaders);
         scenario.duration_us = self.seconds * 1_000_000;
         (scenario.load_tps, scenario.transaction_bytes) = (self.load, self.size as usize);
         scenario.delta_us = self.delta.as_micros() as u64;
@@ -144,7 +151,8 @@ impl Args {
 
 pub fn run(args: Args) -> Result<()> {
     if let Some(seeds) = args.swarm {
-        return run_swarm(args.seed, seeds, args.json);
+        let pinned = Pinned { broadcast: args.design.broadcast, order: args.design.order };
+        return swarm::run(args.seed, seeds, pinned, args.json);
     }
     let bar = progress_bar(args.seconds, "virtual seconds");
     let report = rorqual_sim::run(args.scenario()?, |now_us| bar.set_position((now_us / 1_000_000).min(args.seconds)));
@@ -176,42 +184,9 @@ fn describe(report: &Report) -> String {
             report.wire_bytes_per_ordered_byte.map_or("-".into(), |it| format!("{it:.2}"))
         ),
         format!("flagged late  {flagged:?}"),
+        format!("fallbacks     {}", report.fallback_commits),
         format!("last term     {term}"),
         format!("trace         {trace}"),
     ]
     .join("\n")
-}
-
-fn run_swarm(first: u64, seeds: u64, as_json: bool) -> Result<()> {
-    let (bar, taken, failures) = (progress_bar(seeds, "seeds"), AtomicU64::new(0), Mutex::new(BTreeMap::new()));
-    let work = || {
-        while let nth = taken.fetch_add(1, Ordering::Relaxed)
-            && nth < seeds
-        {
-            let seed = first.wrapping_add(nth);
-            if let Err(violations) = swarm::run(seed) {
-                bar.suspend(|| {
-                    eprintln!("seed {seed}: {}\n  replay: rorqual sim --swarm 1 --seed {seed}", violations[0])
-                });
-                failures.lock().expect("nothing panics under this lock").insert(seed, violations);
-            }
-            bar.inc(1);
-        }
-    };
-    thread::scope(|scope| {
-        (0..thread::available_parallelism().map_or(1, usize::from)).for_each(|_| drop(scope.spawn(work)))
-    });
-    bar.finish_and_clear();
-
-    let failures = failures.into_inner()?;
-    if as_json {
-        print_json(&json!({ "safe": failures.is_empty(), "seeds": seeds, "failures": failures }))?;
-    } else {
-        if seeds == 1 {
-            print(&format!("{:?}", swarm::scenario(first)))?;
-        }
-        print(&format!("{} of {seeds} seeds passed", seeds - failures.len() as u64))?;
-    }
-    ensure!(failures.is_empty(), "{} seeds failed; replay them with the commands above", failures.len());
-    Ok(())
 }

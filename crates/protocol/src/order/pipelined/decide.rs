@@ -7,12 +7,7 @@ use rorqual_types::{Committee, MemberSet, Position, Slot};
 use super::Schedule;
 use crate::Rule;
 use crate::dag::Dag;
-
-/// A round whose anchors are all decided, and at least one of them committed.
-pub(super) struct Decided {
-    pub position: Position,
-    pub committed: MemberSet,
-}
+use crate::order::Decided;
 
 #[derive(Clone, Copy)]
 enum Later {

@@ -1,0 +1,105 @@
+//! Semi-AVID-PR's chunks: passing on this member's own, and decoding a vertex from n−2f of them.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use rorqual_types::limits::MAX_FRAME_BYTES;
+use rorqual_types::{MemberId, Slot};
+
+use super::Member;
+use crate::message::Chunk;
+use crate::task::{Task, Work};
+use crate::{Action, Message};
+
+/// Of each holder's chunks. The oldest go first, since a faulty author can leave correct holders' waiting for ever.
+const QUOTA_BYTES: usize = MAX_FRAME_BYTES;
+const OVERHEAD_BYTES: usize = 16 << 10;
+
+#[derive(Default)]
+struct Decoding {
+    has_news: bool,
+    /// The last attempt is given until then.
+    retry_us: u64,
+}
+
+pub(super) struct Chunks {
+    /// By holder, oldest first.
+    held: Vec<VecDeque<Chunk>>,
+    decodings: BTreeMap<Slot, Decoding>,
+}
+
+impl Chunks {
+    pub fn new(size: usize) -> Self {
+        Self { held: vec![VecDeque::new(); size], decodings: BTreeMap::new() }
+    }
+
+    pub fn len(&self) -> usize {
+        self.decodings.len()
+    }
+
+    fn keep(&mut self, chunk: Chunk) {
+        let (slot, held) = (chunk.offer.ballot.slot, &mut self.held[chunk.holder.index()]);
+        held.retain(|old| old.offer.ballot.slot != slot);
+        held.push_back(chunk);
+        let cost = |chunk: &Chunk| chunk.columns.len() + size_of_val(&*chunk.commitments.columns) + OVERHEAD_BYTES;
+        while held.len() > 1 && held.iter().map(cost).sum::<usize>() > QUOTA_BYTES {
+            held.pop_front();
+        }
+        self.decodings.entry(slot).or_default().has_news = true;
+    }
+
+    fn of(&self, slot: Slot) -> Vec<&Chunk> {
+        self.held.iter().filter_map(|held| held.iter().rfind(|chunk| chunk.offer.ballot.slot == slot)).collect()
+    }
+}
+
+impl Member {
+    pub(super) fn on_chunk(&mut self, from: MemberId, chunk: Chunk) {
+        let slot = chunk.offer.ballot.slot;
+        if chunk.holder == self.config.me {
+            if self.is_open(slot) && !self.voting.has_heard_author(slot) {
+                self.step.send(self.config.others().without(from), Message::Chunk(chunk.clone()));
+            }
+            self.on_offer(chunk.offer, true);
+        } else if chunk.holder != from {
+            return;
+        }
+        if self.lacks_body(slot) {
+            self.chunks.keep(chunk);
+        }
+    }
+
+    fn lacks_body(&self, slot: Slot) -> bool {
+        self.is_open(slot) && self.voting.body(slot).is_none()
+    }
+
+    pub(super) fn poll_chunks(&mut self) {
+        let mut decodings = std::mem::take(&mut self.chunks.decodings);
+        let before = decodings.len();
+        decodings.retain(|slot, _| self.lacks_body(*slot));
+        if decodings.len() < before {
+            for held in &mut self.chunks.held {
+                held.retain(|chunk| decodings.contains_key(&chunk.offer.ballot.slot));
+            }
+        }
+        for (slot, decoding) in decodings.iter_mut().filter(|(_, decoding)| decoding.has_news) {
+            if self.is_due(decoding.retry_us) {
+                decoding.has_news = false;
+                if let Some(chunks) = self.enough_chunks(*slot) {
+                    decoding.retry_us = self.now.monotonic_us + self.config.delta_us() / 2;
+                    self.step.actions.push(Action::Task(Task(Work::Decode(chunks))));
+                }
+            }
+        }
+        self.chunks.decodings = decodings;
+    }
+
+    /// n−2f holders include a correct one, so the ballot is its author's.
+    fn enough_chunks(&self, slot: Slot) -> Option<Vec<Chunk>> {
+        let chunks = self.chunks.of(slot);
+        chunks.iter().find_map(|first| {
+            let agreeing = || chunks.iter().filter(|chunk| chunk.offer.ballot == first.offer.ballot);
+            let is_enough = self.config.committee().can_rebuild(agreeing().map(|chunk| chunk.holder).collect());
+            is_enough.then(|| agreeing().map(|chunk| (*chunk).clone()).collect())
+        })
+    }
+}

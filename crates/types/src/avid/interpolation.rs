@@ -1,0 +1,49 @@
+//! The Reed-Solomon code: each row is a polynomial, and column `u` holds its value at `u`.
+
+use alloc::vec::Vec;
+
+use curve25519_dalek::Scalar;
+
+/// Gives any column from some known ones, by Lagrange's formula.
+pub(super) struct Interpolation {
+    known: Vec<usize>,
+    weights: Vec<Scalar>,
+}
+
+fn difference(unit: usize, other: usize) -> Scalar {
+    Scalar::from(unit as u64) - Scalar::from(other as u64)
+}
+
+impl Interpolation {
+    /// The units must be distinct.
+    pub fn new(known: Vec<usize>) -> Self {
+        let span = |own: &usize| known.iter().filter(|it| *it != own).map(|other| difference(*own, *other)).product();
+        let mut weights: Vec<Scalar> = known.iter().map(span).collect();
+        Scalar::batch_invert(&mut weights);
+        Self { known, weights }
+    }
+
+    /// What each known column counts for in this one.
+    pub fn factors(&self, unit: usize) -> Vec<Scalar> {
+        let mut factors = self.weights.clone();
+        let (mut before, mut after) = (Scalar::ONE, Scalar::ONE);
+        for (up, down) in (0..factors.len()).zip((0..factors.len()).rev()) {
+            factors[up] *= before;
+            factors[down] *= after;
+            before *= difference(unit, self.known[up]);
+            after *= difference(unit, self.known[down]);
+        }
+        factors
+    }
+
+    pub fn column(&self, known: &[impl AsRef<[Scalar]>], unit: usize) -> Vec<Scalar> {
+        if let Some(nth) = self.known.iter().position(|known| *known == unit) {
+            return known[nth].as_ref().to_vec();
+        }
+        let mut sums = alloc::vec![Scalar::ZERO; known.first().map_or(0, |column| column.as_ref().len())];
+        for (factor, column) in self.factors(unit).iter().zip(known) {
+            sums.iter_mut().zip(column.as_ref()).for_each(|(sum, element)| *sum += factor * element);
+        }
+        sums
+    }
+}

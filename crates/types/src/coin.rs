@@ -1,0 +1,102 @@
+//! Bullshark's coin: a threshold BLS signature, with a share for each unit of weight. Any f+1 give the one value.
+
+use alloc::vec::Vec;
+
+use blst::min_sig::{PublicKey, SecretKey, Signature};
+use blst::{BLST_ERROR, MultiPoint};
+use blstrs::Scalar;
+use ff::Field;
+use zeroize::Zeroizing;
+
+use crate::{CoinPoint, Committee, Digest, MemberId};
+
+const DOMAIN: &[u8] = b"RORQUAL_V1_COIN_BLS_SIG_BLS12381G1_XMD:SHA-256_SSWU_RO_NUL_";
+const SCALAR_BITS: usize = 255;
+
+pub type CoinSecret = Zeroizing<[u8; 32]>;
+pub type CoinShare = [u8; 48];
+
+pub struct Dealing {
+    pub key: Vec<CoinPoint>,
+    /// By unit of weight.
+    pub secrets: Vec<CoinSecret>,
+}
+
+impl Dealing {
+    pub fn secrets_of(&self, committee: &Committee, member: MemberId) -> Vec<CoinSecret> {
+        self.secrets[committee.units(member)].to_vec()
+    }
+}
+
+/// A trait so that long simulations can use a cheap stand-in.
+pub trait Coin: Sync {
+    /// Whoever knows `seed` knows every toss.
+    fn deal(&self, committee: &Committee, seed: &[u8; 32]) -> Option<Dealing>;
+    fn share(&self, secret: &CoinSecret, toss: &Digest) -> Option<CoinShare>;
+    fn verify_share(&self, key: &[CoinPoint], unit: usize, toss: &Digest, share: &CoinShare) -> bool;
+    /// From the shares of f+1 or more distinct units. `None` if any is false.
+    fn combine(&self, key: &[CoinPoint], toss: &Digest, shares: &[(usize, CoinShare)]) -> Option<Digest>;
+}
+
+pub struct ThresholdBls;
+
+/// Zero is where the secret lies.
+fn abscissa(unit: usize) -> Scalar {
+    Scalar::from(unit as u64 + 1)
+}
+
+fn powers(base: Scalar) -> impl Iterator<Item = Scalar> {
+    core::iter::successors(Some(Scalar::ONE), move |power| Some(power * base))
+}
+
+fn little_endian(scalars: impl Iterator<Item = Scalar>) -> Vec<u8> {
+    scalars.flat_map(|scalar| scalar.to_bytes_le()).collect()
+}
+
+fn is_signed(signature: &Signature, toss: &Digest, key: &PublicKey) -> bool {
+    signature.verify(true, &toss.0, DOMAIN, &[], key, true) == BLST_ERROR::BLST_SUCCESS
+}
+
+impl Coin for ThresholdBls {
+    fn deal(&self, committee: &Committee, seed: &[u8; 32]) -> Option<Dealing> {
+        let (mut key, mut coefficients) = (Vec::new(), Vec::new());
+        for degree in 0..=committee.max_faulty() {
+            let coefficient = SecretKey::key_gen(seed, &degree.to_be_bytes()).ok()?;
+            key.push(CoinPoint(coefficient.sk_to_pk().compress()));
+            coefficients.push(Scalar::from_bytes_be(&coefficient.to_bytes()).into_option()?);
+        }
+        let secret = |unit| {
+            let terms = coefficients.iter().zip(powers(abscissa(unit))).map(|(coefficient, power)| coefficient * power);
+            Zeroizing::new(terms.sum::<Scalar>().to_bytes_be())
+        };
+        Some(Dealing { key, secrets: (0..committee.total_weight() as usize).map(secret).collect() })
+    }
+
+    fn share(&self, secret: &CoinSecret, toss: &Digest) -> Option<CoinShare> {
+        Some(SecretKey::from_bytes(&secret[..]).ok()?.sign(&toss.0, DOMAIN, &[]).compress())
+    }
+
+    fn verify_share(&self, key: &[CoinPoint], unit: usize, toss: &Digest, share: &CoinShare) -> bool {
+        let points: Result<Vec<_>, _> = key.iter().map(|point| PublicKey::uncompress(&point.0)).collect();
+        let (Ok(points), Ok(share), false) = (points, Signature::uncompress(share), key.is_empty()) else {
+            return false;
+        };
+        let scalars = little_endian(powers(abscissa(unit)).take(points.len()));
+        is_signed(&share, toss, &points.mult(&scalars, SCALAR_BITS).to_public_key())
+    }
+
+    /// The result is checked under the group's key, so not even the dealer can make two members see different values.
+    fn combine(&self, key: &[CoinPoint], toss: &Digest, shares: &[(usize, CoinShare)]) -> Option<Digest> {
+        let lagrange = |own: usize| {
+            let others = || shares.iter().filter(|(unit, _)| *unit != own).map(|(unit, _)| abscissa(*unit));
+            let below: Scalar = others().map(|other| other - abscissa(own)).product();
+            Some(others().product::<Scalar>() * below.invert().into_option()?)
+        };
+        let scalars: Vec<_> = shares.iter().map(|(unit, _)| lagrange(*unit)).collect::<Option<_>>()?;
+        let points: Vec<_> =
+            shares.iter().map(|(_, share)| Signature::uncompress(share).ok()).collect::<Option<_>>()?;
+        let group = PublicKey::uncompress(&key.first()?.0).ok().filter(|_| !points.is_empty())?;
+        let signature = points.mult(&little_endian(scalars.into_iter()), SCALAR_BITS).to_signature();
+        is_signed(&signature, toss, &group).then(|| Digest::of("rorqual v1 coin value", &signature.compress()))
+    }
+}
