@@ -100,3 +100,39 @@ impl Coin for ThresholdBls {
         is_signed(&signature, toss, &group).then(|| Digest::of("rorqual v1 coin value", &signature.compress()))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::tests::committee;
+
+    fn shares(dealing: &Dealing, toss: &Digest, units: &[usize]) -> Vec<(usize, CoinShare)> {
+        units.iter().map(|unit| (*unit, ThresholdBls.share(&dealing.secrets[*unit], toss).unwrap())).collect()
+    }
+
+    #[test]
+    fn any_f_plus_one_shares_give_one_value_and_f_give_none() {
+        let dealing = ThresholdBls.deal(&committee(&[1, 3, 1, 2]), &[1; 32]).unwrap();
+        let value = |toss, units: &[usize]| ThresholdBls.combine(&dealing.key, &toss, &shares(&dealing, &toss, units));
+        let first = value(Digest([1; 32]), &[0, 1, 2]).unwrap();
+        for units in [&[6, 2, 4][..], &[3, 4, 5], &[0, 1, 2, 3, 4, 5, 6]] {
+            assert_eq!(value(Digest([1; 32]), units), Some(first));
+        }
+        assert_ne!(value(Digest([2; 32]), &[0, 1, 2]).unwrap(), first);
+        for too_few in [&[][..], &[0, 6], &[0, 6, 6]] {
+            assert_eq!(value(Digest([1; 32]), too_few), None);
+        }
+    }
+
+    #[test]
+    fn a_false_share_is_found_and_changes_no_value() {
+        let (dealing, toss) = (ThresholdBls.deal(&committee(&[1; 4]), &[1; 32]).unwrap(), Digest([1; 32]));
+        let true_shares = shares(&dealing, &toss, &[0, 3]);
+        assert!(true_shares.iter().all(|(unit, share)| ThresholdBls.verify_share(&dealing.key, *unit, &toss, share)));
+        let infinity = core::array::from_fn(|at| if at == 0 { 0xc0 } else { 0 });
+        for share in [true_shares[0].1, shares(&dealing, &Digest([2; 32]), &[3])[0].1, infinity, [0; 48], [0xff; 48]] {
+            assert!(!ThresholdBls.verify_share(&dealing.key, 3, &toss, &share));
+            assert_eq!(ThresholdBls.combine(&dealing.key, &toss, &[true_shares[0], (3, share)]), None);
+        }
+    }
+}

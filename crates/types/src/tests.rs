@@ -10,7 +10,11 @@ use crate::crypto::{Curve25519, Scheme};
 use crate::erasure::{Coder, rebuild};
 use crate::*;
 
-fn committee(weights: &[u16]) -> Committee {
+pub fn seeded(cases: u32) -> Config {
+    Config { rng_seed: RngSeed::Fixed(1), cases, failure_persistence: None, ..Config::default() }
+}
+
+pub fn committee(weights: &[u16]) -> Committee {
     let seat =
         |(seed, &weight)| Seat { identity: Curve25519.signer(&[seed; 32]).identity(), weight, address: String::new() };
     Committee::new((0..).zip(weights).map(seat).collect()).unwrap()
@@ -34,6 +38,26 @@ fn a_setting_is_part_of_the_genesis() {
 }
 
 #[test]
+fn the_same_choices_give_the_same_genesis_in_any_order() {
+    let with = |settings: &[Setting]| {
+        let mut genesis = Genesis::new([0; 32], committee(&[1]));
+        settings.iter().for_each(|setting| genesis.set(setting.clone()));
+        genesis.hash()
+    };
+    let [default, pull, avid] = [Broadcast::Rorqual, Broadcast::Pull, Broadcast::Avid].map(Setting::Broadcast);
+    let allow = Setting::AllowSoftwareEnclaves;
+    assert_eq!(with(&[pull.clone(), default]), with(&[]));
+    assert_eq!(with(&[avid, pull.clone(), allow.clone()]), with(&[allow.clone(), pull.clone()]));
+    assert_ne!(with(&[pull]), with(&[]));
+}
+
+#[test]
+fn each_unit_of_weight_has_its_owner() {
+    let committee = committee(&[2, 1, 3]);
+    assert_eq!((0..8).map(|unit| committee.owner(unit).0).collect::<Vec<_>>(), [0, 0, 1, 2, 2, 2, 0, 0]);
+}
+
+#[test]
 fn an_id_is_the_sha_256() {
     assert_eq!(transaction_id(b"abc").to_string(), "ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad");
 }
@@ -51,7 +75,7 @@ fn ids_hashed_together_are_those_hashed_alone() {
 }
 
 proptest! {
-    #![proptest_config(Config { rng_seed: RngSeed::Fixed(1), cases: 128, failure_persistence: None, ..Config::default() })]
+    #![proptest_config(seeded(128))]
 
     #[test]
     fn any_shares_of_enough_weight_rebuild_the_body(

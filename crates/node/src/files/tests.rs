@@ -17,9 +17,13 @@ fn members() -> Vec<NewMember> {
 }
 
 fn network() -> (TempDir, PathBuf, Genesis) {
+    network_with(Order::Pipelined)
+}
+
+fn network_with(order: Order) -> (TempDir, PathBuf, Genesis) {
     let root = TempDir::new().unwrap();
     let allow_software = |genesis: &mut Genesis| genesis.settings.push(Setting::AllowSoftwareEnclaves);
-    let genesis = create_network(root.path(), &members(), Order::Pipelined, allow_software).unwrap();
+    let genesis = create_network(root.path(), &members(), order, allow_software).unwrap();
     let folder = member_path(root.path(), 1);
     (root, folder, genesis)
 }
@@ -94,7 +98,7 @@ fn files_read_alike_however_they_were_saved() {
         },
     ];
     for (index, form) in forms.iter().enumerate() {
-        let (_root, folder, genesis) = network();
+        let (_root, folder, genesis) = network_with(Order::Bullshark);
         for path in [CONFIG_FILE, GENESIS_FILE, KEY_FILE].map(|name| folder.join(name)) {
             fs::write(&path, form(&fs::read_to_string(&path).unwrap())).unwrap();
         }
@@ -119,12 +123,36 @@ fn a_wrong_file_names_itself_the_key_and_the_fix() {
         (GENESIS_FILE, "127.0.0.1:7010", "127.0.0.1", "`member[1].address`", "HOST:PORT"),
         (GENESIS_FILE, "signing_key = \"", "signing_key = \"00", "`member[0].signing_key`", "64 hex digits"),
         (KEY_FILE, "secret_key = \"", "secret_key = \"g", "`secret_key`", "backup"),
+        (CONFIG_FILE, "enclave = true", "enclave = \"no\"", "`enclave`", "true or false"),
+        (GENESIS_FILE, "broadcast = \"rorqual", "broadcast = \"gossip", "`broadcast`", "\"avid\""),
+        (GENESIS_FILE, "order = \"bullshark", "order = \"pipelined", "`coin_key`", "remove it"),
+        (GENESIS_FILE, "weight = 1", "weight = 9", "`coin_key`", "these members and weights"),
+        (KEY_FILE, "coin_secrets = [\n", "coin_secrets = [\n#", "`coin_secrets`", "as they were dealt"),
     ] {
-        let (_root, folder, _) = network();
+        let (_root, folder, _) = network_with(Order::Bullshark);
         edit(&folder.join(file), from, to);
         let error = load_error(&folder);
         assert!([file, key, fix].iter().all(|part| error.contains(part)), "{to}: {error}");
     }
+}
+
+#[test]
+fn a_false_part_of_the_coin_is_refused() {
+    let (root, folder, _) = network_with(Order::Bullshark);
+    let secret = |index| hex::encode(*MemberFolder::load(&member_path(root.path(), index)).unwrap().coin_secrets[0]);
+    edit(&folder.join(KEY_FILE), &secret(1), &"01".repeat(32));
+    assert!(load_error(&folder).contains("is not member 1's part"));
+}
+
+#[test]
+fn a_broadcast_without_enclaves_overrides_a_members_setting() {
+    let (root, folder, _) = network();
+    assert!(MemberFolder::load(&folder).unwrap().has_enclave);
+    for path in [root.path(), &folder] {
+        edit(&path.join(GENESIS_FILE), "broadcast = \"rorqual\"", "broadcast = \" Pull\"");
+    }
+    let loaded = MemberFolder::load(&folder).unwrap();
+    assert_eq!((loaded.genesis.broadcast(), loaded.has_enclave), (Broadcast::Pull, false));
 }
 
 #[test]

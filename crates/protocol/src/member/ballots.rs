@@ -34,9 +34,8 @@ impl Ballots {
         self.cast.entry(offer.ballot.slot).or_default().voted = Some(offer);
     }
 
-    /// Returns whether it is news.
-    pub fn note_ready(&mut self, ballot: Ballot) -> bool {
-        self.cast.entry(ballot.slot).or_default().readied.replace(ballot).is_none()
+    pub fn note_ready(&mut self, ballot: Ballot) {
+        self.cast.entry(ballot.slot).or_default().readied = Some(ballot);
     }
 
     pub fn facts(&self) -> impl Iterator<Item = Fact> {
@@ -81,8 +80,17 @@ impl Member {
 
     /// Bracha's Ready can conflict with no other, so even a member that has lost its disk sends it.
     pub(super) fn declare_ready(&mut self, ballot: Ballot) {
-        if self.ballots.note_ready(ballot) {
+        let known = self.ballots.cast.get(&ballot.slot).and_then(|cast| cast.readied);
+        if known.is_some_and(|known| known != ballot) {
+            return;
+        }
+        if known.is_none() {
+            self.ballots.note_ready(ballot);
             self.remember(Fact::Readied(ballot));
+        }
+        // After a restart it is on record, and not in the tally.
+        let (me, tally) = (self.config.me, self.voting.tally(ballot.slot));
+        if tally.is_some_and(|tally| !tally.backers(&ballot, Backing::Ready).contains(me)) {
             self.cast_again(ballot.slot);
         }
     }

@@ -111,7 +111,7 @@ impl Recovery {
                 member.proposer.in_flight.take_if(|_| is_active);
             }
             Fact::Voted(offer) => member.ballots.note_vote(offer),
-            Fact::Readied(ballot) => drop(member.ballots.note_ready(ballot)),
+            Fact::Readied(ballot) => member.ballots.note_ready(ballot),
             Fact::TwoOffers(proof) => drop(member.ballots.two_offers.insert(proof[0].ballot.slot.author, proof)),
             Fact::Checkpoint(certified) => member.checkpoints.certified = Some(certified),
             Fact::Equivocation(proof) => member.halt = Some(Halt::BrokenEnclave(proof)),

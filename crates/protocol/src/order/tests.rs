@@ -6,13 +6,13 @@ use rorqual_types::{Committee, Digest, Genesis, Link, MemberId, Seat, Slot, Vert
 
 use super::*;
 
-fn chain(members: u8, collection_depth_rounds: u32) -> Chain {
+pub fn chain(members: u8, collection_depth_rounds: u32) -> Chain {
     let seat = |seed| Seat { identity: Curve25519.signer(&[seed; 32]).identity(), weight: 1, address: String::new() };
     let genesis = Genesis::new([0; 32], Committee::new((0..members).map(seat).collect()).unwrap());
     Chain::new(Genesis { collection_depth_rounds, ..genesis }, &Curve25519).unwrap()
 }
 
-fn vertex(slot: Slot, parents: MemberSet, links: impl IntoIterator<Item = Slot>) -> Vertex {
+pub fn vertex(slot: Slot, parents: MemberSet, links: impl IntoIterator<Item = Slot>) -> Vertex {
     let links = links.into_iter().map(|slot| Link { slot, digest: Digest::default() }).collect();
     Vertex {
         slot,
@@ -25,7 +25,7 @@ fn vertex(slot: Slot, parents: MemberSet, links: impl IntoIterator<Item = Slot>)
 }
 
 /// A line for each round from the first. Each word is an author's parents, `*` for all, or `-` for no vertex.
-fn drawn(rounds: &[&str]) -> Vec<Vertex> {
+pub fn drawn(rounds: &[&str]) -> Vec<Vertex> {
     let (mut vertices, mut below) = (Vec::<Vertex>::new(), MemberSet::EMPTY);
     for (round, line) in (1..).zip(rounds) {
         let mut present = MemberSet::EMPTY;
@@ -44,15 +44,24 @@ fn drawn(rounds: &[&str]) -> Vec<Vertex> {
 }
 
 #[derive(Debug, PartialEq)]
-struct Step {
+pub struct Step {
     delivered: Vec<Slot>,
-    after: Progress,
+    pub after: Progress,
 }
 
 /// Inserts in this order, and orders after a vertex when `looks` says so, and at the end.
-fn outputs(chain: &Chain, vertices: &[&Vertex], mut looks: impl FnMut() -> bool) -> Vec<Step> {
+pub fn outputs(chain: &Chain, vertices: &[&Vertex], looks: impl FnMut() -> bool) -> Vec<Step> {
+    outputs_without(None, chain, vertices, looks)
+}
+
+pub fn outputs_without(
+    rule: Option<Rule>,
+    chain: &Chain,
+    vertices: &[&Vertex],
+    mut looks: impl FnMut() -> bool,
+) -> Vec<Step> {
     let mut dag = Dag::new(chain.committee().size());
-    let mut orderer = Orderer::new(chain, OrderState::new(chain).progress, None);
+    let mut orderer = Orderer::new(chain, OrderState::new(chain).progress, rule);
     let mut steps = Vec::new();
     for (nth, &vertex) in (1..).zip(vertices) {
         dag.insert(Digest::default(), None, Node { vertex: vertex.clone(), ids: [].into(), payload_bytes: 0 });
@@ -99,7 +108,7 @@ fn no_member_is_always_first() {
 }
 
 /// Correct members keep the term rules. Member 0 signs wherever it can.
-fn random_dag(random: &mut Xoshiro256PlusPlus, committee: &Committee) -> Vec<Vertex> {
+pub fn random_dag(random: &mut Xoshiro256PlusPlus, committee: &Committee) -> Vec<Vertex> {
     let mut vertices: Vec<Vertex> = Vec::new();
     let mut latest: Vec<Option<Slot>> = vec![None; committee.size()];
     let (mut terms, leaving) = (vec![0; committee.size()], *[0.002, 0.02].choose(random).unwrap());
@@ -138,6 +147,21 @@ fn random_dag(random: &mut Xoshiro256PlusPlus, committee: &Committee) -> Vec<Ver
     vertices
 }
 
+/// In an order in which each comes after its ancestors.
+pub fn shuffled<'a>(random: &mut Xoshiro256PlusPlus, vertices: &'a [Vertex]) -> Vec<&'a Vertex> {
+    let (mut waiting, mut arrived) = (vertices.iter().collect::<Vec<_>>(), Vec::new());
+    while !waiting.is_empty() {
+        let mut pick = random.random_range(0..waiting.len().min(30));
+        while let Some(ancestor) =
+            waiting[..pick].iter().position(|it| waiting[pick].edges().any(|edge| edge == it.slot))
+        {
+            pick = ancestor;
+        }
+        arrived.push(waiting.remove(pick));
+    }
+    arrived
+}
+
 /// Among these are bans in the middle of an indirect commit, and rounds output together at one member and singly at
 /// another.
 #[test]
@@ -153,16 +177,7 @@ fn one_dag_gives_one_output_in_any_order_of_arrival() {
             usize::from(whole.first().map(|it| it.after.output.term) != whole.last().map(|it| it.after.output.term));
 
         for odds in [1.0, 1.0, 0.2, 0.02] {
-            let (mut waiting, mut arrived) = (vertices.iter().collect::<Vec<_>>(), Vec::new());
-            while !waiting.is_empty() {
-                let mut pick = random.random_range(0..waiting.len().min(30));
-                while let Some(ancestor) =
-                    waiting[..pick].iter().position(|it| waiting[pick].edges().any(|edge| edge == it.slot))
-                {
-                    pick = ancestor;
-                }
-                arrived.push(waiting.remove(pick));
-            }
+            let arrived = shuffled(random, &vertices);
             assert_eq!(outputs(&chain, &arrived, || random.random_bool(odds)), whole, "seed {seed}");
         }
     }

@@ -152,24 +152,3 @@ fn an_idle_network_makes_no_rounds_and_writes_nothing() {
         look() == before
     });
 }
-
-#[test]
-#[ignore = "needs ../shared/data/mainnet-txs.hex"]
-fn the_mainnet_sample_comes_back_once_and_in_one_order() {
-    let sample =
-        fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../../../shared/data/mainnet-txs.hex")).unwrap();
-    let (lines, mut network) = (sample.lines().collect::<Vec<_>>(), Network::running());
-    thread::scope(|scope| {
-        for (client, part) in network.clients.iter().zip(lines.chunks(lines.len().div_ceil(4))) {
-            scope.spawn(|| succeeds(&["submit", "--hex", "--node", &client.url()], part.join("\n").as_bytes()));
-        }
-    });
-    let sent: Vec<_> = lines.iter().map(|line| hex::decode(line.trim_start_matches("0x")).unwrap()).collect();
-    let log = network.settled_log();
-    assert_eq!((sent.len(), transactions(&log).len()), (1421, 1421));
-    assert_each_once(&log, &sent);
-
-    network.kill([0]);
-    (1..4).for_each(|index| drop(network.clients[index].order(format!("after {index}"))));
-    assert_eq!(transactions(&network.settled_log()).len(), 1424);
-}

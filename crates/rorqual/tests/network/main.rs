@@ -3,6 +3,7 @@
 mod api;
 mod client;
 mod commands;
+mod designs;
 mod disk;
 mod formats;
 mod harness;

@@ -13,9 +13,13 @@ impl Adversary for Equivocate {
     fn send(&mut self, context: &mut Context, to: MemberSet, message: Message) {
         let Message::Vertex(own) = message else { return context.send_unhelpfully(to, message) };
         let payload = context.junk();
-        let mut versions = [context.sign_with_host_key(own.vertex.clone(), payload), own];
+        let is_last = own.slot().position == context.member.proposed();
+        let mut versions = [own.clone(), context.sign_with_host_key(own.vertex.clone(), payload)];
         let mut correct: Vec<_> = context.correct().iter().collect();
-        versions.shuffle(context.random);
+        // A later vertex that its member has signed already descends from the first version.
+        if is_last {
+            versions.shuffle(context.random);
+        }
         correct.shuffle(context.random);
 
         // One version can just be sealed, so that it goes on. Sometimes each side then gets the other's too.

@@ -1,6 +1,7 @@
 //! Sends each vertex to only as many correct members as it needs for a quorum, and helps nobody fetch it.
 //!
 //! Only those members get the faulty ones' votes for it. If it hides votes, as in the paper's appendix, only one does.
+//! Correct members' vertices get no vote from it.
 
 use rorqual_protocol::Message;
 use rorqual_types::MemberSet;
@@ -21,7 +22,7 @@ impl Adversary for Withhold {
                 let (hidden, open) =
                     votes.iter().partition(|it| context.scenario.faulty.contains(it.ballot.slot.author));
                 context.send(to & shown, Message::Votes(hidden));
-                context.send(to, Message::Votes(open));
+                context.send(to & context.scenario.faulty, Message::Votes(open));
             }
             _ => context.send_unhelpfully(to, message),
         }

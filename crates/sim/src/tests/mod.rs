@@ -1,8 +1,10 @@
+mod designs;
 mod figures;
 mod liveness;
 mod restarts;
 mod safety;
 mod script;
+mod without_tee;
 
 use crate::{Behaviour, Delays, Report, Scenario, swarm};
 

@@ -6,6 +6,8 @@
 
 mod interpolation;
 mod pedersen;
+#[cfg(test)]
+mod tests;
 
 use alloc::vec::Vec;
 use core::ops::Range;

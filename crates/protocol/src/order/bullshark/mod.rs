@@ -4,6 +4,8 @@
 //! so never depend on a vertex that is delivered or collected, which a member that starts from a checkpoint lacks.
 //! All members agree on the first leader that such a run commits, and only that one is output.
 
+#[cfg(test)]
+mod tests;
 mod tosses;
 mod wave;
 
