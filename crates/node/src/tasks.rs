@@ -12,10 +12,11 @@ use crate::effects::Effects;
 use crate::lock;
 
 /// More are dropped, and the protocol asks again.
-const MAX_OWN_TASKS: usize = 256;
+const MAX_OWN_TASKS: usize = 64;
 const MAX_TASKS_PER_PEER: usize = 8;
 
-/// A lane for each peer's requests and a last one for this member's own work, served in turn.
+/// For each peer a lane for its requests and one for decoding its vertices, and a last one for this member's own work.
+/// They are served in turn.
 struct Lanes {
     lanes: Vec<VecDeque<Task>>,
     next: usize,
@@ -28,13 +29,17 @@ pub(crate) struct Tasks {
 
 impl Tasks {
     pub fn new(members: usize) -> Self {
-        Self { lanes: Mutex::new(Lanes { lanes: vec![VecDeque::new(); members + 1], next: 0 }), filled: Condvar::new() }
+        Self {
+            lanes: Mutex::new(Lanes { lanes: vec![VecDeque::new(); 2 * members + 1], next: 0 }),
+            filled: Condvar::new(),
+        }
     }
 
     pub fn push(&self, task: Task) {
         let Lanes { lanes, .. } = &mut *lock(&self.lanes);
         let own = (lanes.len() - 1, MAX_OWN_TASKS);
-        let (lane, limit) = task.requester().map_or(own, |peer| (peer.index(), MAX_TASKS_PER_PEER));
+        let own = task.decodes_for().map_or(own, |author| (2 * author.index() + 1, MAX_OWN_TASKS));
+        let (lane, limit) = task.requester().map_or(own, |peer| (2 * peer.index(), MAX_TASKS_PER_PEER));
         if lanes[lane].len() < limit {
             lanes[lane].push_back(task);
             self.filled.notify_one();

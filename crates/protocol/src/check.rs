@@ -106,6 +106,9 @@ fn check(chain: &Chain, from: MemberId, message: &Message) -> Result<(), Invalid
         Message::Missed(members) | Message::Delay { members, .. } => {
             require(committee.everyone().includes(*members), "a complaint about no member")
         }
+        Message::VotesRequest(_) if chain.genesis().broadcast() != Broadcast::Bracha => {
+            Err(Invalid("a request for votes where there are certificates"))
+        }
         Message::Request(slots) | Message::VotesRequest(slots) => require(
             slots.len() <= MAX_LIST && slots.iter().all(|slot| is_slot(committee, *slot)),
             "a malformed request",

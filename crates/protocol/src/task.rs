@@ -83,6 +83,14 @@ impl Task {
         }
     }
 
+    /// The author of the vertex that it decodes. A faulty one can make that dear.
+    pub fn decodes_for(&self) -> Option<MemberId> {
+        match &self.0 {
+            Work::Decode(chunks) => Some(chunks.first()?.offer.ballot.slot.author),
+            _ => None,
+        }
+    }
+
     /// Then all that was stored before it must be durable.
     pub(crate) fn signs(&self) -> bool {
         matches!(self.0, Work::Offer { .. })

@@ -9,6 +9,9 @@ pub const MAX_TRANSACTION_BYTES: usize = 1 << 20;
 pub const MAX_PAYLOAD_BYTES: usize = 4 << 20;
 pub const MAX_PAYLOAD_TRANSACTIONS: usize = 32_768;
 
+/// A vertex with its transactions.
+pub const MAX_BODY_BYTES: usize = MAX_PAYLOAD_BYTES + (512 << 10);
+
 /// A commit fits one message, so no reader or peer ever needs to hold more.
 pub const MAX_COMMIT_BYTES: usize = 7 << 20;
 pub const MAX_COMMIT_TRANSACTIONS: usize = 131_072;

@@ -15,6 +15,8 @@ use crate::{Action, Halt, Message, Rule, broadcast};
 struct Cast {
     voted: Option<Offer>,
     readied: Option<Ballot>,
+    /// A repeat costs every member a check, so a peer cannot ask for one before this.
+    repeat_us: u64,
 }
 
 #[derive(Default)]
@@ -35,7 +37,8 @@ impl Ballots {
     }
 
     pub fn note_ready(&mut self, ballot: Ballot) {
-        self.cast.entry(ballot.slot).or_default().readied = Some(ballot);
+        let cast = self.cast.entry(ballot.slot).or_default();
+        (cast.readied, cast.repeat_us) = (Some(ballot), 0);
     }
 
     pub fn facts(&self) -> impl Iterator<Item = Fact> {
@@ -80,24 +83,16 @@ impl Member {
 
     /// Bracha's Ready can conflict with no other, so even a member that has lost its disk sends it.
     pub(super) fn declare_ready(&mut self, ballot: Ballot) {
-        let known = self.ballots.cast.get(&ballot.slot).and_then(|cast| cast.readied);
-        if known.is_some_and(|known| known != ballot) {
-            return;
-        }
-        if known.is_none() {
+        if self.ballots.cast.get(&ballot.slot).is_none_or(|cast| cast.readied.is_none()) {
             self.ballots.note_ready(ballot);
             self.remember(Fact::Readied(ballot));
-        }
-        // After a restart it is on record, and not in the tally.
-        let (me, tally) = (self.config.me, self.voting.tally(ballot.slot));
-        if tally.is_some_and(|tally| !tally.backers(&ballot, Backing::Ready).contains(me)) {
             self.cast_again(ballot.slot);
         }
     }
 
     /// How far this member has come in a slot.
-    fn own_vote(&self, slot: Slot) -> Option<Vote> {
-        let Cast { voted, readied } = *self.ballots.cast.get(&slot)?;
+    pub(super) fn own_vote(&self, slot: Slot) -> Option<Vote> {
+        let Cast { voted, readied, .. } = *self.ballots.cast.get(&slot)?;
         readied.map(|ballot| Vote { ballot, backing: Backing::Ready }).or_else(|| {
             let ballot = voted?.ballot;
             Some(Vote { ballot, backing: broadcast::of(&self.config.chain).backing(&|| self.config.sign(&ballot)) })
@@ -111,6 +106,9 @@ impl Member {
     }
 
     fn cast_again(&mut self, slot: Slot) {
+        let (now_us, next_us) = (self.now.monotonic_us, self.after_deltas(1));
+        let Some(cast) = self.ballots.cast.get_mut(&slot).filter(|cast| cast.repeat_us <= now_us) else { return };
+        cast.repeat_us = next_us;
         if let Some(vote) = self.own_vote(slot) {
             self.ballots.unsent.push(vote);
             self.count_vote(self.config.me, vote);

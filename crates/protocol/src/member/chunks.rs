@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use rorqual_types::limits::MAX_FRAME_BYTES;
-use rorqual_types::{MemberId, Slot};
+use rorqual_types::{MemberId, MemberSet, Slot};
 
 use super::Member;
 use crate::message::Chunk;
@@ -17,6 +17,8 @@ const OVERHEAD_BYTES: usize = 16 << 10;
 #[derive(Default)]
 struct Decoding {
     has_news: bool,
+    /// Holders whose chunks have been tried. Only another's is a reason to try again, as a failure is dear.
+    tried: MemberSet,
     /// The last attempt is given until then.
     retry_us: u64,
 }
@@ -84,7 +86,10 @@ impl Member {
         for (slot, decoding) in decodings.iter_mut().filter(|(_, decoding)| decoding.has_news) {
             if self.is_due(decoding.retry_us) {
                 decoding.has_news = false;
-                if let Some(chunks) = self.enough_chunks(*slot) {
+                let chunks = self.enough_chunks(*slot).unwrap_or_default();
+                let holders = chunks.iter().map(|chunk| chunk.holder).collect();
+                if !decoding.tried.includes(holders) {
+                    decoding.tried = decoding.tried | holders;
                     decoding.retry_us = self.now.monotonic_us + self.config.delta_us() / 2;
                     self.step.actions.push(Action::Task(Task(Work::Decode(chunks))));
                 }
@@ -96,10 +101,13 @@ impl Member {
     /// n−2f holders include a correct one, so the ballot is its author's.
     fn enough_chunks(&self, slot: Slot) -> Option<Vec<Chunk>> {
         let chunks = self.chunks.of(slot);
-        chunks.iter().find_map(|first| {
-            let agreeing = || chunks.iter().filter(|chunk| chunk.offer.ballot == first.offer.ballot);
-            let is_enough = self.config.committee().can_rebuild(agreeing().map(|chunk| chunk.holder).collect());
-            is_enough.then(|| agreeing().map(|chunk| (*chunk).clone()).collect())
-        })
+        let agreeing = |first: &Chunk| {
+            let ballot = first.offer.ballot;
+            chunks.iter().filter(move |chunk| chunk.offer.ballot == ballot)
+        };
+        let holders = |first: &Chunk| agreeing(first).map(|chunk| chunk.holder).collect();
+        let committee = self.config.committee();
+        let best = chunks.iter().max_by_key(|first| committee.weight(holders(first)))?;
+        committee.can_rebuild(holders(best)).then(|| agreeing(best).map(|chunk| (*chunk).clone()).collect())
     }
 }

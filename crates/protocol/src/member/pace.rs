@@ -3,14 +3,18 @@
 //! Under overload, vertices of the full size would stretch rounds past Δ. Peers would then pull and share what is
 //! merely on its way, and throughput would fall. So vertices shrink while rounds take much longer than their best.
 
+use rorqual_types::Broadcast;
 use rorqual_types::limits::MAX_PAYLOAD_BYTES;
 
 /// Shrinking stops at four of these.
 const STEP_BYTES: usize = 256 << 10;
+/// Under Semi-AVID-PR a byte takes far longer.
+const AVID_STEP_BYTES: usize = 16 << 10;
 /// The best round is forgotten after one or two of these, in case the network has changed.
 const EPOCH_ROUNDS: u32 = 512;
 
 pub(super) struct Pace {
+    step_bytes: usize,
     vertex_bytes: usize,
     proposed_at_us: Option<u64>,
     was_backlogged: bool,
@@ -20,14 +24,20 @@ pub(super) struct Pace {
     rounds: u32,
 }
 
-impl Default for Pace {
-    fn default() -> Self {
-        let (vertex_bytes, best_us) = (MAX_PAYLOAD_BYTES / 4, [u64::MAX; 2]);
-        Self { vertex_bytes, proposed_at_us: None, was_backlogged: false, last_round_us: u64::MAX, best_us, rounds: 0 }
-    }
-}
-
 impl Pace {
+    pub fn new(broadcast: Broadcast) -> Self {
+        let step_bytes = if broadcast == Broadcast::Avid { AVID_STEP_BYTES } else { STEP_BYTES };
+        Self {
+            step_bytes,
+            vertex_bytes: 4 * step_bytes,
+            proposed_at_us: None,
+            was_backlogged: false,
+            last_round_us: u64::MAX,
+            best_us: [u64::MAX; 2],
+            rounds: 0,
+        }
+    }
+
     pub fn vertex_bytes(&self) -> usize {
         self.vertex_bytes
     }
@@ -49,7 +59,7 @@ impl Pace {
         // Growing by a step and shrinking by a part brings all backlogged members to the same size.
         if was_backlogged {
             let is_stretched = last_us.min(earlier_us) > limit_us;
-            let bytes = if is_stretched { self.vertex_bytes / 4 * 3 } else { self.vertex_bytes } + STEP_BYTES;
+            let bytes = if is_stretched { self.vertex_bytes / 4 * 3 } else { self.vertex_bytes } + self.step_bytes;
             self.vertex_bytes = bytes.min(MAX_PAYLOAD_BYTES);
         }
     }

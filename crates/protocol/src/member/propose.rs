@@ -12,7 +12,6 @@ use rorqual_types::{
 };
 
 use super::Member;
-use super::pace::Pace;
 use crate::mempool::Load;
 use crate::record::{Fact, Proposal};
 use crate::{Action, Message, Record, Rule};
@@ -45,7 +44,6 @@ pub(super) struct Proposer {
     pub quorum_at: (Position, u64),
     /// When this member last made a commit.
     pub committed_at_us: Option<u64>,
-    pace: Pace,
 }
 
 impl Member {
@@ -128,12 +126,12 @@ impl Member {
         let key = self.setup.enclave.as_ref().map_or(self.config.signer.identity(), |enclave| enclave.identity).signing;
         let has_room = self.handover.undelivered_bytes() < MAX_UNDELIVERED_BYTES;
         let load = if with_transactions && has_room {
-            self.mempool.take(&self.ledger, self.proposer.pace.vertex_bytes())
+            self.mempool.take(&self.ledger, self.pace.vertex_bytes())
         } else {
             Load::default()
         };
         let is_backlogged = with_transactions && self.mempool.has_queued();
-        self.proposer.pace.on_proposal(self.now.monotonic_us, self.config.delta_us(), is_backlogged);
+        self.pace.on_proposal(self.now.monotonic_us, self.config.delta_us(), is_backlogged);
         let batch = load.join();
         self.proposer.last_position = last.slot.position;
         let proposal = Arc::new(Proposal { key, vertices, payload: batch.payload });

@@ -82,10 +82,14 @@ impl Member {
         self.pull_after(slot, holders, self.config.delta_us() / 2);
     }
 
+    /// `at_once` asks f+1 of them without a grace.
     pub(super) fn pull_from_voters(&mut self, slot: Slot, voters: MemberSet, at_once: bool) {
-        self.pull_after(slot, voters, if at_once { 0 } else { self.config.delta_us() / 2 });
+        self.pull(slot, voters);
         if let Some(want) = self.pulls.wanted.get_mut(&slot) {
             want.witnesses = want.witnesses | voters.without(self.config.me).without(slot.author);
+            if at_once && want.attempts == 0 {
+                (want.attempts, want.due_us) = (1, self.now.monotonic_us);
+            }
         }
     }
 

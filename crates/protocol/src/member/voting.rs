@@ -113,7 +113,10 @@ impl Member {
         }
         let backing = broadcast::of(&self.config.chain).backing(&|| offer.signature);
         let instance = self.voting.touch(slot);
-        instance.tally.add(slot.author, Vote { ballot: offer.ballot, backing });
+        // This member's own vote comes from its records, which may say more.
+        if slot.author != self.config.me {
+            instance.tally.add(slot.author, Vote { ballot: offer.ballot, backing });
+        }
         if is_direct {
             (instance.direct, instance.is_answered) = (Some(offer), slot.author == self.config.me);
             if slot.author == self.config.me {
@@ -167,6 +170,10 @@ impl Member {
         while let Some(slot) = self.voting.stale.pop_first() {
             if self.is_open(slot) {
                 self.answer_author(slot);
+                // After a restart its own vote is on record, and not in the tally.
+                if self.voting.tally(slot).is_some_and(|tally| tally.of(self.config.me).is_none()) {
+                    self.own_vote(slot).inspect(|vote| self.count_vote(self.config.me, *vote));
+                }
                 self.weigh_votes(slot);
             }
         }
@@ -206,10 +213,10 @@ impl Member {
                 self.admit_sealed(slot);
             }
         } else if support > Support::Open || (held.is_none() && self.config.committee().has_correct(voters)) {
-            // The body is usually just behind its votes, unless its author has lately left this member out.
+            // The body is usually just behind its votes, unless its author sent another or has lately sent none.
             let is_left_out =
                 ballot.commitment.is_none() && self.dispersal.is_suspected(slot.author, self.now.monotonic_us);
-            self.pull_from_voters(slot, voters, is_left_out);
+            self.pull_from_voters(slot, voters, is_left_out || held.is_some());
         }
     }
 

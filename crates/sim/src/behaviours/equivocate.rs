@@ -24,7 +24,7 @@ impl Adversary for Equivocate {
 
         // One version can just be sealed, so that it goes on. Sometimes each side then gets the other's too.
         let most = context.bare_quorum(correct.into_iter());
-        let sides = [most, (context.committee().everyone() - most) | context.scenario.faulty];
+        let sides = [most, context.committee().everyone() - most];
         for (side, version) in sides.into_iter().zip(&versions) {
             context.send(to & side, Message::Vertex(version.clone()));
             version.seal.offer().inspect(|offer| context.send(to & side, context.vote_for(offer.ballot)));

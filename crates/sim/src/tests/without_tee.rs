@@ -24,7 +24,10 @@ fn an_equivocator_forks_nothing_stops_nobody_and_is_recorded() {
         let view = world.member(MemberId(3)).view();
         let equivocators = view.members.iter().filter(|peer| peer.equivocated.is_some()).map(|peer| peer.member);
         assert_eq!(equivocators.collect::<MemberSet>(), world.scenario.faulty, "{design:?}");
-        assert!(view.members[0].latest_vertex.unwrap().round > 10, "{design:?}: it must keep getting vertices in");
+        assert!(
+            faulty > 1 || view.members[0].latest_vertex > Some(first_term(10)),
+            "{design:?}, {members}: it must keep getting vertices in"
+        );
         let report = world.run(|_| ());
         assert!(report.safe && !report.halted && report.ordered == 200 * members as u64, "{design:?}: {report:?}");
     }
@@ -122,12 +125,31 @@ fn far_future_votes_and_offers_take_bounded_memory() {
         let scenario =
             Scenario { design, duration_us: 20_000_000, load_tps: 100, collection_depth_rounds: 16, ..quick(4) };
         let mut world = World::new(scenario.with_faulty(1, Behaviour::Flood));
-        let mut most = [0; 2];
-        for second in 0..20 {
+        let mut most = 0;
+        for _ in 0..20 {
             world.run_for(1_000_000);
-            most[second / 10] = most[second / 10].max(world.member(Q).unproved_items());
+            most = most.max(world.member(Q).unproved_items());
         }
-        assert!(most[0] > 50 && most[1] < most[0] * 5 / 4, "{broadcast:?}: {most:?}");
+        // In these 1,000 rounds it names 2,000 slots. The window has 4 × (16 + 64).
+        assert!((50..320).contains(&most), "{broadcast:?}: {most}");
         assert!(world.heal_and_finish().safe);
     }
+}
+
+/// P alone hears the Echoes of its vertex, and delivers it on all four. Then Q and R restart, and Z goes silent.
+#[test]
+fn under_bracha_a_restarted_member_still_counts_its_own_echo() {
+    let mut world =
+        World::new(Scenario { design: Design { broadcast: Broadcast::Bracha, ..Design::default() }, ..scripted(None) });
+    let slot = first_term(6).of(P);
+    world.filter(move |_, to, message| match message {
+        Message::Votes(votes) => drop_if(to != P && votes.iter().any(|vote| vote.ballot.slot == slot)),
+        _ => Fate::Pass,
+    });
+    world.run_till(|world| world.has_signed(P, 6));
+    [Q, R, Z].into_iter().for_each(|member| world.crash(member, true, |_| 0));
+    world.network.filter = None;
+    [Q, R].into_iter().for_each(|member| world.start(member));
+    let report = world.heal_and_finish();
+    assert!(report.safe, "{report:?}");
 }

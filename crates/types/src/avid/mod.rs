@@ -16,7 +16,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 pub use curve25519_dalek::Scalar;
 
-use crate::limits::MAX_FRAME_BYTES;
+use crate::limits::MAX_BODY_BYTES;
 use crate::{Chain, Committee, Digest, MemberId};
 use interpolation::Interpolation;
 pub use pedersen::Pedersen;
@@ -88,7 +88,7 @@ impl Commitments {
     /// Whether a chunk has the right size. That costs nothing to check.
     pub fn fits(&self, committee: &Committee, holder: MemberId, chunk: &[u8]) -> bool {
         committee.contains(holder)
-            && self.body_bytes as usize <= MAX_FRAME_BYTES
+            && self.body_bytes as usize <= MAX_BODY_BYTES
             && self.columns.len() == committee.rebuild_threshold() as usize
             && chunk.len() == self.column_bytes(committee) * units(committee, holder).len()
     }

@@ -9,11 +9,11 @@ use curve25519_dalek::traits::{IsIdentity, VartimeMultiscalarMul};
 use curve25519_dalek::{RistrettoPoint, Scalar};
 
 use super::{Commitment, DATA_BYTES, VectorCommitment};
-use crate::limits::MAX_FRAME_BYTES;
+use crate::limits::MAX_BODY_BYTES;
 
 /// Generators are made a block at a time, when a column first needs them.
 const BLOCK: usize = 256;
-const BLOCKS: usize = MAX_FRAME_BYTES.div_ceil(DATA_BYTES * BLOCK);
+const BLOCKS: usize = MAX_BODY_BYTES.div_ceil(DATA_BYTES * BLOCK);
 
 pub struct Pedersen;
 
