@@ -6,12 +6,12 @@ use std::rc::Rc;
 
 use rorqual_protocol::{Config, Message, Record};
 use rorqual_types::codec::Framed;
-use rorqual_types::{MemberId, MemberSet};
+use rorqual_types::{Broadcast, MemberId, MemberSet, Order};
 
 use crate::faults::Fault;
 use crate::network::Fate;
 use crate::world::World;
-use crate::{Delays, Scenario};
+use crate::{Behaviour, Delays, Design, Scenario};
 
 const MESSAGES_OF_EACH_KIND: usize = 3;
 
@@ -26,6 +26,18 @@ fn small() -> Scenario {
         is_scripted: true,
         ..Scenario::new(4)
     }
+}
+
+/// One for each broadcast, with both orders and a mixed committee among them.
+pub fn designs() -> [Design; 5] {
+    let design = |broadcast, order| Design { broadcast, order, without_tee: MemberSet::only(MemberId(1)) };
+    [
+        Design::default(),
+        design(Broadcast::Rorqual, Order::Bullshark),
+        design(Broadcast::Pull, Order::Pipelined),
+        design(Broadcast::Bracha, Order::Pipelined),
+        design(Broadcast::Avid, Order::Pipelined),
+    ]
 }
 
 /// Member 0 is down for long enough to need a checkpoint and a new term.
@@ -54,9 +66,11 @@ pub fn records(duration_us: u64, peers_prune: bool) -> (Config, Vec<Record>) {
 }
 
 /// Encoded messages of most kinds, under the genesis that [`deliver`] uses.
-pub fn messages() -> Vec<Vec<u8>> {
+pub fn messages(design: Design) -> Vec<Vec<u8>> {
     let kinds = Rc::new(RefCell::new(BTreeMap::<u8, Vec<Vec<u8>>>::new()));
-    let mut world = World::new(with_absence(1_500_000));
+    let scenario = Scenario { design, ..with_absence(1_500_000) };
+    let equivocators = if design == Design::default() { MemberSet::EMPTY } else { MemberSet::only(MemberId(1)) };
+    let mut world = World::new(Scenario { faulty: equivocators, behaviour: Some(Behaviour::Equivocate), ..scenario });
     let seen = Rc::clone(&kinds);
     world.network.filter = Some(Box::new(move |_, _, message| {
         let (bytes, mut seen) = (message.encode().contiguous(), seen.borrow_mut());
@@ -69,9 +83,9 @@ pub fn messages() -> Vec<Vec<u8>> {
 }
 
 /// Has a faulty member send this to a running network, and returns the properties that then broke.
-pub fn deliver(message: Message) -> Vec<String> {
+pub fn deliver(design: Design, message: Message) -> Vec<String> {
     let faulty = MemberId(1);
-    let mut world = World::new(Scenario { faulty: MemberSet::only(faulty), ..small() });
+    let mut world = World::new(Scenario { design, faulty: MemberSet::only(faulty), ..small() });
     world.run_until(25_000);
     world.transmit(faulty, world.correct, message);
     world.run_until(70_000);
