@@ -173,6 +173,7 @@ pub(crate) fn check_evidence(chain: &Chain, claim: &KeyClaim, evidence: &[u8]) -
             Err("its evidence is for another key, member, term or chain".into())
         }
         Platform::Software => Ok(()),
+        _ => Err(format!("the genesis accepts no enclave on {}", platform.name())),
     }
 }
 
