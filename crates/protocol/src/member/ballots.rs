@@ -1,6 +1,7 @@
 //! What this member has voted for. It is on disk before the vote leaves, and is kept until its slot is settled here.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::sync::Arc;
 
 use rorqual_types::{Ballot, MemberId, MemberSet, Offer, Slot};
@@ -151,9 +152,8 @@ impl Member {
             }
         } else if !self.config.obeys(Rule::OnlyRecordHostEquivocation) {
             self.halt(Halt::Diverged { commits: self.ledger.tip().commits });
-        } else if !self.ballots.two_offers.contains_key(&author) {
-            let proof = Arc::new([known, new]);
-            self.ballots.two_offers.insert(author, Arc::clone(&proof));
+        } else if let Entry::Vacant(first) = self.ballots.two_offers.entry(author) {
+            let proof = Arc::clone(first.insert(Arc::new([known, new])));
             self.remember(Fact::TwoOffers(proof));
             self.step
                 .notice(format!("member {author}'s host signed two vertices in {position}; at most one is ordered"));

@@ -36,7 +36,9 @@ fn a_member_folder_and_a_proof_of_format_1_still_work() {
 
 #[test]
 fn messages_of_wire_version_1_keep_their_meaning() {
-    for line in fs::read_to_string(format!("{FORMAT_1}/messages.txt")).unwrap().lines() {
+    let files = ["messages.txt", "messages-without-tee.txt"]
+        .map(|name| fs::read_to_string(format!("{FORMAT_1}/{name}")).unwrap());
+    for line in files.iter().flat_map(|file| file.lines()) {
         let (kind, bytes) = line.split_once(' ').unwrap();
         let bytes = Bytes::from(hex::decode(bytes).unwrap());
         let message = Message::decode(bytes.clone()).unwrap();
