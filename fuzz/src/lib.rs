@@ -3,6 +3,7 @@
 
 pub mod commits;
 pub mod enclave;
+pub mod evidence;
 pub mod proof;
 pub mod store;
 pub mod wire;
@@ -13,12 +14,13 @@ pub struct Target {
     pub samples: fn() -> Vec<Vec<u8>>,
 }
 
-pub const TARGETS: [Target; 5] = [
+pub const TARGETS: [Target; 6] = [
     Target { name: "wire", run: wire::run, samples: wire::samples },
     Target { name: "enclave", run: enclave::run, samples: enclave::samples },
     Target { name: "store", run: store::run, samples: store::samples },
     Target { name: "proof", run: proof::run, samples: proof::samples },
     Target { name: "commits", run: commits::run, samples: commits::samples },
+    Target { name: "evidence", run: evidence::run, samples: evidence::samples },
 ];
 
 #[cfg(test)]
@@ -28,7 +30,7 @@ mod tests {
 
     #[test]
     fn mutated_samples_break_no_property() {
-        for (target, cases) in super::TARGETS.iter().zip([1500, 3000, 150, 3000, 3000]) {
+        for (target, cases) in super::TARGETS.iter().zip([1500, 3000, 150, 3000, 3000, 800]) {
             let (samples, random) = ((target.samples)(), &mut rand_xoshiro::Xoshiro256PlusPlus::seed_from_u64(1));
             samples.iter().for_each(|sample| (target.run)(sample));
             for _ in 0..cases {

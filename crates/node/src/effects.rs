@@ -8,6 +8,7 @@ use rorqual_protocol::{Action, Halt, SubmitError, Ticket};
 use tokio::sync::{oneshot, watch};
 
 use crate::chunks::Chunks;
+use crate::collateral::Courier;
 use crate::lock;
 use crate::peers::{Outbox, Outboxes};
 use crate::tasks::Tasks;
@@ -25,6 +26,7 @@ type Answer = oneshot::Sender<Result<(), SubmitError>>;
 pub(crate) struct Effects {
     pub peers: Outboxes,
     pub enclave: Outbox,
+    pub courier: Courier,
     pub tasks: Tasks,
     pub shown: watch::Sender<Shown>,
     /// As of the last poll.
@@ -33,10 +35,11 @@ pub(crate) struct Effects {
 }
 
 impl Effects {
-    pub fn new(members: usize, shown: Shown) -> Self {
+    pub fn new(members: usize, shown: Shown, courier: Courier) -> Self {
         Self {
             peers: Outboxes::new(members),
             enclave: Outbox::default(),
+            courier,
             tasks: Tasks::new(members),
             shown: watch::Sender::new(shown),
             room_bytes: AtomicUsize::new(usize::MAX),

@@ -94,7 +94,7 @@ async fn converse(
         loop {
             let length = timeout(SILENCE_LIMIT, read_length(&mut reading)).await??;
             let response = Response::decode(read_body(&mut reading, length).await?).map_err(io::Error::other)?;
-            inputs.tell(Event::Enclave(response));
+            crate::collateral::pass_on(response, effects, inputs);
         }
     };
     // An enclave that hangs must count as lost, or this member's transactions would wait for it for ever.

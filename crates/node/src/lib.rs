@@ -4,6 +4,7 @@
 
 pub mod api;
 mod chunks;
+mod collateral;
 mod driver;
 mod effects;
 mod enclave_link;

@@ -9,6 +9,7 @@ pub struct RunOptions {
     /// Members to reach at another `HOST:PORT` than the genesis gives.
     pub dial: Vec<(MemberId, String)>,
     pub enclave: EnclaveSource,
+    pub allows_test_roots: bool,
 }
 
 #[derive(Clone, Debug)]

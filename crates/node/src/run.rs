@@ -14,11 +14,15 @@ use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::oneshot;
 
+use crate::collateral::{self, Courier, Keeper};
 use crate::driver::{Clock, Driver, Inputs};
 use crate::effects::{Effects, Shown};
 use crate::files::{CONFIG_FILE, GENESIS_FILE, MemberFolder};
 use crate::writer::Backlog;
 use crate::{EnclaveSource, RunOptions, api, enclave_link, peers, tasks, writer};
+
+pub(crate) const TEST_ROOTS_WARNING: &str =
+    "this genesis trusts a test root in place of a vendor's, and whoever has its key can pose as TEE hardware";
 
 /// Runs until `stop` ends or the store fails. The caller must then end the process, and must do so on a panic too.
 /// No shutdown is needed, since all that was promised is on disk.
@@ -32,8 +36,13 @@ pub async fn run(folder: MemberFolder, options: RunOptions, stop: impl Future<Ou
     );
     ensure!(
         !folder.has_enclave || folder.genesis.allows_software_enclaves() || !is_child,
-        "{}: `allow_software_enclaves` is false, and this version has only the software enclave; set it to true \
-         in every member's genesis",
+        "{}: `allow_software_enclaves` is false, so this member cannot start one; give --enclave the address of \
+         one on TEE hardware, or write enclave = false in its {CONFIG_FILE}",
+        folder.path.join(GENESIS_FILE).display()
+    );
+    ensure!(
+        !folder.genesis.has_test_roots() || options.allows_test_roots,
+        "{}: {TEST_ROOTS_WARNING}. Remove each `insecure_test_root`, or for a test pass --allow-test-roots",
         folder.path.join(GENESIS_FILE).display()
     );
     let chain = Arc::new(Chain::new(folder.genesis.clone(), &Curve25519)?);
@@ -65,7 +74,12 @@ pub async fn run(folder: MemberFolder, options: RunOptions, stop: impl Future<Ou
         tracing::warn!("{SOFTWARE_WARNING}");
     }
 
-    let (effects, backlog) = (Arc::new(Effects::new(size, shown)), Arc::new(Backlog::default()));
+    if folder.genesis.has_test_roots() {
+        tracing::warn!("{TEST_ROOTS_WARNING}");
+    }
+
+    let (courier, reports) = Courier::new();
+    let (effects, backlog) = (Arc::new(Effects::new(size, shown, courier)), Arc::new(Backlog::default()));
     let (inputs, received) = Inputs::channel();
     let (report_failure, failure) = oneshot::channel();
     let driver =
@@ -80,6 +94,10 @@ pub async fn run(folder: MemberFolder, options: RunOptions, stop: impl Future<Ou
         move || tasks::run(&config, &reader, &effects, &inputs)
     })?;
 
+    if !is_child {
+        let (keeper, effects, inputs) = (Keeper::new(&folder), Arc::clone(&effects), inputs.clone());
+        spawn("collateral", move || collateral::run(keeper, &reports, &effects, &inputs, clock))?;
+    }
     if folder.has_enclave {
         tokio::spawn(enclave_link::keep(options.enclave, Arc::clone(&effects), inputs.clone()));
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use rorqual_types::boundary::{KeyClaim, Platform};
+use rorqual_attest::MAX_EVIDENCE_BYTES;
 use rorqual_types::commit::Certificate;
 use rorqual_types::limits::{
     MAX_COMMIT_TRANSACTIONS, MAX_FRAME_BYTES, MAX_LINKS, MAX_PAYLOAD_BYTES, MAX_PAYLOAD_TRANSACTIONS,
@@ -14,6 +14,7 @@ use rorqual_types::{
 };
 
 use crate::Message;
+use crate::evidence::Verdict;
 use crate::message::{Backing, Chunk, Echo, MAX_LIST, Vote};
 
 /// What no correct member sends. The link that it came on should be dropped.
@@ -28,8 +29,8 @@ pub struct Checked {
     pub(crate) message: Message,
     /// Of the message's payload, if it has one.
     pub(crate) ids: Option<Arc<[TransactionId]>>,
-    /// Why a Key's evidence is refused. A correct member can send such evidence, so it drops no link.
-    pub(crate) refusal: Option<String>,
+    /// On a Key's evidence, once a task has judged it. A correct member's can be refused, so that drops no link.
+    pub(crate) verdict: Option<Verdict>,
 }
 
 impl Checked {
@@ -47,11 +48,7 @@ impl Checked {
             Message::Handover(payload) | Message::Commits { payload, .. } => Some(payload.ids().into()),
             _ => None,
         };
-        let refusal = match &message {
-            Message::Key { echo, evidence } => check_evidence(chain, &echo.claim, evidence).err(),
-            _ => None,
-        };
-        Self { from, message, ids, refusal }
+        Self { from, message, ids, verdict: None }
     }
 
     pub fn sender(&self) -> MemberId {
@@ -76,7 +73,8 @@ fn check(chain: &Chain, from: MemberId, message: &Message) -> Result<(), Invalid
                 && status.wish <= MAX_TERM,
             "a malformed status",
         ),
-        Message::Key { echo, .. } => {
+        Message::Key { echo, evidence } => {
+            require(evidence.len() <= MAX_EVIDENCE_BYTES, "too much evidence")?;
             require(echo.signer == from && echo.claim.member == from, "a key of another member")?;
             check_echo(chain, echo)
         }
@@ -161,20 +159,6 @@ fn check_echo(chain: &Chain, echo: &Echo) -> Result<(), Invalid> {
         chain.committee().contains(echo.claim.member) && chain.verify_host(echo.signer, &echo.claim, &echo.signature),
         "a bad signature on a key",
     )
-}
-
-pub(crate) fn check_evidence(chain: &Chain, claim: &KeyClaim, evidence: &[u8]) -> Result<(), String> {
-    let Some(platform) = claim.platform() else { return Ok(()) };
-    match platform {
-        Platform::Software if !chain.genesis().allows_software_enclaves() => {
-            Err("it is a software enclave, and the genesis allows none".into())
-        }
-        Platform::Software if evidence != chain.message(claim).0 => {
-            Err("its evidence is for another key, member, term or chain".into())
-        }
-        Platform::Software => Ok(()),
-        _ => Err(format!("the genesis accepts no enclave on {}", platform.name())),
-    }
 }
 
 fn check_payload(payload: &Payload) -> Result<(), Invalid> {

@@ -13,6 +13,7 @@ mod check;
 mod checkpoint;
 mod config;
 mod dag;
+mod evidence;
 mod ledger;
 mod member;
 mod mempool;

@@ -1,4 +1,4 @@
-//! Work that reads the store or codes a vertex, and so runs off the protocol's thread.
+//! Work that reads the store, codes a vertex or checks evidence, and so runs off the protocol's thread.
 
 use std::sync::Arc;
 
@@ -10,9 +10,9 @@ use rorqual_types::{
     Chain, MemberId, MemberSet, Payload, Position, Seal, SignedHeader, SignedVertex, Slot, TransactionId,
 };
 
-use crate::message::Chunk;
+use crate::message::{Chunk, Echo};
 use crate::record::Proposal;
-use crate::{Checked, Config, Message, broadcast};
+use crate::{Checked, Config, Message, broadcast, evidence};
 
 /// An answer of vertices ends with the one that passes this size.
 const MAX_ANSWER_BYTES: usize = 8 << 20;
@@ -62,6 +62,13 @@ pub(crate) enum Work {
         to: MemberSet,
     },
     Decode(Vec<Chunk>),
+    /// `owner` is `None` for this member's own key.
+    Judge {
+        owner: Option<MemberId>,
+        echo: Box<Echo>,
+        evidence: Vec<u8>,
+        unix_ms: u64,
+    },
 }
 
 #[derive(Clone, Debug)]
@@ -70,7 +77,7 @@ pub enum Outcome {
         to: MemberSet,
         message: Message,
     },
-    /// A vertex that was rebuilt or signed. Hand it to the member as an [`crate::Event::Message`].
+    /// A vertex that was rebuilt or signed, or a key that was judged. Hand it to the member as an [`crate::Event::Message`].
     Made(Checked),
 }
 
@@ -79,6 +86,7 @@ impl Task {
     pub fn requester(&self) -> Option<MemberId> {
         match self.0 {
             Work::Answer { to, .. } => Some(to),
+            Work::Judge { owner, .. } => owner,
             _ => None,
         }
     }
@@ -114,6 +122,11 @@ impl Task {
             Work::Rebuild { header, shares } => relayed(rebuild(chain, header, &shares)),
             Work::Decode(chunks) => relayed(broadcast::rebuild(chain, &chunks)),
             Work::Offer { proposal, ids, to } => offer(config, &proposal, &ids, to),
+            Work::Judge { echo, evidence, unix_ms, .. } => {
+                let verdict = Some(evidence::judge(chain, &echo.claim, &evidence, unix_ms));
+                let message = Message::Key { echo: *echo, evidence: Vec::new() };
+                vec![Outcome::Made(Checked { from: echo.signer, message, ids: None, verdict })]
+            }
             Work::Answer { to, request } => {
                 let to = MemberSet::only(to);
                 answer(archive, request).into_iter().map(|message| Outcome::Send { to, message }).collect()
@@ -132,7 +145,7 @@ fn offer(config: &Config, proposal: &Proposal, ids: &Arc<[TransactionId]>, to: M
     for (vertex, payload) in proposal.parts() {
         let ids = (!payload.is_empty()).then(|| Arc::clone(ids));
         let offered = broadcast::offer(config, vertex.clone(), payload, to);
-        let own = Checked { from: config.me, message: Message::Vertex(offered.vertex), ids, refusal: None };
+        let own = Checked { from: config.me, message: Message::Vertex(offered.vertex), ids, verdict: None };
         outcomes.push(Outcome::Made(own));
         outcomes.extend(offered.messages.into_iter().map(|(to, message)| Outcome::Send { to, message }));
     }

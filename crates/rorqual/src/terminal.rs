@@ -2,6 +2,7 @@
 
 use std::io::{self, Write};
 use std::path::Path;
+use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressStyle};
@@ -30,6 +31,11 @@ pub fn print_json(value: &impl serde::Serialize) -> Result<()> {
 pub fn progress_bar(total: u64, unit: &'static str) -> ProgressBar {
     let style = ProgressStyle::with_template("{bar:40} {pos}/{len} {msg}, {eta} left").expect("the template is valid");
     ProgressBar::new(total).with_style(style).with_message(unit)
+}
+
+pub fn date(unix_ms: u64) -> String {
+    const LAST_PRINTABLE_MS: u64 = 253_402_300_799_000;
+    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(unix_ms.min(LAST_PRINTABLE_MS))).to_string()
 }
 
 /// A path as a shell takes it, for commands that are printed to be copied.

@@ -13,6 +13,7 @@ use crate::network::Fate;
 use crate::world::World;
 use crate::{Behaviour, Delays, Design, Scenario};
 
+const FAULTY: MemberId = MemberId(1);
 const MESSAGES_OF_EACH_KIND: usize = 3;
 
 fn small() -> Scenario {
@@ -30,7 +31,7 @@ fn small() -> Scenario {
 
 /// One for each broadcast, with both orders and a mixed committee among them.
 pub fn designs() -> [Design; 5] {
-    let design = |broadcast, order| Design { broadcast, order, without_tee: MemberSet::only(MemberId(1)) };
+    let design = |broadcast, order| Design { broadcast, order, without_tee: MemberSet::only(FAULTY) };
     [
         Design::default(),
         design(Broadcast::Rorqual, Order::Bullshark),
@@ -51,6 +52,12 @@ fn with_absence(duration_us: u64) -> Scenario {
     Scenario { duration_us, faults, ..small() }
 }
 
+/// The same run gives the samples and takes them, or a true certificate of one would be proof of a fork in the other.
+fn with_design(design: Design) -> World {
+    let behaviour = (design != Design::default()).then_some(Behaviour::Equivocate);
+    World::new(Scenario { design, behaviour, faulty: MemberSet::only(FAULTY), ..with_absence(1_500_000) })
+}
+
 /// All that one member stored, in order: records of every kind. With `peers_prune`, its log has a gap.
 /// A long run has stand-in signatures.
 pub fn records(duration_us: u64, peers_prune: bool) -> (Config, Vec<Record>) {
@@ -68,9 +75,7 @@ pub fn records(duration_us: u64, peers_prune: bool) -> (Config, Vec<Record>) {
 /// Encoded messages of most kinds, under the genesis that [`deliver`] uses.
 pub fn messages(design: Design) -> Vec<Vec<u8>> {
     let kinds = Rc::new(RefCell::new(BTreeMap::<u8, Vec<Vec<u8>>>::new()));
-    let scenario = Scenario { design, ..with_absence(1_500_000) };
-    let equivocators = if design == Design::default() { MemberSet::EMPTY } else { MemberSet::only(MemberId(1)) };
-    let mut world = World::new(Scenario { faulty: equivocators, behaviour: Some(Behaviour::Equivocate), ..scenario });
+    let mut world = with_design(design);
     let seen = Rc::clone(&kinds);
     world.network.filter = Some(Box::new(move |_, _, message| {
         let (bytes, mut seen) = (message.encode().contiguous(), seen.borrow_mut());
@@ -84,10 +89,9 @@ pub fn messages(design: Design) -> Vec<Vec<u8>> {
 
 /// Has a faulty member send this to a running network, and returns the properties that then broke.
 pub fn deliver(design: Design, message: Message) -> Vec<String> {
-    let faulty = MemberId(1);
-    let mut world = World::new(Scenario { design, faulty: MemberSet::only(faulty), ..small() });
+    let mut world = with_design(design);
     world.run_until(25_000);
-    world.transmit(faulty, world.correct, message);
+    world.transmit(FAULTY, world.correct, message);
     world.run_until(70_000);
     world.checks.violations
 }

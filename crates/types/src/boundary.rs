@@ -15,7 +15,7 @@ use crate::{Genesis, MemberId, Position, SignedHeader, Term};
 /// Its last byte is the version of this format.
 pub const GREETING: [u8; 16] = *b"rorqual-enclave\x01";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
 pub enum Platform {
     /// No hardware behind it: it protects against no malicious operator.
     Software,

@@ -5,6 +5,7 @@ use alloc::vec::Vec;
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::crypto::{PublicKey, Scheme, Signature, Statement};
+use crate::policy::{AcceptedEnclave, MAX_ACCEPTED_ENCLAVES};
 use crate::{Committee, Digest, MemberId};
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -32,6 +33,7 @@ pub enum Setting {
     Bullshark {
         coin_key: Vec<CoinPoint>,
     },
+    AcceptedEnclaves(Vec<AcceptedEnclave>),
 }
 
 /// How a vertex reaches the members, and becomes the only one in its slot.
@@ -115,6 +117,7 @@ impl Genesis {
         require((1_000..=60_000_000).contains(&self.delta_us), "delta", "1ms to 60s")?;
         require((2..=1024).contains(&self.collection_depth_rounds), "collection_depth_rounds", "2 to 1024")?;
         require((1..=4096).contains(&self.checkpoint_interval_rounds), "checkpoint_interval_rounds", "1 to 4096")?;
+        require(self.accepted_enclaves().len() <= MAX_ACCEPTED_ENCLAVES, "enclave", "at most 256 of them")?;
         let is_dealt = self.coin_key().is_none_or(|key| key.len() == self.committee.max_faulty() as usize + 1);
         require(is_dealt, "coin_key", "the one that was dealt for these members and weights")?;
         require((1..=1 << 26).contains(&self.duplicate_window), "duplicate_window", "1 to 67108864")
@@ -123,7 +126,7 @@ impl Genesis {
     /// Keeps the settings in one order and without defaults, so that the same choices give the same hash.
     pub fn set(&mut self, setting: Setting) {
         self.settings.retain(|old| core::mem::discriminant(old) != core::mem::discriminant(&setting));
-        if setting != Setting::Broadcast(Broadcast::default()) {
+        if ![Setting::Broadcast(Broadcast::default()), Setting::AcceptedEnclaves(Vec::new())].contains(&setting) {
             self.settings.push(setting);
             self.settings.sort();
         }
@@ -138,6 +141,17 @@ impl Genesis {
         self.settings
             .iter()
             .find_map(|it| if let Setting::Bullshark { coin_key } = it { Some(&coin_key[..]) } else { None })
+    }
+
+    pub fn accepted_enclaves(&self) -> &[AcceptedEnclave] {
+        let mut settings = self.settings.iter();
+        settings
+            .find_map(|it| if let Setting::AcceptedEnclaves(list) = it { Some(&list[..]) } else { None })
+            .unwrap_or(&[])
+    }
+
+    pub fn has_test_roots(&self) -> bool {
+        self.accepted_enclaves().iter().any(|enclave| enclave.test_root.is_some())
     }
 
     pub fn order(&self) -> Order {

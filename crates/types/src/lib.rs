@@ -28,6 +28,7 @@ mod ids;
 pub mod limits;
 pub mod merkle;
 mod payload;
+pub mod policy;
 mod slot;
 #[cfg(test)]
 mod tests;

@@ -75,8 +75,18 @@ pub struct Status {
     pub broadcast: String,
     #[serde(default)]
     pub order: String,
+    /// Only for an enclave on SGX, TDX or SEV-SNP.
+    pub collateral: Option<CollateralStatus>,
     pub mempool: Mempool,
     pub members: Vec<MemberStatus>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CollateralStatus {
+    /// Unix time. `None` if the evidence does not verify with it.
+    pub expires_ms: Option<u64>,
+    /// What the operator must do.
+    pub warning: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

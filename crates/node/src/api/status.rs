@@ -12,9 +12,15 @@ use rorqual_types::boundary::Platform;
 use super::model::{Equivocated, Evidence, Late, MemberStatus, Mempool, Status};
 use super::proof::BrokenEnclave;
 use super::{Api, ApiError, Finality};
+use crate::lock;
+use crate::run::TEST_ROOTS_WARNING;
 
 pub(super) async fn status(State(api): State<Arc<Api>>) -> Result<Json<Status>, ApiError> {
     let (view, shown) = (api.ask(Member::view).await?, api.shown());
+    let warning = match view.enclave {
+        Some(Platform::Software) => Some(SOFTWARE_WARNING),
+        _ => api.config.chain.genesis().has_test_roots().then_some(TEST_ROOTS_WARNING),
+    };
     Ok(Json(Status {
         member: view.member.0,
         term: view.term,
@@ -23,7 +29,8 @@ pub(super) async fn status(State(api): State<Arc<Api>>) -> Result<Json<Status>, 
         certified_commits: shown.certified,
         first_commit: api.reader.log().first,
         enclave: platform_name(view.enclave),
-        warning: (view.enclave == Some(Platform::Software)).then(|| SOFTWARE_WARNING.into()),
+        warning: warning.map(String::from),
+        collateral: lock(&api.effects.courier.status).clone(),
         state: describe(&view.activity).0.into(),
         halted: shown.halt.map(|halt| halt.to_string()),
         damage: api.reader.damage(),

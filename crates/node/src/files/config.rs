@@ -11,12 +11,20 @@ use toml::Value;
 use super::document::{FORMAT_VERSION, Section, boolean, integer, string};
 use super::units::{format_size, parse_duration, parse_size};
 
-const KEYS: &[&str] = &["peer_listen", "api_listen", "enclave", "rho_rounds", "shares", "mempool_size", "retention"];
+const KEYS: &[&str] =
+    &["peer_listen", "api_listen", "enclave", "rho_rounds", "shares", "mempool_size", "retention", "collateral"];
 
 /// The least has room for the largest transaction.
 const MEMPOOL_BYTES: std::ops::RangeInclusive<u64> = 2 << 20..=64 << 30;
 
-#[derive(Clone, Copy)]
+/// Where fresh collateral for a hardware enclave's evidence comes from.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct CollateralService {
+    pub url: String,
+    pub verifies_tls: bool,
+}
+
+#[derive(Clone)]
 pub struct MemberConfig {
     pub peer_listen: SocketAddr,
     pub api_listen: SocketAddr,
@@ -24,11 +32,19 @@ pub struct MemberConfig {
     pub enclave: bool,
     pub tuning: Tuning,
     pub retention: Retention,
+    pub collateral_service: Option<CollateralService>,
 }
 
 impl MemberConfig {
     pub fn new(peer_listen: SocketAddr, api_listen: SocketAddr) -> Self {
-        Self { peer_listen, api_listen, enclave: true, tuning: Tuning::default(), retention: Retention::default() }
+        Self {
+            peer_listen,
+            api_listen,
+            enclave: true,
+            tuning: Tuning::default(),
+            retention: Retention::default(),
+            collateral_service: None,
+        }
     }
 
     pub(super) fn read(path: &Path) -> Result<Self> {
@@ -61,11 +77,17 @@ impl MemberConfig {
                 .field("age", r#"write age = "30days", or remove it to set no limit"#)
                 .optional(|value| above_zero(parse_duration(string(value)?)?))?,
         };
-        Ok(Self { peer_listen, api_listen, enclave, tuning, retention })
+
+        let mut table = file.table("collateral", &["url", "verify_tls"])?;
+        let url =
+            table.field("url", r#"write url = "https://HOST:PORT", or remove it to use files alone"#).optional(url)?;
+        let verifies_tls = table.field("verify_tls", "write true or false, without quotes").optional(boolean)?;
+        let collateral_service = url.map(|url| CollateralService { url, verifies_tls: verifies_tls.unwrap_or(true) });
+        Ok(Self { peer_listen, api_listen, enclave, tuning, retention, collateral_service })
     }
 
     pub(super) fn render(&self) -> String {
-        let Self { peer_listen, api_listen, enclave, tuning, retention } = self;
+        let Self { peer_listen, api_listen, enclave, tuning, retention, collateral_service } = self;
         let rho_rounds = tuning.rho_rounds;
         let shares = match tuning.shares {
             Shares::Adaptive => "adaptive",
@@ -78,6 +100,9 @@ impl MemberConfig {
         };
         let size = limit("size", retention.max_bytes.map(format_size), "100GiB");
         let age = limit("age", retention.max_age.map(|age| humantime::format_duration(age).to_string()), "30days");
+        let service =
+            limit("url", collateral_service.as_ref().map(|service| service.url.clone()), "https://kdsintf.amd.com");
+        let verifies_tls = collateral_service.as_ref().is_none_or(|service| service.verifies_tls);
         format!(
             r#"# One Rorqual member's own settings. Restart the member after a change.
 version = {FORMAT_VERSION}
@@ -101,6 +126,12 @@ shares = "{shares}"
 # Room for transactions that are accepted and not yet ordered. When it is full, clients get 429.
 mempool_size = "{mempool_size}"
 
+# An enclave on SGX, TDX or SEV-SNP needs its vendor's collateral. It is read from collateral/ in this folder, and
+# renewed there from this service if one is named. It is signed, so a service with a self-signed certificate will do.
+[collateral]
+{service}
+verify_tls = {verifies_tls}
+
 # The oldest commits are deleted once the log passes either limit. With neither, the whole log is kept.
 [retention]
 {size}
@@ -119,6 +150,13 @@ fn listen(value: &Value) -> Result<SocketAddr> {
     let on_loopback = text.strip_prefix("localhost:").unwrap_or(&text).parse::<u16>();
     let address = on_loopback.map(|port| (Ipv4Addr::LOCALHOST, port).into()).or_else(|_| text.parse::<SocketAddr>());
     address.ok().filter(|address| address.port() != 0).with_context(|| format!("{text:?} is not IP:PORT"))
+}
+
+fn url(value: &Value) -> Result<String> {
+    let url = string(value)?.trim_end_matches('/');
+    let parsed = url.parse::<ureq::http::Uri>().ok().filter(|it| it.host().is_some() && it.query().is_none());
+    ensure!(parsed.is_some_and(|it| matches!(it.scheme_str(), Some("http" | "https"))), "{url:?} is no such address");
+    Ok(url.into())
 }
 
 fn shares(value: &Value) -> Result<Shares> {

@@ -15,13 +15,17 @@ use super::text;
 pub const FORMAT_VERSION: u64 = 1;
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
-pub fn read_text(path: &Path) -> Result<String> {
+pub fn read_bytes(path: &Path) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
         .with_context(|| format!("cannot read {}", path.display()))?;
     ensure!(bytes.len() as u64 <= MAX_FILE_BYTES, "{} is over 1 MiB; is it the right file?", path.display());
-    text::decode(bytes).with_context(|| format!("cannot read {}", path.display()))
+    Ok(bytes)
+}
+
+pub fn read_text(path: &Path) -> Result<String> {
+    text::decode(read_bytes(path)?).with_context(|| format!("cannot read {}", path.display()))
 }
 
 /// One table of a file.
@@ -70,11 +74,19 @@ impl<'a> Section<'a> {
         let Some(Value::Array(values)) = value else { return Err(wrong()) };
         let section = |(index, value)| match value {
             Value::Table(table) => {
-                Self { path: self.path, prefix: format!("{key}[{index}]."), table }.refuse_unknown(keys)
+                Self { path: self.path, prefix: format!("{}{key}[{index}].", self.prefix), table }.refuse_unknown(keys)
             }
             _ => Err(wrong()),
         };
         values.into_iter().enumerate().map(section).collect()
+    }
+
+    pub fn optional_tables(&mut self, key: &str, keys: &[&str]) -> Result<Vec<Self>> {
+        if self.table.contains_key(key) { self.tables(key, keys) } else { Ok(Vec::new()) }
+    }
+
+    pub fn unread_key(&self) -> Option<&str> {
+        self.table.keys().next().map(String::as_str)
     }
 
     pub fn error(&self, key: &str, problem: impl Display, fix: impl Display) -> Error {

@@ -8,6 +8,7 @@ use rorqual_types::crypto::{ExchangeKey, Identity, PublicKey};
 use rorqual_types::{Broadcast, CoinPoint, Committee, Genesis, Order, Seat, Setting};
 
 use super::document::{FORMAT_VERSION, Section, boolean, choice, hex_bytes, integer, list, string};
+use super::enclaves::{self, render_enclave};
 use super::units::{parse_address, parse_duration};
 
 const KEYS: &[&str] = &[
@@ -21,6 +22,7 @@ const KEYS: &[&str] = &[
     "checkpoint_interval_rounds",
     "duplicate_window",
     "member",
+    "enclave",
 ];
 const MEMBER_KEYS: &[&str] = &["address", "weight", "signing_key", "exchange_key"];
 const COPY_HEX: &str = "copy its 64 hex digits from another member's genesis";
@@ -48,6 +50,7 @@ pub fn read_genesis(path: &Path) -> Result<Genesis> {
         committee: defaults.committee,
     };
     read_design(&mut file, &mut genesis)?;
+    genesis.set(Setting::AcceptedEnclaves(enclaves::read(&mut file)?));
     genesis.validate().map_err(|error| file.error(error.key, "is out of range", format!("use {}", error.allowed)))?;
     Ok(genesis)
 }
@@ -150,5 +153,7 @@ exchange_key = "{exchange}"
 "#
         );
     }
+    text += "\n# To accept enclaves on TEE hardware, add the [[enclave]] tables that `rorqual attest verify` prints.\n";
+    text.extend(genesis.accepted_enclaves().iter().map(|enclave| format!("\n{}", render_enclave(enclave))));
     text
 }

@@ -3,6 +3,8 @@
 mod config;
 mod create;
 mod document;
+mod enclaves;
+pub(crate) mod evidence;
 mod genesis;
 mod key;
 #[cfg(test)]
@@ -21,13 +23,16 @@ use rorqual_types::crypto::{Curve25519, Scheme};
 use rorqual_types::{Genesis, MemberId};
 use zeroize::Zeroizing;
 
-pub use config::MemberConfig;
+pub use config::{CollateralService, MemberConfig};
 pub use create::{NewMember, create_network};
+pub use enclaves::render_enclave;
+pub use evidence::read_evidence;
 pub use genesis::read_genesis;
 
 pub const GENESIS_FILE: &str = "genesis.toml";
 pub const CONFIG_FILE: &str = "config.toml";
 pub const KEY_FILE: &str = "key.toml";
+pub const COLLATERAL_FOLDER: &str = "collateral";
 pub const DATA_FOLDER: &str = "data";
 
 /// Where `init` puts a member of the network in `network`.
@@ -48,6 +53,7 @@ pub struct MemberFolder {
     pub api_listen: SocketAddr,
     pub tuning: Tuning,
     pub retention: Retention,
+    pub collateral_service: Option<CollateralService>,
 }
 
 impl MemberFolder {
@@ -58,7 +64,8 @@ impl MemberFolder {
             ensure!(!first.is_dir(), "{} holds a network; name one member, as in {}", path.display(), first.display());
             bail!("{} does not exist; name a member's folder, which `rorqual init` makes", config_path.display());
         }
-        let MemberConfig { peer_listen, api_listen, enclave, tuning, retention } = MemberConfig::read(&config_path)?;
+        let MemberConfig { peer_listen, api_listen, enclave, tuning, retention, collateral_service } =
+            MemberConfig::read(&config_path)?;
 
         let genesis_path = path.join(GENESIS_FILE);
         let genesis = read_genesis(&genesis_path)?;
@@ -101,6 +108,7 @@ impl MemberFolder {
             api_listen,
             tuning,
             retention,
+            collateral_service,
         })
     }
 }

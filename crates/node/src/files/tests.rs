@@ -184,3 +184,50 @@ fn a_key_is_private_and_never_overwritten_or_quoted() {
     fs::set_permissions(&path, fs::Permissions::from_mode(0o644)).unwrap();
     assert!(load_error(&folder).contains("chmod 600"));
 }
+
+fn read_with_enclave(table: &str) -> Result<Genesis> {
+    let (root, ..) = network();
+    let path = root.path().join(GENESIS_FILE);
+    let table = table.replace("<48>", &"ab".repeat(48)).replace("; ", "\n");
+    fs::write(&path, fs::read_to_string(&path).unwrap() + "[[enclave]]\n" + &table).unwrap();
+    read_genesis(&path)
+}
+
+#[test]
+fn an_accepted_enclave_reads_back_as_it_is_written() {
+    for table in [
+        "platform = 'TDX'; measurement = '<48>'; rtmrs = ['<48>', '<48>', '0x<48>']; allow_tcb = ['outofdate']",
+        "platform = 'nitro'; measurement = '<48>'; pcrs = ['<48>', '<48>']; insecure_test_root = '30'",
+        "platform = 'snp'; measurement = '<48>'; [[enclave.lowest_tcb]]; processor = 'milan'; bootloader = 4; tee = 0; \
+         snp = 24; microcode = 219",
+    ] {
+        let first = read_with_enclave(table).unwrap();
+        let again =
+            read_with_enclave(&render_enclave(&first.accepted_enclaves()[0]).replace("[[enclave]]", "")).unwrap();
+        assert_eq!(first.accepted_enclaves(), again.accepted_enclaves());
+        assert_eq!(first.has_test_roots(), table.contains("test_root"));
+    }
+}
+
+#[test]
+fn an_accepted_enclave_must_pin_all_that_its_platform_measures() {
+    for (table, cause) in [
+        ("platform = 'software'; measurement = '<48>'", "`enclave[0].platform`"),
+        ("platform = 'sgx'; measurement = '<48>'", "96 hex digits, not 64"),
+        ("platform = 'tdx'; measurement = '<48>'", "`enclave[0].rtmrs` is missing"),
+        ("platform = 'nitro'; measurement = '<48>'; pcrs = ['<48>']", "1 values, not 2"),
+        ("platform = 'nitro'; measurement = '<48>'; pcrs = ['<48>', '<48>']; allow_tcb = []", "means nothing on nitro"),
+        (
+            "platform = 'tdx'; measurement = '<48>'; rtmrs = ['<48>', '<48>', '<48>']; allow_tcb = ['Revoked']",
+            "OutOfDate",
+        ),
+        ("platform = 'snp'; measurement = '<48>'", "`enclave[0].lowest_tcb` is missing"),
+        (
+            "platform = 'snp'; measurement = '<48>'; lowest_tcb = [{ processor = 'Turin' }]",
+            "`enclave[0].lowest_tcb[0].fmc`",
+        ),
+    ] {
+        let error = read_with_enclave(table).unwrap_err().to_string();
+        assert!(error.contains(cause), "{table}: {error}");
+    }
+}

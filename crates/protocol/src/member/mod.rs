@@ -142,11 +142,11 @@ impl Member {
         }
     }
 
-    fn on_message(&mut self, Checked { from, message, ids, refusal }: Checked) {
+    fn on_message(&mut self, Checked { from, message, ids, verdict }: Checked) {
         let ids = ids.unwrap_or_default();
         match message {
             Message::Status(status) => self.on_status(from, status),
-            Message::Key { echo, .. } => self.on_key(echo, refusal),
+            Message::Key { echo, evidence } => self.on_key(echo, evidence, verdict),
             Message::Echo(echo) => self.on_echo(echo),
             Message::KeyRequest { member, term } => self.on_key_request(from, member, term),
             Message::KeyCertificate(certificate) => self.on_key_certificate(certificate),

@@ -9,9 +9,14 @@ use rorqual_types::crypto::Identity;
 use rorqual_types::{MemberId, MemberSet, Position, Term};
 
 use super::Member;
+use crate::evidence::{self, Verdict};
 use crate::message::Echo;
 use crate::record::Fact;
+use crate::task::{Task, Work};
 use crate::{Action, Message, broadcast};
+
+/// Hardware's evidence and its collateral expire, and the operator may be mending them. So both are made anew.
+const FRESH_EVIDENCE_US: u64 = 10_000_000;
 
 /// The enclave that this member is connected to.
 pub(super) struct OwnEnclave {
@@ -19,6 +24,7 @@ pub(super) struct OwnEnclave {
     pub identity: Identity,
     /// `None` while it is being made.
     evidence: BTreeMap<Term, Option<Vec<u8>>>,
+    attest_again_us: u64,
 }
 
 pub(super) struct Setup {
@@ -58,7 +64,7 @@ impl Setup {
 
 impl Member {
     pub(super) fn on_opened(&mut self, platform: Platform, identity: Identity, counter: Position) {
-        self.setup.enclave = Some(OwnEnclave { platform, identity, evidence: BTreeMap::new() });
+        self.setup.enclave = Some(OwnEnclave { platform, identity, evidence: BTreeMap::new(), attest_again_us: 0 });
         self.resume_proposing(identity.signing, counter);
     }
 
@@ -109,16 +115,26 @@ impl Member {
     }
 
     pub(super) fn poll_setup(&mut self) {
-        for term in self.terms_needing_key().collect::<Vec<_>>() {
+        let terms: Vec<_> = self.terms_needing_key().collect();
+        let is_stale = !terms.is_empty() && self.is_evidence_stale();
+        for term in terms {
             if !self.config.has_enclave && !self.setup.echoed.contains_key(&(term, self.config.me)) {
                 self.announce_keys(self.config.others());
             }
-            let Some(enclave) = &mut self.setup.enclave else { continue };
-            enclave.evidence.entry(term).or_insert_with(|| {
+            if let Some(enclave) = self.setup.enclave.as_mut().filter(|it| is_stale || !it.evidence.contains_key(&term))
+            {
+                enclave.evidence.entry(term).or_default();
                 self.step.actions.push(Action::Enclave(Request::Attest { term }));
-                None
-            });
+            }
         }
+    }
+
+    /// The heartbeat brings the polls.
+    fn is_evidence_stale(&mut self) -> bool {
+        let now_us = self.now.monotonic_us;
+        let stale =
+            self.setup.enclave.as_mut().filter(|it| it.platform != Platform::Software && it.attest_again_us <= now_us);
+        stale.map(|enclave| enclave.attest_again_us = now_us + FRESH_EVIDENCE_US).is_some()
     }
 
     pub(super) fn on_evidence(&mut self, term: Term, evidence: Vec<u8>) {
@@ -135,44 +151,58 @@ impl Member {
             let evidence = if self.config.has_enclave { evidence } else { Some(Vec::new()) };
             let (Some(claim), Some(evidence)) = (self.own_claim(term), evidence) else { continue };
             let me = self.config.me;
-            if let Err(refusal) = crate::check::check_evidence(&self.config.chain, &claim, &evidence) {
-                self.refuse_key(me, refusal);
-                continue;
-            }
             let echo = Echo { claim, signer: me, signature: self.config.sign(&claim) };
             if self.setup.echoed.insert((term, me), echo).is_none() {
                 self.remember(Fact::Echoed(echo));
             }
-            self.step.send_once_stored(to, Message::Key { echo, evidence });
-            self.count_echo(echo);
+            // Even if this member refuses it, so that the others can say why it has no key.
+            self.step.send_once_stored(to, Message::Key { echo, evidence: evidence.clone() });
+            self.on_key(echo, evidence, None);
         }
     }
 
-    fn refuse_key(&mut self, owner: MemberId, refusal: String) {
-        if self.setup.refusals[owner.index()].is_none() {
-            self.step.notice(format!("member {owner}'s enclave is refused: {refusal}"));
+    /// Returns whether the key is accepted. If a task must judge that, the key comes again with the verdict.
+    fn accept_key(&mut self, echo: Echo, evidence: Vec<u8>, verdict: Option<Verdict>) -> bool {
+        let (owner, unix_ms) = (echo.claim.member, self.now.unix_ms);
+        let peer = Some(owner).filter(|owner| *owner != self.config.me);
+        let is_echoed = self.setup.echoed.get(&(echo.claim.term, owner)).is_some_and(|known| known.claim == echo.claim);
+        let verdict = match verdict {
+            Some(verdict) => verdict,
+            None if is_echoed && peer.is_some() => Ok(()),
+            None if evidence::is_dear(&echo.claim) => {
+                self.step.actions.push(Action::Task(Task(Work::Judge {
+                    owner: peer,
+                    echo: echo.into(),
+                    evidence,
+                    unix_ms,
+                })));
+                return false;
+            }
+            None => evidence::judge(&self.config.chain, &echo.claim, &evidence, unix_ms),
+        };
+        let refusal = &mut self.setup.refusals[owner.index()];
+        if let (None, Err(why)) = (&refusal, &verdict) {
+            self.step.notice(format!("member {owner}'s enclave is refused: {why}"));
         }
-        self.setup.refusals[owner.index()] = Some(refusal);
+        *refusal = verdict.err();
+        refusal.is_none()
     }
 
     fn is_setup_open(&self, term: Term) -> bool {
         (self.terms.entered..=self.terms.entered + 1).contains(&term)
     }
 
-    pub(super) fn on_key(&mut self, owners: Echo, refusal: Option<String>) {
+    pub(super) fn on_key(&mut self, owners: Echo, evidence: Vec<u8>, verdict: Option<Verdict>) {
         let KeyClaim { member: owner, term, .. } = owners.claim;
-        if self.setup.key(term, owner).is_some() {
+        let is_own = owner == self.config.me;
+        if self.setup.key(term, owner).is_some() && !is_own {
             return self.on_key_request(owner, owner, term);
         }
-        if !self.is_setup_open(term) {
+        if !self.is_setup_open(term) || !self.accept_key(owners, evidence, verdict) {
             return;
         }
-        if let Some(refusal) = refusal {
-            return self.refuse_key(owner, refusal);
-        }
-        self.setup.refusals[owner.index()] = None;
         self.count_echo(owners);
-        if self.amnesia.is_active || term < self.setup.echoes_from {
+        if is_own || self.amnesia.is_active || term < self.setup.echoes_from {
             return;
         }
         let to = match self.setup.echoed.get(&(term, owner)) {
@@ -234,6 +264,9 @@ impl Member {
             return;
         }
         self.setup.echoes.remove(&place);
+        if place.0 >= self.terms.entered {
+            self.setup.refusals[place.1.index()] = None;
+        }
         self.setup.certificates.insert(place, Arc::clone(&certificate));
         self.remember(Fact::KeyCertificate(Arc::clone(&certificate)));
         // Ahead of its first vertex, or a peer that lacks an Echo would acknowledge that too late.

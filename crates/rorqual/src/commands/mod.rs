@@ -1,5 +1,6 @@
 //! A file for each command.
 
+mod attest;
 mod bench;
 mod compare;
 mod enclave;
@@ -32,6 +33,9 @@ pub enum Command {
     Status(status::Args),
     /// Check a transaction's proof, or evidence of a broken enclave, offline
     Verify(verify::Args),
+    /// Check evidence from TEE hardware, offline
+    #[command(subcommand)]
+    Attest(attest::Command),
     /// Run the protocol in virtual time, and check its properties
     Sim(sim::Args),
     /// Compare the four broadcasts in simulated runs, as the paper's Table 1 does
@@ -51,6 +55,7 @@ impl Command {
             Self::Tail(args) => block_on(tail::run(args)),
             Self::Status(args) => block_on(status::run(args)),
             Self::Verify(args) => verify::run(args),
+            Self::Attest(command) => attest::run(command),
             Self::Sim(args) => sim::run(args),
             Self::Compare(args) => compare::run(args),
             Self::Bench(args) => block_on(bench::run(args)),

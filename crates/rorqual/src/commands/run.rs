@@ -20,6 +20,9 @@ pub struct Args {
     /// Use the enclave at unix:PATH or tcp:HOST:PORT, and start no software enclave
     #[arg(long, value_name = "ADDRESS")]
     enclave: Option<Address>,
+    /// Run although the genesis trusts a test root, with which anyone can pose as TEE hardware
+    #[arg(long)]
+    allow_test_roots: bool,
     /// End when standard input closes
     #[arg(long, hide = true)]
     end_with_stdin: bool,
@@ -54,7 +57,7 @@ pub fn run(args: Args) -> Result<()> {
         }
     };
     let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
-    let options = RunOptions { dial: args.dial, enclave };
+    let options = RunOptions { dial: args.dial, enclave, allows_test_roots: args.allow_test_roots };
     let ended = runtime.block_on(async { rorqual_node::run(folder, options, stop_requested()?).await });
     runtime.shutdown_background();
     ended

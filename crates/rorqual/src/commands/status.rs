@@ -1,10 +1,8 @@
-use std::time::{Duration, SystemTime};
-
 use anyhow::{Context, Result};
 use rorqual_node::api::model::{Evidence, Late, MemberStatus, Status};
 
 use crate::http::Node;
-use crate::terminal::{print, print_json};
+use crate::terminal::{date, print, print_json};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -39,7 +37,16 @@ fn describe(status: &Status) -> Vec<String> {
         format!("pending  {} transactions, {} bytes", mempool.transactions, mempool.bytes),
         format!("enclave  {enclave}"),
     ];
-    for (label, text) in [("warning", &status.warning), ("HALTED", &status.halted), ("DAMAGE", &status.damage)] {
+    let collateral = status.collateral.as_ref();
+    lines.extend(
+        collateral
+            .and_then(|it| it.expires_ms)
+            .map(|end_ms| format!("         its collateral lasts until {}", date(end_ms))),
+    );
+    let renewal = collateral.and_then(|it| it.warning.clone());
+    for (label, text) in
+        [("warning", &status.warning), ("warning", &renewal), ("HALTED", &status.halted), ("DAMAGE", &status.damage)]
+    {
         lines.extend(text.as_ref().map(|text| format!("{label:<8} {text}")));
     }
     lines.extend([String::new(), "member  link  enclave   term/round    anchor  late".into()]);
@@ -64,8 +71,6 @@ fn describe(status: &Status) -> Vec<String> {
 }
 
 fn lateness(late: &Late) -> String {
-    const LAST_PRINTABLE_MS: u64 = 253_402_300_799_000;
-    let since = SystemTime::UNIX_EPOCH + Duration::from_millis(late.since_ms.min(LAST_PRINTABLE_MS));
     let evidence = match &late.evidence {
         Evidence::EnclaveMark { header_term, header_round } => {
             format!("its enclave says so in {header_term}/{header_round}")
@@ -74,5 +79,5 @@ fn lateness(late: &Late) -> String {
             format!("members {from:?} missed its vertex of {}/{}", late.term, late.round)
         }
     };
-    format!("since {}: {evidence}", humantime::format_rfc3339_seconds(since))
+    format!("since {}: {evidence}", date(late.since_ms))
 }

@@ -5,7 +5,9 @@ mod client;
 mod commands;
 mod designs;
 mod disk;
+mod evidence;
 mod formats;
+mod hardware;
 mod harness;
 mod links;
 #[cfg(target_os = "linux")]

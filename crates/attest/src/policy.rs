@@ -1,0 +1,51 @@
+//! Whether a genesis accepts an enclave.
+
+use rorqual_types::Digest;
+use rorqual_types::boundary::Platform;
+use rorqual_types::policy::AcceptedEnclave;
+
+use crate::{Check, Claims, Evidence, Refusal, Tcb};
+
+/// `binding` is the digest of the enclave's key, member, term and genesis. One accepted entry is enough.
+pub fn admit(
+    accepted: &[AcceptedEnclave],
+    platform: Platform,
+    evidence: &Evidence,
+    binding: &Digest,
+    unix_s: u64,
+) -> Result<Claims, Refusal> {
+    let mut entries: Vec<_> = accepted.iter().filter(|entry| entry.platform == platform).collect();
+    let measurement = crate::claimed_measurement(platform, &evidence.report);
+    if entries.iter().any(|entry| Some(&entry.measurement) == measurement.as_ref()) {
+        entries.retain(|entry| Some(&entry.measurement) == measurement.as_ref());
+    } else {
+        // It will be refused, and one entry is enough to tell by which check.
+        entries.truncate(1);
+    }
+
+    let mut refusals = Vec::new();
+    for entry in entries {
+        let claims = crate::verify(platform, evidence, entry.test_root.as_deref(), unix_s);
+        match claims.and_then(|claims| judge(entry, &claims, binding).map(|()| claims)) {
+            Ok(claims) => return Ok(claims),
+            Err(refusal) => refusals.push(refusal),
+        }
+    }
+    let none = || Check::Measurement.fails(format_args!("the genesis accepts no enclave on {}", platform.name()));
+    Err(refusals.into_iter().min_by_key(|refusal| refusal.check == Check::Measurement).unwrap_or_else(none))
+}
+
+fn judge(entry: &AcceptedEnclave, claims: &Claims, binding: &Digest) -> Result<(), Refusal> {
+    claims.require_measurement(&entry.measurement)?;
+    let registers = claims.registers.iter().map(hex::encode).collect::<Vec<_>>().join(", ");
+    Check::Measurement.require(claims.registers == entry.registers, format_args!("its registers are {registers}"))?;
+    claims.require_report_data(&binding.0, "it is for another key, member, term or genesis")?;
+    claims.require_status(&entry.allowed_tcb)?;
+    let Tcb::Amd { levels, has_revocation_list } = &claims.tcb else { return Ok(()) };
+    // Or a member whose chain is revoked would just leave the list out.
+    Check::Revocation.require(*has_revocation_list, "AMD's revocation list did not come with the evidence")?;
+    Check::Tcb.require(
+        entry.lowest_tcb.iter().any(|lowest| levels.is_at_least(lowest)),
+        format_args!("{levels} is below the lowest that is accepted for that processor"),
+    )
+}

@@ -1,0 +1,96 @@
+//! The thread that joins a hardware enclave's report to its collateral, on the report's way to the protocol.
+
+mod keeper;
+mod service;
+
+use std::sync::Mutex;
+use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::time::Duration;
+
+use rorqual_attest::{Collateral, Evidence, MAX_EVIDENCE_BYTES};
+use rorqual_protocol::Event;
+use rorqual_types::Term;
+use rorqual_types::boundary::{Platform, Request, Response};
+
+use crate::api::model::CollateralStatus;
+use crate::chunks::Chunks;
+use crate::driver::{Clock, Inputs};
+use crate::effects::Effects;
+use crate::lock;
+pub(crate) use keeper::Keeper;
+
+/// More are dropped, and the protocol asks again.
+const MAX_WAITING_REPORTS: usize = 8;
+const LOOK_EVERY: Duration = Duration::from_secs(3600);
+/// While the operator has a warning to act on.
+const LOOK_AGAIN_AFTER: Duration = Duration::from_secs(10);
+
+pub(crate) struct Report {
+    platform: Platform,
+    term: Term,
+    raw: Vec<u8>,
+}
+
+pub(crate) struct Courier {
+    /// Of the enclave that was last opened.
+    platform: Mutex<Platform>,
+    reports: SyncSender<Report>,
+    pub status: Mutex<Option<CollateralStatus>>,
+}
+
+impl Courier {
+    pub fn new() -> (Self, Receiver<Report>) {
+        let (reports, received) = mpsc::sync_channel(MAX_WAITING_REPORTS);
+        (Self { platform: Mutex::new(Platform::Software), reports, status: Mutex::default() }, received)
+    }
+}
+
+fn needs_collateral(platform: Platform) -> bool {
+    matches!(platform, Platform::Sgx | Platform::Tdx | Platform::Snp)
+}
+
+/// Every response of the enclave goes to the protocol through here.
+pub(crate) fn pass_on(response: Response, effects: &Effects, inputs: &Inputs) {
+    let platform = &mut *lock(&effects.courier.platform);
+    match response {
+        Response::Evidence { term, evidence } if *platform != Platform::Software => {
+            let _ = effects.courier.reports.try_send(Report { platform: *platform, term, raw: evidence });
+        }
+        Response::Opened { platform: opened, .. } => {
+            (*platform, *lock(&effects.courier.status)) = (opened, None);
+            // The protocol asks for none if the key is certified already, and the collateral must be watched.
+            if needs_collateral(opened) {
+                effects.enclave.push(&Chunks::frame(&Request::Attest { term: 0 }));
+            }
+            inputs.tell(Event::Enclave(response));
+        }
+        _ => inputs.tell(Event::Enclave(response)),
+    }
+}
+
+pub(crate) fn run(mut keeper: Keeper, reports: &Receiver<Report>, effects: &Effects, inputs: &Inputs, clock: Clock) {
+    let (mut latest, mut warning) = (None, None::<String>);
+    loop {
+        // The sender lives as long as `effects`, so an error is a timeout.
+        let report = reports.recv_timeout(if warning.is_some() { LOOK_AGAIN_AFTER } else { LOOK_EVERY }).ok();
+        let is_new = report.is_some();
+        latest = report.or(latest);
+        let Some(Report { platform, term, raw }) = &latest else { continue };
+        let mut evidence = Evidence { report: raw.clone(), collateral: Collateral::None };
+        if needs_collateral(*platform) {
+            let status;
+            (evidence, status) = keeper.complete(*platform, raw, clock.now().unix_ms / 1000);
+            if let Some(text) = status.warning.as_ref().filter(|_| status.warning != warning) {
+                tracing::warn!("{text}");
+            }
+            warning.clone_from(&status.warning);
+            *lock(&effects.courier.status) = Some(status);
+        }
+        if is_new {
+            // Peers would drop the link on more. Without any they say why it is refused.
+            let evidence =
+                Some(evidence.encode()).filter(|bytes| bytes.len() <= MAX_EVIDENCE_BYTES).unwrap_or_default();
+            inputs.tell(Event::Enclave(Response::Evidence { term: *term, evidence }));
+        }
+    }
+}

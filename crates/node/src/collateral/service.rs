@@ -1,0 +1,135 @@
+//! Fetches collateral from Intel's PCS or a PCCS, or from AMD's KDS or a cache of it. The caller checks all of it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use rorqual_attest::intel::{self, IntelCollateral};
+use rorqual_attest::snp::{AmdCollateral, Report, SigningKey};
+use rorqual_attest::{MAX_EVIDENCE_BYTES, certificates_in};
+use rorqual_types::boundary::Platform;
+use rorqual_types::policy::{AmdProcessor, AmdTcb};
+use serde::Deserialize;
+use serde_json::value::RawValue;
+use ureq::http::HeaderMap;
+use ureq::tls::TlsConfig;
+
+use crate::files::CollateralService;
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+/// Intel's own service, unlike a PCCS, does not serve the root's revocation list.
+const INTEL_PCS: &str = "https://api.trustedservices.intel.com";
+const INTEL_ROOT_LIST: &str = "https://certificates.trustedservices.intel.com/IntelSGXRootCA.der";
+
+pub(super) struct Service {
+    agent: ureq::Agent,
+    url: String,
+}
+
+struct Answer {
+    headers: HeaderMap,
+    body: Vec<u8>,
+}
+
+/// The signature covers the exact bytes of the document.
+#[derive(Deserialize)]
+struct Signed {
+    #[serde(rename = "tcbInfo", alias = "enclaveIdentity")]
+    document: Box<RawValue>,
+    signature: String,
+}
+
+impl Answer {
+    fn chain(&self, names: &[&str]) -> Result<String> {
+        let header = names.iter().find_map(|name| self.headers.get(*name));
+        let header = header.with_context(|| format!("the answer has no {} header", names[0]))?;
+        Ok(percent_encoding::percent_decode(header.as_bytes()).decode_utf8()?.into())
+    }
+
+    fn signed(&self) -> Result<(String, Vec<u8>)> {
+        let Signed { document, signature } =
+            serde_json::from_slice(&self.body).context("the answer is not Intel's JSON")?;
+        Ok((document.get().into(), hex::decode(signature)?))
+    }
+
+    /// Services differ: DER, PEM, or DER in hex.
+    fn der(self) -> Vec<u8> {
+        hex::decode(self.body.trim_ascii()).unwrap_or_else(|_| certificates_in(&self.body).swap_remove(0))
+    }
+}
+
+impl Service {
+    pub fn new(CollateralService { url, verifies_tls }: &CollateralService) -> Self {
+        let tls = TlsConfig::builder()
+            .unversioned_rustls_crypto_provider(Arc::new(rustls::crypto::ring::default_provider()))
+            .disable_verification(!verifies_tls);
+        let config =
+            ureq::Agent::config_builder().timeout_global(Some(TIMEOUT)).max_redirects(0).tls_config(tls.build());
+        // The address in a PCCS's own settings ends like this.
+        let url = ["/sgx/certification/v4", "/tdx/certification/v4"]
+            .iter()
+            .fold(&url[..], |url, end| url.trim_end_matches(end));
+        Self { agent: config.build().into(), url: url.into() }
+    }
+
+    fn get(&self, url: &str) -> Result<Answer> {
+        let get = || {
+            let (head, mut body) = self.agent.get(url).call()?.into_parts();
+            anyhow::ensure!(head.status.is_success(), "status {}", head.status);
+            Ok(Answer {
+                headers: head.headers,
+                body: body.with_config().limit(MAX_EVIDENCE_BYTES as u64).read_to_vec()?,
+            })
+        };
+        get().with_context(|| format!("cannot fetch {url}"))
+    }
+
+    pub fn intel(&self, platform: Platform, quote: &[u8]) -> Result<String> {
+        let (fmspc, authority) = intel::collateral_keys(quote)?;
+        let [common, own] = ["sgx", platform.name()].map(|name| format!("{}/{name}/certification/v4", self.url));
+        let pck_list = self.get(&format!("{common}/pckcrl?ca={authority}&encoding=der"))?;
+        let (tcb, quoting) = (self.get(&format!("{own}/tcb?fmspc={fmspc}"))?, self.get(&format!("{own}/qe/identity"))?);
+        let root_list = if self.url == INTEL_PCS { INTEL_ROOT_LIST.into() } else { format!("{common}/rootcacrl") };
+        let ((tcb_info, tcb_info_signature), (qe_identity, qe_identity_signature)) = (tcb.signed()?, quoting.signed()?);
+        Ok(serde_json::to_string(&IntelCollateral {
+            pck_crl_issuer_chain: pck_list.chain(&["SGX-PCK-CRL-Issuer-Chain"])?,
+            root_ca_crl: self.get(&root_list)?.der(),
+            pck_crl: pck_list.der(),
+            tcb_info_issuer_chain: tcb.chain(&["TCB-Info-Issuer-Chain", "SGX-TCB-Info-Issuer-Chain"])?,
+            tcb_info,
+            tcb_info_signature,
+            qe_identity_issuer_chain: quoting.chain(&["SGX-Enclave-Identity-Issuer-Chain"])?,
+            qe_identity,
+            qe_identity_signature,
+            pck_certificate_chain: None,
+        })?)
+    }
+
+    /// A VLEK, or the VCEK of a chip whose id is masked, cannot be fetched, and must be among what is `known`.
+    pub fn amd(&self, report: &[u8], known: &AmdCollateral) -> Result<AmdCollateral> {
+        let report = Report::parse(report)?;
+        let processors = known.claimed_processor().map_or_else(|| report.likely_processors(), |known| vec![known]);
+        let mut failure = anyhow!("the processor is unknown");
+        for processor in processors {
+            match self.amd_for(report, processor) {
+                Ok(fetched) => return Ok(fetched.or(known.clone())),
+                Err(error) => failure = error,
+            }
+        }
+        Err(failure)
+    }
+
+    fn amd_for(&self, report: Report, processor: AmdProcessor) -> Result<AmdCollateral> {
+        let is_vcek = report.signing_key()? == SigningKey::Vcek;
+        let base = format!("{}/{}/v1/{}", self.url, if is_vcek { "vcek" } else { "vlek" }, processor.name());
+        let AmdTcb { levels: [fmc, bootloader, tee, snp, microcode], .. } = report.reported_tcb(processor);
+        let fmc = if processor == AmdProcessor::Turin { format!("fmcSPL={fmc}&") } else { String::new() };
+        let levels = format!("{fmc}blSPL={bootloader}&teeSPL={tee}&snpSPL={snp}&ucodeSPL={microcode}");
+        let chip = report.chip_id(processor).filter(|_| is_vcek).map(hex::encode);
+        Ok(AmdCollateral {
+            signing_key: chip.map(|chip| self.get(&format!("{base}/{chip}?{levels}"))).transpose()?.map(Answer::der),
+            intermediate: Some(self.get(&format!("{base}/cert_chain"))?.der()),
+            revocation_list: Some(self.get(&format!("{base}/crl"))?.der()),
+        })
+    }
+}

@@ -1,0 +1,30 @@
+//! Whether the genesis accepts the enclave behind a key.
+
+use rorqual_attest::Evidence;
+use rorqual_types::Chain;
+use rorqual_types::boundary::{KeyClaim, Platform};
+
+/// The reason, if it is refused.
+pub(crate) type Verdict = Result<(), String>;
+
+/// Hardware's evidence takes milliseconds to check, so that is left to a task.
+pub(crate) fn is_dear(claim: &KeyClaim) -> bool {
+    claim.platform().is_some_and(|platform| platform != Platform::Software)
+}
+
+pub(crate) fn judge(chain: &Chain, claim: &KeyClaim, evidence: &[u8], unix_ms: u64) -> Verdict {
+    let (genesis, binding) = (chain.genesis(), chain.message(claim));
+    match claim.platform() {
+        Some(Platform::Software) if !genesis.allows_software_enclaves() => {
+            Err("it is a software enclave, and the genesis allows none".into())
+        }
+        Some(Platform::Software) if evidence != binding.0 => {
+            Err("its evidence is for another key, member, term or chain".into())
+        }
+        None | Some(Platform::Software) => Ok(()),
+        Some(platform) => Evidence::decode(evidence)
+            .and_then(|it| rorqual_attest::admit(genesis.accepted_enclaves(), platform, &it, &binding, unix_ms / 1000))
+            .map(drop)
+            .map_err(|refusal| refusal.to_string()),
+    }
+}
