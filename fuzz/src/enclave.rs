@@ -1,14 +1,19 @@
-//! All that a host sends on one connection: whatever it is, no slot is signed for two digests.
+//! All that is sent on one connection. A stranger gets no answer, nor does a request without its MAC, and whatever the
+//! host sends, no slot is signed for two digests.
 
 use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
 
 use bytes::{Buf, Bytes};
 use rorqual_enclave::Server;
+use rorqual_enclave::handshake::{Admission, Challenge, Challenger};
+use rorqual_enclave::platform::Software;
 use rorqual_types::boundary::{GREETING, Request, Response};
 use rorqual_types::codec::{self, Framed};
-use rorqual_types::crypto::AckTag;
-use rorqual_types::{MemberId, Position};
+use rorqual_types::crypto::{AckTag, Curve25519, Scheme};
+use rorqual_types::{Committee, Genesis, MemberId, Position, Seat};
+
+const SEED: [u8; 32] = [9; 32];
 
 struct Connection<'a> {
     input: &'a [u8],
@@ -31,11 +36,29 @@ impl Write for Connection<'_> {
     }
 }
 
-pub fn run(bytes: &[u8]) {
-    let (input, mut output) = ([&GREETING, bytes].concat(), Vec::new());
-    Server::new().expect("there is randomness").serve(Connection { input: &input, output: &mut output });
+/// Returns what the enclave sent after its challenge.
+fn serve(input: &[u8], needs_mac: bool) -> Bytes {
+    let (input, mut output) = ([&GREETING, input].concat(), Vec::new());
+    Server::new(Box::new(Software::start()), &SEED, None)
+        .serve(Connection { input: &input, output: &mut output }, needs_mac);
+    Bytes::from(output).split_off(GREETING.len() + Challenge::BYTES)
+}
 
-    let (mut answers, mut signed) = (Bytes::from(output).split_off(GREETING.len()), BTreeMap::new());
+/// The seed is known here, and so is the first challenge.
+fn serve_member_0(input: &[u8], needs_mac: bool) -> Bytes {
+    let (challenge, _) = Challenger::new(&Curve25519, &SEED).issue(needs_mac);
+    let (proof, _) = challenge.answer(Curve25519.signer(&[0; 32]).as_ref());
+    let mut output = serve(&[&codec::to_vec(&proof), input].concat(), needs_mac);
+    assert_eq!(output.get_u8(), Admission::Admitted as u8);
+    output
+}
+
+pub fn run(bytes: &[u8]) {
+    // Under ZIP 215 a key of small order signs anything, so a stranger may be admitted. It still has no MAC.
+    assert!(serve(bytes, true).len() <= 1);
+    assert!(serve_member_0(bytes, true).is_empty());
+
+    let (mut answers, mut signed) = (serve_member_0(bytes, false), BTreeMap::new());
     while answers.has_remaining() {
         let length = answers.get_u32() as usize;
         if let Response::Dispersed(headers) = Response::decode(answers.split_to(length)).expect("an answer decodes") {
@@ -47,7 +70,8 @@ pub fn run(bytes: &[u8]) {
 }
 
 pub fn samples() -> Vec<Vec<u8>> {
-    let genesis = crate::store::sample().0.chain.genesis().clone();
+    let seat = |seed| Seat { identity: Curve25519.signer(&[seed; 32]).identity(), weight: 1, address: String::new() };
+    let genesis = Genesis::new([0; 32], Committee::new((0..4).map(seat).collect()).expect("the committee is valid"));
     let disperse = |round, content: u8| {
         let body = codec::to_vec(&(Position::new(0, round).of(MemberId(0)), content));
         Request::Disperse { body_lengths: vec![body.len() as u32], bodies: Bytes::from(body).into() }

@@ -8,6 +8,17 @@ pub enum Address {
     Unix(PathBuf),
     /// `HOST:PORT`.
     Tcp(String),
+    Vsock {
+        cid: u32,
+        port: u32,
+    },
+}
+
+impl Address {
+    /// Only on a Unix socket can nobody come between the two ends.
+    pub fn needs_mac(&self) -> bool {
+        !matches!(self, Self::Unix(_))
+    }
 }
 
 impl FromStr for Address {
@@ -15,12 +26,16 @@ impl FromStr for Address {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let has_port = |rest: &str| rest.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
-        match text.split_once(':') {
-            Some(("unix", path)) if !path.is_empty() => Ok(Self::Unix(path.into())),
-            Some(("tcp", rest)) if has_port(rest) => Ok(Self::Tcp(rest.into())),
-            Some(("vsock", _)) => Err("this version has no vsock support; use unix:PATH or tcp:HOST:PORT".into()),
-            _ => Err(format!("{text:?} is not an enclave address; use unix:PATH or tcp:HOST:PORT")),
-        }
+        let vsock = |(cid, port): (&str, &str)| Some(Self::Vsock { cid: cid.parse().ok()?, port: port.parse().ok()? });
+        let address = match text.split_once(':') {
+            Some(("unix", path)) if !path.is_empty() => Some(Self::Unix(path.into())),
+            Some(("tcp", rest)) if has_port(rest) => Some(Self::Tcp(rest.into())),
+            Some(("vsock", rest)) => rest.split_once(':').and_then(vsock),
+            _ => None,
+        };
+        address.ok_or_else(|| {
+            format!("{text:?} is not an enclave address; use unix:PATH, tcp:HOST:PORT or vsock:CID:PORT")
+        })
     }
 }
 
@@ -29,6 +44,7 @@ impl fmt::Display for Address {
         match self {
             Self::Unix(path) => write!(f, "unix:{}", path.display()),
             Self::Tcp(address) => write!(f, "tcp:{address}"),
+            Self::Vsock { cid, port } => write!(f, "vsock:{cid}:{port}"),
         }
     }
 }

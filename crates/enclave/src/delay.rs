@@ -6,6 +6,8 @@ use alloc::vec::Vec;
 use rorqual_types::crypto::{AckKey, AckTag, Signer};
 use rorqual_types::{Chain, Committee, Digest, Header, MemberId, MemberSet, Position};
 
+use crate::Hardware;
+
 /// Above the most that a correct host signs in one jump. One more is marked at once.
 const MAX_UNACKNOWLEDGED: usize = 4096;
 
@@ -70,13 +72,20 @@ impl DelayMark {
     }
 
     /// Returns whether more Acks would change nothing.
-    pub fn acknowledge(&mut self, committee: &Committee, position: Position, acks: &[(MemberId, AckTag)]) -> bool {
+    pub fn acknowledge(
+        &mut self,
+        hardware: &dyn Hardware,
+        committee: &Committee,
+        position: Position,
+        acks: &[(MemberId, AckTag)],
+    ) -> bool {
         let Ok(index) = self.unacknowledged.binary_search_by_key(&position, |dispersal| dispersal.position) else {
             return true;
         };
         let dispersal = &mut self.unacknowledged[index];
         for (sender, tag) in acks.iter().take(committee.size()) {
-            if self.ack_keys.get(sender.index()).is_some_and(|key| key.verify(&dispersal.digest, tag)) {
+            let Some(key) = self.ack_keys.get(sender.index()) else { continue };
+            if hardware.declassify(key.verify(&dispersal.digest, tag)) {
                 dispersal.acknowledged.insert(*sender);
             }
         }

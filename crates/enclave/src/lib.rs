@@ -1,7 +1,7 @@
 //! All that Rorqual must trust: a key that is never stored, a counter that only rises, and the delay mark.
 //!
 //! Internal to Rorqual, with no stable API. [`Enclave`] is the logic, the same on every platform and in the
-//! simulator. The `std` feature adds the socket server around it.
+//! simulator. The `std` feature adds the server and the platforms around it.
 
 #![cfg_attr(not(feature = "std"), no_std)]
 #![forbid(unsafe_code)]
@@ -12,14 +12,20 @@ extern crate alloc;
 #[cfg(feature = "std")]
 mod address;
 mod delay;
+#[cfg(feature = "std")]
+pub mod handshake;
+#[cfg(feature = "std")]
+mod listener;
 mod logic;
+#[cfg(feature = "std")]
+pub mod platform;
+#[cfg(feature = "std")]
+pub mod process;
 #[cfg(feature = "std")]
 mod server;
 #[cfg(test)]
 mod tests;
 
-#[cfg(feature = "std")]
-pub use address::Address;
 pub use logic::{Enclave, Hardware};
 #[cfg(feature = "std")]
-pub use server::{SOFTWARE_WARNING, Server};
+pub use {address::Address, listener::Listener, platform::SOFTWARE_WARNING, server::Server};

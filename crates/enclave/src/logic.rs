@@ -19,6 +19,10 @@ pub trait Hardware {
     fn elapsed_us(&self) -> u64;
     /// Proof that this code runs on this platform and vouches for `binding`.
     fn evidence(&self, binding: &Digest) -> Option<Vec<u8>>;
+    /// Passes a verdict that comes from a secret and is public by design. Only the constant-time check overrides it.
+    fn declassify(&self, verdict: bool) -> bool {
+        verdict
+    }
 }
 
 pub struct Enclave {
@@ -56,7 +60,7 @@ impl Enclave {
             }
             (Request::Acks { position, acks }, Some(owner)) => {
                 owner.delay.mark_overdue(hardware.elapsed_us(), owner.counter);
-                let enough = owner.delay.acknowledge(owner.chain.committee(), *position, acks);
+                let enough = owner.delay.acknowledge(hardware, owner.chain.committee(), *position, acks);
                 Ok(Response::AcksTaken { position: *position, enough })
             }
         };

@@ -1,159 +1,161 @@
-//! Serves a software enclave over a socket.
+//! Serves an enclave to its one host, over any stream.
 
+use std::convert::Infallible;
 use std::io::{self, BufReader, Read, Write};
-use std::net::TcpListener;
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-use std::os::unix::net::{UnixListener, UnixStream};
-use std::path::Path;
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
-use std::{fs, thread};
+use std::sync::{Mutex, OnceLock, PoisonError};
 
-use bytes::BytesMut;
-use rorqual_types::Digest;
-use rorqual_types::boundary::{GREETING, Platform, Refusal, Request, Response};
+use bytes::{Bytes, BytesMut};
+use rorqual_types::boundary::{GREETING, Refusal, Request, Response};
 use rorqual_types::codec::{self, Framed};
-use rorqual_types::crypto::Curve25519;
+use rorqual_types::crypto::{Curve25519, PublicKey};
 use rorqual_types::limits::MAX_FRAME_BYTES;
-use zeroize::Zeroizing;
 
-use crate::{Address, Enclave, Hardware};
+use crate::handshake::{self, Admission, Challenger, Proof, RequestMac};
+use crate::{Enclave, Hardware};
 
-pub const SOFTWARE_WARNING: &str =
-    "this is a software enclave: it has no TEE hardware behind it, and protects against no malicious operator";
+/// Bounds Open, which grows when it is decoded, and every request that comes before a host is pinned.
+const MAX_OPEN_BYTES: usize = 256 << 10;
+/// The first byte of an encoded [`Request::Open`].
+const OPEN_TAG: u8 = 0;
 
-/// A host needs one. The rest are for connections that a dead host left half open.
-const MAX_CONNECTIONS: usize = 16;
-
-struct Software {
-    started: Instant,
-}
-
-impl Hardware for Software {
-    fn platform(&self) -> Platform {
-        Platform::Software
-    }
-
-    fn elapsed_us(&self) -> u64 {
-        self.started.elapsed().as_micros() as u64
-    }
-
-    /// Anyone can make this, which is why the genesis must allow it.
-    fn evidence(&self, binding: &Digest) -> Option<Vec<u8>> {
-        Some(binding.0.to_vec())
-    }
-}
-
-trait Stream: Read + Write + Send {}
-impl<T: Read + Write + Send> Stream for T {}
-
-enum Listener {
-    Unix(UnixListener),
-    Tcp(TcpListener),
-}
-
-impl Listener {
-    fn accept(&self) -> io::Result<Box<dyn Stream>> {
-        Ok(match self {
-            Self::Unix(listener) => Box::new(listener.accept()?.0),
-            Self::Tcp(listener) => {
-                let (stream, _) = listener.accept()?;
-                stream.set_nodelay(true)?;
-                Box::new(stream)
-            }
-        })
-    }
-}
-
-/// A software enclave with a fresh key.
 pub struct Server {
-    enclave: Mutex<Enclave>,
-    hardware: Software,
-    connections: AtomicUsize,
+    hardware: Box<dyn Hardware + Send + Sync>,
+    /// `None` once wiped.
+    enclave: Mutex<Option<Enclave>>,
+    /// Under its own lock, so that strangers never hold the enclave's.
+    challenger: Mutex<Option<Challenger>>,
+    host: OnceLock<PublicKey>,
 }
 
 impl Server {
-    pub fn new() -> io::Result<Self> {
-        let mut seed = Zeroizing::new([0; 32]);
-        getrandom::fill(seed.as_mut()).map_err(|error| io::Error::other(format!("no randomness: {error}")))?;
-        Ok(Self {
-            enclave: Mutex::new(Enclave::new(&Curve25519, &seed)),
-            hardware: Software { started: Instant::now() },
-            connections: AtomicUsize::new(0),
-        })
-    }
-
-    /// Calls `listening` once it is, then serves for ever. Fails only if it cannot listen.
-    pub fn listen(self, address: &Address, listening: impl FnOnce()) -> io::Result<()> {
-        let listener = match address {
-            Address::Unix(path) => Listener::Unix(bind_unix(path)?),
-            Address::Tcp(address) => Listener::Tcp(TcpListener::bind(address)?),
-        };
-        listening();
-        let server = Arc::new(self);
-        loop {
-            match listener.accept() {
-                Ok(stream) if server.connections.load(Ordering::Relaxed) < MAX_CONNECTIONS => {
-                    server.connections.fetch_add(1, Ordering::Relaxed);
-                    let server = Arc::clone(&server);
-                    thread::spawn(move || {
-                        // However a connection ends, the key and the counter live on.
-                        let _ = server.serve(stream);
-                        server.connections.fetch_sub(1, Ordering::Relaxed);
-                    });
-                }
-                _ => thread::sleep(Duration::from_millis(50)),
-            }
+    /// `seed` must be fresh randomness, and the caller must wipe it. Without `host`, the first to open it is pinned.
+    pub fn new(hardware: Box<dyn Hardware + Send + Sync>, seed: &[u8; 32], host: Option<PublicKey>) -> Self {
+        Self {
+            hardware,
+            enclave: Mutex::new(Some(Enclave::new(&Curve25519, seed))),
+            challenger: Mutex::new(Some(Challenger::new(&Curve25519, seed))),
+            host: host.map_or_else(OnceLock::new, OnceLock::from),
         }
     }
 
-    /// Answers one connection until it ends, and returns why it did.
-    pub fn serve(&self, stream: impl Read + Write) -> io::Error {
-        let Err(error) = self.converse(&mut BufReader::new(stream));
+    /// Answers one connection until it ends, and returns why it did. The key and the counter live on.
+    pub fn serve(&self, stream: impl Read + Write, needs_mac: bool) -> io::Error {
+        self.serve_and_note_key(stream, needs_mac, &OnceLock::new())
+    }
+
+    pub(crate) fn serve_and_note_key(
+        &self,
+        stream: impl Read + Write,
+        needs_mac: bool,
+        proven: &OnceLock<PublicKey>,
+    ) -> io::Error {
+        let Err(error) = self.converse(&mut BufReader::new(stream), needs_mac, proven);
+        wipe_stack();
         error
     }
 
-    fn converse(&self, stream: &mut BufReader<impl Read + Write>) -> io::Result<std::convert::Infallible> {
-        stream.get_mut().write_all(&GREETING)?;
-        let mut greeting = [0; GREETING.len()];
-        stream.read_exact(&mut greeting)?;
-        if greeting != GREETING {
-            return Err(io::Error::other("the other end is not a host of this version"));
-        }
+    pub(crate) fn is_host(&self, key: &PublicKey) -> bool {
+        self.host.get() == Some(key)
+    }
+
+    /// Drops every secret in place. Nothing is served after it.
+    pub(crate) fn wipe(&self) {
+        *self.challenger.lock().unwrap_or_else(PoisonError::into_inner) = None;
+        *self.enclave.lock().unwrap_or_else(PoisonError::into_inner) = None;
+    }
+
+    /// Not inlined, so that what it leaves on the stack lies where `wipe_stack` reaches.
+    #[inline(never)]
+    fn converse(
+        &self,
+        stream: &mut BufReader<impl Read + Write>,
+        needs_mac: bool,
+        proven: &OnceLock<PublicKey>,
+    ) -> io::Result<Infallible> {
+        let (key, mut mac) = self.admit(stream, needs_mac)?;
+        let key = proven.get_or_init(|| key);
         let mut buffer = BytesMut::new();
         loop {
-            let mut length = [0; 4];
-            stream.read_exact(&mut length)?;
-            let length = u32::from_be_bytes(length) as usize;
-            if length > MAX_FRAME_BYTES {
-                return Err(io::Error::other(format!("a request of {length} bytes is over {MAX_FRAME_BYTES}")));
+            let length = u32::from_be_bytes(read_array(stream)?) as usize;
+            let limit = if self.is_host(key) { MAX_FRAME_BYTES } else { MAX_OPEN_BYTES };
+            if length > limit {
+                return Err(io::Error::other(format!("a request of {length} bytes is over {limit}")));
             }
             buffer.resize(buffer.len().max(length), 0);
             stream.read_exact(&mut buffer[..length])?;
+            if let Some(mac) = &mut mac
+                && !self.hardware.declassify(mac.verify_next(&buffer[..length], &read_array(stream)?))
+            {
+                return Err(io::Error::other("a request has a wrong MAC"));
+            }
             let frame = buffer.freeze();
-            let response = match Request::decode(frame.slice(..length)) {
-                Ok(request) => {
-                    let mut enclave = self.enclave.lock().map_err(|_| io::Error::other("the enclave has failed"))?;
-                    enclave.handle(&self.hardware, &request)
-                }
-                Err(_) => Response::Refused(Refusal::Malformed),
-            };
+            let response = codec::to_vec(&self.answer(key, frame.slice(..length))?);
             // Nothing else holds it by now, so this takes the same memory back.
             buffer = frame.into();
-            let response = codec::to_vec(&response);
             stream.get_mut().write_all(&[&(response.len() as u32).to_be_bytes()[..], &response].concat())?;
         }
     }
+
+    fn admit(
+        &self,
+        stream: &mut BufReader<impl Read + Write>,
+        needs_mac: bool,
+    ) -> io::Result<(PublicKey, Option<RequestMac>)> {
+        stream.get_mut().write_all(&GREETING)?;
+        if read_array(stream)? != GREETING {
+            return Err(io::Error::other("the other end is not a host of this version"));
+        }
+        let (challenge, secret) = unless_wiped(&self.challenger, |challenger| Ok(challenger.issue(needs_mac)))?;
+        stream.get_mut().write_all(&codec::to_vec(&challenge))?;
+        let proof: Proof = handshake::decode(&read_array::<{ Proof::BYTES }>(stream)?)?;
+        let admission = if challenge.is_answered_by(&proof, &Curve25519) {
+            self.admission(&proof.host.signing)
+        } else {
+            Admission::WrongSignature
+        };
+        stream.get_mut().write_all(&codec::to_vec(&admission))?;
+        admission.into_result()?;
+        Ok((proof.host.signing, challenge.request_mac(secret.as_ref(), &proof.host)))
+    }
+
+    fn admission(&self, key: &PublicKey) -> Admission {
+        if self.host.get().is_none_or(|host| host == key) { Admission::Admitted } else { Admission::OtherHost }
+    }
+
+    fn answer(&self, key: &PublicKey, frame: Bytes) -> io::Result<Response> {
+        unless_wiped(&self.enclave, |enclave| {
+            // Another host may have opened it since this one was admitted.
+            self.admission(key).into_result()?;
+            let is_bounded = frame.len() <= MAX_OPEN_BYTES || frame.first() != Some(&OPEN_TAG);
+            let Some(Ok(request)) = is_bounded.then(|| Request::decode(frame)) else {
+                return Ok(Response::Refused(Refusal::Malformed));
+            };
+            if let Request::Open { genesis, member } = &request
+                && genesis.committee.seat(*member).is_none_or(|seat| seat.identity.signing != *key)
+            {
+                return Ok(Response::Refused(Refusal::NotThatMember));
+            }
+            let response = enclave.handle(self.hardware.as_ref(), &request);
+            if let Response::Opened { .. } = response {
+                self.host.get_or_init(|| *key);
+            }
+            Ok(response)
+        })
+    }
 }
 
-/// Replaces the socket of a dead enclave, but never a living one's, nor any other file.
-fn bind_unix(path: &Path) -> io::Result<UnixListener> {
-    let is_socket = fs::symlink_metadata(path).is_ok_and(|metadata| metadata.file_type().is_socket());
-    if is_socket && UnixStream::connect(path).is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused) {
-        fs::remove_file(path)?;
-    }
-    let listener = UnixListener::bind(path)?;
-    fs::set_permissions(path, fs::Permissions::from_mode(0o600))?;
-    Ok(listener)
+/// The libraries wipe what they own, but not the copies that their calls leave on the stack.
+pub(crate) fn wipe_stack() {
+    zeroize::zeroize_stack::<{ 128 << 10 }>();
+}
+
+fn unless_wiped<S, T>(secret: &Mutex<Option<S>>, work: impl FnOnce(&mut S) -> io::Result<T>) -> io::Result<T> {
+    let mut secret = secret.lock().map_err(|_| io::Error::other("the enclave has failed"))?;
+    work(secret.as_mut().ok_or_else(|| io::Error::other("the enclave has stopped"))?)
+}
+
+fn read_array<const N: usize>(stream: &mut impl Read) -> io::Result<[u8; N]> {
+    let mut bytes = [0; N];
+    stream.read_exact(&mut bytes)?;
+    Ok(bytes)
 }

@@ -81,7 +81,12 @@ pub async fn run(folder: MemberFolder, options: RunOptions, stop: impl Future<Ou
     })?;
 
     if folder.has_enclave {
-        tokio::spawn(enclave_link::keep(options.enclave, Arc::clone(&effects), inputs.clone()));
+        tokio::spawn(enclave_link::keep(
+            options.enclave,
+            Arc::clone(&config.signer),
+            Arc::clone(&effects),
+            inputs.clone(),
+        ));
     }
     peers::start(peer_listener, addresses, &config, &folder.seed, Arc::clone(&effects), inputs.clone())?;
     tokio::spawn(api::serve(api_listener, api::Api::new(config, reader, effects, inputs)));

@@ -1,7 +1,7 @@
 //! All that crosses the boundary between a host and its enclave.
 //!
-//! Each side first sends [`GREETING`]. Then each request gets one response, in order. Each is a
-//! [`Framed`] encoding after its length as 4 big-endian bytes.
+//! Each side first sends [`GREETING`], and the host proves its key in the enclave crate's handshake. Then each request
+//! gets one response, in order. Each is a [`Framed`] encoding after its length as 4 big-endian bytes.
 
 use alloc::vec::Vec;
 
@@ -13,7 +13,7 @@ use crate::crypto::{AckTag, Identity, PublicKey, Statement};
 use crate::{Genesis, MemberId, Position, SignedHeader, Term};
 
 /// Its last byte is the version of this format.
-pub const GREETING: [u8; 16] = *b"rorqual-enclave\x01";
+pub const GREETING: [u8; 16] = *b"rorqual-enclave\x02";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Platform {
@@ -135,8 +135,10 @@ pub enum Refusal {
     Malformed,
     #[error("the enclave has already signed up to {0}")]
     AlreadySigned(Position),
-    #[error("the platform gave no evidence")]
+    #[error("the platform gave no evidence; the enclave's standard error says why")]
     NoEvidence,
+    #[error("this host's key is not that of the member it names")]
+    NotThatMember,
 }
 
 impl Framed for Request {

@@ -1,31 +1,24 @@
-use std::io::{self, ErrorKind};
-use std::os::fd::AsFd;
-use std::os::unix::net::UnixStream;
-
-use anyhow::{Context, Result};
-use rorqual_enclave::{Address, SOFTWARE_WARNING, Server};
+use anyhow::Result;
+use rorqual_enclave::{Address, process};
+use rorqual_types::boundary::Platform;
+use rorqual_types::crypto::PublicKey;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Where to wait for the host: unix:PATH or tcp:HOST:PORT. Whoever can connect can use up the enclave's rounds
+    /// Where to wait for the host: unix:PATH, tcp:HOST:PORT or vsock:CID:PORT
     #[arg(long, value_name = "ADDRESS", required_unless_present = "stdin")]
     listen: Option<Address>,
+    /// Serve only the host with this `signing_key`. Without it, that is the first host to open the enclave
+    #[arg(long, value_name = "KEY", value_parser = process::parse_host)]
+    host: Option<PublicKey>,
     /// Serve the socket on standard input, and end when it closes
-    #[arg(long, hide = true, conflicts_with = "listen")]
+    #[arg(long, hide = true, conflicts_with_all = ["listen", "host"])]
     stdin: bool,
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let server = Server::new()?;
-    let Some(address) = args.listen else { return serve_parent(&server) };
-    let announce = || eprintln!("enclave listening on {address}\nwarning: {SOFTWARE_WARNING}");
-    server.listen(&address, announce).with_context(|| format!("cannot listen on {address}; free it or choose another"))
-}
-
-fn serve_parent(server: &Server) -> Result<()> {
-    let error = server.serve(UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?));
-    match error.kind() {
-        ErrorKind::UnexpectedEof | ErrorKind::BrokenPipe | ErrorKind::ConnectionReset => Ok(()),
-        _ => Err(error).context("the enclave lost its host"),
-    }
+    Ok(match args.listen {
+        Some(address) => process::listen(Platform::Software, &address, args.host),
+        None => process::serve_parent(),
+    }?)
 }

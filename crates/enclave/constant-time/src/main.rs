@@ -1,0 +1,106 @@
+//! Takes the enclave through every use of its seed, for Memcheck to watch. `.ci/enclave` builds and runs it.
+//!
+//! To cover another request, add a function to `STEPS`. Any new public output is declassified in `outputs`.
+
+mod memcheck;
+mod outputs;
+
+use std::process::ExitCode;
+
+use bytes::Bytes;
+use outputs::{Watched, WatchedHardware};
+use rorqual_enclave::handshake::Challenger;
+use rorqual_enclave::{Enclave, Hardware};
+use rorqual_types::boundary::{Request, Response};
+use rorqual_types::crypto::{AckKey, AckTag, Curve25519, Identity, Scheme, Signer};
+use rorqual_types::{Chain, Committee, Genesis, MemberId, Position, Seat, SignedHeader, codec};
+
+const STEPS: &[fn(&mut Run)] = &[handshake, open, attest, disperse, acks];
+
+/// The enclave is member 0's. The hosts' keys are no secret of it.
+struct Run {
+    enclave: Enclave,
+    challenger: Challenger,
+    hosts: Vec<Box<dyn Signer>>,
+    chain: Chain,
+    identity: Option<Identity>,
+    signed: Option<SignedHeader>,
+}
+
+impl Run {
+    fn new(scheme: &'static Watched) -> Self {
+        let hosts: Vec<_> = (0..4).map(|seed| Curve25519.signer(&[seed; 32])).collect();
+        let seats = hosts.iter().map(|host| Seat { identity: host.identity(), weight: 1, address: String::new() });
+        let genesis = Genesis::new([0; 32], Committee::new(seats.collect()).expect("the committee is valid"));
+        let chain = Chain::new(genesis, &Curve25519).expect("the genesis is valid");
+        let seed = memcheck::classify([9; 32]);
+        let (enclave, challenger) = (Enclave::new(scheme, &seed), Challenger::new(scheme, &seed));
+        Self { enclave, challenger, hosts, chain, identity: None, signed: None }
+    }
+
+    /// Branches on each byte of the answer, so that Memcheck also reports a secret that leaves in it.
+    fn ask(&mut self, request: Request) -> Response {
+        let response = self.enclave.handle(&WatchedHardware, &request);
+        for byte in codec::to_vec(&response) {
+            if std::hint::black_box(byte) == 0 {
+                std::hint::black_box("zero");
+            }
+        }
+        response
+    }
+}
+
+fn handshake(run: &mut Run) {
+    let (challenge, secret) = run.challenger.issue(true);
+    let (proof, hosts_mac) = challenge.answer(run.hosts[0].as_ref());
+    let tag = hosts_mac.expect("it needs one").next_tag(b"request");
+    let mut mac = challenge.request_mac(secret.as_ref(), &proof.host).expect("it needs one");
+    let verdicts = [(); 2].map(|()| WatchedHardware.declassify(mac.verify_next(b"request", &tag)));
+    assert_eq!(verdicts, [true, false]);
+}
+
+fn open(run: &mut Run) {
+    let opened = run.ask(Request::Open { genesis: run.chain.genesis().clone(), member: MemberId(0) });
+    let Response::Opened { identity, .. } = opened else { panic!("{opened:?}") };
+    run.identity = Some(identity);
+}
+
+fn attest(run: &mut Run) {
+    assert!(matches!(run.ask(Request::Attest { term: 0 }), Response::Evidence { .. }));
+}
+
+fn disperse(run: &mut Run) {
+    let body = codec::to_vec(&(Position::new(0, 1).of(MemberId(0)), [7u8; 4096]));
+    let answer = run.ask(Request::Disperse { body_lengths: vec![body.len() as u32], bodies: Bytes::from(body).into() });
+    let Response::Dispersed(headers) = answer else { panic!("{answer:?}") };
+    assert!(headers[0].verify(&run.chain));
+    run.signed = Some(headers[0]);
+}
+
+fn acks(run: &mut Run) {
+    let (enclave, header) = (run.identity.expect("it is open"), run.signed.expect("it has signed").header);
+    let true_acks = [1, 2].map(|member| {
+        let host = &run.hosts[MemberId(member).index()];
+        let key = AckKey::derive(&host.agree(&enclave.exchange), &run.chain.hash(), &enclave, &host.identity());
+        (MemberId(member), key.tag(&header.digest))
+    });
+    let position = header.slot.position;
+    for (acks, enough) in [(true_acks.map(|(member, _)| (member, AckTag([0; 16]))), false), (true_acks, true)] {
+        assert_eq!(run.ask(Request::Acks { position, acks: acks.into() }), Response::AcksTaken { position, enough });
+    }
+}
+
+fn main() -> ExitCode {
+    let scheme = match (memcheck::is_running(), std::env::args().nth(1).as_deref()) {
+        (true, None) => &Watched::AsShipped,
+        (true, Some("planted_branch")) => &Watched::PlantedBranch,
+        (true, Some("planted_index")) => &Watched::PlantedIndex,
+        _ => {
+            eprintln!("usage, on x86-64: valgrind rorqual-constant-time [planted_branch | planted_index]");
+            return ExitCode::FAILURE;
+        }
+    };
+    let mut run = Run::new(scheme);
+    STEPS.iter().for_each(|step| step(&mut run));
+    ExitCode::SUCCESS
+}
