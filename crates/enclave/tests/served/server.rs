@@ -82,7 +82,8 @@ fn a_proof_is_good_for_one_challenge_and_one_identity() {
 fn over_tcp_a_changed_repeated_skipped_or_borrowed_request_ends_the_connection_unserved() {
     let (_listener, address) = on_tcp(None);
     let borrowed = Link::opened(&address).frame(&disperse(9, 0));
-    let forgeries: [&dyn Fn(&mut Link) -> Vec<u8>; 4] = [
+    type Forgery<'a> = &'a dyn Fn(&mut Link) -> Vec<u8>;
+    let forgeries: [Forgery; 4] = [
         &|link| {
             let mut frame = link.frame(&disperse(9, 100));
             frame[80] ^= 1;
