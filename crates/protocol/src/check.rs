@@ -38,11 +38,11 @@ impl Checked {
     pub fn new(chain: &Chain, from: MemberId, message: Message) -> Result<Self, Invalid> {
         require(chain.committee().contains(from), "the sender is not a member")?;
         check(chain, from, &message)?;
-        Ok(Self::unchecked(chain, from, message))
+        Ok(Self::unchecked(from, message))
     }
 
     /// For the simulator alone, which shows that the checks are needed.
-    pub fn unchecked(chain: &Chain, from: MemberId, message: Message) -> Self {
+    pub fn unchecked(from: MemberId, message: Message) -> Self {
         let ids = match &message {
             Message::Vertex(vertex) | Message::Relay(vertex) => Some(vertex.payload.ids().into()),
             Message::Handover(payload) | Message::Commits { payload, .. } => Some(payload.ids().into()),

@@ -60,6 +60,7 @@ impl Answer {
 
 impl Service {
     pub fn new(CollateralService { url, verifies_tls }: &CollateralService) -> Self {
+        #[allow(deprecated, reason = "it lacks post-quantum key exchange, and collateral is public")]
         let tls = TlsConfig::builder()
             .unversioned_rustls_crypto_provider(Arc::new(rustls::crypto::ring::default_provider()))
             .disable_verification(!verifies_tls);

@@ -17,7 +17,7 @@ pub struct Args {
     /// Reach member J at another address than the genesis gives
     #[arg(long, value_name = "J=HOST:PORT", value_parser = parse_dial)]
     dial: Vec<(MemberId, String)>,
-    /// Use the enclave at unix:PATH or tcp:HOST:PORT, and start no software enclave
+    /// Use the enclave at unix:PATH, tcp:HOST:PORT or vsock:CID:PORT, and start no software enclave
     #[arg(long, value_name = "ADDRESS")]
     enclave: Option<Address>,
     /// Run although the genesis trusts a test root, with which anyone can pose as TEE hardware

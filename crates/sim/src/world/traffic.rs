@@ -94,7 +94,7 @@ impl World {
         }
         let checked = match message {
             Message::Checkpoint(_) if self.scenario.without_rule == Some(Rule::CertifiedCheckpoints) => {
-                Checked::unchecked(&self.chain, from, message)
+                Checked::unchecked(from, message)
             }
             message => match Checked::new(&self.chain, from, message) {
                 Ok(checked) => checked,

@@ -180,7 +180,7 @@ fn ragged_dag(random: &mut Xoshiro256PlusPlus, committee: &Committee) -> Vec<Ver
     vertices
 }
 
-fn history_of<'a>(vertices: &'a [Vertex], tops: impl Iterator<Item = Slot>) -> Vec<&'a Vertex> {
+fn history_of(vertices: &[Vertex], tops: impl Iterator<Item = Slot>) -> Vec<&Vertex> {
     let mut seen: BTreeSet<_> = tops.collect();
     for vertex in vertices.iter().rev() {
         if seen.contains(&vertex.slot) {
