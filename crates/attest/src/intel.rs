@@ -10,6 +10,8 @@ use rorqual_types::policy::IntelTcb;
 
 use crate::{Check, Claims, Refusal, Tcb};
 
+const CLOCK_SLACK_S: u64 = 60;
+
 /// What the library says, in lower case, and the check that it belongs to. The first match counts.
 const CAUSES: [(&str, Check); 17] = [
     ("expired", Check::Dates),
@@ -49,7 +51,9 @@ pub fn collateral_keys(quote: &[u8]) -> Result<(String, &'static str), Refusal> 
 }
 
 /// The measurement, the other registers and the report data.
-fn contents(report: &Report) -> Option<(Vec<u8>, Vec<Vec<u8>>, Vec<u8>)> {
+type Contents = (Vec<u8>, Vec<Vec<u8>>, Vec<u8>);
+
+fn contents(report: &Report) -> Option<Contents> {
     if let Some(enclave) = report.as_sgx() {
         return Some((enclave.mr_enclave.into(), Vec::new(), enclave.report_data.into()));
     }
@@ -82,6 +86,10 @@ pub(crate) fn verify(
             let lower = text.to_ascii_lowercase();
             CAUSES.iter().find(|(word, _)| lower.contains(word)).map_or(Check::Format, |(_, check)| *check).fails(text)
         })?;
+
+    // The library leaves out when a revocation list was issued.
+    let is_issued = claims.latest_issue_date <= unix_s.saturating_add(CLOCK_SLACK_S);
+    Check::Dates.require(is_issued, "some of the collateral was issued in the future")?;
 
     let status = claims.tcb.status.to_string();
     let known = IntelTcb::ALL.into_iter().find(|known| known.name() == status);
