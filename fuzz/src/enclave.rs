@@ -5,13 +5,15 @@ use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
 
 use bytes::{Buf, Bytes};
-use rorqual_enclave::Server;
 use rorqual_enclave::handshake::{Admission, Challenge, Challenger};
 use rorqual_enclave::platform::Software;
+use rorqual_enclave::{Enclave, Server};
 use rorqual_types::boundary::{GREETING, Request, Response};
 use rorqual_types::codec::{self, Framed};
+use rorqual_types::commit::{Certificate, CertifiedLeaves, CommitHeader, Leaf, ids_root};
 use rorqual_types::crypto::{AckTag, Curve25519, Scheme};
-use rorqual_types::{Committee, Genesis, MemberId, Position, Seat};
+use rorqual_types::dealing::{SignedDealing, Way};
+use rorqual_types::{Chain, Committee, Digest, Genesis, MemberId, Payload, Position, Seat};
 
 const SEED: [u8; 32] = [9; 32];
 
@@ -77,10 +79,50 @@ pub fn samples() -> Vec<Vec<u8>> {
         Request::Disperse { body_lengths: vec![body.len() as u32], bodies: Bytes::from(body).into() }
     };
     let acks = Request::Acks { position: Position::new(0, 1), acks: vec![(MemberId(1), AckTag([0; 16]))] };
+    let sealing = sealing_requests(&genesis);
     let open = Request::Open { genesis, member: MemberId(0) };
     let requests =
         [open, Request::Attest { term: 0 }, disperse(1, 0), acks, disperse(3, 0), disperse(1, 1), disperse(3, 1)];
     let frame =
         |request: Request| [&(request.encoded_len() as u32).to_be_bytes()[..], &request.encode().contiguous()].concat();
-    vec![requests.map(frame).concat()]
+    let sealing = [requests[0].clone()].into_iter().chain(sealing).flat_map(frame).collect();
+    vec![requests.map(frame).concat(), sealing]
+}
+
+/// They give the enclave a key, and have it open one envelope.
+fn sealing_requests(genesis: &Genesis) -> [Request; 3] {
+    let (chain, hardware) = (Chain::new(genesis.clone(), &Curve25519).expect("it is valid"), Software::start());
+    let mut dealer = Enclave::new(&Curve25519, &[8; 32]);
+    dealer.handle(&hardware, &Request::Open { genesis: genesis.clone(), member: MemberId(1) });
+    let Response::Dealt(SignedDealing { dealing, .. }) = dealer.handle(&hardware, &Request::Deal) else {
+        panic!("refused")
+    };
+    let hosts = [0, 1, 2].map(|seed| (MemberId(seed.into()), Curve25519.signer(&[seed; 32])));
+    let parts = hosts.iter().map(|(member, host)| {
+        let way = Way {
+            own: host.as_ref(),
+            from: host.identity().exchange,
+            to: Curve25519.signer(&SEED).identity().exchange,
+        };
+        let part = dealing.part_of(&chain, *member, host.as_ref()).expect("it is a member");
+        (*member, way.mask(&chain, &dealing.key, &part).to_vec())
+    });
+    let envelopes = Payload::from_transactions(dealing.key.seal(&chain.hash(), b"buy", &[1; 32])).expect("it fits");
+    let ids = envelopes.ids();
+    let header = CommitHeader {
+        index: 0,
+        previous: chain.hash(),
+        position: Position::new(0, 2),
+        vertices_through: 1,
+        timestamp_ms: 0,
+        transactions_before: 0,
+        transaction_count: 1,
+        ids_root: ids_root(&ids),
+        next_committee: Digest::default(),
+    };
+    let signatures = hosts.iter().map(|(member, host)| (*member, host.sign(&chain.message(&header.tip())))).collect();
+    let (certificate, leaves) =
+        (Certificate { statement: header.tip(), signatures }, vec![Leaf { commit: 0, nth: 0, ids, path: Vec::new() }]);
+    let proof = CertifiedLeaves { headers: vec![header], certificate, leaves };
+    [Request::Deal, Request::Restore { parts: parts.collect(), dealing }, Request::Unseal { proof, envelopes }]
 }

@@ -1,4 +1,4 @@
-//! All that Rorqual must trust: a key that is never stored, a counter that only rises, and the delay mark.
+//! All that Rorqual must trust: a key that is never stored, a counter that only rises, the delay mark, and the sealing key.
 //!
 //! Internal to Rorqual, with no stable API. [`Enclave`] is the logic, the same on every platform and in the
 //! simulator. The `std` feature adds the server and the platforms around it.
@@ -21,6 +21,7 @@ mod logic;
 pub mod platform;
 #[cfg(feature = "std")]
 pub mod process;
+mod sealing;
 #[cfg(feature = "std")]
 mod server;
 #[cfg(test)]

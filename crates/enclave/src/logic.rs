@@ -11,6 +11,7 @@ use rorqual_types::limits::MAX_DISPERSAL_VERTICES;
 use rorqual_types::{Chain, Digest, Genesis, Header, MemberId, Position, SignedHeader, Slot, Term, Vertex};
 
 use crate::delay::DelayMark;
+use crate::sealing::Sealing;
 
 /// What the platform provides. None of it may come from a host's request.
 pub trait Hardware {
@@ -28,6 +29,7 @@ pub trait Hardware {
 pub struct Enclave {
     scheme: &'static dyn Scheme,
     key: Box<dyn Signer>,
+    sealing: Sealing,
     owner: Option<Owner>,
 }
 
@@ -46,7 +48,7 @@ struct Owner {
 impl Enclave {
     /// `seed` must be fresh randomness, and the caller must wipe it.
     pub fn new(scheme: &'static dyn Scheme, seed: &[u8; 32]) -> Self {
-        Self { scheme, key: scheme.signer(seed), owner: None }
+        Self { scheme, key: scheme.signer(seed), sealing: Sealing::new(seed), owner: None }
     }
 
     pub fn handle(&mut self, hardware: &dyn Hardware, request: &Request) -> Response {
@@ -62,6 +64,13 @@ impl Enclave {
                 owner.delay.mark_overdue(hardware.elapsed_us(), owner.counter);
                 let enough = owner.delay.acknowledge(hardware, owner.chain.committee(), *position, acks);
                 Ok(Response::AcksTaken { position: *position, enough })
+            }
+            (Request::Deal, Some(owner)) => Ok(Response::Dealt(self.sealing.deal(&owner.chain, key))),
+            (Request::Restore { dealing, parts }, Some(owner)) => {
+                self.sealing.restore(hardware, &owner.chain, key, dealing, parts).map(Response::Restored)
+            }
+            (Request::Unseal { proof, envelopes }, Some(owner)) => {
+                self.sealing.unseal(&owner.chain, proof, envelopes).map(Response::Unsealed)
             }
         };
         answer.unwrap_or_else(Response::Refused)

@@ -16,7 +16,7 @@ mod tasks;
 mod writer;
 
 pub use options::{EnclaveSource, RunOptions};
-pub use peers::client_config;
+pub use peers::{client_config, server_config};
 pub use run::run;
 
 /// A panic ends the process, so no thread ever finds a lock poisoned.

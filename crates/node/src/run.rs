@@ -62,7 +62,8 @@ pub async fn run(folder: MemberFolder, options: RunOptions, stop: impl Future<Ou
 
     let (reader, size) = (store.reader(), config.chain.committee().size());
     let halt = if let Activity::Halted(halt) = member.view().activity { Some(halt) } else { None };
-    let shown = Shown { commits: reader.log().commits, certified: reader.log().certified, halt };
+    let commits = reader.log().commits.min(member.opened_commits());
+    let shown = Shown { commits, certified: reader.log().certified.min(commits), halt };
     tracing::info!(
         "member {} of {size}, with {} commits, hears peers on {} and clients on http://{}",
         config.me,

@@ -72,6 +72,7 @@ pub(crate) fn run(config: &Config, reader: &Reader, effects: &Effects, inputs: &
         for outcome in task.run(config, reader, &mut coder) {
             match outcome {
                 Outcome::Send { to, message } => effects.peers.send(to, &message),
+                Outcome::Scanned(scan) => inputs.tell(Event::Scanned(scan)),
                 Outcome::Made(vertex) => inputs.tell(Event::Message(vertex)),
             }
         }

@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use rorqual_attest::MAX_EVIDENCE_BYTES;
 use rorqual_types::commit::Certificate;
+use rorqual_types::dealing::{SignedDealing, UNIT_BYTES};
 use rorqual_types::limits::{
-    MAX_COMMIT_TRANSACTIONS, MAX_FRAME_BYTES, MAX_LINKS, MAX_PAYLOAD_BYTES, MAX_PAYLOAD_TRANSACTIONS,
-    MAX_RULE_DATA_BYTES, MAX_TERM,
+    MAX_ATTACHMENT_BYTES, MAX_COMMIT_TRANSACTIONS, MAX_FRAME_BYTES, MAX_LINKS, MAX_PAYLOAD_BYTES,
+    MAX_PAYLOAD_TRANSACTIONS, MAX_TERM,
 };
 use rorqual_types::{
     Ballot, Broadcast, Chain, Committee, MemberId, Offer, Payload, Position, Seal, SignedVertex, Slot, TransactionId,
@@ -140,7 +141,13 @@ fn check(chain: &Chain, from: MemberId, message: &Message) -> Result<(), Invalid
         }
         Message::VoteCertificate(certificate) => check_certificate(chain, certificate),
         Message::EarlierOffer(offer) => check_offer(chain, offer),
+        Message::Part { masked, .. } => {
+            require(masked.len() == UNIT_BYTES * committee.units(from).len(), "a malformed part of the sealing key")
+        }
+        Message::Openings { openings, .. } => require(openings.len() <= MAX_LIST, "too many openings"),
         Message::KeyRequest { .. }
+        | Message::PartRequest { .. }
+        | Message::OpeningsRequest { .. }
         | Message::Ack { .. }
         | Message::SyncEnd { .. }
         | Message::HeadersRequest { .. }
@@ -170,6 +177,7 @@ fn check_payload(payload: &Payload) -> Result<(), Invalid> {
 
 fn check_vertex(chain: &Chain, signed: &SignedVertex) -> Result<(), Invalid> {
     check_edges(chain.committee(), &signed.vertex)?;
+    check_attachment(chain, signed)?;
     check_payload(&signed.payload)?;
     let body = signed.body();
     let slot = match &signed.seal {
@@ -186,6 +194,19 @@ fn check_vertex(chain: &Chain, signed: &SignedVertex) -> Result<(), Invalid> {
         slot == signed.slot() && signed.seal.digest() == Vertex::digest_body(body.chunks()),
         "a vertex that is not its header's",
     )
+}
+
+/// Ordering takes any delivered dealing for an attested enclave's.
+fn check_attachment(chain: &Chain, signed: &SignedVertex) -> Result<(), Invalid> {
+    let (vertex, committee) = (&signed.vertex, chain.committee());
+    if !SignedDealing::is_in(vertex) {
+        let most_bytes = MAX_ATTACHMENT_BYTES * committee.units(vertex.slot.author).len();
+        return require(vertex.attachment.len() <= most_bytes, "too large an attachment");
+    }
+    let is_signed = SignedDealing::of(vertex).zip(signed.seal.header()).is_some_and(|(it, header)| {
+        it.dealing.fits(committee) && chain.verify(&header.key, &it.dealing, &it.signature)
+    });
+    require(is_signed, "a dealing that is not its author's enclave's")
 }
 
 fn check_ballot(chain: &Chain, ballot: &Ballot) -> Result<(), Invalid> {
@@ -241,8 +262,6 @@ fn check_chunk(chain: &Chain, from: MemberId, chunk: &Chunk) -> Result<(), Inval
 fn check_edges(committee: &Committee, vertex: &Vertex) -> Result<(), Invalid> {
     let Position { term, round } = vertex.slot.position;
     require(is_slot(committee, vertex.slot), "a vertex in no slot")?;
-    let most_rule_data = MAX_RULE_DATA_BYTES * committee.units(vertex.slot.author).len();
-    require(vertex.rule_data.len() <= most_rule_data, "too much data for the ordering rule")?;
     require(committee.everyone().includes(vertex.parents), "a parent of no member")?;
     require(round > 1 || vertex.parents.is_empty(), "parents in round 1")?;
     let parents_at = Position::new(term, round - 1);

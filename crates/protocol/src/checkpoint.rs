@@ -3,6 +3,7 @@
 use borsh::{BorshDeserialize, BorshSerialize};
 use rorqual_types::commit::{Certificate, Tip};
 use rorqual_types::crypto::Statement;
+use rorqual_types::envelope::SealingKey;
 use rorqual_types::{Chain, Digest, Position};
 
 use crate::OrderState;
@@ -18,6 +19,10 @@ pub struct Checkpoint {
 impl Checkpoint {
     pub fn position(&self) -> Position {
         self.order.progress.output
+    }
+
+    pub fn sealing_key(&self) -> Option<SealingKey> {
+        Some(self.order.progress.interval.sealing.as_ref()?.active_dealing()?.key)
     }
 
     pub fn id(&self) -> CheckpointId {

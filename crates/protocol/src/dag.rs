@@ -16,6 +16,7 @@ pub(crate) struct Node {
     pub vertex: Vertex,
     pub ids: Arc<[TransactionId]>,
     pub payload_bytes: usize,
+    pub may_hold_envelope: bool,
 }
 
 #[derive(Default)]

@@ -20,6 +20,7 @@ mod mempool;
 pub mod message;
 pub mod order;
 pub mod record;
+mod scan;
 mod step;
 mod task;
 mod view;
@@ -33,6 +34,7 @@ pub use mempool::{Batch, MAX_BATCH_BYTES, MAX_BATCH_TRANSACTIONS, TRANSACTION_OV
 pub use message::{Message, WIRE_VERSION};
 pub use order::OrderState;
 pub use record::Record;
+pub use scan::Scan;
 pub use step::{Action, Event, Halt, Now, Step, Ticket, Write};
 pub use task::{Archive, Outcome, Task};
 pub use view::{Activity, LateEvidence, Lateness, PeerView, TransactionState, View};

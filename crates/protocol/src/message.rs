@@ -14,10 +14,11 @@ use rorqual_types::{
     Ballot, MemberId, MemberSet, Offer, Payload, Position, SignedHeader, SignedVertex, Slot, Term, TransactionId,
 };
 
+use crate::record::Opening;
 use crate::{CertifiedCheckpoint, CheckpointId};
 
 /// Two members talk only if theirs are equal.
-pub const WIRE_VERSION: u16 = 1;
+pub const WIRE_VERSION: u16 = 2;
 
 /// Entries in the list of any message but a catch-up's.
 pub(crate) const MAX_LIST: usize = 1024;
@@ -118,6 +119,24 @@ pub enum Message {
     VoteCertificate(Arc<Certificate<Ballot>>),
     /// The receiver has offered a vertex for a slot in which the sender has voted for this one.
     EarlierOffer(Offer),
+
+    /// Asks for the receiver's part of the sealing key, for the sender's certified enclave of this term.
+    PartRequest {
+        term: Term,
+    },
+    Part {
+        term: Term,
+        masked: Vec<u8>,
+    },
+    /// Answered once, as soon as the receiver has opened that commit.
+    OpeningsRequest {
+        from: u64,
+    },
+    /// The sender vouches for these, and keeps nothing below `first_commit`.
+    Openings {
+        first_commit: u64,
+        openings: Vec<Arc<Opening>>,
+    },
 }
 
 /// One member's part of a vertex under Semi-AVID-PR.

@@ -1,11 +1,13 @@
 //! What a member stores. New kinds go at the end of each enum.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use rorqual_types::boundary::KeyClaim;
 use rorqual_types::commit::{Certificate, CommitHeader, Tip};
 use rorqual_types::crypto::PublicKey;
+use rorqual_types::envelope::Plaintexts;
 use rorqual_types::{Ballot, Link, Offer, Payload, Position, SignedVertex, Slot, Term, TransactionId, Vertex};
 
 use crate::message::{Echo, Equivocation};
@@ -31,6 +33,15 @@ pub enum Record {
     Commit(Arc<Commit>),
     /// For a commit that is stored already, and later than the last one certified.
     Certificate(Arc<Certificate<Tip>>),
+    /// For a certified commit that has envelopes. After a crash it may come again.
+    Opened(Arc<Opening>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Opening {
+    pub commit: u64,
+    /// One for each of its envelopes.
+    pub plaintexts: Plaintexts,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -68,6 +79,8 @@ pub enum Fact {
     Readied(Ballot),
     /// Two vertices for one slot under a host's key.
     TwoOffers(Arc<[Offer; 2]>),
+    /// Any commit whose envelopes are not opened yet lies in here.
+    Unopened(Range<u64>),
 }
 
 /// Stands for the whole journal before it, except for the records that it names.

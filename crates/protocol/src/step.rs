@@ -8,7 +8,7 @@ use rorqual_types::{MemberId, MemberSet};
 
 use crate::message::Equivocation;
 use crate::record::Content;
-use crate::{Checked, Message, Record, Task};
+use crate::{Checked, Message, Record, Scan, Task};
 
 /// The driver's two clocks.
 #[derive(Clone, Copy, Debug, Default)]
@@ -20,7 +20,6 @@ pub struct Now {
 }
 
 #[derive(Clone, Debug)]
-#[expect(clippy::large_enum_variant, reason = "nearly every event is a message")]
 pub enum Event {
     Message(Checked),
     /// A link to this peer is up. Anything sent to it before may be lost. It may come twice in a row.
@@ -30,6 +29,7 @@ pub enum Event {
     EnclaveConnected,
     EnclaveLost,
     Enclave(Response),
+    Scanned(Scan),
 }
 
 /// Names one submission until [`Action::Accepted`] answers it. Tickets are answered in ascending order.
@@ -46,7 +46,7 @@ pub enum Action {
     Task(Task),
     /// The submission is on disk, and will be ordered.
     Accepted(Ticket),
-    /// The log on disk has this many commits, and this many of them are certified.
+    /// The log on disk has this many commits with all their envelopes opened, and this many of them are certified.
     Log { commits: u64, certified: u64 },
     /// Tell the operator.
     Notice(String),
@@ -114,6 +114,7 @@ impl Write {
         let bytes = self.records.iter().map(|record| match record {
             Record::Accepted { payload, .. } => payload.byte_len(),
             Record::Vertex(vertex) => vertex.payload.byte_len(),
+            Record::Opened(opening) => opening.plaintexts.byte_len(),
             Record::Commit(commit) => match &commit.content {
                 Content::Fetched(payload) => size_of_val(&*commit.ids) + payload.byte_len(),
                 _ => size_of_val(&*commit.ids),

@@ -1,5 +1,6 @@
 //! Work that reads the store, codes a vertex or checks evidence, and so runs off the protocol's thread.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use rorqual_types::codec::Framed;
@@ -10,8 +11,9 @@ use rorqual_types::{
     Chain, MemberId, MemberSet, Payload, Position, Seal, SignedHeader, SignedVertex, Slot, TransactionId,
 };
 
-use crate::message::{Chunk, Echo};
-use crate::record::Proposal;
+use crate::message::{Chunk, Echo, MAX_LIST};
+use crate::record::{Opening, Proposal};
+use crate::scan::{Scan, Search};
 use crate::{Checked, Config, Message, broadcast, evidence};
 
 /// An answer of vertices ends with the one that passes this size.
@@ -21,6 +23,9 @@ const MAX_SEARCHED_SLOTS: usize = 65_536;
 /// An answer of headers ends at the first certificate from the usual length on.
 const USUAL_HEADERS: usize = 2048;
 const MAX_HEADERS: usize = 32_768;
+
+/// Every member answers a request for openings, so each answer is small, unless one commit is not.
+const USUAL_OPENINGS_BYTES: usize = 1 << 20;
 
 /// Reads what [`crate::Record`]s have stored. `None` is "not here".
 pub trait Archive {
@@ -32,8 +37,14 @@ pub trait Archive {
     fn header(&self, commit: u64) -> Option<CommitHeader>;
     fn ids(&self, commit: u64) -> Option<Vec<TransactionId>>;
     fn transactions(&self, commit: u64) -> Option<Payload>;
+    /// The first certificate that covers this commit.
+    fn next_certificate(&self, commit: u64) -> Option<Certificate<Tip>>;
+    fn opening(&self, commit: u64) -> Option<Arc<Opening>>;
+
     /// The certificate of the tip that ends with exactly this commit.
-    fn certificate(&self, commit: u64) -> Option<Certificate<Tip>>;
+    fn certificate(&self, commit: u64) -> Option<Certificate<Tip>> {
+        self.next_certificate(commit).filter(|certificate| certificate.statement.commits == commit + 1)
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -62,6 +73,11 @@ pub(crate) enum Work {
         to: MemberSet,
     },
     Decode(Vec<Chunk>),
+    Scan(Search),
+    Vouch {
+        to: MemberId,
+        commits: Range<u64>,
+    },
     /// `owner` is `None` for this member's own key.
     Judge {
         owner: Option<MemberId>,
@@ -79,13 +95,15 @@ pub enum Outcome {
     },
     /// A vertex that was rebuilt or signed, or a key that was judged. Hand it to the member as an [`crate::Event::Message`].
     Made(Checked),
+    /// Hand it to the member as an [`crate::Event::Scanned`].
+    Scanned(Scan),
 }
 
 impl Task {
     /// The peer that asked for this work, if one did, so that the driver can bound each peer's part.
     pub fn requester(&self) -> Option<MemberId> {
         match self.0 {
-            Work::Answer { to, .. } => Some(to),
+            Work::Answer { to, .. } | Work::Vouch { to, .. } => Some(to),
             Work::Judge { owner, .. } => owner,
             _ => None,
         }
@@ -121,6 +139,10 @@ impl Task {
             }
             Work::Rebuild { header, shares } => relayed(rebuild(chain, header, &shares)),
             Work::Decode(chunks) => relayed(broadcast::rebuild(chain, &chunks)),
+            Work::Scan(search) => vec![Outcome::Scanned(search.run(archive))],
+            Work::Vouch { to, commits } => {
+                vec![Outcome::Send { to: MemberSet::only(to), message: openings(archive, commits) }]
+            }
             Work::Offer { proposal, ids, to } => offer(config, &proposal, &ids, to),
             Work::Judge { echo, evidence, unix_ms, .. } => {
                 let verdict = Some(evidence::judge(chain, &echo.claim, &evidence, unix_ms));
@@ -191,6 +213,16 @@ fn read(archive: &dyn Archive, slots: &[Slot]) -> (Vec<Arc<SignedVertex>>, Optio
         }
     }
     (vertices, None)
+}
+
+fn openings(archive: &dyn Archive, commits: Range<u64>) -> Message {
+    let mut bytes = 0;
+    let fitting = commits.take(MAX_LIST).filter_map(|commit| archive.opening(commit)).take_while(|opening| {
+        let is_first = bytes == 0;
+        bytes += opening.plaintexts.byte_len();
+        is_first || bytes <= USUAL_OPENINGS_BYTES
+    });
+    Message::Openings { openings: fitting.collect(), first_commit: archive.first_commit() }
 }
 
 fn pruned(archive: &dyn Archive) -> Message {

@@ -11,7 +11,8 @@ use hyper::body::Incoming;
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper::{Method, Request, Response, StatusCode, Uri, header};
 use hyper_util::rt::TokioIo;
-use rorqual_node::api::model::{BINARY_COMMITS, Commit, ErrorBody, Status};
+use rorqual_node::api::commit::{BINARY_COMMITS_V2, Commit};
+use rorqual_node::api::model::{ErrorBody, Status};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
@@ -107,7 +108,7 @@ pub struct Connection {
 impl Connection {
     async fn request(&mut self, method: Method, path: &str, content: Bytes) -> Result<Response<Incoming>> {
         let Node { address, prefix } = &self.node;
-        let accept = if path.starts_with("/v1/commits") { BINARY_COMMITS } else { "application/json" };
+        let accept = if path.starts_with("/v1/commits") { BINARY_COMMITS_V2 } else { "application/json" };
         let request = Request::builder().method(method).uri(format!("{prefix}{path}"));
         let request = request.header(header::HOST, address).header(header::ACCEPT, accept).body(Full::new(content))?;
         let broken =

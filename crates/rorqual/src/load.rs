@@ -9,6 +9,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep_until};
 
 use crate::http::{Connection, Node, Refused};
+use crate::sealer::Sealer;
 
 /// Each transaction begins with when it was due, and with what makes it unlike any other.
 pub const STAMP_BYTES: usize = 16;
@@ -30,6 +31,7 @@ pub struct Tally {
 pub struct Load {
     /// Used in turn, with their first bytes overwritten.
     templates: Vec<Vec<u8>>,
+    sealer: Option<Sealer>,
     rate: u64,
     pub began: Instant,
     pub tally: Tally,
@@ -48,9 +50,15 @@ pub fn random_template(bytes: usize) -> Vec<u8> {
 
 impl Load {
     /// Sends `rate` a second in all, spread evenly over `nodes`, for `duration`.
-    pub fn start(nodes: Vec<Node>, mut templates: Vec<Vec<u8>>, rate: u64, duration: Duration) -> Arc<Self> {
+    pub fn start(
+        nodes: Vec<Node>,
+        mut templates: Vec<Vec<u8>>,
+        sealer: Option<Sealer>,
+        rate: u64,
+        duration: Duration,
+    ) -> Arc<Self> {
         templates.iter_mut().for_each(|template| template.resize(template.len().max(STAMP_BYTES), 0));
-        let load = Arc::new(Self { templates, rate, began: Instant::now(), tally: Tally::default() });
+        let load = Arc::new(Self { templates, sealer, rate, began: Instant::now(), tally: Tally::default() });
         let stride = nodes.len() as u64;
         for (first, node) in (0..).zip(nodes) {
             tokio::spawn(Arc::clone(&load).feed(node, first, stride, duration));
@@ -77,10 +85,17 @@ impl Load {
                 && due < duration
             {
                 let template = &self.templates[(number % self.templates.len() as u64) as usize];
+                let start = body.len();
                 body.extend_from_slice(&(template.len() as u32).to_be_bytes());
                 body.extend_from_slice(&(due.as_micros() as u64).to_be_bytes());
                 body.extend_from_slice(&run.wrapping_add(number).to_be_bytes());
                 body.extend_from_slice(&template[STAMP_BYTES..]);
+                if let Some(sealer) = &self.sealer {
+                    // An empty one gets the batch refused, and so counted as failed.
+                    let envelope = sealer.seal(&body.split_off(start)[4..]).unwrap_or_default();
+                    body.extend_from_slice(&(envelope.len() as u32).to_be_bytes());
+                    body.extend_from_slice(&envelope);
+                }
                 (number, count) = (number + stride, count + 1);
             }
             capacity = body.len() * 3 / 2;

@@ -6,6 +6,7 @@ mod http;
 mod lines;
 mod load;
 mod options;
+mod sealer;
 mod signals;
 mod terminal;
 

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use rorqual_protocol::record::{Commit, Content, Fact};
+use rorqual_protocol::record::{Commit, Content, Fact, Opening};
 use rorqual_protocol::{Archive, Config, Member, Now, Record, Recovery};
 use rorqual_types::commit::{Certificate, CommitHeader, Tip};
 use rorqual_types::{MemberId, Payload, Position, SignedVertex, Slot, TransactionId};
@@ -20,6 +20,7 @@ pub(crate) struct Disk {
     vertices: BTreeMap<Slot, Arc<SignedVertex>>,
     commits: BTreeMap<u64, (Arc<Commit>, Payload)>,
     certificates: BTreeMap<u64, Arc<Certificate<Tip>>>,
+    openings: BTreeMap<u64, Arc<Opening>>,
     first_commit: u64,
 }
 
@@ -50,6 +51,7 @@ impl Disk {
                 assert!(snapshot.live_vertices.iter().all(|slot| self.vertices.contains_key(slot)));
             }
             Record::Fact(Fact::Amnesia(_)) => self.knows_of_loss = true,
+            Record::Opened(opening) => drop(self.openings.insert(opening.commit, Arc::clone(opening))),
             Record::Commit(commit) => self.index_commit(commit),
             Record::Certificate(certificate) => {
                 let commits = certificate.statement.commits;
@@ -161,7 +163,11 @@ impl Archive for Disk {
         self.commits.get(&commit).filter(|_| commit >= self.first_commit).map(|(_, payload)| payload.clone())
     }
 
-    fn certificate(&self, commit: u64) -> Option<Certificate<Tip>> {
-        self.certificates.get(&(commit + 1)).map(|certificate| (**certificate).clone())
+    fn next_certificate(&self, commit: u64) -> Option<Certificate<Tip>> {
+        self.certificates.range(commit + 1..).next().map(|(_, certificate)| (**certificate).clone())
+    }
+
+    fn opening(&self, commit: u64) -> Option<Arc<Opening>> {
+        self.openings.get(&commit).filter(|_| commit >= self.first_commit).cloned()
     }
 }

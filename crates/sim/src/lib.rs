@@ -10,6 +10,7 @@ mod checks;
 pub mod comparison;
 mod disk;
 mod faults;
+pub mod front_running;
 mod host;
 mod load;
 mod metrics;

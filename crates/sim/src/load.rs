@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use hashbrown::HashMap;
 use rorqual_protocol::{Batch, Ticket};
+use rorqual_types::envelope::SealingKey;
 use rorqual_types::{MemberId, Payload, TransactionId};
 
 #[derive(Clone, Copy)]
@@ -16,6 +17,7 @@ pub(crate) struct Sent {
 
 pub(crate) struct Load {
     transaction_bytes: usize,
+    pub sealing_key: Option<SealingKey>,
     pub sent: HashMap<TransactionId, Sent>,
     tickets: Vec<VecDeque<(Ticket, TransactionId)>>,
     pub accepted: u64,
@@ -25,14 +27,25 @@ pub(crate) struct Load {
 
 impl Load {
     pub fn new(size: usize, transaction_bytes: usize) -> Self {
-        Self { transaction_bytes, sent: HashMap::new(), tickets: vec![VecDeque::new(); size], accepted: 0, ordered: 0 }
+        Self {
+            transaction_bytes,
+            sealing_key: None,
+            sent: HashMap::new(),
+            tickets: vec![VecDeque::new(); size],
+            accepted: 0,
+            ordered: 0,
+        }
     }
 
-    /// The same number gives the same transaction.
-    pub fn transaction(&mut self, number: u64, now_us: u64) -> Batch {
+    /// The same number gives the same bytes.
+    pub fn plaintext(&self, number: u64) -> Vec<u8> {
         let mut bytes = vec![0; self.transaction_bytes.max(8)];
         bytes[..8].copy_from_slice(&number.to_be_bytes());
-        let batch = Batch::new(Payload::from_transactions([bytes]).expect("the size is within the limit"));
+        bytes
+    }
+
+    pub fn send(&mut self, transaction: &[u8], now_us: u64) -> Batch {
+        let batch = Batch::new(Payload::from_transactions([transaction]).expect("the size is within the limit"));
         self.sent.entry(batch.ids()[0]).or_insert(Sent { submitted_us: now_us, is_accepted: false, is_ordered: false });
         batch
     }

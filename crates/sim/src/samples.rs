@@ -19,6 +19,7 @@ const MESSAGES_OF_EACH_KIND: usize = 3;
 fn small() -> Scenario {
     Scenario {
         load_tps: 400,
+        seals_one_in: Some(20),
         delays: Delays::fixed(10_000),
         delta_us: 20_000,
         collection_depth_rounds: 4,

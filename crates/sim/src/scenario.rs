@@ -45,6 +45,8 @@ pub struct Scenario {
     pub duration_us: u64,
     pub load_tps: u64,
     pub transaction_bytes: usize,
+    /// One transaction in this many is sealed. If that is all, clients wait for the key, and else they send plain.
+    pub seals_one_in: Option<u64>,
     pub delays: Delays,
     pub delta_us: u64,
     pub design: Design,
@@ -89,6 +91,7 @@ impl Scenario {
             duration_us: 10_000_000,
             load_tps: 1000,
             transaction_bytes: 512,
+            seals_one_in: None,
             delays: Delays::fixed(50_000),
             delta_us: Genesis::DEFAULT_DELTA_US,
             design: Design::default(),

@@ -67,6 +67,13 @@ fn draw_design(random: &mut Random, scenario: &mut Scenario, pinned: Pinned) {
         }
         scenario.faults.push((time_us, fault));
     }
+
+    // Opening needs f+1 correct members that keep their enclaves, and keep what they have opened for the rest.
+    let keeps_modes = !scenario.faults.iter().any(|(_, fault)| matches!(fault, Fault::SwitchMode(_)));
+    if keeps_modes && broadcast.uses_enclaves() && random.random_ratio(1, 2) {
+        scenario.seals_one_in = Some(pick(random, &[2, 7]));
+        scenario.kept_commits = None;
+    }
 }
 
 /// All that a seed draws but for the design.

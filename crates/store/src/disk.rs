@@ -14,10 +14,11 @@ pub(crate) enum Kind {
     Commits = 4,
     HeaderIndex = 5,
     CertificateIndex = 6,
+    OpeningIndex = 7,
 }
 
 impl Kind {
-    const ALL: [Self; 7] = [
+    const ALL: [Self; 8] = [
         Self::Manifest,
         Self::NextManifest,
         Self::Mark,
@@ -25,6 +26,7 @@ impl Kind {
         Self::Commits,
         Self::HeaderIndex,
         Self::CertificateIndex,
+        Self::OpeningIndex,
     ];
 
     pub fn file(self, number: impl Into<u64>) -> Name {
@@ -57,6 +59,7 @@ impl fmt::Display for Name {
             Kind::NextManifest => f.write_str("manifest.next"),
             Kind::Mark => f.write_str("synced"),
             Kind::Journal => write!(f, "journal-{:010}.log", self.number),
+            Kind::OpeningIndex => write!(f, "openings-{:010}.idx", self.number),
             Kind::Commits => write!(f, "commits-{:010}.log", self.number),
             Kind::HeaderIndex => write!(f, "headers-{:010}.idx", self.number),
             Kind::CertificateIndex => write!(f, "certificates-{:010}.idx", self.number),

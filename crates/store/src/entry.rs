@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use rorqual_protocol::record::{Fact, Proposal, Snapshot, Source};
+use rorqual_protocol::record::{Fact, Opening, Proposal, Snapshot, Source};
 use rorqual_types::commit::{Certificate, CommitHeader, Tip};
 use rorqual_types::{SignedVertex, TransactionId};
 
@@ -18,6 +18,7 @@ pub(crate) enum Entry {
     Snapshot(Arc<Snapshot>),
     Commit { header: CommitHeader, content: Arc<StoredContent> },
     Certificate(Arc<Certificate<Tip>>),
+    Opened(Arc<Opening>),
 }
 
 /// The journal leaves out ids that it can compute again.

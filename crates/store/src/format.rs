@@ -176,3 +176,12 @@ impl Row for CertificateRow {
     const KIND: Kind = Kind::CertificateIndex;
     const BYTES: usize = 20;
 }
+
+/// In the journal. A commit without envelopes has no row.
+#[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
+pub(crate) struct OpeningRow(pub Extent);
+
+impl Row for OpeningRow {
+    const KIND: Kind = Kind::OpeningIndex;
+    const BYTES: usize = 20;
+}

@@ -10,7 +10,7 @@ use crate::disk::{Access, Kind};
 use crate::entry::Entry;
 use crate::error::Result;
 use crate::files::{Files, Handle};
-use crate::format::{Address, CertificateRow, Extent, FileHeader, HeaderRow, Row, checksum};
+use crate::format::{Address, CertificateRow, Extent, FileHeader, HeaderRow, OpeningRow, Row, checksum};
 use crate::state::Bounds;
 
 pub(crate) struct Log {
@@ -18,13 +18,14 @@ pub(crate) struct Log {
     segment: u32,
     headers: Index<HeaderRow>,
     certificates: Index<CertificateRow>,
+    openings: Index<OpeningRow>,
 }
 
 impl Log {
     /// Starts the segment's commits file afresh. Rows are written over whatever a crash left in their place.
     pub fn create(files: &Files, segment: u32) -> Result<Self> {
         let commits = Pending::new(files.create(Kind::Commits.file(segment))?, FileHeader::BYTES.into());
-        Ok(Self { commits, segment, headers: Index::new(), certificates: Index::new() })
+        Ok(Self { commits, segment, headers: Index::new(), certificates: Index::new(), openings: Index::new() })
     }
 
     /// The size of the commits file.
@@ -46,6 +47,7 @@ impl Log {
             Entry::Certificate(certificate) => {
                 self.certificate(files, certificate, before.certified.max(before.start)..certificate.statement.commits)
             }
+            Entry::Opened(opening) => self.openings.put(files, opening.commit, &OpeningRow(at)),
             _ => Ok(()),
         }
     }
@@ -69,7 +71,14 @@ impl Log {
     }
 
     fn files(&mut self) -> impl Iterator<Item = &mut Pending> {
-        [Some(&mut self.commits), self.headers.open.as_mut(), self.certificates.open.as_mut()].into_iter().flatten()
+        [
+            Some(&mut self.commits),
+            self.headers.open.as_mut(),
+            self.certificates.open.as_mut(),
+            self.openings.open.as_mut(),
+        ]
+        .into_iter()
+        .flatten()
     }
 
     pub fn flush(&mut self) -> Result<()> {

@@ -3,6 +3,7 @@
 use std::sync::{Arc, Mutex, OnceLock};
 
 use rorqual_protocol::Archive;
+use rorqual_protocol::record::Opening;
 use rorqual_types::commit::{Certificate, CommitHeader, Tip};
 use rorqual_types::{MemberId, Payload, Position, SignedVertex, Slot, TransactionId};
 
@@ -11,7 +12,7 @@ use crate::disk::Kind;
 use crate::entry::{Entry, StoredContent};
 use crate::error::{ReadError, Result, StoreError};
 use crate::files::{BAD_ENCODING, Files, ids_in};
-use crate::format::{CertificateRow, Extent, HeaderRow};
+use crate::format::{CertificateRow, Extent, HeaderRow, OpeningRow};
 use crate::lock;
 use crate::state::{Bounds, State};
 
@@ -122,15 +123,6 @@ impl Reader {
         })
     }
 
-    /// The first certificate that covers this commit.
-    pub fn next_certificate(&self, index: u64) -> Option<Certificate<Tip>> {
-        let is_kept = || {
-            let bounds = self.bounds();
-            (bounds.start..bounds.certified).contains(&index)
-        };
-        self.read(is_kept, || self.0.certificate_covering(index))
-    }
-
     /// The first damage that any read has met.
     pub fn damage(&self) -> Option<String> {
         self.0.damage.get().cloned()
@@ -203,7 +195,20 @@ impl Archive for Reader {
         self.read_commit(commit).ok().map(|entry| entry.transactions)
     }
 
-    fn certificate(&self, commit: u64) -> Option<Certificate<Tip>> {
-        self.next_certificate(commit).filter(|certificate| certificate.statement.commits == commit + 1)
+    fn next_certificate(&self, index: u64) -> Option<Certificate<Tip>> {
+        let is_kept = || {
+            let bounds = self.bounds();
+            (bounds.start..bounds.certified).contains(&index)
+        };
+        self.read(is_kept, || self.0.certificate_covering(index))
+    }
+
+    /// It must have been synced. Most commits have no row, so a bad one reads as none.
+    fn opening(&self, commit: u64) -> Option<Arc<Opening>> {
+        let OpeningRow(entry) = self.0.files.row(commit).ok()?;
+        match self.read(|| self.check_kept(commit).is_ok(), || self.0.files.value(Kind::Journal, entry))? {
+            Entry::Opened(opening) if opening.commit == commit => Some(opening),
+            _ => None,
+        }
     }
 }

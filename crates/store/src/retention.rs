@@ -155,7 +155,7 @@ impl State {
         move |name| match name.kind {
             Kind::Journal => name.number < journal_from.into(),
             Kind::Commits => name.number < log_from.into(),
-            Kind::HeaderIndex | Kind::CertificateIndex => name.number < start / ROWS_PER_FILE,
+            Kind::HeaderIndex | Kind::CertificateIndex | Kind::OpeningIndex => name.number < start / ROWS_PER_FILE,
             Kind::Manifest | Kind::NextManifest | Kind::Mark => false,
         }
     }

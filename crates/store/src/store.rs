@@ -136,6 +136,7 @@ impl Store {
                 let record = commit.insert(record);
                 Entry::Commit { header: record.header, content: Arc::new(self.content(record)?) }
             }
+            Record::Opened(opening) => Entry::Opened(opening),
             Record::Certificate(certificate) => Entry::Certificate(certificate),
         };
         let bytes = codec::to_vec(&entry);

@@ -9,8 +9,11 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
 use crate::codec::{self, Blob, DecodeError, Framed};
+use crate::commit::CertifiedLeaves;
 use crate::crypto::{AckTag, Identity, PublicKey, Statement};
-use crate::{Genesis, MemberId, Position, SignedHeader, Term};
+use crate::dealing::{Dealing, SignedDealing};
+use crate::envelope::Plaintexts;
+use crate::{Genesis, MemberId, Payload, Position, SignedHeader, Term};
 
 /// Its last byte is the version of this format.
 pub const GREETING: [u8; 16] = *b"rorqual-enclave\x02";
@@ -102,6 +105,18 @@ pub enum Request {
         position: Position,
         acks: Vec<(MemberId, AckTag)>,
     },
+    /// Make a sealing key, and split it among the hosts. The same enclave always makes the same.
+    Deal,
+    /// Take the chain's sealing key from the hosts' parts, each masked for this enclave.
+    Restore {
+        dealing: Dealing,
+        parts: Vec<(MemberId, Vec<u8>)>,
+    },
+    Unseal {
+        proof: CertifiedLeaves,
+        #[borsh(skip)]
+        envelopes: Payload,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -123,6 +138,10 @@ pub enum Response {
         enough: bool,
     },
     Refused(Refusal),
+    Dealt(SignedDealing),
+    /// Whether it holds that key now.
+    Restored(bool),
+    Unsealed(Plaintexts),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize, thiserror::Error)]
@@ -139,19 +158,27 @@ pub enum Refusal {
     NoEvidence,
     #[error("this host's key is not that of the member it names")]
     NotThatMember,
+    #[error("the enclave does not hold the sealing key")]
+    NoSealingKey,
+    #[error("the transactions are not proved to be in a certified commit")]
+    NotCertified,
 }
 
 impl Framed for Request {
     fn blob(&self) -> Option<&Blob> {
         match self {
             Self::Disperse { bodies, .. } => Some(bodies),
+            Self::Unseal { envelopes, .. } => Some(envelopes.blob()),
             _ => None,
         }
     }
 
     fn attach(&mut self, rest: Bytes) -> Result<(), DecodeError> {
-        let Self::Disperse { bodies, .. } = self else { return codec::no_blob(&rest) };
-        *bodies = rest.into();
+        match self {
+            Self::Disperse { bodies, .. } => *bodies = rest.into(),
+            Self::Unseal { envelopes, .. } => *envelopes = Payload::parse(rest)?,
+            _ => codec::no_blob(&rest)?,
+        }
         Ok(())
     }
 }

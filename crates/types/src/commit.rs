@@ -38,6 +38,12 @@ impl CommitHeader {
         Tip { commits: self.index.saturating_add(1), digest: self.digest() }
     }
 
+    /// Whether these ids are the commit's `nth` leaf.
+    pub fn has_leaf(&self, nth: usize, ids: &[TransactionId], path: &[Digest]) -> bool {
+        let leaves = (self.transaction_count as usize).div_ceil(IDS_PER_LEAF);
+        ids.len() <= IDS_PER_LEAF && merkle::climb(ids_leaf(ids), nth, leaves, path) == Some(self.ids_root)
+    }
+
     pub fn transactions_through(&self) -> u64 {
         self.transactions_before.saturating_add(self.transaction_count.into())
     }
@@ -81,6 +87,14 @@ impl Tip {
     }
 }
 
+impl Tip {
+    /// Whether these are consecutive headers, and this log ends with them.
+    pub fn ends_with(&self, headers: &[CommitHeader]) -> bool {
+        headers.last().is_some_and(|last| last.tip() == *self)
+            && headers.windows(2).all(|pair| pair[0].tip().is_followed_by(&pair[1]))
+    }
+}
+
 impl Statement for Tip {
     const TAG: &'static str = "rorqual v1 tip";
 }
@@ -103,5 +117,39 @@ impl<S: Statement> Certificate<S> {
             let seat = chain.committee().seat(*signer);
             seat.is_some_and(|seat| chain.scheme().verify(&seat.identity.signing, &message, signature))
         })
+    }
+}
+
+/// Proof that some transactions are in certified commits.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct CertifiedLeaves {
+    /// From the first of those commits to a certified one.
+    pub headers: Vec<CommitHeader>,
+    pub certificate: Certificate<Tip>,
+    pub leaves: Vec<Leaf>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Leaf {
+    pub commit: u64,
+    pub nth: u32,
+    pub ids: Vec<TransactionId>,
+    pub path: Vec<Digest>,
+}
+
+impl CertifiedLeaves {
+    /// The ids that it proves, in ascending order.
+    pub fn verify(&self, chain: &Chain) -> Option<Vec<TransactionId>> {
+        let first = self.headers.first()?.index;
+        let is_proved = |leaf: &Leaf| {
+            let header = leaf.commit.checked_sub(first).and_then(|nth| self.headers.get(usize::try_from(nth).ok()?));
+            header.is_some_and(|header| header.has_leaf(leaf.nth as usize, &leaf.ids, &leaf.path))
+        };
+        let is_sound = self.certificate.statement.ends_with(&self.headers)
+            && self.certificate.verify(chain)
+            && self.leaves.iter().all(is_proved);
+        let mut ids: Vec<_> = self.leaves.iter().flat_map(|leaf| leaf.ids.iter().copied()).collect();
+        ids.sort_unstable();
+        is_sound.then_some(ids)
     }
 }

@@ -249,6 +249,11 @@ impl Committee {
         self.weight(members) > self.max_faulty()
     }
 
+    /// At least 2f+1.
+    pub fn has_correct_majority(&self, members: MemberSet) -> bool {
+        self.weight(members) > 2 * self.max_faulty()
+    }
+
     /// At least n−2f.
     pub fn can_rebuild(&self, members: MemberSet) -> bool {
         self.weight(members) >= self.rebuild_threshold()

@@ -18,8 +18,8 @@ pub const MAX_COMMIT_TRANSACTIONS: usize = 131_072;
 
 /// Edges of a vertex other than its strong parents.
 pub const MAX_LINKS: usize = 512;
-/// For each unit of its author's weight.
-pub const MAX_RULE_DATA_BYTES: usize = 256;
+/// For each unit of its author's weight. A dealing has a size of its own.
+pub const MAX_ATTACHMENT_BYTES: usize = 256;
 
 /// Vertices that one request to the enclave may carry.
 pub const MAX_DISPERSAL_VERTICES: usize = 64;

@@ -4,6 +4,7 @@ use core::iter;
 use bytes::Bytes;
 
 use crate::codec::Blob;
+use crate::envelope::is_envelope;
 use crate::ids::{TransactionId, transaction_ids};
 use crate::limits::MAX_TRANSACTION_BYTES;
 
@@ -22,42 +23,61 @@ pub enum PayloadError {
 ///
 /// Clients send this form, and vertices and the store keep it, so it is never re-encoded. No transaction spans
 /// two of the blob's pieces.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default)]
 pub struct Payload {
     blob: Blob,
     count: usize,
+    /// Noted while the lengths are read anyway. A part inherits it from the whole.
+    may_hold_envelope: bool,
 }
+
+impl PartialEq for Payload {
+    fn eq(&self, other: &Self) -> bool {
+        self.blob == other.blob
+    }
+}
+
+impl Eq for Payload {}
 
 impl Payload {
     pub fn parse(bytes: Bytes) -> Result<Self, PayloadError> {
         let mut rest = &bytes[..];
-        let mut index = 0;
+        let (mut index, mut may_hold_envelope) = (0, false);
         while !rest.is_empty() {
             let (length, tail) = rest.split_first_chunk().ok_or(PayloadError::Truncated { index })?;
             let length = u32::from_be_bytes(*length) as usize;
             check_length(index, length)?;
-            rest = tail.get(length..).ok_or(PayloadError::Truncated { index })?;
+            let (transaction, tail) = tail.split_at_checked(length).ok_or(PayloadError::Truncated { index })?;
+            (rest, may_hold_envelope) = (tail, may_hold_envelope || is_envelope(transaction));
             index += 1;
         }
-        Ok(Self { blob: bytes.into(), count: index })
+        Ok(Self { blob: bytes.into(), count: index, may_hold_envelope })
     }
 
     pub fn from_transactions<T: AsRef<[u8]>>(transactions: impl IntoIterator<Item = T>) -> Result<Self, PayloadError> {
         let mut bytes = Vec::new();
-        let mut count = 0;
+        let (mut count, mut may_hold_envelope) = (0, false);
         for transaction in transactions {
             let transaction = transaction.as_ref();
             check_length(count, transaction.len())?;
             bytes.reserve(4 + transaction.len());
             bytes.extend_from_slice(&(transaction.len() as u32).to_be_bytes());
             bytes.extend_from_slice(transaction);
-            count += 1;
+            (count, may_hold_envelope) = (count + 1, may_hold_envelope || is_envelope(transaction));
         }
-        Ok(Self { blob: Bytes::from(bytes).into(), count })
+        Ok(Self { blob: Bytes::from(bytes).into(), count, may_hold_envelope })
     }
 
     pub fn count(&self) -> usize {
         self.count
+    }
+
+    pub fn may_hold_envelope(&self) -> bool {
+        self.may_hold_envelope
+    }
+
+    fn empty_part(&self) -> Self {
+        Self { may_hold_envelope: self.may_hold_envelope, ..Self::default() }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -85,11 +105,12 @@ impl Payload {
     pub fn append(&mut self, other: &Self) {
         self.blob.append(&other.blob);
         self.count += other.count;
+        self.may_hold_envelope |= other.may_hold_envelope;
     }
 
     /// The transactions for which `keep`, given each one's index and length, holds. Shares their bytes.
     pub fn select(&self, mut keep: impl FnMut(usize, usize) -> bool) -> Self {
-        let mut selected = Self::default();
+        let mut selected = self.empty_part();
         let mut index = 0;
         for chunk in self.blob.chunks() {
             let (mut run_start, mut offset) = (0, 0);
@@ -125,14 +146,14 @@ impl Payload {
     /// `is_full` gets a part's number, its count so far, and its size if it took the next transaction.
     fn split_when(&self, is_full: impl Fn(usize, usize, usize) -> bool) -> Vec<Self> {
         let mut parts = Vec::new();
-        let (mut part, mut part_bytes) = (Self::default(), 0);
+        let (mut part, mut part_bytes) = (self.empty_part(), 0);
         for chunk in self.blob.chunks() {
             let (mut run_start, mut offset) = (0, 0);
             for transaction in transactions_in(chunk) {
                 let bytes = 4 + transaction.len();
                 if !part.is_empty() && is_full(parts.len(), part.count, part_bytes + bytes) {
                     part.blob.push(chunk.slice(run_start..offset));
-                    parts.push(core::mem::take(&mut part));
+                    parts.push(core::mem::replace(&mut part, self.empty_part()));
                     (run_start, part_bytes) = (offset, 0);
                 }
                 part.count += 1;
@@ -147,7 +168,7 @@ impl Payload {
 
     /// A copy in one piece, which keeps no larger buffer in memory.
     pub fn compact(&self) -> Self {
-        Self { blob: Bytes::from(self.blob.chunks().concat()).into(), count: self.count }
+        Self { blob: Bytes::from(self.blob.chunks().concat()).into(), ..*self }
     }
 }
 

@@ -27,8 +27,8 @@ pub struct Vertex {
     pub parents_digest: Digest,
     /// Weak edges, and in round 1 the link to the author's latest vertex.
     pub links: Vec<Link>,
-    /// For the ordering rule. Bullshark puts the author's shares of the coin here.
-    pub rule_data: Vec<u8>,
+    /// Usually empty. In some rounds, the author's shares of Bullshark's coin or a dealing of the sealing key.
+    pub attachment: Vec<u8>,
 }
 
 impl Vertex {

@@ -4,6 +4,7 @@
 
 mod memcheck;
 mod outputs;
+mod sealing;
 
 use std::process::ExitCode;
 
@@ -13,9 +14,10 @@ use rorqual_enclave::handshake::Challenger;
 use rorqual_enclave::{Enclave, Hardware};
 use rorqual_types::boundary::{Request, Response};
 use rorqual_types::crypto::{AckKey, AckTag, Curve25519, Identity, Scheme, Signer};
+use rorqual_types::envelope::SealingKey;
 use rorqual_types::{Chain, Committee, Genesis, MemberId, Position, Seat, SignedHeader, codec};
 
-const STEPS: &[fn(&mut Run)] = &[handshake, open, attest, disperse, acks];
+const STEPS: &[fn(&mut Run)] = &[handshake, open, attest, disperse, acks, sealing::deal_and_restore];
 
 /// The enclave is member 0's. The hosts' keys are no secret of it.
 struct Run {
@@ -25,6 +27,7 @@ struct Run {
     chain: Chain,
     identity: Option<Identity>,
     signed: Option<SignedHeader>,
+    sealing_key: Option<SealingKey>,
 }
 
 impl Run {
@@ -35,7 +38,7 @@ impl Run {
         let chain = Chain::new(genesis, &Curve25519).expect("the genesis is valid");
         let seed = memcheck::classify([9; 32]);
         let (enclave, challenger) = (Enclave::new(scheme, &seed), Challenger::new(scheme, &seed));
-        Self { enclave, challenger, hosts, chain, identity: None, signed: None }
+        Self { enclave, challenger, hosts, chain, identity: None, signed: None, sealing_key: None }
     }
 
     /// Branches on each byte of the answer, so that Memcheck also reports a secret that leaves in it.
@@ -91,16 +94,20 @@ fn acks(run: &mut Run) {
 }
 
 fn main() -> ExitCode {
-    let scheme = match (memcheck::is_running(), std::env::args().nth(1).as_deref()) {
-        (true, None) => &Watched::AsShipped,
+    let mode = std::env::args().nth(1);
+    let scheme = match (memcheck::is_running(), mode.as_deref()) {
+        (true, None | Some("unseal")) => &Watched::AsShipped,
         (true, Some("planted_branch")) => &Watched::PlantedBranch,
         (true, Some("planted_index")) => &Watched::PlantedIndex,
         _ => {
-            eprintln!("usage, on x86-64: valgrind rorqual-constant-time [planted_branch | planted_index]");
+            eprintln!("usage, on x86-64: valgrind rorqual-constant-time [unseal | planted_branch | planted_index]");
             return ExitCode::FAILURE;
         }
     };
     let mut run = Run::new(scheme);
     STEPS.iter().for_each(|step| step(&mut run));
+    if mode.as_deref() == Some("unseal") {
+        sealing::unseal(&mut run);
+    }
     ExitCode::SUCCESS
 }

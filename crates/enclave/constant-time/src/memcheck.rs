@@ -1,12 +1,18 @@
 //! Memcheck's client requests. To it a secret is undefined memory, so it reports any branch or address made from one.
 
 const RUNNING_ON_VALGRIND: usize = 0x1001;
+const COUNT_ERRORS: usize = 0x1201;
 const MAKE_MEM_UNDEFINED: usize = 0x4d43_0001;
 const MAKE_MEM_DEFINED: usize = 0x4d43_0002;
 const GET_VBITS: usize = 0x4d43_0008;
 
 pub fn is_running() -> bool {
     request(RUNNING_ON_VALGRIND, [0; 3]) != 0
+}
+
+/// How many it has made so far, repeats included.
+pub fn reports() -> usize {
+    request(COUNT_ERRORS, [0; 3])
 }
 
 pub fn classify<T: Copy>(mut value: T) -> T {

@@ -5,17 +5,19 @@ use std::sync::Arc;
 use axum::body::Body;
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{Query, State};
-use axum::http::{HeaderMap, header};
+use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use futures_util::stream;
-use rorqual_store::{LogEntry, ReadError};
+use rorqual_protocol::Archive;
+use rorqual_store::{LogEntry, ReadError, Reader};
+use rorqual_types::envelope::is_envelope;
 use rorqual_types::limits::MAX_COMMIT_BYTES;
 use serde::Deserialize;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::spawn_blocking;
 
-use super::model::{BINARY_COMMITS, Commit, JSON_LINES};
+use super::commit::{BINARY_COMMITS_V1, BINARY_COMMITS_V2, Commit, JSON_LINES};
 use super::{Api, ApiError, Finality};
 
 #[derive(Deserialize)]
@@ -27,6 +29,9 @@ pub(super) struct Range {
     follow: bool,
     #[serde(default)]
     finality: Finality,
+    /// Give sealed transactions as they were ordered.
+    #[serde(default)]
+    envelopes: bool,
 }
 
 struct Cursor {
@@ -34,7 +39,8 @@ struct Cursor {
     next: u64,
     end: u64,
     finality: Finality,
-    is_binary: bool,
+    media_type: &'static str,
+    keeps_envelopes: bool,
     /// What is left of the commit being sent, and its part of the readers' budget.
     sending: Option<(Box<dyn Iterator<Item = Bytes> + Send>, OwnedSemaphorePermit)>,
 }
@@ -44,24 +50,33 @@ pub(super) async fn stream(
     query: Result<Query<Range>, QueryRejection>,
     headers: HeaderMap,
 ) -> Result<Response, ApiError> {
-    let Query(Range { from, limit, follow, finality }) = query?;
+    let Query(Range { from, limit, follow, finality, envelopes }) = query?;
     let (shown, first) = (api.shown().commits(finality), api.reader.log().first);
     if from < first {
         return Err(ReadError::Pruned { first }.into());
     }
     let accepts = headers.get_all(header::ACCEPT).iter().filter_map(|value| value.to_str().ok());
-    let is_binary = accepts.flat_map(|value| value.split([',', ';'])).any(|kind| kind.trim() == BINARY_COMMITS);
+    let accepts: Vec<_> = accepts.flat_map(|value| value.split([',', ';'])).map(str::trim).collect();
+    let media_type =
+        [BINARY_COMMITS_V2, BINARY_COMMITS_V1].into_iter().find(|it| accepts.contains(it)).unwrap_or(JSON_LINES);
     let end = from.saturating_add(limit.unwrap_or(u64::MAX)).min(if follow { u64::MAX } else { shown });
 
-    let mut cursor = Cursor { api, next: from, end, finality, is_binary, sending: None };
+    let mut cursor = Cursor { api, next: from, end, finality, media_type, keeps_envelopes: envelopes, sending: None };
     // A fault in the first commit can still get a status. A later one can only break off the answer.
     if from < shown.min(end) {
         cursor.load().await?;
     }
     let pieces =
         stream::try_unfold(cursor, async |mut cursor| Ok::<_, ApiError>(cursor.piece().await?.map(|it| (it, cursor))));
-    Ok(([(header::CONTENT_TYPE, if is_binary { BINARY_COMMITS } else { JSON_LINES })], Body::from_stream(pieces))
-        .into_response())
+    Ok(([(header::CONTENT_TYPE, media_type)], Body::from_stream(pieces)).into_response())
+}
+
+fn open(reader: &Reader, commit: Commit) -> Result<Commit, ApiError> {
+    let index = commit.index;
+    reader.opening(index).and_then(|opening| commit.opened(&opening.plaintexts)).ok_or_else(|| match reader.damage() {
+        Some(damage) => ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, damage),
+        None => ApiError::new(StatusCode::GONE, format!("the opening of commit {index} is pruned; ask another member")),
+    })
 }
 
 impl Cursor {
@@ -97,9 +112,20 @@ impl Cursor {
                 (entry, permit)
             }
         };
-        let commit = Commit::new(&header, transactions);
-        let pieces: Box<dyn Iterator<Item = Bytes> + Send> = if self.is_binary {
-            Box::new([commit.binary_prefix()].into_iter().chain(commit.transactions.blob().chunks().to_vec()))
+        let mut commit = Commit::new(&header, transactions);
+        if !self.keeps_envelopes
+            && commit.transactions.may_hold_envelope()
+            && commit.transactions.iter().any(is_envelope)
+        {
+            let reader = self.api.reader.clone();
+            commit = spawn_blocking(move || open(&reader, commit)).await.map_err(|_| ApiError::stopping())??;
+        }
+        let pieces: Box<dyn Iterator<Item = Bytes> + Send> = if self.media_type != JSON_LINES {
+            Box::new(
+                [commit.binary_prefix(self.media_type == BINARY_COMMITS_V2)]
+                    .into_iter()
+                    .chain(commit.transactions.blob().chunks().to_vec()),
+            )
         } else {
             Box::new(commit.json_line())
         };

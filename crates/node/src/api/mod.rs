@@ -1,9 +1,11 @@
 //! The HTTP API. `docs/api.md` describes it.
 
+pub mod commit;
 mod commits;
 mod error;
 pub mod model;
 pub mod proof;
+mod sealing;
 mod server;
 mod status;
 mod submit;
@@ -68,6 +70,7 @@ impl Api {
             .route("/v1/transactions/{id}", get(transactions::status))
             .route("/v1/transactions/{id}/proof", get(transactions::proof))
             .route("/v1/commits", get(commits::stream))
+            .route("/v1/sealing-key", get(sealing::key))
             .route("/v1/status", get(status::status))
             .route("/v1/evidence", get(status::evidence))
             .route("/healthz", get(status::health))

@@ -1,10 +1,14 @@
-//! Files that `rorqual verify` checks with the genesis alone: a transaction's place in the certified log, and
-//! evidence of a broken enclave. Each says in plain fields what it proves, and holds the proof as Borsh in hex.
+//! Files that `rorqual verify` checks with the genesis alone: a transaction's place in the certified log, the
+//! sealing key, and evidence of a broken enclave.
+//!
+//! Each says in plain fields what it proves, and holds the proof as Borsh in hex.
 
 use anyhow::{Context, Result, ensure};
 use borsh::{BorshDeserialize, BorshSerialize};
+use rorqual_protocol::CertifiedCheckpoint;
 use rorqual_protocol::message::Equivocation;
-use rorqual_types::commit::{Certificate, CommitHeader, IDS_PER_LEAF, Tip, ids_leaf, ids_leaves};
+use rorqual_types::commit::{Certificate, CommitHeader, IDS_PER_LEAF, Tip, ids_leaves};
+use rorqual_types::envelope::SealingKey;
 use rorqual_types::{Chain, Digest, Round, Term, TransactionId, codec, merkle};
 use serde::{Deserialize, Serialize};
 
@@ -61,19 +65,14 @@ impl Proof {
     /// Returns the header of the transaction's commit.
     pub fn verify(&self, chain: &Chain) -> Result<CommitHeader> {
         let Inclusion { leaf, path, headers, certificate } = open(self.version, self.genesis, &self.inclusion, chain)?;
-        let (header, last) = headers.first().zip(headers.last()).context("it has no commit")?;
+        let header = headers.first().context("it has no commit")?;
         ensure!(certificate.verify(chain), "a quorum of the members has not signed its certificate");
-        ensure!(
-            certificate.statement == last.tip()
-                && headers.windows(2).all(|pair| pair[0].tip().is_followed_by(&pair[1])),
-            "its commits do not lead to the certified one"
-        );
-        let (position, leaves) = (self.position as usize, (header.transaction_count as usize).div_ceil(IDS_PER_LEAF));
+        ensure!(certificate.statement.ends_with(&headers), "its commits do not lead to the certified one");
+        let position = self.position as usize;
         ensure!(
             header.index == self.commit
-                && leaf.len() <= IDS_PER_LEAF
                 && leaf.get(position % IDS_PER_LEAF) == Some(&self.id)
-                && merkle::climb(ids_leaf(&leaf), position / IDS_PER_LEAF, leaves, &path) == Some(header.ids_root),
+                && header.has_leaf(position / IDS_PER_LEAF, &leaf, &path),
             "the transaction is not at that position of that commit"
         );
         Ok(*header)
@@ -105,5 +104,31 @@ impl BrokenEnclave {
         ensure!(proof.verify(chain), "it does not show two headers for one slot under a certified key");
         ensure!((member, term, round) == (self.member, self.term, self.round), "it is about another member or round");
         Ok(())
+    }
+}
+
+/// The chain's sealing key, in a checkpoint that n−f members have signed.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SealingKeyProof {
+    pub version: u32,
+    #[serde(with = "hex_digest")]
+    pub genesis: Digest,
+    pub public_key: String,
+    pub checkpoint: String,
+}
+
+impl SealingKeyProof {
+    pub(super) fn new(genesis: Digest, certified: &CertifiedCheckpoint) -> Option<Self> {
+        let (public_key, checkpoint) =
+            (hex::encode(certified.checkpoint.sealing_key()?.0), hex::encode(codec::to_vec(certified)));
+        Some(Self { version: VERSION, genesis, public_key, checkpoint })
+    }
+
+    pub fn verify(&self, chain: &Chain) -> Result<SealingKey> {
+        let certified: CertifiedCheckpoint = open(self.version, self.genesis, &self.checkpoint, chain)?;
+        ensure!(certified.verify(chain), "a quorum of the members has not signed its checkpoint");
+        let key =
+            certified.checkpoint.sealing_key().filter(|key| parse_hex(&self.public_key).is_ok_and(|it| it == key.0));
+        key.context("its key is not the one in its checkpoint")
     }
 }

@@ -15,7 +15,7 @@ use tokio::net::TcpListener;
 use tokio::sync::Notify;
 
 pub(crate) use outbox::{Outbox, Outboxes};
-pub use tls::client_config;
+pub use tls::{client_config, server_config};
 
 use crate::driver::Inputs;
 use crate::effects::Effects;

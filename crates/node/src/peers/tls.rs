@@ -34,7 +34,10 @@ impl Identity {
         let private = Zeroizing::new([PRIVATE_PREFIX, seed].concat());
         let key = ring::sign::any_eddsa_type(&PrivatePkcs8KeyDer::from(&private[..]))?;
         let public = key.public_key().ok_or(Error::General("the key has no public half".into()))?.to_vec();
-        #[allow(deprecated, reason = "it lacks post-quantum key exchange, and these links carry no lasting secret")]
+        #[allow(
+            deprecated,
+            reason = "it lacks post-quantum key exchange, as does the sealing key, the one secret here"
+        )]
         let provider = Arc::new(CryptoProvider { cipher_suites, ..ring::default_provider() });
         Ok(Self { provider, key: Arc::new(CertifiedKey::new(vec![public.into()], key)) })
     }
@@ -54,19 +57,28 @@ impl Identity {
     }
 
     pub fn acceptor(&self, chain: &Chain) -> Result<TlsAcceptor> {
+        Ok(self.server_config(chain)?.into())
+    }
+
+    fn server_config(&self, chain: &Chain) -> Result<Arc<ServerConfig>> {
         let keys = chain.committee().seats().iter().map(|seat| seat.identity.signing).collect();
         let mut config = ServerConfig::builder_with_provider(Arc::clone(&self.provider))
             .with_protocol_versions(&[&rustls::version::TLS13])?
             .with_client_cert_verifier(self.accepting(keys))
             .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(Arc::clone(&self.key))));
         config.send_tls13_tickets = 0;
-        Ok(Arc::new(config).into())
+        Ok(Arc::new(config))
     }
 }
 
 /// For dialling the member with the key `peer`, as the one whose secret key is `seed`.
 pub fn client_config(seed: &[u8; 32], peer: PublicKey) -> Result<Arc<ClientConfig>> {
     Identity::new(seed)?.client_config(peer)
+}
+
+/// For being dialled by any member, as the one whose secret key is `seed`.
+pub fn server_config(seed: &[u8; 32], chain: &Chain) -> Result<Arc<ServerConfig>> {
+    Identity::new(seed)?.server_config(chain)
 }
 
 /// The member that the other end of a finished handshake has proved to be.

@@ -183,7 +183,8 @@ impl Member {
                 fetch.headers.pop_front();
                 fetch.next += 1;
                 self.ledger.restore(commit.header, &commit.ids);
-                self.append(commit);
+                let may_hold_envelope = matches!(&commit.content, Content::Fetched(it) if it.may_hold_envelope());
+                self.append(commit, may_hold_envelope);
             }
         }
         if let Some(certificate) = fetch.certificate.take_if(|it| it.statement == self.ledger.tip()) {

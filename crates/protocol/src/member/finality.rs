@@ -16,8 +16,8 @@ pub(super) struct Finality {
     pub certificate: Option<Arc<Certificate<Tip>>>,
     /// By the length of the log that they sign, one from each member.
     signatures: BTreeMap<u64, BTreeMap<MemberId, (Digest, Signature)>>,
-    /// What the driver was last told.
-    announced: Option<(u64, u64)>,
+    /// How many commits there were, and how many certified and opened, when the driver was last told.
+    announced: Option<[u64; 3]>,
 }
 
 impl Finality {
@@ -102,8 +102,9 @@ impl Member {
 
     pub(super) fn poll_finality(&mut self) {
         let (commits, certified) = (self.ledger.tip().commits, self.finality.certified_commits());
-        if self.finality.announced.replace((commits, certified)) != Some((commits, certified)) {
-            self.step.once_stored(Action::Log { commits, certified });
+        let opened = self.opened_commits();
+        if self.finality.announced.replace([commits, certified, opened]) != Some([commits, certified, opened]) {
+            self.step.once_stored(Action::Log { commits: opened, certified: certified.min(opened) });
             let useless = certified.max(commits.saturating_sub(RECENT_COMMITS));
             while let Some(entry) = self.finality.signatures.first_entry().filter(|entry| *entry.key() <= useless) {
                 entry.remove();

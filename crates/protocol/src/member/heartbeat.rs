@@ -56,6 +56,8 @@ impl Member {
             Some(Halt::Diverged { .. }) => {}
             None => {
                 self.announce_keys(to);
+                self.ask_for_parts(to);
+                self.repeat_openings_request(to);
                 self.repeat_tip_signature(to);
                 self.repeat_checkpoint_signature(to);
             }

@@ -13,6 +13,7 @@ mod heartbeat;
 mod intake;
 mod lateness;
 mod offers;
+mod opening;
 mod output;
 mod pace;
 mod parents;
@@ -20,6 +21,7 @@ mod propose;
 mod pull;
 mod recovery;
 mod report;
+mod sealing_key;
 mod setup;
 mod snapshot;
 mod terms;
@@ -72,8 +74,10 @@ pub struct Member {
     handover: handover::Handover,
     heartbeat: heartbeat::Heartbeat,
     intake: intake::Intake,
+    key_holding: sealing_key::KeyHolding,
     lateness: lateness::LateMarks,
     offers: offers::Offers,
+    opener: opening::Opener,
     pace: pace::Pace,
     proposer: propose::Proposer,
     pulls: pull::Pulls,
@@ -109,8 +113,10 @@ impl Member {
             handover: Default::default(),
             heartbeat: heartbeat::Heartbeat::new(size),
             intake: intake::Intake::new(size),
+            key_holding: Default::default(),
             lateness: lateness::LateMarks::new(size),
             offers: Default::default(),
+            opener: Default::default(),
             pace: pace::Pace::new(chain.genesis().broadcast()),
             proposer: Default::default(),
             pulls: Default::default(),
@@ -139,6 +145,7 @@ impl Member {
             }
             Event::EnclaveLost => self.setup.enclave = None,
             Event::Enclave(response) => self.on_enclave(response),
+            Event::Scanned(scan) => self.on_scanned(scan),
         }
     }
 
@@ -179,6 +186,10 @@ impl Member {
             Message::VotesRequest(slots) => self.on_votes_request(from, slots),
             Message::VoteCertificate(certificate) => self.on_vote_certificate(&certificate),
             Message::EarlierOffer(offer) => self.compare_with_vote(offer),
+            Message::PartRequest { term } => self.on_part_request(from, term),
+            Message::Part { term, masked } => self.on_part(from, term, masked),
+            Message::OpeningsRequest { from: commit } => self.on_openings_request(from, commit),
+            Message::Openings { first_commit, openings } => self.on_openings(from, first_commit, openings),
         }
     }
 
@@ -188,10 +199,18 @@ impl Member {
             Response::Evidence { term, evidence } => self.on_evidence(term, evidence),
             Response::Dispersed(headers) => self.on_dispersed(headers),
             Response::AcksTaken { position, enough } => self.on_acks_taken(position, enough),
+            Response::Dealt(signed) => self.on_dealt(signed),
+            Response::Restored(is_restored) => self.key_holding.is_restored = is_restored,
+            Response::Unsealed(plaintexts) => self.on_unsealed(&plaintexts),
             Response::Refused(Refusal::AlreadySigned(counter)) => self.on_already_signed(counter),
             // A request from before a reconnection. It is made again once the enclave is open.
             Response::Refused(Refusal::NotOpen) => {}
-            Response::Refused(refusal) => self.step.notice(format!("the enclave refused a request: {refusal}")),
+            Response::Refused(refusal) => {
+                if matches!(refusal, Refusal::NoSealingKey | Refusal::NotCertified) {
+                    self.on_unseal_refused();
+                }
+                self.step.notice(format!("the enclave refused a request: {refusal}"));
+            }
         }
     }
 
@@ -234,6 +253,8 @@ impl Member {
             self.poll_amnesia();
             self.poll_terms();
             self.poll_setup();
+            self.poll_sealing_key();
+            self.poll_opening();
             self.poll_dispersal();
             self.poll_chunks();
             self.poll_acks();

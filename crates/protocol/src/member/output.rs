@@ -36,7 +36,8 @@ impl Member {
         let commits = self.ledger.order(output);
         if !commits.is_empty() {
             self.proposer.committed_at_us = Some(self.now.monotonic_us);
-            commits.into_iter().for_each(|commit| self.append(commit));
+            let may_hold_envelope = output.vertices.iter().any(|node| node.may_hold_envelope);
+            commits.into_iter().for_each(|commit| self.append(commit, may_hold_envelope));
             // Every member signs the end of every round, so that their signatures meet.
             self.sign_tip();
         }
@@ -46,7 +47,10 @@ impl Member {
     }
 
     /// For a commit that the ledger has taken.
-    pub(super) fn append(&mut self, commit: Commit) {
+    pub(super) fn append(&mut self, commit: Commit, may_hold_envelope: bool) {
+        if may_hold_envelope {
+            self.note_envelopes(commit.header.index);
+        }
         self.mempool.settle(&commit.ids);
         self.snapshots.transactions_since += commit.ids.len();
         self.step.store(Record::Commit(Arc::new(commit)));

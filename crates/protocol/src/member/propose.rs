@@ -82,6 +82,7 @@ impl Member {
             || self.dag.has_undelivered_transactions()
             || self.dag.top_round(self.terms.entered) > last
             || !self.has_output_in_term()
+            || self.has_dealing_to_deliver()
             || self.wants_lingering_round()
     }
 
@@ -117,8 +118,9 @@ impl Member {
         });
         let links = self.choose_links(below, parents, Vec::from_iter(latest));
         let (slot, timestamp_ms) = (below.next().of(me), self.now.unix_ms);
-        let rule_data = self.orderer.rule().rule_data(&self.config, slot.position);
-        Vertex { slot, timestamp_ms, parents, parents_digest, links, rule_data }
+        let dealing = self.dealing_to_attach(slot.position);
+        let attachment = dealing.unwrap_or_else(|| self.orderer.rule().attachment(&self.config, slot.position));
+        Vertex { slot, timestamp_ms, parents, parents_digest, links, attachment }
     }
 
     fn request_signatures(&mut self, vertices: Vec<Vertex>, with_transactions: bool) {

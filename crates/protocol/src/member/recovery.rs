@@ -44,7 +44,7 @@ impl Recovery {
         self.member.finality.certificate = Some(certificate);
     }
 
-    /// Commits and certificates among the records are passed over.
+    /// Commits, certificates and openings among the records are passed over.
     pub fn record(&mut self, record: Record) -> Result<(), RecoveryError> {
         let member = &mut self.member;
         match record {
@@ -74,7 +74,7 @@ impl Recovery {
             }
             Record::Fact(fact) => self.fact(fact),
             Record::Snapshot(snapshot) => self.snapshot(&snapshot)?,
-            Record::Commit(_) | Record::Certificate(_) => {}
+            Record::Commit(_) | Record::Certificate(_) | Record::Opened(_) => {}
         }
         Ok(())
     }
@@ -110,6 +110,7 @@ impl Recovery {
                 member.amnesia.is_active = is_active;
                 member.proposer.in_flight.take_if(|_| is_active);
             }
+            Fact::Unopened(commits) => member.opener.unopened = commits,
             Fact::Voted(offer) => member.ballots.note_vote(offer),
             Fact::Readied(ballot) => member.ballots.note_ready(ballot),
             Fact::TwoOffers(proof) => drop(member.ballots.two_offers.insert(proof[0].ballot.slot.author, proof)),

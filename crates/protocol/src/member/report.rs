@@ -1,9 +1,11 @@
 //! What a member shows of its state.
 
+use std::sync::Arc;
+
 use rorqual_types::{Digest, MemberId, MemberSet, Position, Slot, TransactionId};
 
 use super::Member;
-use crate::{Activity, PeerView, TransactionState, View};
+use crate::{Activity, CertifiedCheckpoint, PeerView, TransactionState, View};
 
 /// A member whose output trails a correct peer's by more than this is catching up.
 const BEHIND_ROUNDS: u64 = 64;
@@ -28,6 +30,11 @@ impl Member {
             mempool_bytes: self.mempool.bytes(),
             members: self.config.committee().members().map(|member| self.peer_view(member)).collect(),
         }
+    }
+
+    /// The proof of the sealing key, once there is one.
+    pub fn sealing_checkpoint(&self) -> Option<Arc<CertifiedCheckpoint>> {
+        self.checkpoints.certified.clone().filter(|certified| certified.checkpoint.sealing_key().is_some())
     }
 
     fn activity(&self) -> Activity {

@@ -66,6 +66,8 @@ impl Member {
     pub(super) fn on_opened(&mut self, platform: Platform, identity: Identity, counter: Position) {
         self.setup.enclave = Some(OwnEnclave { platform, identity, evidence: BTreeMap::new(), attest_again_us: 0 });
         self.resume_proposing(identity.signing, counter);
+        self.begin_holding_key();
+        self.pause_opening(0);
     }
 
     fn own_claim(&self, term: Term) -> Option<KeyClaim> {

@@ -33,6 +33,7 @@ impl Member {
             Fact::Wished(self.own_wish()),
             Fact::Amnesia(self.amnesia.is_active),
             Fact::EchoesFrom(self.setup.echoes_from),
+            Fact::Unopened(self.opener.unopened.clone()),
             Fact::AskedUpTo(self.proposer.last_position),
         ];
         facts.extend(self.proposer.latest.map(Fact::LatestOwnVertex));

@@ -6,6 +6,7 @@
 mod bullshark;
 mod pipelined;
 mod reputation;
+mod sealing;
 mod state;
 #[cfg(test)]
 mod tests;
@@ -15,6 +16,7 @@ use std::collections::BTreeMap;
 use rorqual_types::{Chain, MemberId, MemberSet, Order, Position};
 
 pub use reputation::{Reputation, Standing};
+pub use sealing::Sealing;
 pub use state::{Marks, OrderState, Progress};
 
 use crate::dag::{Dag, Node};
@@ -51,7 +53,7 @@ pub(crate) trait OrderingRule: Send {
     }
 
     /// What this member's vertex in a round carries for the rule.
-    fn rule_data(&self, _config: &Config, _position: Position) -> Vec<u8> {
+    fn attachment(&self, _config: &Config, _position: Position) -> Vec<u8> {
         Vec::new()
     }
 }
@@ -83,6 +85,10 @@ impl Orderer {
     /// The last round that was output.
     pub fn output(&self) -> Position {
         self.progress.output
+    }
+
+    pub fn sealing(&self) -> Option<&Sealing> {
+        self.progress.interval.sealing.as_ref()
     }
 
     pub fn rule(&self) -> &dyn OrderingRule {

@@ -1,9 +1,9 @@
 //! What the output so far adds up to. It is the same at every member that has output the same round.
 
-use borsh::{BorshDeserialize, BorshSerialize};
+use borsh::{BorshDeserialize, BorshSerialize, io};
 use rorqual_types::{Chain, Committee, Digest, MemberSet, Position, Term};
 
-use super::Reputation;
+use super::{Reputation, Sealing};
 use crate::dag::Node;
 
 /// The floor reaches back over at most this many terms before the output's, which bounds the keys to keep.
@@ -31,11 +31,38 @@ pub struct Progress {
     pub floor: Position,
     /// The last output round of each earlier term that the floor can reach, oldest first.
     pub term_ends: Vec<Position>,
-    pub rounds_since_checkpoint: u32,
+    pub interval: Interval,
     /// The timestamp of each member's latest delivered vertex.
     pub clocks_ms: Vec<u64>,
     pub timestamp_ms: u64,
     pub reputation: Reputation,
+}
+
+/// Two things in one field, so that a state without a sealing key has the encoding that it had before there were any.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Interval {
+    pub rounds_since_checkpoint: u32,
+    pub sealing: Option<Sealing>,
+}
+
+impl Interval {
+    /// Set in the count, which is at most 4,096, if the sealing key follows it.
+    const HAS_SEALING: u32 = 1 << 31;
+}
+
+impl BorshSerialize for Interval {
+    fn serialize<W: io::Write>(&self, writer: &mut W) -> io::Result<()> {
+        (self.rounds_since_checkpoint | self.sealing.as_ref().map_or(0, |_| Self::HAS_SEALING)).serialize(writer)?;
+        self.sealing.iter().try_for_each(|sealing| sealing.serialize(writer))
+    }
+}
+
+impl BorshDeserialize for Interval {
+    fn deserialize_reader<R: io::Read>(reader: &mut R) -> io::Result<Self> {
+        let count = u32::deserialize_reader(reader)?;
+        let sealing = (count & Self::HAS_SEALING != 0).then(|| Sealing::deserialize_reader(reader)).transpose()?;
+        Ok(Self { rounds_since_checkpoint: count & !Self::HAS_SEALING, sealing })
+    }
 }
 
 impl OrderState {
@@ -45,7 +72,7 @@ impl OrderState {
             committed: MemberSet::EMPTY,
             floor: Position::default(),
             term_ends: Vec::new(),
-            rounds_since_checkpoint: 0,
+            interval: Interval::default(),
             clocks_ms: vec![0; chain.committee().size()],
             timestamp_ms: 0,
             reputation: Reputation::new(chain.committee()),
@@ -59,12 +86,14 @@ impl OrderState {
         clocks_ms.len() == committee.size()
             && reputation.standings.len() == committee.size()
             && committee.weight(reputation.banned()) <= committee.max_faulty()
+            && self.progress.interval.sealing.as_ref().is_none_or(|sealing| sealing.dealing.fits(committee))
             && self.delivered.iter().all(|marks| committee.everyone().includes(marks.authors))
     }
 }
 
 impl Progress {
-    /// Returns whether a checkpoint is due: at the first output of a term, and after each interval.
+    /// Returns whether a checkpoint is due: at the first output of a term, after each interval, and as proof of a new
+    /// sealing key.
     pub(super) fn advance(&mut self, chain: &Chain, position: Position, committed: MemberSet, nodes: &[Node]) -> bool {
         for node in nodes {
             self.clocks_ms[node.vertex.slot.author.index()] = node.vertex.timestamp_ms;
@@ -81,10 +110,13 @@ impl Progress {
         (self.output, self.committed) = (position, committed);
         self.floor = self.floor.max(self.trail(chain.genesis().collection_depth_rounds.into()));
 
-        self.rounds_since_checkpoint += 1;
-        let is_due = is_new_term || self.rounds_since_checkpoint >= chain.genesis().checkpoint_interval_rounds;
+        let Interval { rounds_since_checkpoint, sealing } = &mut self.interval;
+        *rounds_since_checkpoint += 1;
+        let is_due = Sealing::advance(sealing, chain.committee(), position, nodes)
+            || is_new_term
+            || *rounds_since_checkpoint >= chain.genesis().checkpoint_interval_rounds;
         if is_due {
-            self.rounds_since_checkpoint = 0;
+            *rounds_since_checkpoint = 0;
         }
         is_due
     }

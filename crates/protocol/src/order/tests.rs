@@ -20,7 +20,7 @@ pub fn vertex(slot: Slot, parents: MemberSet, links: impl IntoIterator<Item = Sl
         parents,
         parents_digest: Digest::default(),
         links,
-        rule_data: Vec::new(),
+        attachment: Vec::new(),
     }
 }
 
@@ -64,7 +64,11 @@ pub fn outputs_without(
     let mut orderer = Orderer::new(chain, OrderState::new(chain).progress, rule);
     let mut steps = Vec::new();
     for (nth, &vertex) in (1..).zip(vertices) {
-        dag.insert(Digest::default(), None, Node { vertex: vertex.clone(), ids: [].into(), payload_bytes: 0 });
+        dag.insert(
+            Digest::default(),
+            None,
+            Node { vertex: vertex.clone(), ids: [].into(), payload_bytes: 0, may_hold_envelope: false },
+        );
         if looks() || nth == vertices.len() {
             while let Some(output) = orderer.next(chain, &mut dag) {
                 let delivered = output.vertices.iter().map(|node| node.vertex.slot).collect();

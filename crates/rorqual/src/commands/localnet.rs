@@ -96,7 +96,7 @@ async fn watch(args: &Args, cluster: &mut Cluster, is_new: bool) -> Result<()> {
     ))?;
     if args.load > 0 {
         let nodes = cluster.members.iter().map(|member| member.node.clone()).collect();
-        Load::start(nodes, vec![random_template(LOAD_TRANSACTION_BYTES)], args.load, Duration::MAX);
+        Load::start(nodes, vec![random_template(LOAD_TRANSACTION_BYTES)], None, args.load, Duration::MAX);
     }
 
     let mut running: Vec<_> = cluster.members.iter_mut().enumerate().collect();

@@ -31,7 +31,7 @@ pub enum Command {
     Tail(tail::Args),
     /// Show a member and its view of the others
     Status(status::Args),
-    /// Check a transaction's proof, or evidence of a broken enclave, offline
+    /// Check a transaction's proof, the sealing key, or evidence of a broken enclave, offline
     Verify(verify::Args),
     /// Check evidence from TEE hardware, offline
     #[command(subcommand)]

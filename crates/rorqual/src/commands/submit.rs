@@ -11,6 +11,7 @@ use tokio::time::sleep;
 
 use crate::http::{Node, Refused};
 use crate::lines;
+use crate::sealer::Sealer;
 use crate::terminal::{print, print_json, progress_bar};
 
 const BATCH_BYTES: usize = 2 << 20;
@@ -30,6 +31,12 @@ pub struct Args {
     /// Each line is hex, with or without 0x
     #[arg(long)]
     hex: bool,
+    /// Encrypt each one, so that no member can read it until its place is final
+    #[arg(long, requires = "genesis")]
+    sealed: bool,
+    /// The network's genesis.toml, from a source that you trust. The sealing key is checked against it
+    #[arg(long, value_name = "FILE", requires = "sealed")]
+    genesis: Option<PathBuf>,
     /// Give up once the member has been away for this long
     #[arg(long, value_name = "DURATION", default_value = "2m", value_parser = parse_duration)]
     patience: Duration,
@@ -38,17 +45,28 @@ pub struct Args {
     json: bool,
 }
 
+async fn prepare(args: &Args) -> Result<Vec<Vec<u8>>> {
+    let mut transactions = lines::read(args.file.as_deref(), args.hex)?;
+    if let Some(genesis) = &args.genesis {
+        let sealer = Sealer::fetch(&args.node, genesis).await?;
+        for (nth, transaction) in (1..).zip(&mut transactions) {
+            *transaction = sealer.seal(transaction).with_context(|| format!("transaction {nth}"))?;
+        }
+    }
+    Ok(transactions)
+}
+
 pub async fn run(args: Args) -> Result<()> {
-    let transactions = lines::read(args.file.as_deref(), args.hex).context("nothing was sent")?;
+    let transactions = prepare(&args).await.context("nothing was sent")?;
+    // Each envelope is new, so the log cannot tell that it repeats an earlier one.
+    let again = if args.sealed { "sealing any again would order it twice" } else { "sending all again is safe" };
     let payload = Payload::from_transactions(transactions)?;
     let (total, bar) = (payload.count(), progress_bar(payload.count() as u64, "ordered"));
     let mut sender = Sender { node: args.node, patience: args.patience, has_answered: false, bar };
     let mut ordered = 0;
     for batch in payload.split(BATCH_BYTES, BATCH_TRANSACTIONS) {
         let sent = sender.order(batch.blob().contiguous()).await;
-        sent.with_context(|| {
-            format!("{ordered} of {total} transactions are known to be ordered, and sending all again is safe")
-        })?;
+        sent.with_context(|| format!("{ordered} of {total} transactions are known to be ordered, and {again}"))?;
         ordered += batch.count();
         sender.bar.set_position(ordered as u64);
     }

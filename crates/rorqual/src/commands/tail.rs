@@ -2,7 +2,7 @@ use std::fmt::Write;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use rorqual_node::api::model::Commit;
+use rorqual_node::api::commit::Commit;
 
 use crate::http::{Node, Refused};
 use crate::terminal::write;
@@ -80,6 +80,11 @@ fn describe(commit: &Commit) -> String {
             .ok()
             .filter(|text| text.chars().all(|it| !it.is_control() || it.is_whitespace()));
         let shown = text.map_or_else(|| format!("0x{}", hex::encode(transaction)), |text| format!("{text:?}"));
+        let shown = match commit.sealed_at(position) {
+            Some(sealed) if sealed.is_void => "(sealed, void)".into(),
+            Some(_) => format!("{shown}  (sealed)"),
+            None => shown,
+        };
         let _ = writeln!(lines, "{}.{position}  {shown}", commit.index);
     }
     lines

@@ -3,7 +3,7 @@ use std::io::{self, Read};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
-use rorqual_node::api::proof::{BrokenEnclave, Proof};
+use rorqual_node::api::proof::{BrokenEnclave, Proof, SealingKeyProof};
 use rorqual_node::files::{read_genesis, text};
 use rorqual_types::Chain;
 use rorqual_types::crypto::Curve25519;
@@ -18,7 +18,7 @@ pub struct Args {
     /// The network's genesis.toml, from a source that you trust
     #[arg(long, value_name = "FILE")]
     genesis: PathBuf,
-    /// What /v1/transactions/ID/proof or /v1/evidence answered, or - for standard input
+    /// What /v1/transactions/ID/proof, /v1/sealing-key or /v1/evidence answered, or - for standard input
     proof: PathBuf,
     /// Print one JSON object
     #[arg(long)]
@@ -56,6 +56,11 @@ fn check(file: Value, chain: &Chain) -> Result<(String, Value)> {
         let BrokenEnclave { member, term, round, .. } = evidence;
         let sentence = format!("valid: member {member}'s enclave signed two vertices in term {term} round {round}");
         return Ok((sentence, json!({ "valid": true, "member": member, "term": term, "round": round })));
+    }
+    if file.get("public_key").is_some() {
+        let key = hex::encode(serde_json::from_value::<SealingKeyProof>(file)?.verify(chain)?.0);
+        let facts = json!({ "valid": true, "public_key": key, "genesis": chain.hash().to_string() });
+        return Ok((format!("valid: the sealing key is {key}"), facts));
     }
     let proof: Proof = serde_json::from_value(file)?;
     let timestamp_ms = proof.verify(chain)?.timestamp_ms;

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use rorqual_enclave::{Enclave, Hardware};
 use rorqual_node::files::MemberFolder;
-use rorqual_protocol::Message;
 use rorqual_protocol::message::Status;
+use rorqual_protocol::{Message, WIRE_VERSION};
 use rorqual_types::boundary::{KeyClaim, Mode, Platform, Request, Response};
 use rorqual_types::codec::Framed;
 use rorqual_types::commit::Certificate;
@@ -27,7 +27,7 @@ fn open(network: &Network, seed: &[u8; 32]) -> Link {
     let socket = TcpStream::connect(target.peer_listen).unwrap();
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
     let mut link = StreamOwned::new(ClientConnection::new(config, "member".try_into().unwrap()).unwrap(), socket);
-    let _ = link.write_all(&[&[0, 1][..], &target.genesis.hash().0].concat());
+    let _ = link.write_all(&[&WIRE_VERSION.to_be_bytes()[..], &target.genesis.hash().0].concat());
     link
 }
 
@@ -114,7 +114,7 @@ fn sign_with_stolen_key(chain: &Chain, timestamp_ms: u64) -> Message {
         parents: MemberSet::EMPTY,
         parents_digest,
         links: Vec::new(),
-        rule_data: Vec::new(),
+        attachment: Vec::new(),
     };
     let bodies = vertex.body(&payload);
     let answer = enclave.handle(&NoHardware, &Request::Disperse { body_lengths: vec![bodies.len() as u32], bodies });

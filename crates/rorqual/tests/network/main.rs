@@ -13,3 +13,4 @@ mod links;
 #[cfg(target_os = "linux")]
 mod namespaces;
 mod restarts;
+mod sealing;

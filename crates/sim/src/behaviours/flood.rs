@@ -35,7 +35,7 @@ impl Adversary for Flood {
                 parents: everyone,
                 parents_digest,
                 links: Vec::new(),
-                rule_data: Vec::new(),
+                attachment: Vec::new(),
             };
             if let Some(vertex) = context.sign_with_own_key(vertex, Default::default()) {
                 context.send(to, Message::Vertex(vertex));

@@ -1,4 +1,7 @@
-//! Forges Acks, shares, chunks, votes, receipts, shares of the coin, Delay messages and other members' vertices.
+//! Forges Acks, shares, chunks, votes, receipts, shares of the coin, parts of the sealing key, openings,
+//! Delay messages and other members' vertices.
+
+use std::sync::Arc;
 
 use bytes::Bytes;
 use rand::Rng;
@@ -21,6 +24,13 @@ impl Adversary for Forge {
                 receipts.iter_mut().for_each(|receipt| *receipt = (receipt.0.plus(2), context.correct()));
             }
             Message::Share { share, .. } => share.shards = vec![7; share.shards.len()].into(),
+            Message::Part { masked, .. } => masked[0] ^= 1,
+            Message::Openings { first_commit, openings } => {
+                *first_commit = u64::MAX;
+                for opening in openings.iter_mut().map(Arc::make_mut) {
+                    opening.plaintexts = opening.plaintexts.iter().map(|_| Some(b"false")).collect();
+                }
+            }
             Message::Chunk(chunk) => chunk.columns = Bytes::from(vec![7; chunk.columns.len()]).into(),
             Message::Votes(votes) => {
                 for Vote { ballot, .. } in votes.iter() {

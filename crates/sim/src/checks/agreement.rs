@@ -85,6 +85,8 @@ impl World {
             let is_first_sight = commit.header.index >= self.checks.agreement.log.len() as u64;
             let verdict = self.checks.agreement.compare(member, commit, self.now_us);
             self.checks.require(verdict);
+            let verdict = self.checks.openings.on_shown(member, disk, commit.header.index);
+            self.checks.require(verdict);
             if is_first_sight {
                 self.metrics.trace.update(&commit.header.digest().0);
                 let payload = disk.transactions(commit.header.index).unwrap_or_default();

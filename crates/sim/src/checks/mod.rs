@@ -3,6 +3,7 @@
 mod agreement;
 mod dag;
 mod flags;
+mod openings;
 mod progress;
 mod signing;
 
@@ -24,6 +25,7 @@ pub(crate) struct Checks {
     pub agreement: agreement::Agreement,
     dag: dag::DagProperties,
     flags: flags::Flags,
+    pub openings: openings::Openings,
     signing: signing::Signing,
 }
 
@@ -36,6 +38,7 @@ impl Checks {
             agreement: agreement::Agreement::new(scenario),
             dag: dag::DagProperties::new(scenario, chain),
             flags: flags::Flags::new(scenario),
+            openings: openings::Openings::default(),
             signing: signing::Signing::default(),
         }
     }

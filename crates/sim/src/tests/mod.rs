@@ -4,6 +4,8 @@ mod liveness;
 mod restarts;
 mod safety;
 mod script;
+mod sealing;
+mod secrecy;
 mod without_tee;
 
 use crate::{Behaviour, Delays, Report, Scenario, swarm};

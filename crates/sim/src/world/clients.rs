@@ -1,7 +1,8 @@
 //! Submits the load.
 
 use rand::Rng;
-use rorqual_types::MemberId;
+use rorqual_types::envelope::SealingKey;
+use rorqual_types::{Digest, MemberId};
 
 use super::{Happening, World};
 use crate::Scenario;
@@ -22,11 +23,47 @@ impl World {
         }
     }
 
+    /// Once any correct member can prove it.
+    pub fn sealing_key(&mut self) -> Option<SealingKey> {
+        let members = self.correct.iter().filter_map(|member| self.hosts[member.index()].member.as_ref());
+        self.load.sealing_key = self.load.sealing_key.or_else(|| {
+            members.filter_map(|member| member.sealing_checkpoint()).find_map(|it| it.checkpoint.sealing_key())
+        });
+        self.load.sealing_key
+    }
+
+    /// The same plaintext gives the same envelope, so that a repeat is a duplicate.
+    pub fn seal(&mut self, plaintext: &[u8]) -> Option<Vec<u8>> {
+        let randomness = Digest::of("a client's secret", &(self.scenario.seed, plaintext));
+        let envelope = self.sealing_key()?.seal(&self.chain.hash(), plaintext, &randomness.0)?;
+        self.checks.openings.expect(&envelope, plaintext);
+        Some(envelope)
+    }
+
     pub fn submit(&mut self, member: MemberId, number: u64) {
+        let mut transaction = self.load.plaintext(number);
+        if let Some(odds) = self.scenario.seals_one_in.filter(|odds| number.is_multiple_of(*odds)) {
+            match self.seal(&transaction) {
+                Some(envelope) => transaction = envelope,
+                None if odds > 1 => {}
+                None if self.now_us >= self.scenario.duration_us => {
+                    return self.checks.fail("no sealing key was certified while the load lasted".into());
+                }
+                None => {
+                    return self
+                        .queue
+                        .push(self.now_us + self.scenario.delta_us, Happening::Submission { member, number });
+                }
+            }
+        }
+        self.submit_bytes(member, &transaction);
+    }
+
+    pub fn submit_bytes(&mut self, member: MemberId, transaction: &[u8]) {
         let host = &mut self.hosts[member.index()];
         let now = host.now(self.now_us);
         let Some(running) = &mut host.member else { return };
-        let batch = self.load.transaction(number, self.now_us);
+        let batch = self.load.send(transaction, self.now_us);
         let id = batch.ids()[0];
         if let Ok(ticket) = running.submit(now, batch) {
             self.unpolled.insert(member);

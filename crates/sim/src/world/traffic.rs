@@ -38,6 +38,7 @@ impl World {
                     }
                 }
                 Outcome::Send { to, message } => self.send(member, to, message),
+                Outcome::Scanned(scan) => self.tell(member, Event::Scanned(scan)),
                 Outcome::Made(checked) => {
                     offered = Some(checked.message().clone());
                     self.tell(member, Event::Message(checked));

@@ -4,7 +4,6 @@
 //! each unit of weight. The commitments are linear, so those of the first columns fix every other's too. A member can
 //! thus check its chunk alone, and any n−2f checked columns give the same body.
 
-mod interpolation;
 mod pedersen;
 #[cfg(test)]
 mod tests;
@@ -16,9 +15,9 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 pub use curve25519_dalek::Scalar;
 
+use crate::interpolation::Interpolation;
 use crate::limits::MAX_BODY_BYTES;
 use crate::{Chain, Committee, Digest, MemberId};
-use interpolation::Interpolation;
 pub use pedersen::Pedersen;
 
 /// The bytes of a body in one field element, and that element's size.

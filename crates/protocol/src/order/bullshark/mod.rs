@@ -128,7 +128,7 @@ impl OrderingRule for Bullshark {
         })
     }
 
-    fn rule_data(&self, config: &Config, position: Position) -> Vec<u8> {
+    fn attachment(&self, config: &Config, position: Position) -> Vec<u8> {
         if position.round.is_multiple_of(WAVE_ROUNDS) { tosses::own_shares(config, position) } else { Vec::new() }
     }
 }

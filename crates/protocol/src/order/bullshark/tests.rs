@@ -100,7 +100,7 @@ fn the_real_coin_picks_one_fallback_leader_whichever_shares_are_false() {
                 let coin_secrets =
                     dealing.secrets_of(chain.committee(), MemberId(author.0 ^ u16::from(author.0 == liar)));
                 let config = Config { coin_secrets, ..Config::new(Arc::clone(&chain), author, signer) };
-                vertex.rule_data = tosses::own_shares(&config, vertex.slot.position);
+                vertex.attachment = tosses::own_shares(&config, vertex.slot.position);
             }
             leaders(&outputs(&chain, &vertices.iter().collect::<Vec<_>>(), || true))
         };

@@ -39,7 +39,7 @@ impl Tosses {
     pub fn leader(&mut self, chain: &Chain, dag: &Dag, last_round: Position) -> Option<MemberId> {
         let (committee, coin, key) = (chain.committee(), chain.scheme().coin(), chain.genesis().coin_key()?);
         let shares_of = |author| -> Vec<(usize, CoinShare)> {
-            let data = dag.node(last_round.of(author)).map_or(&[][..], |node| &node.vertex.rule_data);
+            let data = dag.node(last_round.of(author)).map_or(&[][..], |node| &node.vertex.attachment);
             committee.units(author).zip(data.as_chunks().0.iter().copied()).collect()
         };
         let toss = self.0.entry(last_round).or_default();

@@ -11,6 +11,7 @@ use tokio::time::interval;
 
 use crate::cluster::Cluster;
 use crate::load::{Load, due_at};
+use crate::sealer::Sealer;
 use crate::terminal::progress_bar;
 
 const WARM_UP: Duration = Duration::from_secs(3);
@@ -57,13 +58,24 @@ fn tenths(value: f64) -> f64 {
     (value * 10.0).round() / 10.0
 }
 
-pub async fn measure(cluster: &Cluster, templates: Vec<Vec<u8>>, rate: u64, duration: Duration) -> Result<Figures> {
+pub async fn measure(
+    cluster: &Cluster,
+    templates: Vec<Vec<u8>>,
+    sealer: Option<Sealer>,
+    rate: u64,
+    duration: Duration,
+) -> Result<Figures> {
     let largest_mb =
         |key| Some(tenths(cluster.members.iter().filter_map(|it| it.memory_kib(key)).max()? as f64 * 1024e-6));
     let mut commits = cluster.members[0].node.commits("follow=true").await?;
     let window = WARM_UP..WARM_UP + duration;
-    let load =
-        Load::start(cluster.members.iter().map(|member| member.node.clone()).collect(), templates, rate, window.end);
+    let load = Load::start(
+        cluster.members.iter().map(|member| member.node.clone()).collect(),
+        templates,
+        sealer,
+        rate,
+        window.end,
+    );
     let count = |counter: &AtomicU64| counter.load(Ordering::Relaxed);
 
     let (bar, mut ticks) = (progress_bar(window.end.as_secs(), "seconds"), interval(Duration::from_millis(100)));

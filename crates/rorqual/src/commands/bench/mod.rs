@@ -7,14 +7,16 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use rorqual_node::files::Retention;
 use rorqual_node::files::units::{parse_duration, parse_size};
+use rorqual_node::files::{GENESIS_FILE, Retention};
+use rorqual_types::envelope::MAX_PLAINTEXT_BYTES;
 use rorqual_types::limits::MAX_TRANSACTION_BYTES;
 
 use crate::cluster::Cluster;
 use crate::lines;
 use crate::load::{STAMP_BYTES, random_template};
 use crate::options::Shape;
+use crate::sealer::Sealer;
 use crate::signals::stop_requested;
 use crate::terminal::{print, print_json};
 use measure::Figures;
@@ -31,6 +33,9 @@ pub struct Args {
     /// Send these transactions over and over, in hex, one a line. Their first 16 bytes are overwritten
     #[arg(long, value_name = "FILE", conflicts_with = "size")]
     sample: Option<PathBuf>,
+    /// Seal every transaction, and time it until it is opened
+    #[arg(long)]
+    sealed: bool,
     /// How long to measure, after three seconds of warming up
     #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u64).range(1..=86_400))]
     seconds: u64,
@@ -59,6 +64,8 @@ pub async fn run(args: Args) -> Result<()> {
         None => vec![random_template(args.size as usize)],
     };
     ensure!(!templates.is_empty(), "the sample holds no transaction");
+    let fits = !args.sealed || templates.iter().all(|template| template.len() <= MAX_PLAINTEXT_BYTES);
+    ensure!(fits, "a sealed transaction has at most {MAX_PLAINTEXT_BYTES} bytes");
     let mut stop = Box::pin(stop_requested()?);
     let mut runs = Vec::new();
     for &rate in &args.rate {
@@ -100,7 +107,9 @@ async fn run_once(args: &Args, rate: u64, templates: Vec<Vec<u8>>) -> Result<Fig
         .map(|(member, at)| format!("--dial={member}={at}"));
     let mut cluster = Cluster::start(folder.path(), &dials.collect::<Vec<_>>())?;
     cluster.await_ready().await?;
-    let figures = measure::measure(&cluster, templates, rate, Duration::from_secs(args.seconds)).await;
+    let genesis = folder.path().join(GENESIS_FILE);
+    let sealer = if args.sealed { Some(Sealer::fetch(&cluster.members[0].node, &genesis).await?) } else { None };
+    let figures = measure::measure(&cluster, templates, sealer, rate, Duration::from_secs(args.seconds)).await;
     // A member's own error says more than the broken connection that it causes.
     tokio::time::sleep(Duration::from_millis(50)).await;
     cluster.check_running().and(figures)

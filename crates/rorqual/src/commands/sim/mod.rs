@@ -10,6 +10,8 @@ use rorqual_node::files::units::parse_duration;
 use rorqual_protocol::Shares;
 use rorqual_sim::swarm::Pinned;
 use rorqual_sim::{Behaviour, Delays, Report, Scenario};
+use rorqual_types::MemberId;
+use rorqual_types::envelope::MAX_PLAINTEXT_BYTES;
 use rorqual_types::limits::{MAX_MEMBERS, MAX_TRANSACTION_BYTES};
 
 use crate::options::{Design, named, parse_delta};
@@ -52,6 +54,9 @@ pub struct Args {
     /// When a share's body is sent: always, or where it is likely to be needed
     #[arg(long, default_value = "adaptive", value_parser = ["adaptive", "eager"])]
     shares: String,
+    /// Seal every transaction, and time it until it is opened
+    #[arg(long)]
+    sealed: bool,
     /// Members 0 to K−1 are faulty, and collude
     #[arg(long, value_name = "K", default_value_t = 0)]
     faulty: u16,
@@ -65,7 +70,7 @@ pub struct Args {
     /// and order unless they are given
     #[arg(long, value_name = "SEEDS", conflicts_with_all = [
         "nodes", "seconds", "load", "size", "delta", "delay", "latency_matrix", "shares", "faulty", "behaviour",
-        "delay_leaders", "without_tee",
+        "delay_leaders", "without_tee", "sealed",
     ])]
     swarm: Option<u64>,
     #[command(flatten)]
@@ -136,6 +141,19 @@ impl Args {
             "`{}` needs faulty members that have an enclave; for those without, try `equivocate`",
             self.behaviour.name()
         );
+        if self.sealed {
+            let enclaves = (0..nodes as u16).filter(|member| scenario.has_enclave(MemberId(*member))).count();
+            ensure!(
+                enclaves > 2 * tolerated,
+                "--sealed needs {} members with enclaves, and has {enclaves}",
+                2 * tolerated + 1
+            );
+            ensure!(
+                self.size as usize <= MAX_PLAINTEXT_BYTES,
+                "with --sealed, --size is at most {MAX_PLAINTEXT_BYTES}"
+            );
+            scenario.seals_one_in = Some(1);
+        }
         (scenario.seed, scenario.delays_leaders) = (self.seed, self.delay_leaders);
         scenario.duration_us = self.seconds * 1_000_000;
         (scenario.load_tps, scenario.transaction_bytes) = (self.load, self.size as usize);

@@ -1,11 +1,12 @@
-//! The Reed-Solomon code: each row is a polynomial, and column `u` holds its value at `u`.
+//! Polynomials by their values, for Reed-Solomon codes and Shamir's sharing. Each row is a polynomial, and column `u`
+//! holds its value at `u`. The time depends on which columns are known, and never on their values.
 
 use alloc::vec::Vec;
 
 use curve25519_dalek::Scalar;
 
 /// Gives any column from some known ones, by Lagrange's formula.
-pub(super) struct Interpolation {
+pub struct Interpolation {
     known: Vec<usize>,
     weights: Vec<Scalar>,
 }

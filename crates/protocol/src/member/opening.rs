@@ -1,0 +1,235 @@
+//! Opening the envelopes of certified commits, in order: by this member's enclave, or else on the word of f+1 others.
+//!
+//! Clients see the log only up to the first commit that is not opened, so every member shows the same.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use rorqual_types::envelope::Plaintexts;
+use rorqual_types::{MemberId, MemberSet};
+
+use super::Member;
+use crate::record::{Fact, Opening};
+use crate::scan::{Scan, Search};
+use crate::task::{Task, Work};
+use crate::{Action, Message, Record};
+
+/// For a task, which may be dropped, and after a failure.
+const PATIENCE_DELTAS: u64 = 5;
+
+enum Stage {
+    Idle { until_us: u64 },
+    Scanning { until_us: u64 },
+    Unsealing(Scan),
+    Vouching(Scan),
+}
+
+struct Answer {
+    first_commit: u64,
+    openings: Vec<Arc<Opening>>,
+}
+
+pub(super) struct Opener {
+    pub unopened: Range<u64>,
+    /// Of the first unopened commit, if it has more envelopes than one request takes.
+    partial: Plaintexts,
+    stage: Stage,
+    /// The commit that the peers were last asked for.
+    asked_from: Option<u64>,
+    /// Each peer's latest.
+    answers: BTreeMap<MemberId, Answer>,
+    /// What each peer waits for.
+    waiting: BTreeMap<MemberId, u64>,
+}
+
+impl Default for Opener {
+    fn default() -> Self {
+        let (partial, answers, waiting) = Default::default();
+        Self { unopened: 0..0, partial, stage: Stage::Idle { until_us: 0 }, asked_from: None, answers, waiting }
+    }
+}
+
+impl Member {
+    /// How much of the log clients may see.
+    pub fn opened_commits(&self) -> u64 {
+        let commits = self.ledger.tip().commits;
+        if self.opener.unopened.is_empty() { commits } else { commits.min(self.opener.unopened.start) }
+    }
+
+    /// Before the commit is stored, so that no crash leaves it looking opened.
+    pub(super) fn note_envelopes(&mut self, commit: u64) {
+        let Range { start, end } = self.opener.unopened;
+        self.set_unopened(if start < end { start.min(commit)..end.max(commit + 1) } else { commit..commit + 1 });
+    }
+
+    fn set_unopened(&mut self, commits: Range<u64>) {
+        if commits != self.opener.unopened {
+            self.opener.unopened = commits.clone();
+            self.remember(Fact::Unopened(commits));
+        }
+    }
+
+    fn advance_opening(&mut self, to: u64) {
+        self.set_unopened(to..self.opener.unopened.end);
+    }
+
+    fn can_unseal(&self) -> bool {
+        self.key_holding.is_restored && self.setup.enclave.is_some()
+    }
+
+    pub(super) fn poll_opening(&mut self) {
+        if matches!(self.opener.stage, Stage::Unsealing(_)) && !self.can_unseal()
+            || matches!(self.opener.stage, Stage::Vouching(_)) && self.can_unseal()
+        {
+            self.pause_opening(0);
+        }
+        self.take_vouched();
+        if self.opener.unopened.is_empty() {
+            self.opener.answers.clear();
+        } else {
+            self.begin_scan();
+            let from = self.opener.unopened.start;
+            if !self.can_unseal()
+                && self.orderer.sealing().is_some()
+                && self.opener.asked_from.replace(from) != Some(from)
+            {
+                self.step.send(self.connected, Message::OpeningsRequest { from });
+            }
+        }
+
+        let opened = self.opened_commits();
+        for (to, from) in self.opener.waiting.extract_if(.., |_, from| *from < opened) {
+            self.step.once_stored(Action::Task(Task(Work::Vouch { to, commits: from..opened })));
+        }
+    }
+
+    /// Whatever was under way is begun again.
+    pub(super) fn pause_opening(&mut self, deltas: u64) {
+        self.opener.stage = Stage::Idle { until_us: self.after_deltas(deltas) };
+    }
+
+    pub(super) fn on_unseal_refused(&mut self) {
+        self.pause_opening(PATIENCE_DELTAS);
+    }
+
+    fn begin_scan(&mut self) {
+        let (Stage::Idle { until_us } | Stage::Scanning { until_us }) = self.opener.stage else { return };
+        let commits = self.opener.unopened.start..self.opener.unopened.end.min(self.finality.certified_commits());
+        if commits.is_empty() || !self.is_due(until_us) {
+            return;
+        }
+        let is_for_enclave = self.can_unseal();
+        if !is_for_enclave {
+            self.opener.partial = Plaintexts::default();
+        }
+        let (output, active_after) = (self.orderer.output(), self.orderer.sealing().and_then(|it| it.active_after));
+        let search = Search { commits, skip: self.opener.partial.count(), output, active_after, is_for_enclave };
+        self.step.once_stored(Action::Task(Task(Work::Scan(search))));
+        let until_us = self.after_deltas(PATIENCE_DELTAS);
+        self.opener.stage = Stage::Scanning { until_us };
+        self.wake_at(until_us);
+    }
+
+    pub(super) fn on_scanned(&mut self, mut scan: Scan) {
+        let Opener { stage: Stage::Scanning { .. }, unopened, partial, .. } = &mut self.opener else { return };
+        if (scan.from, scan.skip) != (unopened.start, partial.count())
+            || (scan.through == scan.from && scan.found.is_empty())
+        {
+            return;
+        }
+        let first = scan.found.first().map_or(scan.through, |(commit, _)| *commit);
+        if first > scan.from {
+            *partial = Plaintexts::default();
+        }
+        self.advance_opening(first);
+        if let Some(request) = scan.request.take() {
+            self.step.actions.push(Action::Enclave(request));
+            self.opener.stage = Stage::Unsealing(scan);
+        } else if scan.are_void || scan.found.is_empty() {
+            self.keep_plaintexts(&scan, std::iter::repeat(None));
+        } else {
+            self.opener.stage = Stage::Vouching(scan);
+        }
+    }
+
+    pub(super) fn on_unsealed(&mut self, plaintexts: &Plaintexts) {
+        let idle = Stage::Idle { until_us: self.after_deltas(PATIENCE_DELTAS) };
+        match std::mem::replace(&mut self.opener.stage, idle) {
+            Stage::Unsealing(scan)
+                if scan.found.iter().map(|(_, count)| count).sum::<usize>() == plaintexts.count() =>
+            {
+                self.keep_plaintexts(&scan, plaintexts.iter());
+            }
+            _ => {}
+        }
+    }
+
+    fn keep_plaintexts<'a>(&mut self, scan: &Scan, mut plaintexts: impl Iterator<Item = Option<&'a [u8]>>) {
+        for &(commit, count) in &scan.found {
+            self.opener.partial.extend(plaintexts.by_ref().take(count));
+            if commit < scan.through {
+                let plaintexts = std::mem::take(&mut self.opener.partial);
+                self.keep_opening(Arc::new(Opening { commit, plaintexts }));
+            }
+        }
+        self.advance_opening(scan.through);
+        self.pause_opening(0);
+    }
+
+    fn keep_opening(&mut self, opening: Arc<Opening>) {
+        self.snapshots.bytes_since += opening.plaintexts.byte_len();
+        self.step.store(Record::Opened(opening));
+    }
+
+    pub(super) fn repeat_openings_request(&mut self, to: MemberSet) {
+        if let Some(from) =
+            self.opener.asked_from.filter(|from| self.opener.unopened.contains(from) && !self.can_unseal())
+        {
+            self.step.send(to, Message::OpeningsRequest { from });
+        }
+    }
+
+    pub(super) fn on_openings_request(&mut self, from: MemberId, commit: u64) {
+        self.opener.waiting.insert(from, commit);
+    }
+
+    pub(super) fn on_openings(&mut self, from: MemberId, first_commit: u64, openings: Vec<Arc<Opening>>) {
+        if self.opener.asked_from.is_some() && !self.opener.unopened.is_empty() {
+            self.opener.answers.insert(from, Answer { first_commit, openings });
+        }
+    }
+
+    fn vouched(&self, commit: u64) -> Option<Arc<Opening>> {
+        let claim = |(peer, answer): (&MemberId, &Answer)| {
+            Some((*peer, Arc::clone(answer.openings.iter().find(|it| it.commit == commit)?)))
+        };
+        let claims: Vec<_> = self.opener.answers.iter().filter_map(claim).collect();
+        let backers =
+            |opening: &Opening| claims.iter().filter(|(_, it)| **it == *opening).map(|(peer, _)| *peer).collect();
+        claims
+            .iter()
+            .map(|(_, opening)| opening)
+            .find(|opening| self.config.committee().has_correct(backers(opening)))
+            .cloned()
+    }
+
+    fn take_vouched(&mut self) {
+        while let Stage::Vouching(scan) = &self.opener.stage {
+            let Some(&(commit, _)) = scan.found.iter().find(|(commit, _)| *commit >= self.opener.unopened.start) else {
+                self.advance_opening(scan.through);
+                return self.pause_opening(0);
+            };
+            self.advance_opening(commit);
+            let pruned = self.opener.answers.iter().filter(|(_, answer)| answer.first_commit > commit);
+            let pruned: MemberSet = pruned.map(|(peer, _)| *peer).collect();
+            match self.vouched(commit) {
+                Some(opening) => self.keep_opening(opening),
+                // Readers are told that this commit is pruned.
+                None if self.config.committee().has_correct(pruned) => {}
+                None => return,
+            }
+            self.advance_opening(commit + 1);
+        }
+    }
+}

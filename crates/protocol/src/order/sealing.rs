@@ -1,0 +1,40 @@
+//! Which sealing key the chain has: the first whose dealing was delivered.
+
+use std::sync::Arc;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use rorqual_types::dealing::{Dealing, SignedDealing};
+use rorqual_types::{Committee, MemberSet, Position};
+
+use crate::dag::Node;
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Sealing {
+    pub dealing: Arc<Dealing>,
+    /// Those that have shown that they have an enclave, each by a dealing of its own.
+    pub dealers: MemberSet,
+    /// The round whose output made them 2f+1, so that f+1 correct members can vouch for an opening. Envelopes in
+    /// commits up to it are void.
+    pub active_after: Option<Position>,
+}
+
+impl Sealing {
+    pub fn active_dealing(&self) -> Option<&Arc<Dealing>> {
+        self.active_after.map(|_| &self.dealing)
+    }
+
+    /// Returns whether this output makes the key active. A vertex's dealing was checked with its seal.
+    pub(super) fn advance(state: &mut Option<Self>, committee: &Committee, position: Position, nodes: &[Node]) -> bool {
+        if state.as_ref().is_some_and(|sealing| sealing.active_after.is_some()) {
+            return false;
+        }
+        for (author, signed) in
+            nodes.iter().filter_map(|it| Some((it.vertex.slot.author, SignedDealing::of(&it.vertex)?)))
+        {
+            let first = || Self { dealing: Arc::new(signed.dealing), dealers: MemberSet::EMPTY, active_after: None };
+            state.get_or_insert_with(first).dealers.insert(author);
+        }
+        let ready = state.as_mut().filter(|sealing| committee.has_correct_majority(sealing.dealers));
+        ready.map(|sealing| sealing.active_after = Some(position)).is_some()
+    }
+}

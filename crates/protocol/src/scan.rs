@@ -1,0 +1,110 @@
+//! Finds the envelopes of certified commits in the store, and the proof on which an enclave opens them.
+
+use std::ops::Range;
+
+use rorqual_types::boundary::Request;
+use rorqual_types::commit::{CertifiedLeaves, IDS_PER_LEAF, Leaf, ids_leaves};
+use rorqual_types::envelope::is_envelope;
+use rorqual_types::{Payload, Position, merkle};
+
+use crate::Archive;
+
+/// One request ends with the envelope that reaches either. The enclave signs no vertex while it opens.
+const BATCH_ENVELOPES: usize = 256;
+const BATCH_BYTES: usize = 1 << 20;
+const MAX_COMMITS: usize = 1024;
+const MAX_READ_BYTES: usize = 16 << 20;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Search {
+    /// All certified.
+    pub commits: Range<u64>,
+    /// How many envelopes of the first are opened already.
+    pub skip: usize,
+    /// Only up to here is it known whether the key was active.
+    pub output: Position,
+    pub active_after: Option<Position>,
+    pub is_for_enclave: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Scan {
+    pub(crate) from: u64,
+    pub(crate) skip: usize,
+    /// It covers the commits before this one whole, and perhaps a part of this one.
+    pub(crate) through: u64,
+    /// Each commit with envelopes, and how many of them are covered.
+    pub(crate) found: Vec<(u64, usize)>,
+    /// They were ordered before there was a key.
+    pub(crate) are_void: bool,
+    pub(crate) request: Option<Request>,
+}
+
+impl Search {
+    pub fn run(self, archive: &dyn Archive) -> Scan {
+        let (from, skip) = (self.commits.start, self.skip);
+        let nothing = Scan { from, skip, through: from, found: Vec::new(), are_void: false, request: None };
+        self.try_run(archive, nothing.clone()).unwrap_or(nothing)
+    }
+
+    fn try_run(&self, archive: &dyn Archive, mut scan: Scan) -> Option<Scan> {
+        let (mut envelopes, mut leaves, mut read_bytes) = (Payload::default(), Vec::new(), 0);
+        scan.through = scan.from.max(archive.first_commit()).min(self.commits.end);
+        for commit in (scan.through..self.commits.end).take(MAX_COMMITS) {
+            let (position, transactions) = (archive.header(commit)?.position, archive.transactions(commit)?);
+            let is_void = self.active_after.is_none_or(|after| position <= after);
+            if position > self.output
+                || read_bytes > MAX_READ_BYTES
+                || (!scan.found.is_empty() && is_void != scan.are_void)
+            {
+                break;
+            }
+            read_bytes += transactions.byte_len();
+            let sealed = transactions.iter().enumerate().filter(|(_, transaction)| is_envelope(transaction));
+            let sealed: Vec<_> = sealed.skip(if commit == scan.from { scan.skip } else { 0 }).collect();
+
+            let mut count = sealed.len();
+            if self.is_for_enclave && !is_void {
+                let (mut held, mut bytes) = (envelopes.count(), envelopes.byte_len());
+                let fitting = sealed.iter().take_while(|(_, envelope)| {
+                    let has_room = held < BATCH_ENVELOPES && bytes < BATCH_BYTES;
+                    (held, bytes) = (held + 1, bytes + envelope.len());
+                    has_room
+                });
+                count = fitting.count();
+                envelopes.append(&Payload::from_transactions(sealed[..count].iter().map(|(_, it)| it)).ok()?);
+                leaves.extend(leaves_at(archive, commit, sealed[..count].iter().map(|(position, _)| *position))?);
+            }
+            if count > 0 {
+                scan.found.push((commit, count));
+                scan.are_void = is_void;
+            }
+            if count < sealed.len() {
+                break;
+            }
+            scan.through = commit + 1;
+        }
+
+        if let Some((first, last)) = leaves.first().zip(leaves.last()) {
+            let certificate = archive.next_certificate(last.commit)?;
+            let headers =
+                (first.commit..certificate.statement.commits).map(|it| archive.header(it)).collect::<Option<_>>()?;
+            scan.request = Some(Request::Unseal { proof: CertifiedLeaves { headers, certificate, leaves }, envelopes });
+        }
+        Some(scan)
+    }
+}
+
+/// `positions` ascend.
+fn leaves_at(archive: &dyn Archive, commit: u64, positions: impl Iterator<Item = usize>) -> Option<Vec<Leaf>> {
+    let mut wanted: Vec<_> = positions.map(|position| position / IDS_PER_LEAF).collect();
+    wanted.dedup();
+    let ids = if wanted.is_empty() { Vec::new() } else { archive.ids(commit)? };
+    let digests = ids_leaves(&ids);
+    let leaf = |nth: usize| {
+        let (ids, (_, path)) =
+            (ids.chunks(IDS_PER_LEAF).nth(nth)?.to_vec(), merkle::root_and_path(digests.clone(), nth));
+        Some(Leaf { commit, nth: nth as u32, ids, path })
+    };
+    wanted.into_iter().map(leaf).collect()
+}

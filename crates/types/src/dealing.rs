@@ -1,0 +1,98 @@
+//! The sealing key as an enclave has split it among the hosts, so that it outlives every enclave.
+//!
+//! The secret is a polynomial's value at 0, and unit of weight `u` holds its value at `u + 1`. Any f+1 restore it.
+
+use alloc::vec::Vec;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use zeroize::Zeroizing;
+
+use crate::crypto::{ExchangeKey, Signature, Signer, Statement};
+use crate::envelope::SealingKey;
+use crate::{Chain, Committee, Digest, MemberId, Position, Vertex, codec};
+
+/// Of a part, for each unit of weight.
+pub const UNIT_BYTES: usize = 32;
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Dealing {
+    pub key: SealingKey,
+    /// Of the enclave that made it.
+    pub dealer: ExchangeKey,
+    /// By member.
+    pub parts: Vec<DealtPart>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct DealtPart {
+    /// For its host.
+    pub masked: Vec<u8>,
+    /// Lets an enclave tell a false part.
+    pub digest: Digest,
+}
+
+impl Statement for Dealing {
+    const TAG: &'static str = "rorqual v1 dealing";
+}
+
+pub fn part_digest(part: &[u8]) -> Digest {
+    Digest(blake3::derive_key("rorqual v1 part digest", part))
+}
+
+/// The two ends of a part's way. Each knows the other's exchange key, and one of them is `own`.
+pub struct Way<'a> {
+    pub own: &'a dyn Signer,
+    pub from: ExchangeKey,
+    pub to: ExchangeKey,
+}
+
+impl Way<'_> {
+    /// Masks a part, or unmasks it. A way carries only one part of a key, so its pad is never used for another.
+    pub fn mask(&self, chain: &Chain, key: &SealingKey, part: &[u8]) -> Zeroizing<Vec<u8>> {
+        let other = if self.own.identity().exchange == self.from { self.to } else { self.from };
+        let mut hasher = blake3::Hasher::new_derive_key("rorqual v1 part pad");
+        hasher.update(&*self.own.agree(&other)).update(&codec::to_vec(&(chain.hash(), key, self.from, self.to)));
+        let mut masked = Zeroizing::new(alloc::vec![0; part.len()]);
+        hasher.finalize_xof().fill(&mut masked);
+        masked.iter_mut().zip(part).for_each(|(pad, byte)| *pad ^= byte);
+        masked
+    }
+}
+
+impl Dealing {
+    pub fn fits(&self, committee: &Committee) -> bool {
+        self.parts.len() == committee.size()
+            && committee
+                .members()
+                .zip(&self.parts)
+                .all(|(it, part)| part.masked.len() == UNIT_BYTES * committee.units(it).len())
+    }
+
+    /// A host's own part, in the clear.
+    pub fn part_of(&self, chain: &Chain, member: MemberId, host: &dyn Signer) -> Option<Zeroizing<Vec<u8>>> {
+        let way = Way { own: host, from: self.dealer, to: host.identity().exchange };
+        Some(way.mask(chain, &self.key, &self.parts.get(member.index())?.masked))
+    }
+}
+
+/// Under the dealer's own signature, since an enclave signs any vertex that its host makes.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct SignedDealing {
+    pub dealing: Dealing,
+    pub signature: Signature,
+}
+
+impl SignedDealing {
+    /// A dealing is the attachment of a vertex in such a round, where the coin leaves room.
+    pub fn may_ride_in(position: Position) -> bool {
+        position.round % 4 == 1
+    }
+
+    pub fn is_in(vertex: &Vertex) -> bool {
+        Self::may_ride_in(vertex.slot.position) && !vertex.attachment.is_empty()
+    }
+
+    pub fn of(vertex: &Vertex) -> Option<Self> {
+        Self::is_in(vertex).then(|| borsh::from_slice(&vertex.attachment).ok())?
+    }
+}
