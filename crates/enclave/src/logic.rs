@@ -69,9 +69,7 @@ impl Enclave {
             (Request::Restore { dealing, parts }, Some(owner)) => {
                 self.sealing.restore(hardware, &owner.chain, key, dealing, parts).map(Response::Restored)
             }
-            (Request::Unseal { proof, envelopes }, Some(owner)) => {
-                self.sealing.unseal(&owner.chain, proof, envelopes).map(Response::Unsealed)
-            }
+            (Request::Unseal { proof, envelopes }, Some(owner)) => self.sealing.unseal(&owner.chain, proof, envelopes),
         };
         answer.unwrap_or_else(Response::Refused)
     }

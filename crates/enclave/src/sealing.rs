@@ -3,11 +3,11 @@
 use alloc::vec::Vec;
 
 use curve25519_dalek::Scalar;
-use rorqual_types::boundary::Refusal;
+use rorqual_types::boundary::{Refusal, Response};
 use rorqual_types::commit::CertifiedLeaves;
 use rorqual_types::crypto::Signer;
 use rorqual_types::dealing::{Dealing, DealtPart, SignedDealing, UNIT_BYTES, Way, part_digest};
-use rorqual_types::envelope::{OpeningKey, Plaintexts, SealingKey};
+use rorqual_types::envelope::{OpeningKey, SealingKey, batch_digest};
 use rorqual_types::interpolation::Interpolation;
 use rorqual_types::{Chain, MemberId, MemberSet, Payload, transaction_id};
 use subtle::ConstantTimeEq;
@@ -98,12 +98,14 @@ impl Sealing {
 
     /// The one rule that keeps a transaction secret. Only a plaintext or "void" leaves, and never a key, or a copied
     /// key header that was ordered early would open someone else's envelope.
-    pub fn unseal(&self, chain: &Chain, proof: &CertifiedLeaves, envelopes: &Payload) -> Result<Plaintexts, Refusal> {
+    pub fn unseal(&self, chain: &Chain, proof: &CertifiedLeaves, envelopes: &Payload) -> Result<Response, Refusal> {
         let (key, _) = self.key.as_ref().ok_or(Refusal::NoSealingKey)?;
         let certified = proof.verify(chain).ok_or(Refusal::NotCertified)?;
-        if !envelopes.iter().all(|envelope| certified.binary_search(&transaction_id(envelope)).is_ok()) {
+        let ids: Vec<_> = envelopes.iter().map(transaction_id).collect();
+        if !ids.iter().all(|id| certified.binary_search(id).is_ok()) {
             return Err(Refusal::NotCertified);
         }
-        Ok(envelopes.iter().map(|envelope| key.open(&chain.hash(), envelope)).collect())
+        let plaintexts = envelopes.iter().map(|envelope| key.open(&chain.hash(), envelope)).collect();
+        Ok(Response::Unsealed { batch: batch_digest(&ids), plaintexts })
     }
 }

@@ -17,6 +17,7 @@ use rorqual_types::{
 use crate::Message;
 use crate::evidence::Verdict;
 use crate::message::{Backing, Chunk, Echo, MAX_LIST, Vote};
+use crate::task::MAX_HEADERS;
 
 /// What no correct member sends. The link that it came on should be dropped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -124,6 +125,7 @@ fn check(chain: &Chain, from: MemberId, message: &Message) -> Result<(), Invalid
         Message::Checkpoint(checkpoint) => require(checkpoint.verify(chain), "a checkpoint that is not certified"),
         Message::Headers { headers, certificate } => {
             let last = headers.last().ok_or(Invalid("no headers"))?;
+            require(headers.len() <= MAX_HEADERS, "too many headers")?;
             require(headers.windows(2).all(|pair| pair[0].tip().is_followed_by(&pair[1])), "headers out of chain")?;
             require(
                 certificate.as_ref().is_none_or(|it| it.statement == last.tip() && it.verify(chain)),
@@ -196,17 +198,16 @@ fn check_vertex(chain: &Chain, signed: &SignedVertex) -> Result<(), Invalid> {
     )
 }
 
-/// Ordering takes any delivered dealing for an attested enclave's.
 fn check_attachment(chain: &Chain, signed: &SignedVertex) -> Result<(), Invalid> {
-    let (vertex, committee) = (&signed.vertex, chain.committee());
-    if !SignedDealing::is_in(vertex) {
-        let most_bytes = MAX_ATTACHMENT_BYTES * committee.units(vertex.slot.author).len();
-        return require(vertex.attachment.len() <= most_bytes, "too large an attachment");
-    }
-    let is_signed = SignedDealing::of(vertex).zip(signed.seal.header()).is_some_and(|(it, header)| {
-        it.dealing.fits(committee) && chain.verify(&header.key, &it.dealing, &it.signature)
-    });
-    require(is_signed, "a dealing that is not its author's enclave's")
+    let most_bytes = MAX_ATTACHMENT_BYTES * chain.committee().units(signed.slot().author).len();
+    require(signed.vertex.attachment.len() <= most_bytes || has_dealing(chain, signed), "too large an attachment")
+}
+
+/// Whether its attachment is a dealing by the enclave that signed it. Anything else there means nothing.
+pub(crate) fn has_dealing(chain: &Chain, signed: &SignedVertex) -> bool {
+    SignedDealing::of(&signed.vertex).zip(signed.seal.header()).is_some_and(|(it, header)| {
+        it.dealing.fits(chain.committee()) && chain.verify(&header.key, &it.dealing, &it.signature)
+    })
 }
 
 fn check_ballot(chain: &Chain, ballot: &Ballot) -> Result<(), Invalid> {

@@ -17,6 +17,8 @@ pub(crate) struct Node {
     pub ids: Arc<[TransactionId]>,
     pub payload_bytes: usize,
     pub may_hold_envelope: bool,
+    /// A true one, by its author's enclave.
+    pub has_dealing: bool,
 }
 
 #[derive(Default)]

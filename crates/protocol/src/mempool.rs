@@ -39,6 +39,10 @@ impl Batch {
         Arc::clone(&self.ids)
     }
 
+    pub fn may_hold_envelope(&self) -> bool {
+        self.payload.may_hold_envelope()
+    }
+
     pub fn cost_bytes(&self) -> usize {
         self.payload.byte_len() + self.ids.len() * TRANSACTION_OVERHEAD_BYTES + BATCH_OVERHEAD_BYTES
     }

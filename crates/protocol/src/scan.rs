@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use rorqual_types::boundary::Request;
 use rorqual_types::commit::{CertifiedLeaves, IDS_PER_LEAF, Leaf, ids_leaves};
-use rorqual_types::envelope::is_envelope;
-use rorqual_types::{Payload, Position, merkle};
+use rorqual_types::envelope::{batch_digest, is_envelope};
+use rorqual_types::{Digest, Payload, Position, merkle};
 
 use crate::Archive;
 
@@ -37,7 +37,8 @@ pub struct Scan {
     pub(crate) found: Vec<(u64, usize)>,
     /// They were ordered before there was a key.
     pub(crate) are_void: bool,
-    pub(crate) request: Option<Request>,
+    /// With the digest that its answer will carry.
+    pub(crate) request: Option<(Request, Digest)>,
 }
 
 impl Search {
@@ -89,7 +90,9 @@ impl Search {
             let certificate = archive.next_certificate(last.commit)?;
             let headers =
                 (first.commit..certificate.statement.commits).map(|it| archive.header(it)).collect::<Option<_>>()?;
-            scan.request = Some(Request::Unseal { proof: CertifiedLeaves { headers, certificate, leaves }, envelopes });
+            let batch = batch_digest(&envelopes.ids());
+            scan.request =
+                Some((Request::Unseal { proof: CertifiedLeaves { headers, certificate, leaves }, envelopes }, batch));
         }
         Some(scan)
     }

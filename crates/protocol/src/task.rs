@@ -22,7 +22,7 @@ const MAX_ANSWER_VERTICES: usize = 2048;
 const MAX_SEARCHED_SLOTS: usize = 65_536;
 /// An answer of headers ends at the first certificate from the usual length on.
 const USUAL_HEADERS: usize = 2048;
-const MAX_HEADERS: usize = 32_768;
+pub(crate) const MAX_HEADERS: usize = 32_768;
 
 /// Every member answers a request for openings, so each answer is small, unless one commit is not.
 const USUAL_OPENINGS_BYTES: usize = 1 << 20;

@@ -4,7 +4,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
+use anyhow::{Result, ensure};
 use rand::{RngCore, SeedableRng};
+use rorqual_types::envelope::OVERHEAD_BYTES;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep_until};
 
@@ -16,6 +18,7 @@ pub const STAMP_BYTES: usize = 16;
 /// Transactions that fall due within this go in one request. The wait counts in their latency.
 const BATCH_EVERY: Duration = Duration::from_millis(4);
 const MAX_BATCH_BYTES: usize = 2 << 20;
+const MAX_SEALED_BYTES: usize = 2 << 30;
 /// To one member. A batch that finds them all busy counts as failed.
 const MAX_REQUESTS: usize = 256;
 
@@ -28,11 +31,19 @@ pub struct Tally {
     pub failed: AtomicU64,
 }
 
-pub struct Load {
+/// What a load sends, by number.
+pub struct Transactions {
     /// Used in turn, with their first bytes overwritten.
     templates: Vec<Vec<u8>>,
-    sealer: Option<Sealer>,
+    /// If there are any, these are sent instead.
+    envelopes: Vec<Vec<u8>>,
     rate: u64,
+    /// An earlier load on the same network must not make these duplicates.
+    run: u64,
+}
+
+pub struct Load {
+    transactions: Transactions,
     pub began: Instant,
     pub tally: Tally,
 }
@@ -48,17 +59,48 @@ pub fn random_template(bytes: usize) -> Vec<u8> {
     template
 }
 
-impl Load {
-    /// Sends `rate` a second in all, spread evenly over `nodes`, for `duration`.
-    pub fn start(
-        nodes: Vec<Node>,
-        mut templates: Vec<Vec<u8>>,
-        sealer: Option<Sealer>,
-        rate: u64,
-        duration: Duration,
-    ) -> Arc<Self> {
+impl Transactions {
+    pub fn new(mut templates: Vec<Vec<u8>>, rate: u64) -> Self {
         templates.iter_mut().for_each(|template| template.resize(template.len().max(STAMP_BYTES), 0));
-        let load = Arc::new(Self { templates, sealer, rate, began: Instant::now(), tally: Tally::default() });
+        let run = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_nanos() as u64;
+        Self { templates, envelopes: Vec::new(), rate, run }
+    }
+
+    /// Ahead of the run, since real clients do not seal on the members' cores.
+    pub fn sealed(mut self, sealer: &Sealer, duration: Duration) -> Result<Self> {
+        let (mut envelopes, mut bytes) = (Vec::new(), 0);
+        for number in (0..).take_while(|number| self.due(*number) < duration) {
+            let mut framed = Vec::new();
+            self.append(number, &mut framed);
+            envelopes.push(sealer.seal(&framed[4..])?);
+            bytes += framed.len() + OVERHEAD_BYTES;
+            ensure!(bytes <= MAX_SEALED_BYTES, "a sealed load has at most 2 GiB; lower --rate, --size or --seconds");
+        }
+        self.envelopes = envelopes;
+        Ok(self)
+    }
+
+    fn due(&self, number: u64) -> Duration {
+        Duration::from_micros((u128::from(number) * 1_000_000 / u128::from(self.rate)) as u64)
+    }
+
+    fn append(&self, number: u64, batch: &mut Vec<u8>) {
+        if let Some(envelope) = self.envelopes.get(number as usize) {
+            batch.extend_from_slice(&(envelope.len() as u32).to_be_bytes());
+            return batch.extend_from_slice(envelope);
+        }
+        let template = &self.templates[(number % self.templates.len() as u64) as usize];
+        batch.extend_from_slice(&(template.len() as u32).to_be_bytes());
+        batch.extend_from_slice(&(self.due(number).as_micros() as u64).to_be_bytes());
+        batch.extend_from_slice(&self.run.wrapping_add(number).to_be_bytes());
+        batch.extend_from_slice(&template[STAMP_BYTES..]);
+    }
+}
+
+impl Load {
+    /// Spreads them evenly over `nodes`, for `duration`.
+    pub fn start(nodes: Vec<Node>, transactions: Transactions, duration: Duration) -> Arc<Self> {
+        let load = Arc::new(Self { transactions, began: Instant::now(), tally: Tally::default() });
         let stride = nodes.len() as u64;
         for (first, node) in (0..).zip(nodes) {
             tokio::spawn(Arc::clone(&load).feed(node, first, stride, duration));
@@ -66,36 +108,19 @@ impl Load {
         load
     }
 
-    fn due(&self, number: u64) -> Duration {
-        Duration::from_micros((u128::from(number) * 1_000_000 / u128::from(self.rate)) as u64)
-    }
-
     async fn feed(self: Arc<Self>, node: Node, mut number: u64, stride: u64, duration: Duration) {
         let (node, idle, requests) =
             (Arc::new(node), Arc::new(Mutex::new(Vec::new())), Arc::new(Semaphore::new(MAX_REQUESTS)));
-        // An earlier load on the same network must not make these duplicates.
-        let run = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_nanos() as u64;
         let (mut earliest, mut capacity) = (self.began, 0);
-        while self.due(number) < duration {
-            sleep_until(earliest.max(self.began + self.due(number))).await;
+        while self.transactions.due(number) < duration {
+            sleep_until(earliest.max(self.began + self.transactions.due(number))).await;
             let (now, mut body, mut count) = (self.began.elapsed(), Vec::with_capacity(capacity), 0);
             while body.len() < MAX_BATCH_BYTES
-                && let due = self.due(number)
+                && let due = self.transactions.due(number)
                 && due <= now
                 && due < duration
             {
-                let template = &self.templates[(number % self.templates.len() as u64) as usize];
-                let start = body.len();
-                body.extend_from_slice(&(template.len() as u32).to_be_bytes());
-                body.extend_from_slice(&(due.as_micros() as u64).to_be_bytes());
-                body.extend_from_slice(&run.wrapping_add(number).to_be_bytes());
-                body.extend_from_slice(&template[STAMP_BYTES..]);
-                if let Some(sealer) = &self.sealer {
-                    // An empty one gets the batch refused, and so counted as failed.
-                    let envelope = sealer.seal(&body.split_off(start)[4..]).unwrap_or_default();
-                    body.extend_from_slice(&(envelope.len() as u32).to_be_bytes());
-                    body.extend_from_slice(&envelope);
-                }
+                self.transactions.append(number, &mut body);
                 (number, count) = (number + stride, count + 1);
             }
             capacity = body.len() * 3 / 2;

@@ -57,7 +57,7 @@ impl World {
         let (proof, envelopes) =
             (CertifiedLeaves { headers, certificate, leaves }, Payload::from_transactions([sent]).ok()?);
         match host.enclave.handle(self.now_us, &Request::Unseal { proof, envelopes }) {
-            Response::Unsealed(plaintexts) => plaintexts.iter().next()?.map(Vec::from),
+            Response::Unsealed { plaintexts, .. } => plaintexts.iter().next()?.map(Vec::from),
             _ => None,
         }
     }

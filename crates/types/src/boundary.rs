@@ -13,7 +13,7 @@ use crate::commit::CertifiedLeaves;
 use crate::crypto::{AckTag, Identity, PublicKey, Statement};
 use crate::dealing::{Dealing, SignedDealing};
 use crate::envelope::Plaintexts;
-use crate::{Genesis, MemberId, Payload, Position, SignedHeader, Term};
+use crate::{Digest, Genesis, MemberId, Payload, Position, SignedHeader, Term};
 
 /// Its last byte is the version of this format.
 pub const GREETING: [u8; 16] = *b"rorqual-enclave\x02";
@@ -141,7 +141,12 @@ pub enum Response {
     Dealt(SignedDealing),
     /// Whether it holds that key now.
     Restored(bool),
-    Unsealed(Plaintexts),
+    Unsealed {
+        /// [`batch_digest`](crate::envelope::batch_digest) of the envelopes, so that a late answer is never taken for
+        /// another request's.
+        batch: Digest,
+        plaintexts: Plaintexts,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize, thiserror::Error)]

@@ -88,11 +88,8 @@ impl SignedDealing {
         position.round % 4 == 1
     }
 
-    pub fn is_in(vertex: &Vertex) -> bool {
-        Self::may_ride_in(vertex.slot.position) && !vertex.attachment.is_empty()
-    }
-
     pub fn of(vertex: &Vertex) -> Option<Self> {
-        Self::is_in(vertex).then(|| borsh::from_slice(&vertex.attachment).ok())?
+        (Self::may_ride_in(vertex.slot.position) && !vertex.attachment.is_empty())
+            .then(|| borsh::from_slice(&vertex.attachment).ok())?
     }
 }

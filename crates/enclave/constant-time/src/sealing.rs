@@ -10,8 +10,8 @@ use rorqual_types::{Digest, MemberId, Payload, Position};
 use crate::outputs::WatchedHardware;
 use crate::{Run, memcheck};
 
-/// HPKE asks whether the agreed secret is zero, which depends on the sender's point alone, and whether the tag is right,
-/// which is the public verdict. Its library has no place to declassify either.
+/// The cipher branches on whether the tag is right, and so does its caller. That is the public verdict, and their
+/// libraries have no place to declassify it.
 const VERDICTS_OF_AN_ENVELOPE: usize = 2;
 
 pub fn deal_and_restore(run: &mut Run) {
@@ -74,7 +74,9 @@ pub fn unseal(run: &mut Run) {
         let request = Request::Unseal { proof: proof(run, &envelopes), envelopes };
 
         let before = memcheck::reports();
-        let Response::Unsealed(opened) = run.enclave.handle(&WatchedHardware, &request) else { panic!("refused") };
+        let Response::Unsealed { plaintexts: opened, .. } = run.enclave.handle(&WatchedHardware, &request) else {
+            panic!("refused")
+        };
         assert_eq!(memcheck::reports() - before, VERDICTS_OF_AN_ENVELOPE, "opening depends on a secret");
         let public = |plaintext: &[u8]| plaintext.iter().map(|byte| memcheck::declassify(*byte)).collect::<Vec<_>>();
         let opened: Plaintexts = opened.iter().map(|plaintext| plaintext.map(public)).collect();

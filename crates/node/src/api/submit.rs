@@ -80,7 +80,9 @@ fn refuse(api: &Api, error: SubmitError) -> ApiError {
     match (error, api.shown().halt) {
         (_, Some(halt)) => ApiError::halted(&halt),
         (SubmitError::Halted, None) => ApiError::unavailable(error.to_string()),
-        (SubmitError::Full { .. }, None) => ApiError::new(StatusCode::TOO_MANY_REQUESTS, error.to_string()),
+        (SubmitError::Full { .. } | SubmitError::BehindWithOpening, None) => {
+            ApiError::new(StatusCode::TOO_MANY_REQUESTS, error.to_string())
+        }
     }
 }
 

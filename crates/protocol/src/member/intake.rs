@@ -200,7 +200,8 @@ impl Member {
     /// Its edges must be satisfied.
     pub(super) fn insert(&mut self, signed: Arc<SignedVertex>, ids: Arc<[TransactionId]>) {
         let (payload_bytes, may_hold_envelope) = (signed.payload.byte_len(), signed.payload.may_hold_envelope());
-        let node = Node { vertex: signed.vertex.clone(), ids, payload_bytes, may_hold_envelope };
+        let has_dealing = crate::check::has_dealing(&self.config.chain, &signed);
+        let node = Node { vertex: signed.vertex.clone(), ids, payload_bytes, may_hold_envelope, has_dealing };
         if self.dag.insert(signed.seal.digest(), signed.seal.header().copied(), node) {
             self.intake.is_stale = true;
             self.snapshots.bytes_since += signed.encoded_len();

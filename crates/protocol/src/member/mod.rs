@@ -45,6 +45,11 @@ use crate::{Action, Batch, Checked, Config, Event, Halt, Message, Now, OrderStat
 pub enum SubmitError {
     #[error("the mempool is full; its limit is {limit_bytes} bytes")]
     Full { limit_bytes: usize },
+    #[error(
+        "sealed transactions arrive faster than they are opened; the limit is {} commits behind",
+        opening::MAX_LAG_COMMITS
+    )]
+    BehindWithOpening,
     #[error("this member has halted")]
     Halted,
 }
@@ -201,7 +206,7 @@ impl Member {
             Response::AcksTaken { position, enough } => self.on_acks_taken(position, enough),
             Response::Dealt(signed) => self.on_dealt(signed),
             Response::Restored(is_restored) => self.key_holding.is_restored = is_restored,
-            Response::Unsealed(plaintexts) => self.on_unsealed(&plaintexts),
+            Response::Unsealed { batch, plaintexts } => self.on_unsealed(batch, &plaintexts),
             Response::Refused(Refusal::AlreadySigned(counter)) => self.on_already_signed(counter),
             // A request from before a reconnection. It is made again once the enclave is open.
             Response::Refused(Refusal::NotOpen) => {}
@@ -220,8 +225,12 @@ impl Member {
         if self.halt.is_some() {
             return Err(SubmitError::Halted);
         }
-        if batch.cost_bytes() > self.room_bytes() && batch.ids().iter().any(|id| self.lookup(id).is_none()) {
+        let is_new = || batch.ids().iter().any(|id| self.lookup(id).is_none());
+        if batch.cost_bytes() > self.room_bytes() && is_new() {
             return Err(SubmitError::Full { limit_bytes: self.config.tuning.mempool_bytes });
+        }
+        if batch.may_hold_envelope() && self.is_behind_with_opening() && is_new() {
+            return Err(SubmitError::BehindWithOpening);
         }
         let number = self.mempool.next_batch;
         if let Some(payload) = self.mempool.accept(number, batch, &self.ledger) {

@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use rorqual_types::envelope::Plaintexts;
-use rorqual_types::{MemberId, MemberSet};
+use rorqual_types::{Digest, MemberId, MemberSet};
 
 use super::Member;
 use crate::record::{Fact, Opening};
@@ -17,17 +17,22 @@ use crate::{Action, Message, Record};
 
 /// For a task, which may be dropped, and after a failure.
 const PATIENCE_DELTAS: u64 = 5;
+/// For an answer that a full queue has dropped. Far longer than any request takes, whatever Δ is.
+const ENCLAVE_PATIENCE_US: u64 = 10_000_000;
+/// Beyond it clients' envelopes are refused, since the log waits for each.
+pub(super) const MAX_LAG_COMMITS: u64 = 64;
 
 enum Stage {
     Idle { until_us: u64 },
     Scanning { until_us: u64 },
-    Unsealing(Scan),
+    Unsealing { scan: Scan, batch: Digest, until_us: u64 },
     Vouching(Scan),
 }
 
 struct Answer {
     first_commit: u64,
-    openings: Vec<Arc<Opening>>,
+    /// Each with its digest, since they are compared again and again.
+    openings: BTreeMap<u64, (Digest, Arc<Opening>)>,
 }
 
 pub(super) struct Opener {
@@ -57,6 +62,10 @@ impl Member {
         if self.opener.unopened.is_empty() { commits } else { commits.min(self.opener.unopened.start) }
     }
 
+    pub(super) fn is_behind_with_opening(&self) -> bool {
+        self.finality.certified_commits() > self.opened_commits() + MAX_LAG_COMMITS
+    }
+
     /// Before the commit is stored, so that no crash leaves it looking opened.
     pub(super) fn note_envelopes(&mut self, commit: u64) {
         let Range { start, end } = self.opener.unopened;
@@ -79,7 +88,7 @@ impl Member {
     }
 
     pub(super) fn poll_opening(&mut self) {
-        if matches!(self.opener.stage, Stage::Unsealing(_)) && !self.can_unseal()
+        if matches!(self.opener.stage, Stage::Unsealing { .. }) && !self.can_unseal()
             || matches!(self.opener.stage, Stage::Vouching(_)) && self.can_unseal()
         {
             self.pause_opening(0);
@@ -114,7 +123,11 @@ impl Member {
     }
 
     fn begin_scan(&mut self) {
-        let (Stage::Idle { until_us } | Stage::Scanning { until_us }) = self.opener.stage else { return };
+        let (Stage::Idle { until_us } | Stage::Scanning { until_us } | Stage::Unsealing { until_us, .. }) =
+            self.opener.stage
+        else {
+            return;
+        };
         let commits = self.opener.unopened.start..self.opener.unopened.end.min(self.finality.certified_commits());
         if commits.is_empty() || !self.is_due(until_us) {
             return;
@@ -143,9 +156,9 @@ impl Member {
             *partial = Plaintexts::default();
         }
         self.advance_opening(first);
-        if let Some(request) = scan.request.take() {
+        if let Some((request, batch)) = scan.request.take() {
             self.step.actions.push(Action::Enclave(request));
-            self.opener.stage = Stage::Unsealing(scan);
+            self.opener.stage = Stage::Unsealing { scan, batch, until_us: self.now.monotonic_us + ENCLAVE_PATIENCE_US };
         } else if scan.are_void || scan.found.is_empty() {
             self.keep_plaintexts(&scan, std::iter::repeat(None));
         } else {
@@ -153,15 +166,10 @@ impl Member {
         }
     }
 
-    pub(super) fn on_unsealed(&mut self, plaintexts: &Plaintexts) {
-        let idle = Stage::Idle { until_us: self.after_deltas(PATIENCE_DELTAS) };
-        match std::mem::replace(&mut self.opener.stage, idle) {
-            Stage::Unsealing(scan)
-                if scan.found.iter().map(|(_, count)| count).sum::<usize>() == plaintexts.count() =>
-            {
-                self.keep_plaintexts(&scan, plaintexts.iter());
-            }
-            _ => {}
+    pub(super) fn on_unsealed(&mut self, answered: Digest, plaintexts: &Plaintexts) {
+        let Stage::Unsealing { scan, batch, .. } = &self.opener.stage else { return };
+        if *batch == answered && scan.found.iter().map(|(_, count)| count).sum::<usize>() == plaintexts.count() {
+            self.keep_plaintexts(&scan.clone(), plaintexts.iter());
         }
     }
 
@@ -196,22 +204,19 @@ impl Member {
 
     pub(super) fn on_openings(&mut self, from: MemberId, first_commit: u64, openings: Vec<Arc<Opening>>) {
         if self.opener.asked_from.is_some() && !self.opener.unopened.is_empty() {
+            let openings = openings.into_iter().map(|it| (it.commit, (Digest::of("opening", &*it), it))).collect();
             self.opener.answers.insert(from, Answer { first_commit, openings });
         }
     }
 
     fn vouched(&self, commit: u64) -> Option<Arc<Opening>> {
-        let claim = |(peer, answer): (&MemberId, &Answer)| {
-            Some((*peer, Arc::clone(answer.openings.iter().find(|it| it.commit == commit)?)))
-        };
-        let claims: Vec<_> = self.opener.answers.iter().filter_map(claim).collect();
-        let backers =
-            |opening: &Opening| claims.iter().filter(|(_, it)| **it == *opening).map(|(peer, _)| *peer).collect();
-        claims
-            .iter()
-            .map(|(_, opening)| opening)
-            .find(|opening| self.config.committee().has_correct(backers(opening)))
-            .cloned()
+        let mut backers = BTreeMap::<Digest, MemberSet>::new();
+        self.opener.answers.iter().find_map(|(peer, answer)| {
+            let (digest, opening) = answer.openings.get(&commit)?;
+            let backers = backers.entry(*digest).or_default();
+            backers.insert(*peer);
+            self.config.committee().has_correct(*backers).then(|| Arc::clone(opening))
+        })
     }
 
     fn take_vouched(&mut self) {
@@ -225,8 +230,8 @@ impl Member {
             let pruned: MemberSet = pruned.map(|(peer, _)| *peer).collect();
             match self.vouched(commit) {
                 Some(opening) => self.keep_opening(opening),
-                // Readers are told that this commit is pruned.
-                None if self.config.committee().has_correct(pruned) => {}
+                // Readers are told that this commit is pruned. A member with an enclave waits for that.
+                None if !self.config.has_enclave && self.config.committee().has_correct(pruned) => {}
                 None => return,
             }
             self.advance_opening(commit + 1);

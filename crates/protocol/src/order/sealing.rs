@@ -23,13 +23,15 @@ impl Sealing {
         self.active_after.map(|_| &self.dealing)
     }
 
-    /// Returns whether this output makes the key active. A vertex's dealing was checked with its seal.
+    /// Returns whether this output makes the key active.
     pub(super) fn advance(state: &mut Option<Self>, committee: &Committee, position: Position, nodes: &[Node]) -> bool {
         if state.as_ref().is_some_and(|sealing| sealing.active_after.is_some()) {
             return false;
         }
-        for (author, signed) in
-            nodes.iter().filter_map(|it| Some((it.vertex.slot.author, SignedDealing::of(&it.vertex)?)))
+        for (author, signed) in nodes
+            .iter()
+            .filter(|it| it.has_dealing)
+            .filter_map(|it| Some((it.vertex.slot.author, SignedDealing::of(&it.vertex)?)))
         {
             let first = || Self { dealing: Arc::new(signed.dealing), dealers: MemberSet::EMPTY, active_after: None };
             state.get_or_insert_with(first).dealers.insert(author);

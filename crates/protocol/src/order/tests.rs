@@ -67,7 +67,13 @@ pub fn outputs_without(
         dag.insert(
             Digest::default(),
             None,
-            Node { vertex: vertex.clone(), ids: [].into(), payload_bytes: 0, may_hold_envelope: false },
+            Node {
+                vertex: vertex.clone(),
+                ids: [].into(),
+                payload_bytes: 0,
+                may_hold_envelope: false,
+                has_dealing: false,
+            },
         );
         if looks() || nth == vertices.len() {
             while let Some(output) = orderer.next(chain, &mut dag) {

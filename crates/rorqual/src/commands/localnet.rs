@@ -5,7 +5,7 @@ use anyhow::{Result, ensure};
 use rorqual_node::files::{GENESIS_FILE, MemberFolder, Retention, member_path, read_genesis};
 
 use crate::cluster::Cluster;
-use crate::load::{Load, random_template};
+use crate::load::{Load, Transactions, random_template};
 use crate::options::{Shape, describe_enclaves};
 use crate::signals::stop_requested;
 use crate::terminal::{print, program, quoted};
@@ -96,7 +96,7 @@ async fn watch(args: &Args, cluster: &mut Cluster, is_new: bool) -> Result<()> {
     ))?;
     if args.load > 0 {
         let nodes = cluster.members.iter().map(|member| member.node.clone()).collect();
-        Load::start(nodes, vec![random_template(LOAD_TRANSACTION_BYTES)], None, args.load, Duration::MAX);
+        Load::start(nodes, Transactions::new(vec![random_template(LOAD_TRANSACTION_BYTES)], args.load), Duration::MAX);
     }
 
     let mut running: Vec<_> = cluster.members.iter_mut().enumerate().collect();

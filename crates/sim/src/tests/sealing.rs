@@ -1,12 +1,14 @@
 //! Every member opens the same. The openings check compares each commit that one shows with what clients sealed.
 
-use rorqual_protocol::{Archive, Message};
-use rorqual_types::envelope::MARKER;
-use rorqual_types::{MemberId, MemberSet, Order};
+use rorqual_protocol::{Archive, Event, Message};
+use rorqual_types::boundary::{Request, Response};
+use rorqual_types::envelope::{MARKER, Plaintexts};
+use rorqual_types::{Digest, MemberId, MemberSet, Order};
 
 use super::quick;
 use super::script::*;
 use crate::faults::Fault;
+use crate::host::{Host, VirtualEnclave};
 use crate::world::World;
 use crate::{Behaviour, Design, Scenario, front_running};
 
@@ -17,7 +19,7 @@ fn idle(without_tee: MemberSet) -> World {
 
 /// Each member's plaintexts, over all that it shows.
 fn opened(world: &World) -> Vec<Vec<Option<Vec<u8>>>> {
-    let of = |(host, shown): (&crate::host::Host, u64)| {
+    let of = |(host, shown): (&Host, u64)| {
         let openings: Vec<_> = (0..shown).filter_map(|commit| host.disk.opening(commit)).collect();
         openings.iter().flat_map(|it| it.plaintexts.iter()).map(|it| it.map(Vec::from)).collect()
     };
@@ -140,4 +142,53 @@ fn a_front_runner_always_wins_against_plain_orders_and_by_chance_against_sealed_
     // Three standard deviations.
     let wins = front_running::wins(100, true, 0);
     assert!((35..=65).contains(&wins), "{wins}");
+}
+
+#[test]
+fn an_answer_to_another_request_is_not_taken() {
+    let mut world = idle(MemberSet::EMPTY);
+    world.run_for(1_000_000);
+    world.hosts[0].enclave_us = 5_000;
+    let envelope = world.seal(b"true").unwrap();
+    world.submit_bytes(Q, &envelope);
+    let plaintexts: Plaintexts = [Some(b"false")].into_iter().collect();
+    for _ in 0..200 {
+        world.tell(P, Event::Enclave(Response::Unsealed { batch: Digest::default(), plaintexts: plaintexts.clone() }));
+        world.run_for(1_000);
+    }
+    assert_eq!(opened(&world), vec![vec![Some(b"true".to_vec())]; 4]);
+}
+
+#[test]
+fn a_member_far_behind_with_opening_refuses_more_envelopes_and_takes_plain_ones() {
+    let mut world = idle(MemberSet::only(Z));
+    world.run_for(1_000_000);
+    world.filter(|_, _, message| drop_if(matches!(message, Message::Openings { .. })));
+    for nth in 0..100 {
+        let envelope = world.seal(&[nth]).unwrap();
+        world.submit_bytes(Z, &envelope);
+        world.run_for(50_000);
+    }
+    let accepted = world.load.accepted;
+    assert!((64..70).contains(&accepted), "{accepted}");
+    world.submit_bytes(Z, b"plain");
+    assert_eq!(world.heal_and_finish().ordered, accepted + 1);
+}
+
+#[test]
+fn a_dealing_that_a_host_has_made_is_never_chosen() {
+    let mut world = idle(MemberSet::EMPTY);
+    let (chain, host) = (world.chain.clone(), world.hosts[0].config.signer.clone());
+    // An enclave whose seed the host knows.
+    let mut own = VirtualEnclave::from_seed(&chain, [7; 32]);
+    own.handle(0, &Request::Open { genesis: chain.genesis().clone(), member: P });
+    let Response::Dealt(mut signed) = own.handle(0, &Request::Deal) else { panic!() };
+    signed.signature = host.sign(&chain.message(&signed.dealing));
+    world.correct.remove(P);
+    while world.now_us < 100_000 {
+        world.tell(P, Event::Enclave(Response::Dealt(signed.clone())));
+        world.run_for(1_000);
+    }
+    world.run_for(5_000_000);
+    assert!(world.sealing_key().is_some_and(|key| key != signed.dealing.key));
 }

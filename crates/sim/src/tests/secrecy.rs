@@ -46,11 +46,13 @@ impl Scheme for Credulous {
     }
 }
 
+type Part = (MemberId, Vec<u8>);
+
 struct Plot {
     world: World,
     envelope: Vec<u8>,
     /// Every part of the key that has crossed a link.
-    overheard: Rc<RefCell<Vec<(MemberId, Vec<u8>)>>>,
+    overheard: Rc<RefCell<Vec<Part>>>,
     /// The attempts that gave them the secret.
     leaks: Vec<&'static str>,
 }

@@ -10,7 +10,7 @@ use serde::Serialize;
 use tokio::time::interval;
 
 use crate::cluster::Cluster;
-use crate::load::{Load, due_at};
+use crate::load::{Load, Transactions, due_at};
 use crate::sealer::Sealer;
 use crate::terminal::progress_bar;
 
@@ -67,15 +67,14 @@ pub async fn measure(
 ) -> Result<Figures> {
     let largest_mb =
         |key| Some(tenths(cluster.members.iter().filter_map(|it| it.memory_kib(key)).max()? as f64 * 1024e-6));
-    let mut commits = cluster.members[0].node.commits("follow=true").await?;
     let window = WARM_UP..WARM_UP + duration;
-    let load = Load::start(
-        cluster.members.iter().map(|member| member.node.clone()).collect(),
-        templates,
-        sealer,
-        rate,
-        window.end,
-    );
+    let mut transactions = Transactions::new(templates, rate);
+    if let Some(sealer) = sealer {
+        transactions = tokio::task::spawn_blocking(move || transactions.sealed(&sealer, WARM_UP + duration)).await??;
+    }
+    let mut commits = cluster.members[0].node.commits("follow=true").await?;
+    let load =
+        Load::start(cluster.members.iter().map(|member| member.node.clone()).collect(), transactions, window.end);
     let count = |counter: &AtomicU64| counter.load(Ordering::Relaxed);
 
     let (bar, mut ticks) = (progress_bar(window.end.as_secs(), "seconds"), interval(Duration::from_millis(100)));

@@ -1,5 +1,7 @@
 //! A sealed transaction: a marker, then HPKE's encapsulated key and ciphertext. `docs/sealing.md` specifies it.
 
+mod kem;
+
 use alloc::vec::Vec;
 
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -9,8 +11,8 @@ use hpke::kem::X25519HkdfSha256;
 use hpke::rand_core::{CryptoRng, RngCore, impls};
 use hpke::{Deserializable, Kem, OpModeR, OpModeS, Serializable};
 
-use crate::Digest;
 use crate::limits::MAX_TRANSACTION_BYTES;
+use crate::{Digest, TransactionId};
 
 /// Inside the bytes that the id covers and the cipher authenticates, so the same bytes can never be ordered as plain.
 /// Its last byte is the version of this format.
@@ -22,6 +24,10 @@ pub const MAX_PLAINTEXT_BYTES: usize = MAX_TRANSACTION_BYTES - OVERHEAD_BYTES;
 
 pub fn is_envelope(transaction: &[u8]) -> bool {
     transaction.first_chunk() == Some(&MARKER)
+}
+
+pub fn batch_digest(envelopes: &[TransactionId]) -> Digest {
+    Digest::of("rorqual v1 envelopes", &envelopes)
 }
 
 fn info(genesis: &Digest) -> Vec<u8> {
@@ -65,11 +71,11 @@ impl SealingKey {
 }
 
 /// The private half, which is whole only inside an enclave.
-pub struct OpeningKey(<X25519HkdfSha256 as Kem>::PrivateKey);
+pub struct OpeningKey(kem::KeyPair);
 
 impl OpeningKey {
     pub fn derive(secret: &[u8; 32]) -> (Self, SealingKey) {
-        let (private, public) = X25519HkdfSha256::derive_keypair(secret);
+        let (private, public) = kem::Receiver::derive_keypair(secret);
         (Self(private), SealingKey(public.to_bytes().into()))
     }
 
@@ -77,7 +83,7 @@ impl OpeningKey {
     pub fn open(&self, genesis: &Digest, envelope: &[u8]) -> Option<Vec<u8>> {
         let (encapsulated, ciphertext) = envelope.strip_prefix(&MARKER)?.split_at_checked(ENCAPSULATED_BYTES)?;
         let encapsulated = Deserializable::from_bytes(encapsulated).ok()?;
-        let open = hpke::single_shot_open::<ChaCha20Poly1305, HkdfSha256, X25519HkdfSha256>;
+        let open = hpke::single_shot_open::<ChaCha20Poly1305, HkdfSha256, kem::Receiver>;
         open(&OpModeR::Base, &self.0, &encapsulated, &info(genesis), ciphertext, &MARKER)
             .ok()
             .filter(|it| !it.is_empty())
