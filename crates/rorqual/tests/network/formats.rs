@@ -15,10 +15,9 @@ use crate::harness::*;
 
 const FORMAT_1: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-1");
 
-/// The fixture is a committee of one, killed with a transaction accepted and not yet ordered.
-#[test]
-fn a_member_folder_and_a_proof_of_format_1_still_work() {
-    let (fixture, mut network) = (Path::new(FORMAT_1), Network::init());
+/// Each fixture is a committee of one.
+fn start_from(fixture: &Path) -> Network {
+    let mut network = Network::init();
     let folder = network.folder(0);
     fs::remove_dir_all(&folder).unwrap();
     assert!(Command::new("cp").arg("-R").args([&fixture.join("node-0"), &folder]).status().unwrap().success());
@@ -26,7 +25,14 @@ fn a_member_folder_and_a_proof_of_format_1_still_work() {
     edit(&folder.join("config.toml"), ":7000\"", &format!(":{}\"", network.base_port));
     edit(&folder.join("config.toml"), ":7001\"", &format!(":{}\"", network.base_port + 1));
     network.start([0]);
+    network
+}
 
+/// It was killed with a transaction accepted and not yet ordered.
+#[test]
+fn a_member_folder_and_a_proof_of_format_1_still_work() {
+    let fixture = Path::new(FORMAT_1);
+    let network = start_from(fixture);
     let (log, before) = (network.settled_log(), fs::read_to_string(fixture.join("log.jsonl")).unwrap());
     assert!(log.starts_with(&before.lines().map(|line| serde_json::from_str(line).unwrap()).collect::<Vec<Value>>()));
     assert_eq!(transactions(&log), ["first", "second", "third", "fourth", "pending"].map(str::as_bytes));
@@ -35,8 +41,20 @@ fn a_member_folder_and_a_proof_of_format_1_still_work() {
 }
 
 #[test]
-fn messages_of_wire_version_1_keep_their_meaning() {
-    let files = ["messages.txt", "messages-without-tee.txt"]
+fn a_stored_sealing_key_still_opens_what_was_sealed_to_it() {
+    let fixture = format!("{FORMAT_1}/sealed");
+    let network = start_from(Path::new(&fixture));
+    succeeds(&["submit", "--hex", "--node", &network.clients[0].url(), &format!("{fixture}/envelope.hex")], b"");
+    assert_eq!(transactions(&network.settled_log()), ["opened", "later"].map(str::as_bytes));
+    succeeds(
+        &["verify", "--genesis", &format!("{fixture}/node-0/genesis.toml"), &format!("{fixture}/sealing-key.json")],
+        b"",
+    );
+}
+
+#[test]
+fn released_messages_keep_their_meaning() {
+    let files = ["messages.txt", "messages-without-tee.txt", "sealed/messages.txt"]
         .map(|name| fs::read_to_string(format!("{FORMAT_1}/{name}")).unwrap());
     for line in files.iter().flat_map(|file| file.lines()) {
         let (kind, bytes) = line.split_once(' ').unwrap();
