@@ -9,6 +9,7 @@ use rorqual_types::TransactionId;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use crate::effects::Effects;
+use crate::meters::Samples;
 use crate::writer::Backlog;
 
 /// So that a flood of input cannot put off the next poll.
@@ -117,7 +118,7 @@ pub(crate) struct Driver {
 impl Driver {
     pub fn run(mut self) {
         let mut waiters: Vec<Waiter> = Vec::new();
-        let mut sweep_at = 64;
+        let (mut sweep_at, mut samples) = (64, Samples::default());
         loop {
             let step = self.member.poll(self.clock.now());
             self.effects.room_bytes.store(self.member.room_bytes(), Ordering::Relaxed);
@@ -127,6 +128,7 @@ impl Driver {
                     let _ = waiter.answer.send(waiter.latest);
                 }
                 sweep_at = 64.max(2 * waiters.len());
+                samples.settle(&self.member, &self.effects.meters, self.clock.now().monotonic_us);
             }
             self.effects.perform(step.actions);
             self.backlog.push(step.write);
@@ -139,13 +141,13 @@ impl Driver {
             };
             let now = self.clock.now();
             for input in [first].into_iter().chain(self.inputs.try_iter().take(MAX_INPUTS_PER_POLL)) {
-                waiters.extend(take(&mut self.member, &self.effects, now, input));
+                waiters.extend(take(&mut self.member, &self.effects, &mut samples, now, input));
             }
         }
     }
 }
 
-fn take(member: &mut Member, effects: &Effects, now: Now, input: Input) -> Option<Waiter> {
+fn take(member: &mut Member, effects: &Effects, samples: &mut Samples, now: Now, input: Input) -> Option<Waiter> {
     match input {
         Input::Event(event, _permit) => member.handle(now, event),
         Input::Ask(question) => question(member),
@@ -155,6 +157,8 @@ fn take(member: &mut Member, effects: &Effects, now: Now, input: Input) -> Optio
                 Ok(ticket) => effects.await_ticket(ticket, stored),
                 Err(error) => return stored.send(Err(error)).ok().and(None),
             }
+            effects.meters.accepted.inc_by(ids.len() as u64);
+            ids.last().inspect(|id| samples.offer(member, **id, now.monotonic_us));
             let mut waiter = Waiter { ids, ordered: 0, latest: (0, 0), answer: ordered? };
             if !waiter.is_over(member, &[]) {
                 return Some(waiter);

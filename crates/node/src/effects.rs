@@ -10,6 +10,7 @@ use tokio::sync::{oneshot, watch};
 use crate::chunks::Chunks;
 use crate::collateral::Courier;
 use crate::lock;
+use crate::meters::Meters;
 use crate::peers::{Outbox, Outboxes};
 use crate::tasks::Tasks;
 
@@ -28,6 +29,7 @@ pub(crate) struct Effects {
     pub enclave: Outbox,
     pub courier: Courier,
     pub tasks: Tasks,
+    pub meters: Meters,
     pub shown: watch::Sender<Shown>,
     /// As of the last poll.
     pub room_bytes: AtomicUsize,
@@ -35,11 +37,12 @@ pub(crate) struct Effects {
 }
 
 impl Effects {
-    pub fn new(members: usize, shown: Shown, courier: Courier) -> Self {
+    pub fn new(members: usize, shown: Shown, courier: Courier, meters: Meters) -> Self {
         Self {
             peers: Outboxes::new(members),
             enclave: Outbox::default(),
             courier,
+            meters,
             tasks: Tasks::new(members),
             shown: watch::Sender::new(shown),
             room_bytes: AtomicUsize::new(usize::MAX),

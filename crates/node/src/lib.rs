@@ -9,6 +9,7 @@ mod driver;
 mod effects;
 mod enclave_link;
 pub mod files;
+mod meters;
 mod options;
 mod peers;
 mod run;

@@ -18,6 +18,7 @@ use crate::collateral::{self, Courier, Keeper};
 use crate::driver::{Clock, Driver, Inputs};
 use crate::effects::{Effects, Shown};
 use crate::files::{CONFIG_FILE, GENESIS_FILE, MemberFolder};
+use crate::meters::Meters;
 use crate::writer::Backlog;
 use crate::{EnclaveSource, RunOptions, api, enclave_link, peers, tasks, writer};
 
@@ -80,7 +81,8 @@ pub async fn run(folder: MemberFolder, options: RunOptions, stop: impl Future<Ou
     }
 
     let (courier, reports) = Courier::new();
-    let (effects, backlog) = (Arc::new(Effects::new(size, shown, courier)), Arc::new(Backlog::default()));
+    let (effects, backlog) =
+        (Arc::new(Effects::new(size, shown, courier, Meters::new()?)), Arc::new(Backlog::default()));
     let (inputs, received) = Inputs::channel();
     let (report_failure, failure) = oneshot::channel();
     let driver =

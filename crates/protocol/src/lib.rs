@@ -37,5 +37,5 @@ pub use record::Record;
 pub use scan::Scan;
 pub use step::{Action, Event, Halt, Now, Step, Ticket, Write};
 pub use task::{Archive, Outcome, Task};
-pub use view::{Activity, LateEvidence, Lateness, PeerView, TransactionState, View};
+pub use view::{Activity, LateEvidence, Lateness, PeerView, TransactionState, VertexView, View};
 pub use window::{Window, window_start};

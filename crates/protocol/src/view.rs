@@ -1,7 +1,7 @@
 //! What a member shows its operator and its clients.
 
 use rorqual_types::boundary::Platform;
-use rorqual_types::{MemberId, MemberSet, Position, Round, Term};
+use rorqual_types::{MemberId, MemberSet, Position, Round, Slot, Term};
 
 use crate::Halt;
 
@@ -75,4 +75,14 @@ pub enum TransactionState {
         commit: u64,
         position: u32,
     },
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct VertexView {
+    pub slot: Slot,
+    /// The authors of the next round's vertices that have a strong edge to it.
+    pub votes: MemberSet,
+    pub is_delivered: bool,
+    /// By the present reputation.
+    pub is_first_anchor: bool,
 }

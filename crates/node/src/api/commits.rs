@@ -18,9 +18,11 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::spawn_blocking;
 
 use super::commit::{BINARY_COMMITS_V1, BINARY_COMMITS_V2, Commit, JSON_LINES};
+use super::model::ErrorBody;
 use super::{Api, ApiError, Finality};
 
-#[derive(Deserialize)]
+#[derive(Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
 pub(super) struct Range {
     #[serde(default)]
     from: u64,
@@ -45,6 +47,21 @@ struct Cursor {
     sending: Option<(Box<dyn Iterator<Item = Bytes> + Send>, OwnedSemaphorePermit)>,
 }
 
+/// The log
+#[utoipa::path(
+    get,
+    path = "/v1/commits",
+    operation_id = "commits",
+    params(Range),
+    responses(
+        (status = 200, description = "One commit a line, or a binary form, as docs/api.md gives them", content(
+            (String = "application/x-ndjson"),
+            (String = "application/vnd.rorqual.commits.v2"),
+            (String = "application/vnd.rorqual.commits.v1"),
+        )),
+        (status = "default", description = "Names the cause", body = ErrorBody),
+    ),
+)]
 pub(super) async fn stream(
     State(api): State<Arc<Api>>,
     query: Result<Query<Range>, QueryRejection>,

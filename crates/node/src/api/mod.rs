@@ -2,7 +2,9 @@
 
 pub mod commit;
 mod commits;
+mod dashboard;
 mod error;
+mod metrics;
 pub mod model;
 pub mod proof;
 mod sealing;
@@ -13,13 +15,17 @@ mod transactions;
 
 use std::sync::Arc;
 
-use axum::Router;
 use axum::http::StatusCode;
-use axum::routing::{get, post};
-use rorqual_protocol::{Config, Member};
+use axum::routing::get;
+use axum::{Json, Router};
+use rorqual_protocol::{Archive, Config, Member};
 use rorqual_store::Reader;
+use rorqual_types::commit::CommitHeader;
 use serde::Deserialize;
 use tokio::sync::Semaphore;
+use utoipa::{OpenApi, ToSchema};
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
 
 pub(crate) use server::serve;
 
@@ -32,6 +38,13 @@ const BODY_BUDGET_BYTES: usize = 96 << 20;
 /// Of commits that are being written to readers.
 const READER_BUDGET_BYTES: usize = 96 << 20;
 
+#[derive(OpenApi)]
+#[openapi(
+    info(title = "Rorqual", description = "Any member takes any request. Bytes in JSON are lower-case hex."),
+    components(schemas(Finality))
+)]
+struct Description;
+
 pub(crate) struct Api {
     config: Config,
     reader: Reader,
@@ -41,7 +54,7 @@ pub(crate) struct Api {
     reader_budget: Arc<Semaphore>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 enum Finality {
     #[default]
@@ -64,17 +77,22 @@ impl Api {
     }
 
     fn router(self: Arc<Self>) -> Router {
-        Router::new()
-            .route("/v1/transactions", post(submit::transaction))
-            .route("/v1/batches", post(submit::batch))
-            .route("/v1/transactions/{id}", get(transactions::status))
-            .route("/v1/transactions/{id}/proof", get(transactions::proof))
-            .route("/v1/commits", get(commits::stream))
-            .route("/v1/sealing-key", get(sealing::key))
-            .route("/v1/status", get(status::status))
-            .route("/v1/evidence", get(status::evidence))
-            .route("/healthz", get(status::health))
-            .route("/readyz", get(status::readiness))
+        let (router, description) = OpenApiRouter::with_openapi(Description::openapi())
+            .routes(routes!(submit::transaction))
+            .routes(routes!(submit::batch))
+            .routes(routes!(transactions::status))
+            .routes(routes!(transactions::proof))
+            .routes(routes!(commits::stream))
+            .routes(routes!(sealing::key))
+            .routes(routes!(status::status))
+            .routes(routes!(status::evidence))
+            .routes(routes!(status::health))
+            .routes(routes!(status::readiness))
+            .routes(routes!(metrics::metrics))
+            .split_for_parts();
+        router
+            .route("/openapi.json", get(move || std::future::ready(Json(description.clone()))))
+            .merge(dashboard::routes())
             .fallback(async || ApiError::new(StatusCode::NOT_FOUND, "there is no such route; start from /v1/status"))
             .method_not_allowed_fallback(async || {
                 ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "this route takes another method")
@@ -91,6 +109,18 @@ impl Api {
         question: impl FnOnce(&Member) -> T + Send + 'static,
     ) -> Result<T, ApiError> {
         self.inputs.ask(question).await.ok_or_else(ApiError::stopping)
+    }
+
+    fn too_many(&self, message: String) -> ApiError {
+        self.effects.meters.refused.inc();
+        ApiError::new(StatusCode::TOO_MANY_REQUESTS, message)
+    }
+
+    /// Those that are kept, of the last `count` below `commits`.
+    async fn last_headers(&self, commits: u64, count: u64) -> Result<Vec<CommitHeader>, ApiError> {
+        let (reader, indices) = (self.reader.clone(), commits.saturating_sub(count)..commits);
+        let read = move || indices.filter_map(|index| Archive::header(&reader, index)).collect();
+        tokio::task::spawn_blocking(read).await.map_err(|_| ApiError::stopping())
     }
 
     /// Waits until a commit is on disk, with this finality.

@@ -1,18 +1,20 @@
 //! The JSON objects that the API sends.
 
-use rorqual_types::{Digest, Round, Term, TransactionId};
+use rorqual_types::{Digest, TransactionId};
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 /// The body of every error.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct ErrorBody {
     pub error: String,
 }
 
 /// Answers `POST /v1/transactions`. It has a commit and a position if the client waited.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Submitted {
     #[serde(with = "hex_digest")]
+    #[schema(value_type = String)]
     pub id: TransactionId,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub commit: Option<u64>,
@@ -21,12 +23,12 @@ pub struct Submitted {
 }
 
 /// Answers `POST /v1/batches`.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Accepted {
     pub accepted: usize,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Progress {
     Pending,
@@ -35,7 +37,7 @@ pub enum Progress {
 }
 
 /// Answers `GET /v1/transactions/ID`.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct TransactionStatus {
     pub status: Progress,
     pub commit: Option<u64>,
@@ -43,11 +45,11 @@ pub struct TransactionStatus {
 }
 
 /// Answers `GET /v1/status`.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Status {
     pub member: u16,
-    pub term: Term,
-    pub round: Round,
+    pub term: u32,
+    pub round: u64,
     pub commits: u64,
     pub certified_commits: u64,
     /// Commits before this one are pruned.
@@ -62,6 +64,7 @@ pub struct Status {
     /// The first damage that a read of the store has met.
     pub damage: Option<String>,
     #[serde(with = "hex_digest")]
+    #[schema(value_type = String)]
     pub genesis: Digest,
     /// These two are empty from a member whose version has only the defaults.
     #[serde(default)]
@@ -74,7 +77,7 @@ pub struct Status {
     pub members: Vec<MemberStatus>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct CollateralStatus {
     /// Unix time. `None` if the evidence does not verify with it.
     pub expires_ms: Option<u64>,
@@ -82,14 +85,14 @@ pub struct CollateralStatus {
     pub warning: Option<String>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Mempool {
     pub transactions: usize,
     pub bytes: usize,
 }
 
 /// One member as the member that answers sees it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct MemberStatus {
     pub member: u16,
     pub connected: bool,
@@ -97,36 +100,36 @@ pub struct MemberStatus {
     pub enclave: String,
     pub key_refusal: Option<String>,
     /// Of its latest vertex.
-    pub term: Option<Term>,
-    pub round: Option<Round>,
+    pub term: Option<u32>,
+    pub round: Option<u64>,
     pub anchor: bool,
     pub late: Option<Late>,
     pub equivocated: Option<Equivocated>,
 }
 
 /// Where its host first signed two vertices for one slot. At most one of them is ordered.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Equivocated {
-    pub term: Term,
-    pub round: Round,
+    pub term: u32,
+    pub round: u64,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Late {
     /// Unix time at which the present run of marks began.
     pub since_ms: u64,
     /// Of the latest mark.
-    pub term: Term,
-    pub round: Round,
+    pub term: u32,
+    pub round: u64,
     #[serde(flatten)]
     pub evidence: Evidence,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(tag = "evidence", rename_all = "snake_case")]
 pub enum Evidence {
     /// Its own enclave says so, in the header of this vertex.
-    EnclaveMark { header_term: Term, header_round: Round },
+    EnclaveMark { header_term: u32, header_round: u64 },
     /// These members sent Delay messages about it.
     DelayMessages { from: Vec<u16> },
 }

@@ -9,20 +9,23 @@ use rorqual_protocol::CertifiedCheckpoint;
 use rorqual_protocol::message::Equivocation;
 use rorqual_types::commit::{Certificate, CommitHeader, IDS_PER_LEAF, Tip, ids_leaves};
 use rorqual_types::envelope::SealingKey;
-use rorqual_types::{Chain, Digest, Round, Term, TransactionId, codec, merkle};
+use rorqual_types::{Chain, Digest, TransactionId, codec, merkle};
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use super::model::hex_digest;
 use crate::files::text::parse_hex;
 
 const VERSION: u32 = 1;
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Proof {
     pub version: u32,
     #[serde(with = "hex_digest")]
+    #[schema(value_type = String)]
     pub genesis: Digest,
     #[serde(with = "hex_digest")]
+    #[schema(value_type = String)]
     pub id: TransactionId,
     pub commit: u64,
     pub position: u32,
@@ -80,14 +83,15 @@ impl Proof {
 }
 
 /// One member's certified enclave key has signed two vertices for one round.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct BrokenEnclave {
     pub version: u32,
     #[serde(with = "hex_digest")]
+    #[schema(value_type = String)]
     pub genesis: Digest,
     pub member: u16,
-    pub term: Term,
-    pub round: Round,
+    pub term: u32,
+    pub round: u64,
     pub equivocation: String,
 }
 
@@ -108,10 +112,11 @@ impl BrokenEnclave {
 }
 
 /// The chain's sealing key, in a checkpoint that n−f members have signed.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct SealingKeyProof {
     pub version: u32,
     #[serde(with = "hex_digest")]
+    #[schema(value_type = String)]
     pub genesis: Digest,
     pub public_key: String,
     pub checkpoint: String,

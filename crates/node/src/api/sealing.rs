@@ -7,9 +7,20 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use rorqual_protocol::Member;
 
+use super::model::ErrorBody;
 use super::proof::SealingKeyProof;
 use super::{Api, ApiError};
 
+/// The key to seal transactions to
+#[utoipa::path(
+    get,
+    path = "/v1/sealing-key",
+    operation_id = "sealing_key",
+    responses(
+        (status = 200, description = "Check it with `rorqual verify`", body = SealingKeyProof),
+        (status = "default", description = "Names the cause", body = ErrorBody),
+    ),
+)]
 pub(super) async fn key(State(api): State<Arc<Api>>) -> Result<Json<SealingKeyProof>, ApiError> {
     let chain = &api.config.chain;
     if !chain.genesis().broadcast().uses_enclaves() {

@@ -9,37 +9,52 @@ use rorqual_enclave::SOFTWARE_WARNING;
 use rorqual_protocol::{Activity, Halt, LateEvidence, Lateness, Member, PeerView};
 use rorqual_types::boundary::Platform;
 
-use super::model::{Equivocated, Evidence, Late, MemberStatus, Mempool, Status};
+use super::model::{Equivocated, ErrorBody, Evidence, Late, MemberStatus, Mempool, Status};
 use super::proof::BrokenEnclave;
 use super::{Api, ApiError, Finality};
 use crate::lock;
 use crate::run::TEST_ROOTS_WARNING;
 
+/// This member, and its view of the others
+#[utoipa::path(
+    get,
+    path = "/v1/status",
+    responses(
+        (status = 200, description = "Its state now", body = Status),
+        (status = "default", description = "Names the cause", body = ErrorBody),
+    ),
+)]
 pub(super) async fn status(State(api): State<Arc<Api>>) -> Result<Json<Status>, ApiError> {
-    let (view, shown) = (api.ask(Member::view).await?, api.shown());
-    let warning = match view.enclave {
-        Some(Platform::Software) => Some(SOFTWARE_WARNING),
-        _ => api.config.chain.genesis().has_test_roots().then_some(TEST_ROOTS_WARNING),
-    };
-    Ok(Json(Status {
-        member: view.member.0,
-        term: view.term,
-        round: view.round,
-        commits: shown.commits(Finality::Ordered),
-        certified_commits: shown.certified,
-        first_commit: api.reader.log().first,
-        enclave: platform_name(view.enclave),
-        warning: warning.map(String::from),
-        collateral: lock(&api.effects.courier.status).clone(),
-        state: describe(&view.activity).0.into(),
-        halted: shown.halt.map(|halt| halt.to_string()),
-        damage: api.reader.damage(),
-        broadcast: api.config.chain.genesis().broadcast().name().into(),
-        order: api.config.chain.genesis().order().name().into(),
-        genesis: api.config.chain.hash(),
-        mempool: Mempool { transactions: view.mempool_transactions, bytes: view.mempool_bytes },
-        members: view.members.into_iter().map(member_status).collect(),
-    }))
+    api.status().await.map(Json)
+}
+
+impl Api {
+    pub(super) async fn status(&self) -> Result<Status, ApiError> {
+        let (view, shown) = (self.ask(Member::view).await?, self.shown());
+        let warning = match view.enclave {
+            Some(Platform::Software) => Some(SOFTWARE_WARNING),
+            _ => self.config.chain.genesis().has_test_roots().then_some(TEST_ROOTS_WARNING),
+        };
+        Ok(Status {
+            member: view.member.0,
+            term: view.term,
+            round: view.round,
+            commits: shown.commits(Finality::Ordered),
+            certified_commits: shown.certified,
+            first_commit: self.reader.log().first,
+            enclave: platform_name(view.enclave),
+            warning: warning.map(String::from),
+            collateral: lock(&self.effects.courier.status).clone(),
+            state: describe(&view.activity).0.into(),
+            halted: shown.halt.map(|halt| halt.to_string()),
+            damage: self.reader.damage(),
+            broadcast: self.config.chain.genesis().broadcast().name().into(),
+            order: self.config.chain.genesis().order().name().into(),
+            genesis: self.config.chain.hash(),
+            mempool: Mempool { transactions: view.mempool_transactions, bytes: view.mempool_bytes },
+            members: view.members.into_iter().map(member_status).collect(),
+        })
+    }
 }
 
 fn platform_name(platform: Option<Platform>) -> String {
@@ -86,10 +101,28 @@ fn member_status(peer: PeerView) -> MemberStatus {
     }
 }
 
+/// Whether the process lives
+#[utoipa::path(
+    get,
+    path = "/healthz",
+    responses(
+        (status = 200, description = "It does", body = String),
+        (status = "default", description = "Names the cause", body = ErrorBody),
+    ),
+)]
 pub(super) async fn health() -> &'static str {
     "ok\n"
 }
 
+/// Whether this member is caught up and signing
+#[utoipa::path(
+    get,
+    path = "/readyz",
+    responses(
+        (status = 200, description = "It is", body = String),
+        (status = "default", description = "Names the cause", body = ErrorBody),
+    ),
+)]
 pub(super) async fn readiness(State(api): State<Arc<Api>>) -> Result<&'static str, ApiError> {
     match api.ask(|member| member.view().activity).await? {
         Activity::Signing => Ok("ready\n"),
@@ -97,6 +130,15 @@ pub(super) async fn readiness(State(api): State<Arc<Api>>) -> Result<&'static st
     }
 }
 
+/// Proof of a broken enclave
+#[utoipa::path(
+    get,
+    path = "/v1/evidence",
+    responses(
+        (status = 200, description = "For `rorqual verify`", body = BrokenEnclave),
+        (status = "default", description = "Names the cause", body = ErrorBody),
+    ),
+)]
 pub(super) async fn evidence(State(api): State<Arc<Api>>) -> Result<Json<BrokenEnclave>, ApiError> {
     match api.shown().halt {
         Some(Halt::BrokenEnclave(proof)) => Ok(Json(BrokenEnclave::new(api.config.chain.hash(), &proof))),

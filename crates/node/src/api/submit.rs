@@ -18,7 +18,7 @@ use serde::Deserialize;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 use tokio::time::timeout;
 
-use super::model::{Accepted, Submitted};
+use super::model::{Accepted, ErrorBody, Submitted};
 use super::{Api, ApiError, BODY_BUDGET_BYTES, Finality};
 use crate::driver::{Input, Place};
 
@@ -31,6 +31,18 @@ pub(super) struct Wait {
     wait: Option<Finality>,
 }
 
+/// Send one transaction
+#[utoipa::path(
+    post,
+    path = "/v1/transactions",
+    params(("wait" = Option<Finality>, Query, description = "Answer only once it is this far")),
+    request_body(content = String, content_type = "application/octet-stream"),
+    responses(
+        (status = 202, description = "It is on disk, and will be ordered", body = Submitted),
+        (status = 200, description = "It is as far as was asked", body = Submitted),
+        (status = "default", description = "Names the cause", body = ErrorBody),
+    ),
+)]
 pub(super) async fn transaction(
     State(api): State<Arc<Api>>,
     query: Result<Query<Wait>, QueryRejection>,
@@ -48,6 +60,18 @@ pub(super) async fn transaction(
     Ok((status(place), Json(Submitted { id, commit: place.map(|it| it.0), position: place.map(|it| it.1) })))
 }
 
+/// Send transactions, each after its length as 4 big-endian bytes
+#[utoipa::path(
+    post,
+    path = "/v1/batches",
+    params(("wait" = Option<Finality>, Query, description = "Answer only once it is this far")),
+    request_body(content = String, content_type = "application/octet-stream"),
+    responses(
+        (status = 202, description = "All are on disk, and will be ordered", body = Accepted),
+        (status = 200, description = "All are as far as was asked", body = Accepted),
+        (status = "default", description = "Names the cause", body = ErrorBody),
+    ),
+)]
 pub(super) async fn batch(
     State(api): State<Arc<Api>>,
     query: Result<Query<Wait>, QueryRejection>,
@@ -80,9 +104,7 @@ fn refuse(api: &Api, error: SubmitError) -> ApiError {
     match (error, api.shown().halt) {
         (_, Some(halt)) => ApiError::halted(&halt),
         (SubmitError::Halted, None) => ApiError::unavailable(error.to_string()),
-        (SubmitError::Full { .. } | SubmitError::BehindWithOpening, None) => {
-            ApiError::new(StatusCode::TOO_MANY_REQUESTS, error.to_string())
-        }
+        (SubmitError::Full { .. } | SubmitError::BehindWithOpening, None) => api.too_many(error.to_string()),
     }
 }
 
@@ -112,8 +134,7 @@ async fn read(
                 (Err(_), _) => {
                     let message =
                         format!("too many requests are being read at once; the limit is {BODY_BUDGET_BYTES} bytes");
-                    (refusal, bytes, permit) =
-                        (Some(ApiError::new(StatusCode::TOO_MANY_REQUESTS, message)), Vec::new(), None);
+                    (refusal, bytes, permit) = (Some(api.too_many(message)), Vec::new(), None);
                     continue;
                 }
             }

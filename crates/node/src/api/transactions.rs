@@ -13,7 +13,7 @@ use rorqual_types::{Digest, TransactionId};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
-use super::model::{Progress, TransactionStatus};
+use super::model::{ErrorBody, Progress, TransactionStatus};
 use super::proof::Proof;
 use super::{Api, ApiError, Finality};
 use crate::files::text::parse_hex;
@@ -36,6 +36,17 @@ async fn look_up(
     Ok((id, state))
 }
 
+/// Where a transaction is
+#[utoipa::path(
+    get,
+    path = "/v1/transactions/{id}",
+    operation_id = "transaction_status",
+    params(("id" = String, Path, description = "The SHA-256 of the transaction")),
+    responses(
+        (status = 200, description = "It is pending here, or in the duplicate window", body = TransactionStatus),
+        (status = "default", description = "Names the cause", body = ErrorBody),
+    ),
+)]
 pub(super) async fn status(
     State(api): State<Arc<Api>>,
     id: Result<Path<String>, PathRejection>,
@@ -50,6 +61,16 @@ pub(super) async fn status(
     }))
 }
 
+/// Proof that a transaction is certified
+#[utoipa::path(
+    get,
+    path = "/v1/transactions/{id}/proof",
+    params(("id" = String, Path, description = "The SHA-256 of the transaction")),
+    responses(
+        (status = 200, description = "For `rorqual verify`", body = Proof),
+        (status = "default", description = "Names the cause", body = ErrorBody),
+    ),
+)]
 pub(super) async fn proof(
     State(api): State<Arc<Api>>,
     id: Result<Path<String>, PathRejection>,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rorqual_types::{Digest, MemberId, MemberSet, Position, Slot, TransactionId};
 
 use super::Member;
-use crate::{Activity, CertifiedCheckpoint, PeerView, TransactionState, View};
+use crate::{Activity, CertifiedCheckpoint, PeerView, TransactionState, VertexView, View};
 
 /// A member whose output trails a correct peer's by more than this is catching up.
 const BEHIND_ROUNDS: u64 = 64;
@@ -30,6 +30,20 @@ impl Member {
             mempool_bytes: self.mempool.bytes(),
             members: self.config.committee().members().map(|member| self.peer_view(member)).collect(),
         }
+    }
+
+    /// The vertices of the highest rounds, in ascending order.
+    pub fn recent_vertices(&self, rounds: usize) -> Vec<VertexView> {
+        let mut rounds: Vec<_> = self.dag.rounds(..).rev().take(rounds).collect();
+        rounds.reverse();
+        let slots = rounds.into_iter().flat_map(|(position, held)| held.iter().map(move |author| position.of(author)));
+        let view = |slot: Slot| VertexView {
+            slot,
+            votes: self.dag.votes(slot),
+            is_delivered: self.dag.node(slot).is_none(),
+            is_first_anchor: self.first_anchor(slot.position) == Some(slot.author),
+        };
+        slots.map(view).collect()
     }
 
     /// The proof of the sealing key, once there is one.

@@ -92,6 +92,7 @@ async fn watch(args: &Args, cluster: &mut Cluster, is_new: bool) -> Result<()> {
          curl -d hello '{first}/v1/transactions?wait=certified'\n  \
          {program} tail --node {last} --follow\n  \
          {program} status --node {first}\n\n\
+         Or watch it in a browser, at {first}/ (best with --load 1000).\n\
          Ctrl-C stops them all."
     ))?;
     if args.load > 0 {

@@ -3,6 +3,7 @@
 mod attest;
 mod bench;
 mod compare;
+mod completions;
 mod enclave;
 mod init;
 mod localnet;
@@ -42,6 +43,8 @@ pub enum Command {
     Compare(compare::Args),
     /// Measure real members on this machine under a fixed load
     Bench(bench::Args),
+    /// Print completions for a shell, as in `source <(rorqual completions bash)`
+    Completions(completions::Args),
 }
 
 impl Command {
@@ -59,6 +62,7 @@ impl Command {
             Self::Sim(args) => sim::run(args),
             Self::Compare(args) => compare::run(args),
             Self::Bench(args) => block_on(bench::run(args)),
+            Self::Completions(args) => completions::run(args),
         }
     }
 }

@@ -23,9 +23,20 @@ pub struct Args {
     /// Run although the genesis trusts a test root, with which anyone can pose as TEE hardware
     #[arg(long)]
     allow_test_roots: bool,
+    /// How to write the log, on standard error
+    #[arg(long, value_enum, default_value_t)]
+    log_format: LogFormat,
     /// End when standard input closes
     #[arg(long, hide = true)]
     end_with_stdin: bool,
+}
+
+#[derive(Clone, Copy, Default, clap::ValueEnum)]
+enum LogFormat {
+    #[default]
+    Text,
+    /// One object a line, with timestamp, level and message
+    Json,
 }
 
 fn parse_dial(text: &str) -> Result<(MemberId, String)> {
@@ -35,7 +46,11 @@ fn parse_dial(text: &str) -> Result<(MemberId, String)> {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    tracing_subscriber::fmt().with_writer(io::stderr).with_target(false).log_internal_errors(false).init();
+    let log = tracing_subscriber::fmt().with_writer(io::stderr).with_target(false).log_internal_errors(false);
+    match args.log_format {
+        LogFormat::Text => log.init(),
+        LogFormat::Json => log.json().flatten_event(true).init(),
+    }
     // A member with a dead thread must not seem to live.
     let report = panic::take_hook();
     panic::set_hook(Box::new(move |panic| {

@@ -12,5 +12,6 @@ mod harness;
 mod links;
 #[cfg(target_os = "linux")]
 mod namespaces;
+mod observing;
 mod restarts;
 mod sealing;

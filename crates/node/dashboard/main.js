@@ -1,0 +1,90 @@
+// Keeps the page up to date with the member that serves it.
+
+import { drawDag } from "./dag.js";
+import { ask, element, textElement } from "./page.js";
+import { submit } from "./submit.js";
+
+/**
+ * @typedef {{member: number, enclave: string, round: number?, connected: boolean, key_refusal: string?,
+ *   late: {since_ms: number}?, equivocated: object?}} Member
+ * @typedef {{member: number, state: string, term: number, certified_commits: number, members: Member[],
+ *   halted: string?, damage: string?, warning: string?}} Status
+ * @typedef {{status: Status, vertices: import("./dag.js").Vertex[], commits: import("./dag.js").Commit[],
+ *   ordered: number, timed: number, timed_seconds: number}} State
+ */
+
+const REFRESH_MS = 250;
+const RATE_WINDOW_MS = 3000;
+
+/** @type {{atMs: number, state: State}[]} */
+const recent = [];
+let isPaused = false;
+
+/** @param {string} id @param {string} text @returns {void} */
+function show(id, text) {
+  if (element(id).textContent !== text) element(id).textContent = text;
+}
+
+/** @param {Member} member @returns {string} */
+function describe({ connected, key_refusal, late, equivocated }) {
+  const faults = [
+    !connected && "no link",
+    late && `late since ${new Date(late.since_ms).toLocaleTimeString()}`,
+    key_refusal && `key refused: ${key_refusal}`,
+    equivocated && "signed two vertices for a round",
+  ];
+  return faults.filter(Boolean).join(", ") || "on time";
+}
+
+/** @param {State} state @returns {void} */
+function showRates(state) {
+  const atMs = performance.now();
+  // A member that has restarted times from zero.
+  if (recent.some((earlier) => earlier.state.timed > state.timed)) recent.length = 0;
+  while (recent.length > 1 && recent[0].atMs < atMs - RATE_WINDOW_MS) recent.shift();
+  const first = recent.at(0);
+  recent.push({ atMs, state });
+  if (!first) return;
+  const timed = state.timed - first.state.timed;
+  show("throughput", Math.round(((state.ordered - first.state.ordered) * 1000) / (atMs - first.atMs)).toLocaleString());
+  show("latency", timed ? `${(((state.timed_seconds - first.state.timed_seconds) * 1000) / timed).toFixed(1)} ms` : "–");
+}
+
+/** @param {State} state @returns {void} */
+function render({ status, vertices, commits, ordered }) {
+  show("identity", `Member ${status.member} of ${status.members.length}, term ${status.term}: ${status.state.replace("_", " ")}`);
+  const warning = status.halted ?? status.damage ?? status.warning;
+  show("warning", warning ? `Warning: ${warning}` : "");
+  show("commits", status.certified_commits.toLocaleString());
+  show("ordered", ordered.toLocaleString());
+  const rows = status.members.map((member) => {
+    const row = document.createElement("tr");
+    row.append(...[member.member, member.enclave, member.round ?? "–", describe(member)].map((it) => textElement("td", String(it))));
+    return row;
+  });
+  element("members").replaceChildren(...rows);
+  if (!isPaused) drawDag(element("dag"), vertices, commits, status.members.length, status.certified_commits);
+}
+
+/** @returns {Promise<void>} */
+async function refresh() {
+  try {
+    /** @type {State} */
+    const state = await ask("dashboard/state", { signal: AbortSignal.timeout(5000) });
+    render(state);
+    showRates(state);
+  } catch {
+    show("warning", "This member does not answer, so the page shows what it last said.");
+  }
+  setTimeout(refresh, REFRESH_MS);
+}
+
+element("pause").addEventListener("click", () => {
+  isPaused = !isPaused;
+  show("pause", isPaused ? "Resume" : "Pause");
+});
+element("submit").addEventListener("submit", (event) => {
+  event.preventDefault();
+  void submit(/** @type {HTMLInputElement} */ (element("transaction")).value);
+});
+void refresh();

@@ -1,0 +1,19 @@
+// Everything reaches the page as text, and never as markup.
+
+/** @param {string} id @returns {HTMLElement} */
+export function element(id) {
+  return /** @type {HTMLElement} */ (document.getElementById(id));
+}
+
+/** @param {string} tag @param {string} text @returns {HTMLElement} */
+export function textElement(tag, text) {
+  return Object.assign(document.createElement(tag), { textContent: text });
+}
+
+/** Throws the member's own error. @param {string} path @param {RequestInit} [options] @returns {Promise<any>} */
+export async function ask(path, options) {
+  const answer = await fetch(path, options);
+  const body = await answer.json();
+  if (!answer.ok) throw new Error(body.error);
+  return body;
+}

@@ -1,0 +1,98 @@
+//! `GET /metrics`.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::http::{HeaderName, StatusCode, header};
+use prometheus::core::Collector;
+use prometheus::{Gauge, GaugeVec, IntCounter, Opts, Registry, TEXT_FORMAT, TextEncoder};
+
+use super::model::{MemberStatus, Status};
+use super::{Api, ApiError};
+use crate::meters::Meters;
+
+/// Prometheus metrics
+#[utoipa::path(get, path = "/metrics", responses((status = 200, description = "Prometheus text", body = String)))]
+pub(super) async fn metrics(
+    State(api): State<Arc<Api>>,
+) -> Result<([(HeaderName, &'static str); 1], String), ApiError> {
+    let status = api.status().await?;
+    let ordered = api.last_headers(status.commits, 1).await?.last().map_or(0, |it| it.transactions_through());
+    let text = render(&status, ordered, &api.effects.meters);
+    let text = text.map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))?;
+    Ok(([(header::CONTENT_TYPE, TEXT_FORMAT)], text))
+}
+
+struct Page(Registry);
+
+impl Page {
+    fn add(&self, metric: impl Collector + 'static) -> prometheus::Result<()> {
+        self.0.register(Box::new(metric))
+    }
+
+    fn counter(&self, name: &str, help: &str, value: u64) -> prometheus::Result<()> {
+        let counter = IntCounter::new(name, help)?;
+        counter.inc_by(value);
+        self.add(counter)
+    }
+
+    fn gauge(&self, name: &str, help: &str, value: u64) -> prometheus::Result<()> {
+        let gauge = Gauge::new(name, help)?;
+        gauge.set(value as f64);
+        self.add(gauge)
+    }
+
+    fn by_member(
+        &self,
+        name: &str,
+        help: &str,
+        status: &Status,
+        holds: fn(&MemberStatus) -> bool,
+    ) -> prometheus::Result<()> {
+        let gauges = GaugeVec::new(Opts::new(name, help), &["member"])?;
+        status.members.iter().for_each(|it| gauges.with_label_values(&[it.member.to_string()]).set(holds(it).into()));
+        self.add(gauges)
+    }
+}
+
+fn render(status: &Status, ordered: u64, meters: &Meters) -> prometheus::Result<String> {
+    let page = Page(Registry::new());
+    page.add(meters.accepted.clone())?;
+    page.add(meters.refused.clone())?;
+    page.add(meters.latency.clone())?;
+    page.counter("rorqual_ordered_transactions_total", "In the log, since the genesis.", ordered)?;
+    page.counter("rorqual_commits_total", "In the log, since the genesis.", status.commits)?;
+    page.counter("rorqual_certified_commits_total", "Of those, signed by a quorum.", status.certified_commits)?;
+    page.gauge("rorqual_first_commit", "Earlier commits are pruned.", status.first_commit)?;
+    page.gauge("rorqual_term", "The term that this member is in.", status.term.into())?;
+    page.gauge("rorqual_round", "Its round in that term.", status.round)?;
+    page.gauge("rorqual_mempool_transactions", "Accepted and not yet ordered.", status.mempool.transactions as u64)?;
+    page.gauge("rorqual_mempool_bytes", "The memory that those take.", status.mempool.bytes as u64)?;
+    page.gauge("rorqual_ready", "1 while it is caught up and signing.", (status.state == "signing").into())?;
+    page.gauge("rorqual_halted", "1 if it has stopped for good.", status.halted.is_some().into())?;
+    page.gauge("rorqual_store_damaged", "1 if a read has met damage.", status.damage.is_some().into())?;
+    let needs_collateral = status.collateral.as_ref().is_some_and(|it| it.warning.is_some());
+    page.gauge(
+        "rorqual_collateral_warning",
+        "1 if its enclave's collateral needs attention.",
+        needs_collateral.into(),
+    )?;
+    page.by_member("rorqual_member_connected", "1 if this member has a link to it.", status, |it| it.connected)?;
+    page.by_member("rorqual_member_late", "1 while it is marked late.", status, |it| it.late.is_some())?;
+    page.by_member("rorqual_member_key_refused", "1 if its evidence was refused.", status, |it| {
+        it.key_refusal.is_some()
+    })?;
+    page.by_member("rorqual_member_equivocated", "1 if its host signed twice.", status, |it| it.equivocated.is_some())?;
+
+    let labels = [
+        ("genesis", status.genesis.to_string()),
+        ("enclave", status.enclave.clone()),
+        ("version", env!("CARGO_PKG_VERSION").into()),
+    ];
+    let options =
+        Opts::new("rorqual_info", "Always 1.").const_labels(labels.map(|(name, value)| (name.into(), value)).into());
+    let info = Gauge::with_opts(options)?;
+    info.set(1.0);
+    page.add(info)?;
+    TextEncoder::new().encode_to_string(&page.0.gather())
+}

@@ -1,0 +1,47 @@
+// Uses the dashboard of a network under load whose member 3 is down. Its argument is a live member's URL.
+
+const assert = require("node:assert/strict");
+const { chromium } = require("playwright-core");
+
+const MARKUP = '<img src=x onerror="document.title=1"><b>é';
+
+async function use(page, url) {
+  const faults = [];
+  page.setDefaultTimeout(90_000);
+  page.on("pageerror", (error) => faults.push(error.message));
+  page.on("console", (message) => message.type() === "error" && faults.push(message.text()));
+  page.on("request", (request) => request.url().startsWith(url) || faults.push(request.url()));
+  await page.goto(url);
+
+  await page.locator("#warning", { hasText: "software enclave" }).waitFor();
+  await page.locator("#throughput", { hasText: /^[1-9]/ }).waitFor();
+  await page.locator("#latency", { hasText: /\d ms/ }).waitFor();
+  await page.locator("#members tr:nth-child(1)", { hasText: /software.*on time/ }).waitFor();
+  await page.locator("#members tr:nth-child(4)", { hasText: "no link, late since" }).waitFor();
+  for (const shape of ["circle.ordered", "circle.anchor", "rect.certified"]) await page.locator(shape).first().waitFor();
+
+  await page.click("#pause");
+  const [paused, commits] = [await page.innerHTML("#dag"), await page.textContent("#commits")];
+  await page.locator("#commits", { hasNotText: new RegExp(`^${commits}$`) }).waitFor();
+  assert.equal(await page.innerHTML("#dag"), paused);
+  const firstRounds = await page.textContent("#dag");
+  await page.click("#pause");
+  await page.locator("#dag", { hasNotText: firstRounds }).waitFor();
+
+  await page.fill("#transaction", MARKUP);
+  await page.click("#submit button");
+  assert.equal(await page.textContent("#progress li:nth-child(4)"), `The log has: ${MARKUP}`);
+  assert.match(await page.textContent("#progress"), /^Accepted.*Ordered.*Certified/);
+  assert.equal(await page.locator("img, b").count(), 0);
+  assert.deepEqual(faults, []);
+}
+
+(async () => {
+  const args = ["--disable-background-networking", "--disable-component-update", "--no-proxy-server"];
+  const browser = await chromium.launch({ executablePath: "/usr/bin/chromium", args });
+  try {
+    await use(await browser.newPage(), process.argv[2]);
+  } finally {
+    await browser.close();
+  }
+})();

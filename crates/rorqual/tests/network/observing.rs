@@ -1,0 +1,135 @@
+//! Metrics, logs, the API's description, completions and the dashboard.
+
+use std::fs::{self, File};
+use std::process::Command;
+
+use serde_json::Value;
+
+use crate::client::*;
+use crate::harness::*;
+
+const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
+
+fn metric(client: Client, name: &str) -> Option<f64> {
+    let text = String::from_utf8(client.get("/metrics").body).unwrap();
+    text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok())
+}
+
+#[track_caller]
+fn passes(command: &mut Command) {
+    let output = command.output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&[output.stdout, output.stderr].concat()));
+}
+
+#[test]
+fn metrics_follow_the_member_and_hold_all_that_the_alerts_read() {
+    let mut network = Network::running();
+    let client = network.clients[0];
+    assert_eq!(client.post("/v1/batches?wait=certified", &batch(["a", "b", "c"])).status, 200);
+    network.clients[1].order("elsewhere");
+    let commits = network.settled_log().len() as f64;
+    for (name, value) in [
+        ("rorqual_accepted_transactions_total", 3.0),
+        ("rorqual_ordered_transactions_total", 4.0),
+        ("rorqual_certified_commits_total", commits),
+        ("rorqual_order_latency_seconds_count", 1.0),
+        ("rorqual_ready", 1.0),
+        ("rorqual_member_connected{member=\"3\"}", 1.0),
+    ] {
+        assert_eq!(metric(client, name), Some(value), "{name}");
+    }
+    network.kill([2, 3]);
+    eventually(|| metric(client, "rorqual_member_connected{member=\"3\"}") == Some(0.0));
+    eventually(|| metric(client, "rorqual_ready") == Some(0.0));
+    eventually(|| {
+        client
+            .post(
+                "/v1/transactions",
+                &vec![client.status()["mempool"]["transactions"].as_u64().unwrap() as u8; 1 << 20],
+            )
+            .status
+            == 429
+    });
+    assert_eq!(metric(client, "rorqual_refused_requests_total"), Some(1.0));
+
+    let (alerts, text) = (include_str!("../../../../packaging/prometheus/alerts.yml"), client.get("/metrics").body);
+    let names: Vec<_> = alerts.split([' ', '(', '[']).filter(|word| word.starts_with("rorqual_")).collect();
+    assert!(
+        names.len() > 10
+            && names.iter().all(|name| String::from_utf8_lossy(&text).contains(&format!("# TYPE {name} ")))
+    );
+}
+
+#[test]
+fn the_description_names_routes_that_answer_and_the_fields_that_they_send() {
+    let network = Network::running();
+    let (client, id) = (network.clients[0], network.clients[0].order("one")["id"].take());
+    let description = client.get("/openapi.json").json();
+    let paths = description["paths"].as_object().unwrap();
+    assert_eq!(paths.len(), 11);
+    for (path, methods) in paths.iter().filter(|(path, methods)| methods["get"].is_object() && *path != "/v1/evidence")
+    {
+        let path = path.replace("{id}", id.as_str().unwrap());
+        eventually(|| client.get(&path).status == 200);
+        if let Some(schema) =
+            methods["get"]["responses"]["200"]["content"]["application/json"]["schema"]["$ref"].as_str()
+        {
+            let fields = |object: &Value| object.as_object().unwrap().keys().cloned().collect::<Vec<_>>();
+            let (mut described, mut sent) =
+                (fields(&description.pointer(&schema[1..]).unwrap()["properties"]), fields(&client.get(&path).json()));
+            described.sort();
+            sent.sort();
+            assert_eq!(described, sent, "{path}");
+        }
+    }
+    let text = description.to_string();
+    assert!(
+        text.split("\"$ref\":\"#").skip(1).all(|rest| description.pointer(rest.split('"').next().unwrap()).is_some())
+    );
+    assert!(paths["/v1/commits"]["get"]["parameters"].as_array().unwrap().iter().all(|it| it["required"] == false));
+}
+
+#[test]
+fn the_log_can_be_json() {
+    let mut network = Network::init();
+    network.start_with(0, Command::new(RORQUAL), &["--log-format=json".into()]);
+    eventually(|| network.clients[0].is_up());
+    network.kill([0]);
+    let lines: Vec<Value> = network.log(0).lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    assert!(
+        lines.iter().any(|it| it["level"] == "WARN" && it["message"].as_str().unwrap().contains("software enclave"))
+    );
+}
+
+#[test]
+fn bash_completes_an_option() {
+    let script = succeeds(&["completions", "bash"], b"");
+    let ask = "COMP_WORDS=(rorqual submit --sea); COMP_CWORD=2; _rorqual rorqual --sea submit; echo $COMPREPLY";
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("ask"), format!("{script}\n{ask}")).unwrap();
+    assert_eq!(Command::new("bash").arg(folder.path().join("ask")).output().unwrap().stdout, b"--sealed\n");
+}
+
+#[test]
+#[ignore = "needs promtool, which .ci/run installs"]
+fn promtool_accepts_the_metrics_and_the_alerts() {
+    let network = Network::running();
+    network.clients[0].order("one");
+    fs::write(network.path("metrics"), network.clients[0].get("/metrics").body).unwrap();
+    let promtool = || Command::new(format!("{ROOT}/target/prometheus/usr/bin/promtool"));
+    passes(promtool().args(["check", "metrics"]).stdin(File::open(network.path("metrics")).unwrap()));
+    passes(promtool().args(["test", "rules", &format!("{ROOT}/packaging/prometheus/alerts.test.yml")]));
+}
+
+#[test]
+#[ignore = "needs Node.js, Playwright and Chromium, which .ci/run installs"]
+fn the_dashboard_works_in_chromium() {
+    let mut network = Network::running();
+    network.kill([3]);
+    let load = Load::start(&network.clients[..3], 20);
+    let mut node = Command::new("node");
+    node.env("NODE_PATH", format!("{ROOT}/target/web/node_modules"))
+        .arg(format!("{ROOT}/crates/rorqual/tests/dashboard.cjs"));
+    passes(node.arg(network.clients[0].url()));
+    load.stop();
+}

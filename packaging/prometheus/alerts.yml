@@ -1,0 +1,56 @@
+# For a scrape job named rorqual.
+groups:
+  - name: rorqual
+    rules:
+      - alert: RorqualDown
+        expr: up{job="rorqual"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} does not answer"}
+      - alert: RorqualHalted
+        expr: rorqual_halted == 1
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} has halted; see rorqual status"}
+      - alert: RorqualStalled
+        expr: rorqual_mempool_transactions > 0 and increase(rorqual_certified_commits_total[2m]) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} holds transactions, and certifies nothing"}
+      - alert: RorqualStoreDamaged
+        expr: rorqual_store_damaged == 1
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} has a damaged store"}
+      - alert: RorqualNotReady
+        expr: rorqual_ready == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} is not signing"}
+      - alert: RorqualOverloaded
+        expr: rate(rorqual_refused_requests_total[2m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} refuses submissions"}
+      - alert: RorqualCollateral
+        expr: rorqual_collateral_warning == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} needs new collateral"}
+      - alert: RorqualMemberUnreachable
+        expr: rorqual_member_connected == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} has no link to member {{ $labels.member }}"}
+      - alert: RorqualMemberLate
+        expr: rorqual_member_late == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} finds member {{ $labels.member }} late"}
+      - alert: RorqualMemberKeyRefused
+        expr: rorqual_member_key_refused == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} refuses the evidence of member {{ $labels.member }}"}
+      - alert: RorqualMemberEquivocated
+        expr: rorqual_member_equivocated == 1
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} has seen member {{ $labels.member }} sign twice"}
