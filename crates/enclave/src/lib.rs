@@ -14,6 +14,7 @@ mod address;
 mod delay;
 #[cfg(feature = "std")]
 pub mod handshake;
+mod keys;
 #[cfg(feature = "std")]
 mod listener;
 mod logic;

@@ -9,6 +9,7 @@ use rorqual_types::crypto::{Scheme, Signer};
 use rorqual_types::erasure::Coder;
 use rorqual_types::limits::MAX_DISPERSAL_VERTICES;
 use rorqual_types::{Chain, Digest, Genesis, Header, MemberId, Position, SignedHeader, Slot, Term, Vertex};
+use zeroize::Zeroizing;
 
 use crate::delay::DelayMark;
 use crate::sealing::Sealing;
@@ -30,6 +31,8 @@ pub struct Enclave {
     scheme: &'static dyn Scheme,
     key: Box<dyn Signer>,
     sealing: Sealing,
+    /// For the next era.
+    next_seed: Zeroizing<[u8; 32]>,
     owner: Option<Owner>,
 }
 
@@ -48,7 +51,8 @@ struct Owner {
 impl Enclave {
     /// `seed` must be fresh randomness, and the caller must wipe it.
     pub fn new(scheme: &'static dyn Scheme, seed: &[u8; 32]) -> Self {
-        Self { scheme, key: scheme.signer(seed), sealing: Sealing::new(seed), owner: None }
+        let next_seed = Zeroizing::new(blake3::derive_key("rorqual v1 next era", seed));
+        Self { scheme, key: scheme.signer(seed), sealing: Sealing::new(seed), next_seed, owner: None }
     }
 
     pub fn handle(&mut self, hardware: &dyn Hardware, request: &Request) -> Response {
@@ -65,11 +69,19 @@ impl Enclave {
                 let enough = owner.delay.acknowledge(hardware, owner.chain.committee(), *position, acks);
                 Ok(Response::AcksTaken { position: *position, enough })
             }
-            (Request::Deal, Some(owner)) => Ok(Response::Dealt(self.sealing.deal(&owner.chain, key))),
+            (Request::Deal, Some(owner)) => self.sealing.deal(&owner.chain, key).map(Response::Dealt),
             (Request::Restore { dealing, parts }, Some(owner)) => {
                 self.sealing.restore(hardware, &owner.chain, key, dealing, parts).map(Response::Restored)
             }
-            (Request::Unseal { proof, envelopes }, Some(owner)) => self.sealing.unseal(&owner.chain, proof, envelopes),
+            (Request::Inherit { dealt_in, dealing, parts }, Some(owner)) => owner.era(dealt_in).and_then(|dealt_in| {
+                self.sealing.inherit(hardware, &owner.chain, key, (&dealt_in, dealing), parts).map(Response::Inherited)
+            }),
+            (Request::Unseal { proof, envelopes }, Some(owner)) => {
+                self.sealing.unseal(&owner.chain, owner.chain.era(), proof, envelopes)
+            }
+            (Request::UnsealAcrossEras { certified_in, newest_key, proof, envelopes }, Some(owner)) => {
+                owner.era(certified_in).and_then(|era| self.sealing.unseal(&era, *newest_key, proof, envelopes))
+            }
         };
         answer.unwrap_or_else(Response::Refused)
     }
@@ -80,6 +92,10 @@ impl Enclave {
             return Err(Refusal::Malformed);
         }
         let hash = chain.hash();
+        // The host's word will do, since it gets no more than by starting another enclave: no key or secret is kept.
+        if self.owner.as_ref().is_some_and(|it| it.chain.root() == chain.root() && it.chain.era() < chain.era()) {
+            *self = Self::new(self.scheme, &self.next_seed);
+        }
         let owner = self.owner.get_or_insert_with(|| Owner {
             delay: DelayMark::new(&chain, member, self.key.as_ref()),
             chain,
@@ -96,6 +112,14 @@ impl Enclave {
 }
 
 impl Owner {
+    /// This era or an earlier one, as the attested genesis names them.
+    fn era(&self, genesis: &Genesis) -> Result<Chain, Refusal> {
+        let is_known = |era: &Chain| {
+            era.hash() == self.chain.earlier_eras().get(era.era() as usize).map_or(self.chain.hash(), |it| it.hash)
+        };
+        Chain::new(genesis.clone(), self.chain.scheme()).ok().filter(is_known).ok_or(Refusal::Malformed)
+    }
+
     fn attest(&self, hardware: &dyn Hardware, key: &dyn Signer, term: Term) -> Result<Response, Refusal> {
         let mode = Mode::Enclave { platform: hardware.platform(), identity: key.identity() };
         let binding = self.chain.message(&KeyClaim { member: self.member, term, mode });

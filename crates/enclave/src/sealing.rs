@@ -8,25 +8,34 @@ use rorqual_types::commit::CertifiedLeaves;
 use rorqual_types::crypto::Signer;
 use rorqual_types::dealing::{Dealing, DealtPart, SignedDealing, UNIT_BYTES, Way, part_digest};
 use rorqual_types::envelope::{OpeningKey, SealingKey, batch_digest};
+use rorqual_types::era::Era;
 use rorqual_types::interpolation::Interpolation;
-use rorqual_types::{Chain, MemberId, MemberSet, Payload, transaction_id};
+use rorqual_types::{Chain, Digest, MemberId, MemberSet, Payload, transaction_id};
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
 use crate::Hardware;
+use crate::keys::Keys;
 
 pub(crate) struct Sealing {
     dealing_seed: Zeroizing<[u8; 32]>,
-    key: Option<(OpeningKey, SealingKey)>,
+    /// Those that the genesis vouches for. Only these are passed on in a dealing.
+    inherited: Option<Keys>,
+    /// Those of the host's dealing: this era's key, and the earlier ones again.
+    restored: Option<(SealingKey, Keys)>,
 }
 
 impl Sealing {
     pub fn new(seed: &[u8; 32]) -> Self {
-        Self { dealing_seed: Zeroizing::new(blake3::derive_key("rorqual v1 dealing seed", seed)), key: None }
+        Self {
+            dealing_seed: Zeroizing::new(blake3::derive_key("rorqual v1 dealing seed", seed)),
+            inherited: None,
+            restored: None,
+        }
     }
 
     /// The dealer keeps nothing. If its key is chosen, it restores that as any enclave does.
-    pub fn deal(&self, chain: &Chain, own: &dyn Signer) -> SignedDealing {
+    pub fn deal(&self, chain: &Chain, own: &dyn Signer) -> Result<SignedDealing, Refusal> {
         let committee = chain.committee();
         let mut stream = Zeroizing::new(blake3::Hasher::new_keyed(&self.dealing_seed).finalize_xof());
         let mut wide = Zeroizing::new([0; 64]);
@@ -47,8 +56,12 @@ impl Sealing {
             let masked = Way { own, from: dealer, to: seat.identity.exchange }.mask(chain, &key, &part);
             DealtPart { masked: masked.to_vec(), digest: part_digest(&part) }
         });
-        let dealing = Dealing { key, dealer, parts: parts.collect() };
-        SignedDealing { signature: own.sign(&chain.message(&dealing)), dealing }
+        let mut dealing = Dealing { key, dealer, parts: parts.collect() };
+        if inherited_digest(chain).is_some() {
+            let masked = self.inherited.as_ref().ok_or(Refusal::NoSealingKey)?.mask(values[0][0].as_bytes());
+            dealing.parts.push(DealtPart { masked, digest: Digest::default() });
+        }
+        Ok(SignedDealing { signature: own.sign(&chain.message(&dealing)), dealing })
     }
 
     /// The dealing is only its host's word, which can harm no other: correct hosts mask parts of the chain's key alone.
@@ -60,52 +73,96 @@ impl Sealing {
         dealing: &Dealing,
         parts: &[(MemberId, Vec<u8>)],
     ) -> Result<bool, Refusal> {
-        let committee = chain.committee();
-        if !dealing.fits(committee) || parts.len() > committee.size() {
-            return Err(Refusal::Malformed);
-        }
-        if self.key.as_ref().is_some_and(|(_, held)| *held == dealing.key) {
+        if self.restored.as_ref().is_some_and(|(held, _)| *held == dealing.key) {
             return Ok(true);
         }
-        let (mut holders, mut points) = (MemberSet::EMPTY, Vec::new());
-        let mut values = Zeroizing::new(Vec::with_capacity(committee.total_weight() as usize));
-        for (member, masked) in parts {
-            let (Some(seat), Some(dealt)) = (committee.seat(*member), dealing.parts.get(member.index())) else {
-                continue;
-            };
-            if committee.has_correct(holders) || holders.contains(*member) || masked.len() != dealt.masked.len() {
-                continue;
-            }
-            let way = Way { own, from: seat.identity.exchange, to: own.identity().exchange };
-            let part = way.mask(chain, &dealing.key, masked);
-            if hardware.declassify(part_digest(&part).0.ct_eq(&dealt.digest.0).into()) {
-                holders.insert(*member);
-                points.extend(committee.units(*member).map(|unit| unit + 1));
-                values.extend(part.as_chunks().0.iter().map(|bytes| [Scalar::from_bytes_mod_order(*bytes)]));
-            }
+        let keys = rebuild(hardware, chain, own, (chain, dealing), parts)?;
+        Ok(keys.map(|keys| self.restored = Some((dealing.key, keys))).is_some())
+    }
+
+    pub fn inherit(
+        &mut self,
+        hardware: &dyn Hardware,
+        chain: &Chain,
+        own: &dyn Signer,
+        (dealt_in, dealing): (&Chain, &Dealing),
+        parts: &[(MemberId, Vec<u8>)],
+    ) -> Result<bool, Refusal> {
+        let latest = chain.earlier_eras().iter().rposition(|era| era.has_key);
+        if inherited_digest(chain) != Some(dealing.digest()) || latest != Some(dealt_in.era() as usize) {
+            return Err(Refusal::Malformed);
         }
-        if !committee.has_correct(holders) {
-            return Ok(false);
+        if self.inherited.is_none() {
+            self.inherited = rebuild(hardware, chain, own, (dealt_in, dealing), parts)?;
         }
-        let secret = Zeroizing::new(Interpolation::new(points).column(&values, 0));
-        let (opening, sealing) = OpeningKey::derive(secret.first().ok_or(Refusal::Malformed)?.as_bytes());
-        let is_the_key = hardware.declassify(sealing.0.ct_eq(&dealing.key.0).into());
-        if is_the_key {
-            self.key = Some((opening, dealing.key));
-        }
-        Ok(is_the_key)
+        Ok(self.inherited.is_some())
     }
 
     /// The one rule that keeps a transaction secret. Only a plaintext or "void" leaves, and never a key, or a copied
     /// key header that was ordered early would open someone else's envelope.
-    pub fn unseal(&self, chain: &Chain, proof: &CertifiedLeaves, envelopes: &Payload) -> Result<Response, Refusal> {
-        let (key, _) = self.key.as_ref().ok_or(Refusal::NoSealingKey)?;
-        let certified = proof.verify(chain).ok_or(Refusal::NotCertified)?;
+    ///
+    /// An era's certificate opens nothing that is sealed to a later era's key, so former members can open nothing new.
+    pub fn unseal(
+        &self,
+        certified_in: &Chain,
+        newest_key: Era,
+        proof: &CertifiedLeaves,
+        envelopes: &Payload,
+    ) -> Result<Response, Refusal> {
+        let keys = self.restored.as_ref().map(|(_, keys)| keys).or(self.inherited.as_ref());
+        let keys = keys.and_then(|keys| keys.live_with(newest_key)).ok_or(Refusal::NoSealingKey)?;
+        let certified =
+            proof.verify(certified_in).filter(|_| newest_key <= certified_in.era()).ok_or(Refusal::NotCertified)?;
         let ids: Vec<_> = envelopes.iter().map(transaction_id).collect();
         if !ids.iter().all(|id| certified.binary_search(id).is_ok()) {
             return Err(Refusal::NotCertified);
         }
-        let plaintexts = envelopes.iter().map(|envelope| key.open(&chain.hash(), envelope)).collect();
+        let network = certified_in.root();
+        let plaintexts = envelopes.iter().map(|it| keys.iter().find_map(|key| key.open(&network, it))).collect();
         Ok(Response::Unsealed { batch: batch_digest(&ids), plaintexts })
     }
+}
+
+fn inherited_digest(chain: &Chain) -> Option<Digest> {
+    chain.genesis().ancestry()?.inherited
+}
+
+/// `None` while the true parts are too few. They are masked for this enclave in its own era, `chain`.
+fn rebuild(
+    hardware: &dyn Hardware,
+    chain: &Chain,
+    own: &dyn Signer,
+    (dealt_in, dealing): (&Chain, &Dealing),
+    parts: &[(MemberId, Vec<u8>)],
+) -> Result<Option<Keys>, Refusal> {
+    let committee = dealt_in.committee();
+    if !dealing.fits(committee) || parts.len() > committee.size() {
+        return Err(Refusal::Malformed);
+    }
+    let (mut holders, mut points) = (MemberSet::EMPTY, Vec::new());
+    let mut values = Zeroizing::new(Vec::with_capacity(committee.total_weight() as usize));
+    for (member, masked) in parts {
+        let (Some(seat), Some(dealt)) = (committee.seat(*member), dealing.parts.get(member.index())) else {
+            continue;
+        };
+        if committee.has_correct(holders) || holders.contains(*member) || masked.len() != dealt.masked.len() {
+            continue;
+        }
+        let way = Way { own, from: seat.identity.exchange, to: own.identity().exchange };
+        let part = way.mask(chain, &dealing.key, masked);
+        if hardware.declassify(part_digest(&part).0.ct_eq(&dealt.digest.0).into()) {
+            holders.insert(*member);
+            points.extend(committee.units(*member).map(|unit| unit + 1));
+            values.extend(part.as_chunks().0.iter().map(|bytes| [Scalar::from_bytes_mod_order(*bytes)]));
+        }
+    }
+    if !committee.has_correct(holders) {
+        return Ok(None);
+    }
+    let secret = Zeroizing::new(Interpolation::new(points).column(&values, 0));
+    let secret = secret.first().ok_or(Refusal::Malformed)?.as_bytes();
+    if !hardware.declassify(OpeningKey::derive(secret).1.0.ct_eq(&dealing.key.0).into()) {
+        return Ok(None);
+    }
+    Keys::unmask(dealt_in, secret, dealing.earlier_keys(committee)).map(Some).ok_or(Refusal::Malformed)
 }

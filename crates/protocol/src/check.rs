@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use rorqual_attest::MAX_EVIDENCE_BYTES;
+use rorqual_types::change::Change;
 use rorqual_types::commit::Certificate;
 use rorqual_types::dealing::{SignedDealing, UNIT_BYTES};
 use rorqual_types::limits::{
     MAX_ATTACHMENT_BYTES, MAX_COMMIT_TRANSACTIONS, MAX_FRAME_BYTES, MAX_LINKS, MAX_PAYLOAD_BYTES,
-    MAX_PAYLOAD_TRANSACTIONS, MAX_TERM,
+    MAX_PAYLOAD_TRANSACTIONS, MAX_TERM, MAX_TOTAL_WEIGHT,
 };
 use rorqual_types::{
     Ballot, Broadcast, Chain, Committee, MemberId, Offer, Payload, Position, Seal, SignedVertex, Slot, TransactionId,
@@ -114,11 +115,11 @@ fn check(chain: &Chain, from: MemberId, message: &Message) -> Result<(), Invalid
             "a malformed request",
         ),
         Message::Sync { held, .. } => require(held.len() <= MAX_LIST, "a malformed request"),
-        Message::Handover(payload) => check_payload(payload),
+        Message::Handover(payload) => check_payload(chain, payload),
         Message::TipSignature(tip, signature) => {
             require(chain.verify_host(from, tip, signature), "a bad signature on a commit")
         }
-        Message::TipCertificate(certificate) => require(certificate.verify(chain), "a false commit certificate"),
+        Message::TipCertificate(certificate) => require(certificate.certifies(chain), "a false commit certificate"),
         Message::CheckpointSignature(id, signature) => {
             require(chain.verify_host(from, id, signature), "a bad signature on a checkpoint")
         }
@@ -128,7 +129,7 @@ fn check(chain: &Chain, from: MemberId, message: &Message) -> Result<(), Invalid
             require(headers.len() <= MAX_HEADERS, "too many headers")?;
             require(headers.windows(2).all(|pair| pair[0].tip().is_followed_by(&pair[1])), "headers out of chain")?;
             require(
-                certificate.as_ref().is_none_or(|it| it.statement == last.tip() && it.verify(chain)),
+                certificate.as_ref().is_none_or(|it| it.statement == last.tip() && it.certifies(chain)),
                 "a false commit certificate",
             )
         }
@@ -146,9 +147,13 @@ fn check(chain: &Chain, from: MemberId, message: &Message) -> Result<(), Invalid
         Message::Part { masked, .. } => {
             require(masked.len() == UNIT_BYTES * committee.units(from).len(), "a malformed part of the sealing key")
         }
+        Message::InheritedPart { masked, .. } => {
+            require(masked.len() <= UNIT_BYTES * MAX_TOTAL_WEIGHT as usize, "a malformed part of the sealing key")
+        }
         Message::Openings { openings, .. } => require(openings.len() <= MAX_LIST, "too many openings"),
         Message::KeyRequest { .. }
         | Message::PartRequest { .. }
+        | Message::InheritedPartRequest { .. }
         | Message::OpeningsRequest { .. }
         | Message::Ack { .. }
         | Message::SyncEnd { .. }
@@ -170,7 +175,8 @@ fn check_echo(chain: &Chain, echo: &Echo) -> Result<(), Invalid> {
     )
 }
 
-fn check_payload(payload: &Payload) -> Result<(), Invalid> {
+fn check_payload(chain: &Chain, payload: &Payload) -> Result<(), Invalid> {
+    require(Change::claims(chain, payload).all(|it| Change::check(chain, it).is_ok()), "a false change of members")?;
     require(
         payload.byte_len() <= MAX_PAYLOAD_BYTES && payload.count() <= MAX_PAYLOAD_TRANSACTIONS,
         "too many transactions",
@@ -180,7 +186,7 @@ fn check_payload(payload: &Payload) -> Result<(), Invalid> {
 fn check_vertex(chain: &Chain, signed: &SignedVertex) -> Result<(), Invalid> {
     check_edges(chain.committee(), &signed.vertex)?;
     check_attachment(chain, signed)?;
-    check_payload(&signed.payload)?;
+    check_payload(chain, &signed.payload)?;
     let body = signed.body();
     let slot = match &signed.seal {
         Seal::Enclave(seal) => {

@@ -5,7 +5,7 @@ use std::ops::RangeBounds;
 use std::sync::Arc;
 
 use rorqual_types::{
-    Committee, Digest, MemberId, MemberSet, Position, Round, SignedHeader, Slot, Term, TransactionId, Vertex,
+    Committee, Digest, Genesis, MemberId, MemberSet, Position, Round, SignedHeader, Slot, Term, TransactionId, Vertex,
 };
 
 use crate::order::Marks;
@@ -19,6 +19,8 @@ pub(crate) struct Node {
     pub may_hold_envelope: bool,
     /// A true one, by its author's enclave.
     pub has_dealing: bool,
+    /// The terms of its first change of members.
+    pub change: Option<Arc<Genesis>>,
 }
 
 #[derive(Default)]

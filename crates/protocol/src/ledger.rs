@@ -2,12 +2,15 @@
 
 use std::collections::VecDeque;
 
+use rorqual_types::change::check_key_holders;
 use rorqual_types::commit::{CommitHeader, Tip, committee_digest, ids_root};
+use rorqual_types::era::Closing;
 use rorqual_types::limits::{MAX_COMMIT_BYTES, MAX_COMMIT_TRANSACTIONS};
 use rorqual_types::{Chain, Digest, Genesis, Position, TransactionId};
 
+use crate::Archive;
 use crate::dag::Node;
-use crate::order::Output;
+use crate::order::{Output, Sealing};
 use crate::record::{Commit, Content, Source};
 use crate::window::{Window, window_start};
 
@@ -18,6 +21,8 @@ pub(crate) struct Ledger {
     tip: Tip,
     last: Option<CommitHeader>,
     committee: Digest,
+    /// Of this era.
+    first_commit: u64,
     window: Window,
     /// The first ordinal of each commit that reaches into the window.
     starts: VecDeque<u64>,
@@ -31,10 +36,43 @@ impl Ledger {
             tip: Tip::genesis(chain),
             last: None,
             committee: committee_digest(chain),
+            first_commit: chain.first_commit(),
             window: Window::new(chain.genesis()),
             starts: VecDeque::new(),
             recent: VecDeque::new(),
         }
+    }
+
+    /// The stored log up to a commit, as far back as its duplicate window reaches.
+    pub fn read(chain: &Chain, archive: &dyn Archive, last: Option<CommitHeader>) -> Self {
+        let mut ledger = Self::new(chain);
+        let Some(last) = last else { return ledger };
+        let start = window_start(chain.genesis(), last.transactions_through());
+        let earlier = (0..last.index).rev().map_while(|index| archive.header(index));
+        let mut headers: Vec<_> = earlier.take_while(|header| header.transactions_through() > start).collect();
+        headers.reverse();
+        for (header, ids) in headers.into_iter().chain([last]).filter_map(|it| Some((it, archive.ids(it.index)?))) {
+            ledger.restore(header, &ids);
+        }
+        ledger
+    }
+
+    pub fn last(&self) -> Option<CommitHeader> {
+        self.last
+    }
+
+    fn last_of_era(&self) -> Option<CommitHeader> {
+        self.last.filter(|last| last.index >= self.first_commit)
+    }
+
+    /// Whether it holds all of the earlier eras.
+    pub fn has_reached_era(&self) -> bool {
+        self.tip.commits >= self.first_commit
+    }
+
+    /// Whether its last commit ends the era.
+    pub fn is_closed(&self) -> bool {
+        self.last_of_era().is_some_and(|last| last.next_committee != self.committee)
     }
 
     pub fn tip(&self) -> Tip {
@@ -43,7 +81,7 @@ impl Ledger {
 
     /// The round that made the last commit. After a restart or a catch-up it can be ahead of the output.
     pub fn position(&self) -> Position {
-        self.last.map_or_else(Position::default, |last| last.position)
+        self.last_of_era().map_or_else(Position::default, |last| last.position)
     }
 
     /// The digest that ends the log's first `commits` commits, if that is recent.
@@ -72,28 +110,50 @@ impl Ledger {
         Some((self.window_commit() + nth as u64, (ordinal - self.starts[nth]) as u32))
     }
 
-    /// Passes over whatever part of the output the log holds already.
-    pub fn order(&mut self, output: &Output) -> Vec<Commit> {
-        let mut through = match self.last {
-            Some(last) if output.position < last.position => return Vec::new(),
+    /// Passes over whatever part of the output the log holds already, and over all after a change of members.
+    pub fn order(
+        &mut self,
+        chain: &Chain,
+        output: &Output,
+        sealing: Option<&Sealing>,
+    ) -> (Vec<Commit>, Option<Closing>) {
+        let mut through = match self.last_of_era() {
+            Some(last) if output.position < last.position => return (Vec::new(), None),
             Some(last) if output.position == last.position => last.vertices_through as usize,
             _ => 0,
         };
-        let mut commits = Vec::new();
-        while through < output.vertices.len() {
+        let has_key = sealing.is_some_and(|sealing| sealing.active_after.is_some());
+        let takes_effect = |terms: &&Genesis| check_key_holders(chain, terms, has_key).is_ok();
+        let change = output.vertices.iter().position(|node| node.change.as_deref().filter(takes_effect).is_some());
+        let (mut commits, mut closing) = (Vec::new(), None);
+        let end = change.map_or(output.vertices.len(), |nth| nth + 1);
+        while through < end {
             let (mut bytes, mut count) = (0, 0);
-            let fitting = output.vertices[through..].iter().take_while(|node| {
+            let fitting = output.vertices[through..end].iter().take_while(|node| {
                 (bytes, count) = (bytes + node.payload_bytes, count + node.ids.len());
                 bytes <= MAX_COMMIT_BYTES && count <= MAX_COMMIT_TRANSACTIONS
             });
             let vertices = &output.vertices[through..through + fitting.count().max(1)];
             through += vertices.len();
-            commits.extend(self.commit(output, vertices, through as u32));
+            closing =
+                vertices.last().and_then(|node| node.change.as_deref()).filter(takes_effect).map(|terms| Closing {
+                    terms: terms.clone(),
+                    window_commit: self.window_commit(),
+                    key: sealing.and_then(Sealing::era_key),
+                });
+            let next_committee = closing.as_ref().map_or(self.committee, Closing::digest);
+            commits.extend(self.commit(output, vertices, through as u32, next_committee));
         }
-        commits
+        (commits, closing)
     }
 
-    fn commit(&mut self, output: &Output, vertices: &[Node], vertices_through: u32) -> Option<Commit> {
+    fn commit(
+        &mut self,
+        output: &Output,
+        vertices: &[Node],
+        vertices_through: u32,
+        next_committee: Digest,
+    ) -> Option<Commit> {
         let transactions_before = self.window.end();
         let mut ids = Vec::with_capacity(vertices.iter().map(|node| node.ids.len()).sum());
         let mut sources = Vec::new();
@@ -120,7 +180,7 @@ impl Ledger {
             transactions_before,
             transaction_count: ids.len() as u32,
             ids_root: ids_root(&ids),
-            next_committee: self.committee,
+            next_committee,
         };
         self.extend(header);
         Some(Commit { header, ids, content: Content::Vertices(sources) })

@@ -137,6 +137,14 @@ pub enum Message {
         first_commit: u64,
         openings: Vec<Arc<Opening>>,
     },
+    /// As `PartRequest` and `Part`, for the key that this era inherits.
+    InheritedPartRequest {
+        term: Term,
+    },
+    InheritedPart {
+        term: Term,
+        masked: Vec<u8>,
+    },
 }
 
 /// One member's part of a vertex under Semi-AVID-PR.

@@ -8,6 +8,7 @@ use rorqual_types::boundary::KeyClaim;
 use rorqual_types::commit::{Certificate, CommitHeader, Tip};
 use rorqual_types::crypto::PublicKey;
 use rorqual_types::envelope::Plaintexts;
+use rorqual_types::era::{Closing, Era};
 use rorqual_types::{Ballot, Link, Offer, Payload, Position, SignedVertex, Slot, Term, TransactionId, Vertex};
 
 use crate::message::{Echo, Equivocation};
@@ -81,6 +82,16 @@ pub enum Fact {
     TwoOffers(Arc<[Offer; 2]>),
     /// Any commit whose envelopes are not opened yet lies in here.
     Unopened(Range<u64>),
+    /// Stored before the commit that ends the era.
+    Closing(Arc<Closing>),
+    /// In each snapshot of an era after the first. It is the era of all that follows, too.
+    Era(Era),
+    /// Comes before an era's first snapshot. The store forgets all vertices, and any commit after this one.
+    Reset {
+        last: Option<CommitHeader>,
+    },
+    /// Its operator has signed a resumption.
+    Superseded,
 }
 
 /// Stands for the whole journal before it, except for the records that it names.
@@ -148,6 +159,7 @@ impl From<&Halt> for Fact {
         match halt {
             Halt::BrokenEnclave(proof) => Self::Equivocation(Arc::clone(proof)),
             Halt::Diverged { commits } => Self::Diverged(*commits),
+            Halt::Superseded => Self::Superseded,
         }
     }
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use rorqual_types::boundary::Request;
 use rorqual_types::commit::{CertifiedLeaves, IDS_PER_LEAF, Leaf, ids_leaves};
 use rorqual_types::envelope::{batch_digest, is_envelope};
-use rorqual_types::{Digest, Payload, Position, merkle};
+use rorqual_types::{Chain, Digest, Payload, Position, merkle};
 
 use crate::Archive;
 
@@ -42,21 +42,22 @@ pub struct Scan {
 }
 
 impl Search {
-    pub fn run(self, archive: &dyn Archive) -> Scan {
+    pub fn run(self, chain: &Chain, archive: &dyn Archive) -> Scan {
         let (from, skip) = (self.commits.start, self.skip);
         let nothing = Scan { from, skip, through: from, found: Vec::new(), are_void: false, request: None };
-        self.try_run(archive, nothing.clone()).unwrap_or(nothing)
+        self.try_run(chain, archive, nothing.clone()).unwrap_or(nothing)
     }
 
-    fn try_run(&self, archive: &dyn Archive, mut scan: Scan) -> Option<Scan> {
+    fn try_run(&self, chain: &Chain, archive: &dyn Archive, mut scan: Scan) -> Option<Scan> {
         let (mut envelopes, mut leaves, mut read_bytes) = (Payload::default(), Vec::new(), 0);
+        let mut newest_key = None;
         scan.through = scan.from.max(archive.first_commit()).min(self.commits.end);
         for commit in (scan.through..self.commits.end).take(MAX_COMMITS) {
-            let (position, transactions) = (archive.header(commit)?.position, archive.transactions(commit)?);
-            let is_void = self.active_after.is_none_or(|after| position <= after);
-            if position > self.output
+            let (header, transactions) = (archive.header(commit)?, archive.transactions(commit)?);
+            let key = chain.newest_key(&header, self.active_after);
+            if (commit >= chain.first_commit() && header.position > self.output)
                 || read_bytes > MAX_READ_BYTES
-                || (!scan.found.is_empty() && is_void != scan.are_void)
+                || (!scan.found.is_empty() && key != newest_key)
             {
                 break;
             }
@@ -65,7 +66,7 @@ impl Search {
             let sealed: Vec<_> = sealed.skip(if commit == scan.from { scan.skip } else { 0 }).collect();
 
             let mut count = sealed.len();
-            if self.is_for_enclave && !is_void {
+            if self.is_for_enclave && key.is_some() {
                 let (mut held, mut bytes) = (envelopes.count(), envelopes.byte_len());
                 let fitting = sealed.iter().take_while(|(_, envelope)| {
                     let has_room = held < BATCH_ENVELOPES && bytes < BATCH_BYTES;
@@ -78,7 +79,7 @@ impl Search {
             }
             if count > 0 {
                 scan.found.push((commit, count));
-                scan.are_void = is_void;
+                (newest_key, scan.are_void) = (key, key.is_none());
             }
             if count < sealed.len() {
                 break;
@@ -91,8 +92,14 @@ impl Search {
             let headers =
                 (first.commit..certificate.statement.commits).map(|it| archive.header(it)).collect::<Option<_>>()?;
             let batch = batch_digest(&envelopes.ids());
-            scan.request =
-                Some((Request::Unseal { proof: CertifiedLeaves { headers, certificate, leaves }, envelopes }, batch));
+            let certified_in = certificate.era(chain).genesis().clone();
+            let proof = CertifiedLeaves { headers, certificate, leaves };
+            // An enclave from before there were eras knows only the first request.
+            let request = match chain.era() {
+                0 => Request::Unseal { proof, envelopes },
+                _ => Request::UnsealAcrossEras { certified_in, newest_key: newest_key?, proof, envelopes },
+            };
+            scan.request = Some((request, batch));
         }
         Some(scan)
     }

@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use rorqual_types::boundary::{Request, Response};
+use rorqual_types::era::Succession;
 use rorqual_types::{MemberId, MemberSet};
 
 use crate::message::Equivocation;
@@ -50,8 +51,10 @@ pub enum Action {
     Log { commits: u64, certified: u64 },
     /// Tell the operator.
     Notice(String),
-    /// This member has stopped signing and ordering, for good. It still hands out its proof, if it has one.
+    /// This member signs and orders nothing more in this era. It still hands out its proof, if it has one.
     Halt(Halt),
+    /// The era is over. Store this, persist every write so far, and recover a member for the next era.
+    Succession(Arc<Succession>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -61,6 +64,8 @@ pub enum Halt {
     Diverged {
         commits: u64,
     },
+    /// Its operator has signed a resumption.
+    Superseded,
 }
 
 impl fmt::Display for Halt {
@@ -73,6 +78,7 @@ impl fmt::Display for Halt {
             Self::Diverged { commits } => {
                 write!(f, "the committee certified a log that differs from this member's {commits} commits")
             }
+            Self::Superseded => f.write_str("its operator has signed a resumption, and it waits for that"),
         }
     }
 }

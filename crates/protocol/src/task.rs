@@ -139,7 +139,7 @@ impl Task {
             }
             Work::Rebuild { header, shares } => relayed(rebuild(chain, header, &shares)),
             Work::Decode(chunks) => relayed(broadcast::rebuild(chain, &chunks)),
-            Work::Scan(search) => vec![Outcome::Scanned(search.run(archive))],
+            Work::Scan(search) => vec![Outcome::Scanned(search.run(chain, archive))],
             Work::Vouch { to, commits } => {
                 vec![Outcome::Send { to: MemberSet::only(to), message: openings(archive, commits) }]
             }

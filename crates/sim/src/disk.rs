@@ -6,12 +6,14 @@ use std::sync::Arc;
 use rorqual_protocol::record::{Commit, Content, Fact, Opening};
 use rorqual_protocol::{Archive, Config, Member, Now, Record, Recovery};
 use rorqual_types::commit::{Certificate, CommitHeader, Tip};
-use rorqual_types::{MemberId, Payload, Position, SignedVertex, Slot, TransactionId};
+use rorqual_types::{Chain, MemberId, Payload, Position, SignedVertex, Slot, TransactionId};
 
 #[derive(Clone, Default)]
 pub(crate) struct Disk {
     pub records: Vec<Record>,
     synced: usize,
+    /// The latest era that it has heard of, if that is not the first. It is durable at once.
+    pub latest_era: Option<Arc<Chain>>,
     /// It replaced a lost one.
     began_lost: bool,
     knows_of_loss: bool,
@@ -49,6 +51,13 @@ impl Disk {
             Record::Snapshot(snapshot) => {
                 self.vertices.retain(|slot, _| slot.position >= snapshot.serve_from);
                 assert!(snapshot.live_vertices.iter().all(|slot| self.vertices.contains_key(slot)));
+            }
+            Record::Fact(Fact::Reset { last }) => {
+                let commits = last.map_or(0, |last| last.index + 1);
+                assert!(self.certificates.range(commits + 1..).next().is_none());
+                self.vertices.clear();
+                self.commits.split_off(&commits);
+                self.first_commit = self.first_commit.min(commits);
             }
             Record::Fact(Fact::Amnesia(_)) => self.knows_of_loss = true,
             Record::Opened(opening) => drop(self.openings.insert(opening.commit, Arc::clone(opening))),
@@ -99,7 +108,8 @@ impl Disk {
     pub fn crash(&mut self, survivors: usize) {
         let mut records = std::mem::take(&mut self.records);
         records.truncate(self.synced + survivors);
-        *self = Self { began_lost: self.began_lost, ..Self::new(self.kept_commits) };
+        *self =
+            Self { began_lost: self.began_lost, latest_era: self.latest_era.take(), ..Self::new(self.kept_commits) };
         self.write(records, true);
     }
 
@@ -117,7 +127,7 @@ impl Disk {
         for record in self.replay() {
             recovery.record(record.clone()).expect("a member recovers from its own records");
         }
-        recovery.finish()
+        recovery.finish(self)
     }
 
     fn replay(&self) -> Vec<&Record> {

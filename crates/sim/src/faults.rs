@@ -54,7 +54,7 @@ impl World {
             }
             Fault::SwitchMode(member) => {
                 let host = &mut self.hosts[member.index()];
-                host.config.has_enclave ^= host.member.is_none();
+                host.config.has_enclave ^= !host.is_up;
             }
             Fault::BackUpDisk(member) => {
                 let host = &mut self.hosts[member.index()];
@@ -77,7 +77,7 @@ impl World {
             Fault::Heal => {
                 self.network.weather = Weather::default();
                 self.network.cut.fill(MemberSet::EMPTY);
-                for member in self.chain.committee().members() {
+                for member in self.machines().iter() {
                     self.connect(member, false);
                 }
             }
@@ -88,15 +88,18 @@ impl World {
         self.hosts[member.index()].crash(survivors);
         self.load.forget_tickets(member);
         self.links[member.index()] = MemberSet::EMPTY;
-        for peer in self.chain.committee().members().filter(|_| noticed) {
+        for peer in self.machines().iter().filter(|_| noticed) {
             self.set_link(peer, member, false);
         }
     }
 
     pub(crate) fn start(&mut self, member: MemberId) {
         let host = &mut self.hosts[member.index()];
-        if host.member.is_none() {
-            host.start(self.now_us);
+        if !std::mem::replace(&mut host.is_up, true)
+            && let Some(config) = self.config_in(member, &self.known_era(member))
+        {
+            self.hosts[member.index()].config = config;
+            self.hosts[member.index()].start(self.now_us);
             self.connect_enclave(member);
             self.connect(member, true);
             self.hosts[member.index()].deadline_us = self.now_us;
@@ -111,8 +114,12 @@ impl World {
 
     /// `is_new` says that its peers' links to it are new too, whether or not they saw the old ones close.
     fn connect(&mut self, member: MemberId, is_new: bool) {
-        for peer in self.chain.committee().everyone().without(member).iter() {
+        for peer in self.machines().without(member).iter() {
             if self.hosts[peer.index()].member.is_none() || self.hosts[member.index()].member.is_none() {
+                continue;
+            }
+            if self.era_at(peer) != self.era_at(member) {
+                self.set_link(peer, member, false);
                 continue;
             }
             if is_new {
@@ -130,7 +137,9 @@ impl World {
         let links = &mut self.links[from.index()];
         if links.contains(to) != is_up {
             *links = if is_up { links.with(to) } else { links.without(to) };
-            self.tell(from, if is_up { Event::Connected(to) } else { Event::Disconnected(to) });
+            if let Some(to) = self.eras[self.era_at(from)].number_of(to) {
+                self.tell(from, if is_up { Event::Connected(to) } else { Event::Disconnected(to) });
+            }
         }
     }
 }

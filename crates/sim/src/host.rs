@@ -52,8 +52,10 @@ impl VirtualEnclave {
 }
 
 pub(crate) struct Host {
+    /// Of the last era in which it ran as a member.
     pub config: Config,
-    /// `None` while it is down.
+    pub is_up: bool,
+    /// `None` while it is down, or has no seat.
     pub member: Option<Member>,
     pub enclave: VirtualEnclave,
     pub disk: Disk,
@@ -89,6 +91,7 @@ impl Host {
         }
         self.disk.crash(survivors(self.disk.unsynced()));
         (self.member, self.queued, self.deadline_us) = (None, Write::default(), u64::MAX);
+        self.is_up = false;
         self.life += 1;
         self.enclave_link += 1;
     }

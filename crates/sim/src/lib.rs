@@ -5,6 +5,7 @@
 #![forbid(unsafe_code)]
 
 mod behaviours;
+mod changes;
 mod cheap_scheme;
 mod checks;
 pub mod comparison;

@@ -26,6 +26,8 @@ pub struct Report {
     pub flagged: Vec<u16>,
     /// The highest term that a correct member entered.
     pub term: u32,
+    /// How many changes of members took effect.
+    pub era: u32,
     /// Bullshark's fallback leaders that were output, at the correct member that counted most.
     pub fallback_commits: u64,
     /// Whether a correct member stopped on proof of a broken enclave or a fork.
@@ -104,7 +106,7 @@ impl Metrics {
     pub fn new(scenario: &Scenario) -> Self {
         Self {
             window_us: scenario.duration_us / 5..scenario.duration_us,
-            rounds: vec![None; scenario.weights.len()],
+            rounds: vec![None; scenario.machines()],
             spreading: HashMap::new(),
             vertex: Times::EMPTY,
             latency: Times::EMPTY,
@@ -112,7 +114,7 @@ impl Metrics {
             ordered_bytes: 0,
             vertices: 0,
             spread: scenario.measures_costs.then(Spread::default),
-            ever_late: vec![MemberSet::EMPTY; scenario.weights.len()],
+            ever_late: vec![MemberSet::EMPTY; scenario.machines()],
             trace: blake3::Hasher::new(),
         }
     }
@@ -166,6 +168,7 @@ impl Metrics {
             wire_bytes_per_vertex: ratio(self.wire_bytes, self.vertices),
             flagged: flagged.unwrap_or_default().iter().map(|member| member.0).collect(),
             term: 0,
+            era: 0,
             fallback_commits: 0,
             halted: false,
             trace: self.trace.finalize().to_hex().to_string(),

@@ -36,10 +36,19 @@ pub struct Design {
     pub without_tee: MemberSet,
 }
 
+/// Operators sign it at this time, or once the change before it has taken effect.
+#[derive(Clone, Debug)]
+pub(crate) struct PlannedChange {
+    pub at_us: u64,
+    /// The next committee: a machine and its weight for each seat.
+    pub seats: Vec<(MemberId, u16)>,
+}
+
+/// Members are named by their machines here, which in the first era have the same numbers.
 #[derive(Clone, Debug)]
 pub struct Scenario {
     pub seed: u64,
-    /// One for each member.
+    /// One for each member of the first era.
     pub weights: Vec<u16>,
     /// How long the load lasts. The run then drains.
     pub duration_us: u64,
@@ -81,6 +90,9 @@ pub struct Scenario {
     pub(crate) without_rule: Option<Rule>,
     /// Then only certified commits must agree, and the chain may halt.
     pub(crate) tolerates_broken_enclaves: bool,
+    pub(crate) changes: Vec<PlannedChange>,
+    /// If it halts, operators resume it without the faulty members.
+    pub(crate) resumes: bool,
 }
 
 impl Scenario {
@@ -115,6 +127,8 @@ impl Scenario {
             measures_costs: false,
             without_rule: None,
             tolerates_broken_enclaves: false,
+            changes: Vec::new(),
+            resumes: false,
         }
     }
 
@@ -131,6 +145,12 @@ impl Scenario {
     pub fn has_enclave(&self, member: MemberId) -> bool {
         let has_given_it_up = self.faulty.contains(member) && self.behaviour == Some(Behaviour::Equivocate);
         self.design.broadcast.uses_enclaves() && !self.design.without_tee.contains(member) && !has_given_it_up
+    }
+
+    /// The first members', then those of the members that changes add.
+    pub(crate) fn machines(&self) -> usize {
+        let seats = self.changes.iter().flat_map(|change| &change.seats);
+        seats.map(|(machine, _)| machine.index() + 1).fold(self.weights.len(), usize::max)
     }
 
     /// GST: when the last fault is healed.

@@ -1,4 +1,5 @@
-//! Draws a whole scenario from a seed: the committee, the design, the parameters, the adversary and the faults.
+//! Draws a whole scenario from a seed: the committee, the design, the parameters, the adversary, the faults and the
+//! changes of members.
 
 use std::panic;
 
@@ -30,13 +31,14 @@ pub fn run(scenario: Scenario) -> Result<Report, Vec<String>> {
     }
 }
 
-fn pick<T: Copy>(random: &mut Random, choices: &[T]) -> T {
+pub(crate) fn pick<T: Copy>(random: &mut Random, choices: &[T]) -> T {
     *choices.choose(random).expect("there are choices")
 }
 
 pub fn scenario(seed: u64, pinned: Pinned) -> Scenario {
     let mut scenario = default_design(seed);
     draw_design(&mut Random::seed_from_u64(seed ^ u64::MAX >> 1), &mut scenario, pinned);
+    crate::changes::draw(&mut Random::seed_from_u64(seed ^ u64::MAX >> 2), &mut scenario);
     scenario
 }
 

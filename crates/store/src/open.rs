@@ -5,13 +5,13 @@ use std::path::Path;
 use std::sync::{Arc, Mutex, OnceLock};
 
 use rorqual_protocol::{Config, Member, Now};
-use rorqual_types::{Digest, MemberId};
+use rorqual_types::{Chain, Digest, Genesis, MemberId};
 
 use crate::cache::Cache;
-use crate::disk::{Disk, Kind};
+use crate::disk::{Access, Disk, Kind};
 use crate::entry::{Entry, StoredContent};
 use crate::error::{Result, StoreError};
-use crate::files::Files;
+use crate::files::{Files, Handle};
 use crate::folder::{Folder, Lock};
 use crate::format::{Address, Owner};
 use crate::journal::{Journal, read_mark};
@@ -23,6 +23,10 @@ use crate::sharing::Sharing;
 use crate::state::State;
 use crate::store::{Limits, Store};
 use crate::{lock, manifest, replay};
+
+/// In place of a member's number.
+const NEWCOMER: MemberId = MemberId(u16::MAX);
+const FOLLOWER: MemberId = MemberId(u16::MAX - 1);
 
 impl Limits {
     fn new(retention: Retention) -> Self {
@@ -61,7 +65,47 @@ impl Store {
         retention: Retention,
         now: Now,
     ) -> Result<(Self, Member)> {
-        let files = Files::new(disk, Owner { genesis: config.chain.hash(), member: config.me });
+        let mut store = Self::open_files(
+            Files::new(disk, owner(&config)),
+            folder_lock,
+            limits,
+            config.chain.genesis(),
+            retention,
+            now,
+        )?;
+        let member = store.recover(config, now)?;
+        store.delete_pruned()?;
+        Ok((store, member))
+    }
+
+    /// The log alone, for a node that is no member.
+    pub fn open_log(path: &Path, chain: &Chain, retention: Retention, now: Now) -> Result<Self, StoreError> {
+        let (folder, lock) = Folder::open(path)?;
+        let files = Files::new(Arc::new(folder), Owner { genesis: chain.root(), member: FOLLOWER });
+        Self::open_files(files, Some(lock), Limits::new(retention), chain.genesis(), retention, now)
+    }
+
+    /// A member made from all that is written. Whatever the last one wanted stored must be written first.
+    pub fn recover(&mut self, config: Config, now: Now) -> Result<Member, StoreError> {
+        self.write(Vec::new(), true)?;
+        // It finds commits by their index, which a reset can give to others.
+        *lock(&self.shared.cache) = Cache::new(self.limits.cache_bytes);
+        let (end, snapshot) = (self.journal.end(), lock(&self.shared.state).snapshot);
+        // A read that raced with a direct write can have left a stale page behind.
+        for segment in snapshot.map_or(0, |it| it.at.segment)..=end.segment {
+            self.shared.files.try_open(Kind::Journal.file(segment), Access::Read)?.inspect(Handle::drop_cached);
+        }
+        replay::recover(&self.shared, end, config, now)
+    }
+
+    fn open_files(
+        files: Files,
+        folder_lock: Option<Lock>,
+        limits: Limits,
+        genesis: &Genesis,
+        retention: Retention,
+        now: Now,
+    ) -> Result<Self> {
         let state = match manifest::read(&files) {
             // Operators edit the genesis between `init` and the first start.
             Err(StoreError::OtherGenesis { .. }) if manifest::is_unused(&files)? => begin(&files, false)?,
@@ -79,8 +123,7 @@ impl Store {
         let end = scan_last_segment(&shared, &mut log, segment, salt)?;
         log.flush()?;
 
-        let duplicate_window = config.chain.genesis().duplicate_window.into();
-        let member = replay::recover(&shared, end, config, now)?;
+        let duplicate_window = genesis.duplicate_window.into();
         let mut store = Self {
             journal: Journal::resume(&shared.files, end, salt)?,
             shared,
@@ -93,9 +136,15 @@ impl Store {
             _lock: folder_lock,
         };
         store.publish()?;
-        store.delete_pruned()?;
-        Ok((store, member))
+        Ok(store)
     }
+}
+
+/// Members are numbered anew in each era, so a store goes by its member's number in the first.
+fn owner(config: &Config) -> Owner {
+    let first = config.chain.eras().skip(1).last();
+    let member = first.map_or(Some(config.me), |first| first.member_with(&config.signer.identity().signing));
+    Owner { genesis: config.chain.root(), member: member.unwrap_or(NEWCOMER) }
 }
 
 fn begin(files: &Files, lost: bool) -> Result<State> {

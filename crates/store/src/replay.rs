@@ -10,11 +10,11 @@ use crate::error::{Result, StoreError};
 use crate::files::{BAD_CHECKSUM, Files, Window, ids_in};
 use crate::format::{Address, HeaderRow, Row};
 use crate::lock;
-use crate::reader::Shared;
+use crate::reader::{Reader, Shared};
 use crate::scan::Scan;
 use crate::state::State;
 
-pub(crate) fn recover(shared: &Shared, end: Address, config: Config, now: Now) -> Result<Member> {
+pub(crate) fn recover(shared: &Arc<Shared>, end: Address, config: Config, now: Now) -> Result<Member> {
     let (files, state) = (&shared.files, lock(&shared.state).clone());
     let mut recovery = Recovery::new(config, now, state.lost);
     replay_window(files, &state, &mut recovery)?;
@@ -33,7 +33,7 @@ pub(crate) fn recover(shared: &Shared, end: Address, config: Config, now: Now) -
         }
         scan.expect_end(state.spans.journal_bytes(segment).unwrap_or(end.offset.into()))?;
     }
-    Ok(recovery.finish())
+    Ok(recovery.finish(&Reader(Arc::clone(shared))))
 }
 
 fn replay_window(files: &Files, state: &State, recovery: &mut Recovery) -> Result<()> {

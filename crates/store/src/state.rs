@@ -85,6 +85,7 @@ impl State {
             Entry::Vertex { vertex, payload } => {
                 self.vertices.insert(vertex.slot(), Placed::new(at, payload));
             }
+            Entry::Fact(Fact::Reset { last }) => self.reset(*last)?,
             Entry::Fact(fact) => self.lost &= !matches!(fact, Fact::Amnesia(_)),
             Entry::Snapshot(snapshot) => self.apply_snapshot(snapshot, at)?,
             Entry::Commit { header, content } => self.apply_commit(header, content)?,
@@ -112,6 +113,19 @@ impl State {
         self.named.sort_unstable_by_key(|placed| placed.entry.at);
         self.vertices.retain(|slot, _| slot.position >= snapshot.serve_from || vertices.contains_key(slot));
         (self.batches, self.proposal, self.snapshot, self.lost) = (batches, proposal, Some(at), false);
+        Ok(())
+    }
+
+    /// The last snapshot still names its records, so a crash before the next one loses none that it needs.
+    fn reset(&mut self, last: Option<CommitHeader>) -> Result<(), &'static str> {
+        let commits = last.map_or(0, |last| last.tip().commits);
+        if !(self.log.certified..=self.log.commits).contains(&commits) {
+            return Err("a reset that would drop a certified commit");
+        }
+        self.vertices.clear();
+        self.log =
+            Bounds { start: self.log.start.min(commits), first: self.log.first.min(commits), commits, ..self.log };
+        self.last_commit = last;
         Ok(())
     }
 

@@ -13,6 +13,7 @@ use crate::commit::CertifiedLeaves;
 use crate::crypto::{AckTag, Identity, PublicKey, Statement};
 use crate::dealing::{Dealing, SignedDealing};
 use crate::envelope::Plaintexts;
+use crate::era::Era;
 use crate::{Digest, Genesis, MemberId, Payload, Position, SignedHeader, Term};
 
 /// Its last byte is the version of this format.
@@ -87,7 +88,8 @@ impl Statement for KeyClaim {
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Request {
-    /// The first one binds the enclave to a chain and a member for life. Later ones must repeat it.
+    /// The first one binds the enclave to a chain and a member. Later ones must repeat it, or name a later era of that
+    /// chain, for which the enclave begins again with new keys.
     Open {
         genesis: Genesis,
         member: MemberId,
@@ -113,6 +115,20 @@ pub enum Request {
         parts: Vec<(MemberId, Vec<u8>)>,
     },
     Unseal {
+        proof: CertifiedLeaves,
+        #[borsh(skip)]
+        envelopes: Payload,
+    },
+    /// As `Restore`, for the key that this era inherits. The parts are numbered as in `dealt_in`, that key's era.
+    Inherit {
+        dealt_in: Genesis,
+        dealing: Dealing,
+        parts: Vec<(MemberId, Vec<u8>)>,
+    },
+    /// As `Unseal`, on the certificate of this era or an earlier one, and with no key of an era after `newest_key`.
+    UnsealAcrossEras {
+        certified_in: Genesis,
+        newest_key: Era,
         proof: CertifiedLeaves,
         #[borsh(skip)]
         envelopes: Payload,
@@ -147,6 +163,8 @@ pub enum Response {
         batch: Digest,
         plaintexts: Plaintexts,
     },
+    /// Whether it holds the earlier eras' keys now.
+    Inherited(bool),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize, thiserror::Error)]
@@ -173,7 +191,7 @@ impl Framed for Request {
     fn blob(&self) -> Option<&Blob> {
         match self {
             Self::Disperse { bodies, .. } => Some(bodies),
-            Self::Unseal { envelopes, .. } => Some(envelopes.blob()),
+            Self::Unseal { envelopes, .. } | Self::UnsealAcrossEras { envelopes, .. } => Some(envelopes.blob()),
             _ => None,
         }
     }
@@ -181,7 +199,9 @@ impl Framed for Request {
     fn attach(&mut self, rest: Bytes) -> Result<(), DecodeError> {
         match self {
             Self::Disperse { bodies, .. } => *bodies = rest.into(),
-            Self::Unseal { envelopes, .. } => *envelopes = Payload::parse(rest)?,
+            Self::Unseal { envelopes, .. } | Self::UnsealAcrossEras { envelopes, .. } => {
+                *envelopes = Payload::parse(rest)?
+            }
             _ => codec::no_blob(&rest)?,
         }
         Ok(())

@@ -25,7 +25,8 @@ pub struct CommitHeader {
     pub transactions_before: u64,
     pub transaction_count: u32,
     pub ids_root: Digest,
-    /// The digest of the committee that certifies the commits after this one.
+    /// The digest of the committee that certifies the commits after this one, or of the [`crate::era::Closing`] that
+    /// names it, if this commit ends an era.
     pub next_committee: Digest,
 }
 
@@ -79,7 +80,7 @@ pub struct Tip {
 
 impl Tip {
     pub fn genesis(chain: &Chain) -> Self {
-        Self { commits: 0, digest: chain.hash() }
+        Self { commits: 0, digest: chain.root() }
     }
 
     pub fn is_followed_by(&self, header: &CommitHeader) -> bool {
@@ -117,6 +118,18 @@ impl<S: Statement> Certificate<S> {
             let seat = chain.committee().seat(*signer);
             seat.is_some_and(|seat| chain.scheme().verify(&seat.identity.signing, &message, signature))
         })
+    }
+}
+
+impl Certificate<Tip> {
+    /// The era of its last commit.
+    pub fn era<'a>(&self, chain: &'a Chain) -> &'a Chain {
+        chain.era_of(self.statement.commits.saturating_sub(1))
+    }
+
+    /// Whether the members of that era have signed it.
+    pub fn certifies(&self, chain: &Chain) -> bool {
+        self.verify(self.era(chain))
     }
 }
 

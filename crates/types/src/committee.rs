@@ -7,7 +7,7 @@ use core::{fmt, iter};
 
 use borsh::{BorshDeserialize, BorshSerialize, io};
 
-use crate::crypto::Identity;
+use crate::crypto::{Identity, PublicKey};
 use crate::limits::{MAX_MEMBERS, MAX_TOTAL_WEIGHT};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, BorshSerialize, BorshDeserialize)]
@@ -183,6 +183,10 @@ impl Committee {
 
     pub fn seat(&self, member: MemberId) -> Option<&Seat> {
         self.seats.get(member.index())
+    }
+
+    pub fn member_with(&self, key: &PublicKey) -> Option<MemberId> {
+        self.members().zip(&self.seats).find(|(_, seat)| seat.identity.signing == *key).map(|(member, _)| member)
     }
 
     pub fn contains(&self, member: MemberId) -> bool {

@@ -9,6 +9,7 @@ use zeroize::Zeroizing;
 
 use crate::crypto::{ExchangeKey, Signature, Signer, Statement};
 use crate::envelope::SealingKey;
+use crate::limits::MAX_ERAS;
 use crate::{Chain, Committee, Digest, MemberId, Position, Vertex, codec};
 
 /// Of a part, for each unit of weight.
@@ -19,7 +20,7 @@ pub struct Dealing {
     pub key: SealingKey,
     /// Of the enclave that made it.
     pub dealer: ExchangeKey,
-    /// By member.
+    /// By member. If earlier eras had keys, one more holds their secrets, masked with this key's.
     pub parts: Vec<DealtPart>,
 }
 
@@ -52,20 +53,34 @@ impl Way<'_> {
         let other = if self.own.identity().exchange == self.from { self.to } else { self.from };
         let mut hasher = blake3::Hasher::new_derive_key("rorqual v1 part pad");
         hasher.update(&*self.own.agree(&other)).update(&codec::to_vec(&(chain.hash(), key, self.from, self.to)));
-        let mut masked = Zeroizing::new(alloc::vec![0; part.len()]);
-        hasher.finalize_xof().fill(&mut masked);
-        masked.iter_mut().zip(part).for_each(|(pad, byte)| *pad ^= byte);
-        masked
+        masked(&hasher, part)
     }
+}
+
+/// Masks bytes with a hash's output, or unmasks them. That hash must be secret, and mask nothing else.
+pub fn masked(pad: &blake3::Hasher, bytes: &[u8]) -> Zeroizing<Vec<u8>> {
+    let mut masked = Zeroizing::new(alloc::vec![0; bytes.len()]);
+    pad.finalize_xof().fill(&mut masked);
+    masked.iter_mut().zip(bytes).for_each(|(pad, byte)| *pad ^= byte);
+    masked
 }
 
 impl Dealing {
     pub fn fits(&self, committee: &Committee) -> bool {
-        self.parts.len() == committee.size()
+        (committee.size()..=committee.size() + 1).contains(&self.parts.len())
+            && self.earlier_keys(committee).len() <= UNIT_BYTES * MAX_ERAS as usize
             && committee
                 .members()
                 .zip(&self.parts)
                 .all(|(it, part)| part.masked.len() == UNIT_BYTES * committee.units(it).len())
+    }
+
+    pub fn digest(&self) -> Digest {
+        Digest::of(Self::TAG, self)
+    }
+
+    pub fn earlier_keys(&self, committee: &Committee) -> &[u8] {
+        self.parts.get(committee.size()).map_or(&[], |part| &part.masked)
     }
 
     /// A host's own part, in the clear.

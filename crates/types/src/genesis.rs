@@ -4,9 +4,10 @@ use alloc::vec::Vec;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use crate::crypto::{PublicKey, Scheme, Signature, Statement};
+use crate::crypto::ExchangeKey;
+use crate::era::Ancestry;
 use crate::policy::{AcceptedEnclave, MAX_ACCEPTED_ENCLAVES};
-use crate::{Committee, Digest, MemberId};
+use crate::{Committee, Digest};
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Genesis {
@@ -34,6 +35,13 @@ pub enum Setting {
         coin_key: Vec<CoinPoint>,
     },
     AcceptedEnclaves(Vec<AcceptedEnclave>),
+    /// Each member's secrets of Bullshark's coin, masked for it, where the dealer does not write the key files.
+    CoinParts {
+        dealer: ExchangeKey,
+        parts: Vec<Vec<u8>>,
+    },
+    /// In the genesis of each era but the first. Only [`crate::Chain::follow`] sets it.
+    Ancestry(Ancestry),
 }
 
 /// How a vertex reaches the members, and becomes the only one in its slot.
@@ -86,7 +94,7 @@ impl Order {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
 pub struct CoinPoint(pub [u8; 96]);
 
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("`{key}` is out of range; use {allowed}")]
 pub struct GenesisError {
     pub key: &'static str,
@@ -120,6 +128,9 @@ impl Genesis {
         require(self.accepted_enclaves().len() <= MAX_ACCEPTED_ENCLAVES, "enclave", "at most 256 of them")?;
         let is_dealt = self.coin_key().is_none_or(|key| key.len() == self.committee.max_faulty() as usize + 1);
         require(is_dealt, "coin_key", "the one that was dealt for these members and weights")?;
+        let part_bytes = self.committee.seats().iter().map(|seat| 32 * usize::from(seat.weight));
+        let parts_fit = self.coin_parts().is_none_or(|(_, parts)| parts.iter().map(Vec::len).eq(part_bytes));
+        require(parts_fit, "coin_part", "the ones that were dealt for these members and weights")?;
         require((1..=1 << 26).contains(&self.duplicate_window), "duplicate_window", "1 to 67108864")
     }
 
@@ -150,6 +161,17 @@ impl Genesis {
             .unwrap_or(&[])
     }
 
+    pub fn coin_parts(&self) -> Option<(&ExchangeKey, &[Vec<u8>])> {
+        let mut settings = self.settings.iter();
+        settings.find_map(
+            |it| if let Setting::CoinParts { dealer, parts } = it { Some((dealer, &parts[..])) } else { None },
+        )
+    }
+
+    pub fn ancestry(&self) -> Option<&Ancestry> {
+        self.settings.iter().find_map(|it| if let Setting::Ancestry(ancestry) = it { Some(ancestry) } else { None })
+    }
+
     pub fn has_test_roots(&self) -> bool {
         self.accepted_enclaves().iter().any(|enclave| enclave.test_root.is_some())
     }
@@ -164,49 +186,5 @@ impl Genesis {
 
     pub fn hash(&self) -> Digest {
         Digest::of("rorqual v1 genesis", self)
-    }
-}
-
-/// A valid genesis, with what it takes to check signatures under it.
-#[derive(Clone, Debug)]
-pub struct Chain {
-    genesis: Genesis,
-    hash: Digest,
-    scheme: &'static dyn Scheme,
-}
-
-impl Chain {
-    pub fn new(genesis: Genesis, scheme: &'static dyn Scheme) -> Result<Self, GenesisError> {
-        genesis.validate()?;
-        Ok(Self { hash: genesis.hash(), genesis, scheme })
-    }
-
-    pub fn genesis(&self) -> &Genesis {
-        &self.genesis
-    }
-
-    pub fn hash(&self) -> Digest {
-        self.hash
-    }
-
-    pub fn committee(&self) -> &Committee {
-        &self.genesis.committee
-    }
-
-    pub fn scheme(&self) -> &'static dyn Scheme {
-        self.scheme
-    }
-
-    /// What a signature on `statement` signs.
-    pub fn message<S: Statement>(&self, statement: &S) -> Digest {
-        Digest::of(S::TAG, &(self.hash, statement))
-    }
-
-    pub fn verify(&self, key: &PublicKey, statement: &impl Statement, signature: &Signature) -> bool {
-        self.scheme.verify(key, &self.message(statement), signature)
-    }
-
-    pub fn verify_host(&self, member: MemberId, statement: &impl Statement, signature: &Signature) -> bool {
-        self.committee().seat(member).is_some_and(|seat| self.verify(&seat.identity.signing, statement, signature))
     }
 }

@@ -15,6 +15,8 @@ extern crate std;
 pub mod avid;
 mod ballot;
 pub mod boundary;
+mod chain;
+pub mod change;
 pub mod codec;
 #[cfg(feature = "host")]
 pub mod coin;
@@ -24,6 +26,7 @@ pub mod crypto;
 pub mod dealing;
 mod digest;
 pub mod envelope;
+pub mod era;
 pub mod erasure;
 mod genesis;
 mod ids;
@@ -38,9 +41,10 @@ mod tests;
 mod vertex;
 
 pub use ballot::{Ballot, Offer};
+pub use chain::Chain;
 pub use committee::{Committee, CommitteeError, MemberId, MemberSet, Seat};
 pub use digest::Digest;
-pub use genesis::{Broadcast, Chain, CoinPoint, Genesis, GenesisError, Order, Setting};
+pub use genesis::{Broadcast, CoinPoint, Genesis, GenesisError, Order, Setting};
 pub use ids::{TransactionId, transaction_id};
 pub use payload::{Payload, PayloadError};
 pub use slot::{Position, Round, Slot, Term};

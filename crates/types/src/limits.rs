@@ -30,3 +30,10 @@ pub const MAX_FRAME_BYTES: usize = 8 << 20;
 /// Far above any real value, and low enough that arithmetic on a peer's numbers cannot overflow.
 pub const MAX_ROUND: u64 = 1 << 56;
 pub const MAX_TERM: u32 = 1 << 31;
+
+/// The first, and one for each change of members.
+pub const MAX_ERAS: u32 = 1024;
+/// Of an era's members and settings.
+pub const MAX_TERMS_BYTES: usize = 200 << 10;
+/// An envelope opens under the newest sealing key, or one of those before it: this many in all.
+pub const LIVE_SEALING_KEYS: usize = 4;

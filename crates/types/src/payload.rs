@@ -3,6 +3,7 @@ use core::iter;
 
 use bytes::Bytes;
 
+use crate::change::is_change;
 use crate::codec::Blob;
 use crate::envelope::is_envelope;
 use crate::ids::{TransactionId, transaction_ids};
@@ -28,7 +29,23 @@ pub struct Payload {
     blob: Blob,
     count: usize,
     /// Noted while the lengths are read anyway. A part inherits it from the whole.
-    may_hold_envelope: bool,
+    markers: Markers,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Markers {
+    envelope: bool,
+    change: bool,
+}
+
+impl Markers {
+    fn or(self, other: Self) -> Self {
+        Self { envelope: self.envelope || other.envelope, change: self.change || other.change }
+    }
+
+    fn with(self, transaction: &[u8]) -> Self {
+        self.or(Self { envelope: is_envelope(transaction), change: is_change(transaction) })
+    }
 }
 
 impl PartialEq for Payload {
@@ -42,30 +59,30 @@ impl Eq for Payload {}
 impl Payload {
     pub fn parse(bytes: Bytes) -> Result<Self, PayloadError> {
         let mut rest = &bytes[..];
-        let (mut index, mut may_hold_envelope) = (0, false);
+        let (mut index, mut markers) = (0, Markers::default());
         while !rest.is_empty() {
             let (length, tail) = rest.split_first_chunk().ok_or(PayloadError::Truncated { index })?;
             let length = u32::from_be_bytes(*length) as usize;
             check_length(index, length)?;
             let (transaction, tail) = tail.split_at_checked(length).ok_or(PayloadError::Truncated { index })?;
-            (rest, may_hold_envelope) = (tail, may_hold_envelope || is_envelope(transaction));
+            (rest, markers) = (tail, markers.with(transaction));
             index += 1;
         }
-        Ok(Self { blob: bytes.into(), count: index, may_hold_envelope })
+        Ok(Self { blob: bytes.into(), count: index, markers })
     }
 
     pub fn from_transactions<T: AsRef<[u8]>>(transactions: impl IntoIterator<Item = T>) -> Result<Self, PayloadError> {
         let mut bytes = Vec::new();
-        let (mut count, mut may_hold_envelope) = (0, false);
+        let (mut count, mut markers) = (0, Markers::default());
         for transaction in transactions {
             let transaction = transaction.as_ref();
             check_length(count, transaction.len())?;
             bytes.reserve(4 + transaction.len());
             bytes.extend_from_slice(&(transaction.len() as u32).to_be_bytes());
             bytes.extend_from_slice(transaction);
-            (count, may_hold_envelope) = (count + 1, may_hold_envelope || is_envelope(transaction));
+            (count, markers) = (count + 1, markers.with(transaction));
         }
-        Ok(Self { blob: Bytes::from(bytes).into(), count, may_hold_envelope })
+        Ok(Self { blob: Bytes::from(bytes).into(), count, markers })
     }
 
     pub fn count(&self) -> usize {
@@ -73,11 +90,16 @@ impl Payload {
     }
 
     pub fn may_hold_envelope(&self) -> bool {
-        self.may_hold_envelope
+        self.markers.envelope
+    }
+
+    /// The transactions that start with the marker of a change.
+    pub fn changes(&self) -> impl Iterator<Item = &[u8]> {
+        self.markers.change.then(|| self.iter()).into_iter().flatten().filter(|transaction| is_change(transaction))
     }
 
     fn empty_part(&self) -> Self {
-        Self { may_hold_envelope: self.may_hold_envelope, ..Self::default() }
+        Self { markers: self.markers, ..Self::default() }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -105,7 +127,7 @@ impl Payload {
     pub fn append(&mut self, other: &Self) {
         self.blob.append(&other.blob);
         self.count += other.count;
-        self.may_hold_envelope |= other.may_hold_envelope;
+        self.markers = self.markers.or(other.markers);
     }
 
     /// The transactions for which `keep`, given each one's index and length, holds. Shares their bytes.

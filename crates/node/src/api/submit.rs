@@ -103,6 +103,7 @@ fn status(place: Option<Place>) -> StatusCode {
 fn refuse(api: &Api, error: SubmitError) -> ApiError {
     match (error, api.shown().halt) {
         (_, Some(halt)) => ApiError::halted(&halt),
+        (SubmitError::BadChange(_), None) => ApiError::bad_request(error.to_string()),
         (SubmitError::Halted, None) => ApiError::unavailable(error.to_string()),
         (SubmitError::Full { .. } | SubmitError::BehindWithOpening, None) => api.too_many(error.to_string()),
     }

@@ -1,4 +1,5 @@
-//! Catching up to a certified checkpoint: headers first, then the commits from several peers, then its state.
+//! Catching up to a certified checkpoint, or to the start of the era: headers first, then the commits from several
+//! peers, then the checkpoint's state.
 //!
 //! Nothing is taken on a peer's word. Headers end in a certified tip, and commits must match their headers.
 
@@ -12,7 +13,7 @@ use rorqual_types::{MemberId, MemberSet, Payload, TransactionId};
 use super::Member;
 use crate::order::Orderer;
 use crate::record::{Commit, Content};
-use crate::{CertifiedCheckpoint, Halt, Message};
+use crate::{CertifiedCheckpoint, Checkpoint, Halt, Message};
 
 /// A checkpoint whose floor this member has reached is used only if pulling vertices does not get there in time.
 const PATIENCE_DELTAS: u64 = 10;
@@ -28,8 +29,22 @@ enum State {
     Arrived(Vec<Commit>),
 }
 
+struct Target {
+    tip: Tip,
+    window_commit: u64,
+    /// The start of an era needs none.
+    checkpoint: Option<Arc<CertifiedCheckpoint>>,
+}
+
+impl From<Arc<CertifiedCheckpoint>> for Target {
+    fn from(certified: Arc<CertifiedCheckpoint>) -> Self {
+        let Checkpoint { tip, window_commit, .. } = certified.checkpoint;
+        Self { tip, window_commit, checkpoint: Some(certified) }
+    }
+}
+
 struct Fetch {
-    target: Arc<CertifiedCheckpoint>,
+    target: Target,
     /// The next commit to append.
     next: u64,
     /// Verified, from `next` on.
@@ -62,7 +77,7 @@ impl CatchUp {
 }
 
 impl Fetch {
-    fn new(target: Arc<CertifiedCheckpoint>, next: u64, ids_only: bool) -> Self {
+    fn new(target: Target, next: u64, ids_only: bool) -> Self {
         Self {
             target,
             next,
@@ -128,7 +143,7 @@ impl Member {
         }
         if let Some(fetch) = &mut self.catch_up.fetch {
             // Peers may have dropped what the older one needs. Changing for no reason would chase the tip for ever.
-            if position > fetch.target.checkpoint.position()
+            if fetch.target.checkpoint.as_ref().is_none_or(|held| position > held.checkpoint.position())
                 && (fetch.timeouts > 0 || fetch.failed.includes(self.connected))
             {
                 let next = if fetch.ids_only { fetch.next.max(certified.checkpoint.window_commit) } else { fetch.next };
@@ -137,7 +152,7 @@ impl Member {
                     failed: fetch.failed,
                     pruned: fetch.pruned,
                     last_peer: fetch.last_peer,
-                    ..Fetch::new(certified, next, fetch.ids_only)
+                    ..Fetch::new(certified.into(), next, fetch.ids_only)
                 };
             }
             return;
@@ -156,19 +171,25 @@ impl Member {
             if certified.checkpoint.position() <= self.orderer.output() {
                 self.keep_checkpoint(certified);
             } else if self.is_due(due_us) {
-                self.catch_up.fetch = Some(Fetch::new(certified, self.ledger.tip().commits, false));
+                self.catch_up.fetch = Some(Fetch::new(certified.into(), self.ledger.tip().commits, false));
             } else {
                 self.catch_up.candidate = Some((due_us, certified));
             }
         }
+        if let Some(began) = self.config.chain.succession().filter(|_| !self.ledger.has_reached_era()) {
+            let target = Target { tip: began.last.tip(), window_commit: began.closing.window_commit, checkpoint: None };
+            self.catch_up.fetch.get_or_insert_with(|| Fetch::new(target, self.ledger.tip().commits, false));
+        }
         let Some(mut fetch) = self.catch_up.fetch.take() else { return };
         self.append_arrived(&mut fetch);
-        if self.ledger.tip().commits >= fetch.target.checkpoint.tip.commits {
-            return self.adopt(fetch.target);
+        if self.ledger.tip().commits >= fetch.target.tip.commits {
+            self.intake.is_stale = true;
+            self.sync_with(self.connected);
+            return fetch.target.checkpoint.into_iter().for_each(|certified| self.adopt(certified));
         }
         if !fetch.ids_only && self.config.committee().has_correct(fetch.pruned) && fetch.failed.includes(self.connected)
         {
-            let next = fetch.next.max(fetch.target.checkpoint.window_commit);
+            let next = fetch.next.max(fetch.target.window_commit);
             self.step.notice(format!("the peers have pruned commit {}, so this member's log starts later", fetch.next));
             fetch = Fetch::new(fetch.target, next, true);
         }
@@ -194,7 +215,7 @@ impl Member {
 
     fn ask_peers(&mut self, fetch: &mut Fetch) {
         fetch.plan_ranges();
-        let (next, ids_only, end) = (fetch.next, fetch.ids_only, fetch.target.checkpoint.tip.commits);
+        let (next, ids_only, end) = (fetch.next, fetch.ids_only, fetch.target.tip.commits);
         let headers = fetch
             .headers
             .is_empty()
@@ -225,7 +246,7 @@ impl Member {
     pub(super) fn on_headers(&mut self, headers: Vec<CommitHeader>, certificate: Option<Certificate<Tip>>) {
         let Some(fetch) = self.catch_up.fetch.as_mut().filter(|fetch| fetch.headers.is_empty()) else { return };
         let (Some(first), Some(last)) = (headers.first(), headers.last()) else { return };
-        let (target, own) = (fetch.target.checkpoint.tip, self.ledger.tip());
+        let (target, own) = (fetch.target.tip, self.ledger.tip());
         let is_certified = last.tip() == target || (certificate.is_some() && last.index < target.commits);
         if first.index != fetch.next || !is_certified {
             return;
@@ -282,11 +303,9 @@ impl Member {
         self.orderer = Orderer::new(&self.config.chain, checkpoint.order.progress.clone(), self.config.without_rule);
         self.dag.restore(checkpoint.order.progress.floor, &checkpoint.order.delivered);
         self.checkpoints.serve_from = self.checkpoints.serve_from.max(self.dag.floor());
-        self.intake.is_stale = true;
         // Recovery cannot replay its way here.
         self.take_snapshot();
         self.keep_checkpoint(certified);
-        self.sync_with(self.connected);
         self.sign_tip();
     }
 }

@@ -37,7 +37,7 @@ impl Member {
 
     pub(super) fn repeat_tip_signature(&mut self, to: MemberSet) {
         let tip = self.ledger.tip();
-        if tip.commits > self.finality.certified_commits() && !self.catch_up.is_fetching() {
+        if self.is_near(&tip) && !self.catch_up.is_fetching() {
             let signature = self.config.sign(&tip);
             self.step.send_once_stored(to, Message::TipSignature(tip, signature));
             self.on_tip_signature(self.config.me, tip, signature);
@@ -45,7 +45,7 @@ impl Member {
     }
 
     fn is_near(&self, tip: &Tip) -> bool {
-        tip.commits > self.finality.certified_commits()
+        tip.commits > self.finality.certified_commits().max(self.config.chain.first_commit())
             && tip.commits.abs_diff(self.ledger.tip().commits) < RECENT_COMMITS
     }
 

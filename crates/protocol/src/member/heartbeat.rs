@@ -53,7 +53,7 @@ impl Member {
         self.send_status(to);
         match &self.halt {
             Some(Halt::BrokenEnclave(proof)) => self.step.send(to, Message::Equivocation(Arc::clone(proof))),
-            Some(Halt::Diverged { .. }) => {}
+            Some(Halt::Diverged { .. } | Halt::Superseded) => {}
             None => {
                 self.announce_keys(to);
                 self.ask_for_parts(to);

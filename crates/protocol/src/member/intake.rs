@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use rorqual_types::boundary::Mode;
+use rorqual_types::change::Change;
 use rorqual_types::codec::Framed;
 use rorqual_types::limits::MAX_FRAME_BYTES;
 use rorqual_types::{MemberId, MemberSet, Position, Seal, SignedHeader, SignedVertex, Slot, Term, TransactionId};
@@ -201,7 +202,9 @@ impl Member {
     pub(super) fn insert(&mut self, signed: Arc<SignedVertex>, ids: Arc<[TransactionId]>) {
         let (payload_bytes, may_hold_envelope) = (signed.payload.byte_len(), signed.payload.may_hold_envelope());
         let has_dealing = crate::check::has_dealing(&self.config.chain, &signed);
-        let node = Node { vertex: signed.vertex.clone(), ids, payload_bytes, may_hold_envelope, has_dealing };
+        let change = Change::claims(&self.config.chain, &signed.payload).find_map(|it| Change::decode(it).ok());
+        let change = change.map(|change| Arc::new(change.statement));
+        let node = Node { vertex: signed.vertex.clone(), ids, payload_bytes, may_hold_envelope, has_dealing, change };
         if self.dag.insert(signed.seal.digest(), signed.seal.header().copied(), node) {
             self.intake.is_stale = true;
             self.snapshots.bytes_since += signed.encoded_len();

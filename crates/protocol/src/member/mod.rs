@@ -7,6 +7,7 @@ mod catch_up;
 mod checkpoints;
 mod chunks;
 mod dispersal;
+mod era;
 mod finality;
 mod handover;
 mod heartbeat;
@@ -21,6 +22,7 @@ mod propose;
 mod pull;
 mod recovery;
 mod report;
+mod resumption;
 mod sealing_key;
 mod setup;
 mod snapshot;
@@ -30,9 +32,12 @@ mod voting;
 use std::sync::Arc;
 
 use rorqual_types::boundary::{Refusal, Request, Response};
+use rorqual_types::change::ChangeError;
 use rorqual_types::{MemberId, MemberSet, Position};
 
 pub use recovery::{Recovery, RecoveryError};
+pub use resumption::ResumptionError;
+use sealing_key::WhichKey;
 
 use crate::dag::Dag;
 use crate::ledger::Ledger;
@@ -52,6 +57,8 @@ pub enum SubmitError {
     BehindWithOpening,
     #[error("this member has halted")]
     Halted,
+    #[error("a transaction has the marker of a change of members, and {0}")]
+    BadChange(ChangeError),
 }
 
 pub struct Member {
@@ -75,6 +82,7 @@ pub struct Member {
     checkpoints: checkpoints::Checkpoints,
     chunks: chunks::Chunks,
     dispersal: dispersal::Dispersal,
+    era: era::EraEnd,
     finality: finality::Finality,
     handover: handover::Handover,
     heartbeat: heartbeat::Heartbeat,
@@ -114,6 +122,7 @@ impl Member {
             checkpoints: checkpoints::Checkpoints::new(size),
             chunks: chunks::Chunks::new(size),
             dispersal: dispersal::Dispersal::new(size),
+            era: Default::default(),
             finality: Default::default(),
             handover: Default::default(),
             heartbeat: heartbeat::Heartbeat::new(size),
@@ -191,8 +200,10 @@ impl Member {
             Message::VotesRequest(slots) => self.on_votes_request(from, slots),
             Message::VoteCertificate(certificate) => self.on_vote_certificate(&certificate),
             Message::EarlierOffer(offer) => self.compare_with_vote(offer),
-            Message::PartRequest { term } => self.on_part_request(from, term),
-            Message::Part { term, masked } => self.on_part(from, term, masked),
+            Message::PartRequest { term } => self.on_part_request(from, term, WhichKey::Own),
+            Message::Part { term, masked } => self.on_part(from, term, WhichKey::Own, masked),
+            Message::InheritedPartRequest { term } => self.on_part_request(from, term, WhichKey::Inherited),
+            Message::InheritedPart { term, masked } => self.on_part(from, term, WhichKey::Inherited, masked),
             Message::OpeningsRequest { from: commit } => self.on_openings_request(from, commit),
             Message::Openings { first_commit, openings } => self.on_openings(from, first_commit, openings),
         }
@@ -205,7 +216,8 @@ impl Member {
             Response::Dispersed(headers) => self.on_dispersed(headers),
             Response::AcksTaken { position, enough } => self.on_acks_taken(position, enough),
             Response::Dealt(signed) => self.on_dealt(signed),
-            Response::Restored(is_restored) => self.key_holding.is_restored = is_restored,
+            Response::Restored(is_restored) => self.on_restored(WhichKey::Own, is_restored),
+            Response::Inherited(is_restored) => self.on_restored(WhichKey::Inherited, is_restored),
             Response::Unsealed { batch, plaintexts } => self.on_unsealed(batch, &plaintexts),
             Response::Refused(Refusal::AlreadySigned(counter)) => self.on_already_signed(counter),
             // A request from before a reconnection. It is made again once the enclave is open.
@@ -231,6 +243,9 @@ impl Member {
         }
         if batch.may_hold_envelope() && self.is_behind_with_opening() && is_new() {
             return Err(SubmitError::BehindWithOpening);
+        }
+        if batch.payload.changes().next().is_some() && is_new() {
+            batch.payload.changes().try_for_each(|change| self.check_change(change)).map_err(SubmitError::BadChange)?;
         }
         let number = self.mempool.next_batch;
         if let Some(payload) = self.mempool.accept(number, batch, &self.ledger) {
@@ -275,6 +290,7 @@ impl Member {
             self.send_votes();
             self.poll_snapshot();
         }
+        self.poll_era();
         self.poll_finality();
         self.poll_heartbeat();
         std::mem::take(&mut self.step)

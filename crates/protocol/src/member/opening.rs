@@ -100,7 +100,7 @@ impl Member {
             self.begin_scan();
             let from = self.opener.unopened.start;
             if !self.can_unseal()
-                && self.orderer.sealing().is_some()
+                && (self.orderer.sealing().is_some() || self.config.chain.inherited_key().is_some())
                 && self.opener.asked_from.replace(from) != Some(from)
             {
                 self.step.send(self.connected, Message::OpeningsRequest { from });

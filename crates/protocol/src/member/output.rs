@@ -19,10 +19,14 @@ impl Member {
     }
 
     fn order(&mut self) {
-        if self.catch_up.is_fetching() || !self.ledger.has_whole_window(self.config.chain.genesis()) {
+        if self.catch_up.is_fetching()
+            || !self.ledger.has_reached_era()
+            || !self.ledger.has_whole_window(self.config.chain.genesis())
+        {
             return;
         }
         while self.halt.is_none()
+            && !self.ledger.is_closed()
             && let Some(output) = self.orderer.next(&self.config.chain, &mut self.dag)
         {
             self.on_output(&output);
@@ -33,7 +37,8 @@ impl Member {
     fn on_output(&mut self, output: &Output) {
         self.terms.output_at_us = self.now.monotonic_us;
         self.snapshots.rounds_since += 1;
-        let commits = self.ledger.order(output);
+        let (commits, closing) = self.ledger.order(&self.config.chain, output, self.orderer.sealing());
+        closing.into_iter().for_each(|closing| self.note_closing(closing));
         if !commits.is_empty() {
             self.proposer.committed_at_us = Some(self.now.monotonic_us);
             let may_hold_envelope = output.vertices.iter().any(|node| node.may_hold_envelope);
@@ -41,7 +46,8 @@ impl Member {
             // Every member signs the end of every round, so that their signatures meet.
             self.sign_tip();
         }
-        if output.ends_checkpoint_interval && output.position >= self.ledger.position() {
+        // A member that caught up to the closing commit by a checkpoint would not know what follows it.
+        if output.ends_checkpoint_interval && !self.ledger.is_closed() && output.position >= self.ledger.position() {
             self.sign_checkpoint();
         }
     }

@@ -52,7 +52,7 @@ impl Member {
     }
 
     pub(super) fn poll_proposer(&mut self) {
-        if self.proposer.in_flight.is_some() || !self.can_sign() || self.is_in_doubt() {
+        if self.proposer.in_flight.is_some() || self.ledger.is_closed() || !self.can_sign() || self.is_in_doubt() {
             return;
         }
         let (term, floor) = (self.terms.entered, self.dag.floor());

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use rorqual_types::commit::{Certificate, CommitHeader, Tip};
+use rorqual_types::era::Era;
 use rorqual_types::{Position, TransactionId};
 
 use super::Member;
@@ -10,7 +11,7 @@ use super::propose::InFlight;
 use crate::mempool::Load;
 use crate::order::Orderer;
 use crate::record::{Fact, Snapshot};
-use crate::{Action, Batch, Config, Halt, Now, Record, window_start};
+use crate::{Action, Archive, Batch, Config, Halt, Now, Record, window_start};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
@@ -24,11 +25,14 @@ pub struct RecoveryError(pub &'static str);
 pub struct Recovery {
     member: Member,
     has_lost_data: bool,
+    /// If it is an earlier one, only the log and the promises to clients are taken over.
+    stored_era: Era,
+    had_halted: bool,
 }
 
 impl Recovery {
     pub fn new(config: Config, now: Now, has_lost_data: bool) -> Self {
-        Self { member: Member::new(config, now), has_lost_data }
+        Self { member: Member::new(config, now), has_lost_data, stored_era: 0, had_halted: false }
     }
 
     /// The ordinal of the first transaction in the duplicate window of a log that ends with `last`.
@@ -46,8 +50,10 @@ impl Recovery {
 
     /// Commits, certificates and openings among the records are passed over.
     pub fn record(&mut self, record: Record) -> Result<(), RecoveryError> {
+        let is_current = self.is_current();
         let member = &mut self.member;
         match record {
+            Record::Proposed(_) | Record::Vertex(_) if !is_current => {}
             Record::Accepted { batch, payload } => {
                 member.snapshots.bytes_since += payload.byte_len();
                 member.mempool.accept(batch, Batch::new(payload), &member.ledger);
@@ -80,6 +86,16 @@ impl Recovery {
     }
 
     fn snapshot(&mut self, snapshot: &Snapshot) -> Result<(), RecoveryError> {
+        let era = snapshot.facts.iter().find_map(|fact| if let Fact::Era(era) = fact { Some(*era) } else { None });
+        self.stored_era = era.unwrap_or(0);
+        self.member.mempool.next_batch = snapshot.next_batch;
+        snapshot.facts.iter().for_each(|fact| self.fact(fact.clone()));
+        if self.stored_era > self.member.config.chain.era() {
+            return Err(RecoveryError("it is of a later era than the changes of members that are stored with it"));
+        }
+        if !self.is_current() {
+            return Ok(());
+        }
         let member = &mut self.member;
         if !snapshot.order.fits(member.config.committee()) {
             return Err(RecoveryError("the stored snapshot is for another committee"));
@@ -87,13 +103,20 @@ impl Recovery {
         member.orderer =
             Orderer::new(&member.config.chain, snapshot.order.progress.clone(), member.config.without_rule);
         member.dag.restore(snapshot.order.progress.floor, &snapshot.order.delivered);
-        member.mempool.next_batch = snapshot.next_batch;
         member.checkpoints.serve_from = snapshot.serve_from;
-        snapshot.facts.iter().for_each(|fact| self.fact(fact.clone()));
         Ok(())
     }
 
+    fn is_current(&self) -> bool {
+        self.stored_era == self.member.config.chain.era()
+    }
+
     fn fact(&mut self, fact: Fact) {
+        // One that has lost data may have voted in any later era too.
+        if !self.is_current() && !matches!(fact, Fact::Amnesia(_) | Fact::Unopened(_)) {
+            self.had_halted |= matches!(fact, Fact::Equivocation(_) | Fact::Diverged(_));
+            return;
+        }
         let member = &mut self.member;
         match fact {
             Fact::Echoed(echo) => drop(member.setup.echoed.insert((echo.claim.term, echo.claim.member), echo)),
@@ -117,6 +140,9 @@ impl Recovery {
             Fact::Checkpoint(certified) => member.checkpoints.certified = Some(certified),
             Fact::Equivocation(proof) => member.halt = Some(Halt::BrokenEnclave(proof)),
             Fact::Diverged(commits) => member.halt = Some(Halt::Diverged { commits }),
+            Fact::Superseded => member.halt = Some(Halt::Superseded),
+            Fact::Closing(closing) => member.era.closing = Some(closing),
+            Fact::Era(_) | Fact::Reset { .. } => {}
             Fact::EchoesFrom(term) => {
                 member.setup.echoes_from = term;
                 let recovered_at = Position::new(term.saturating_sub(1), 0);
@@ -127,7 +153,7 @@ impl Recovery {
     }
 
     /// The member's first poll orders whatever the stored vertices decide beyond the stored log.
-    pub fn finish(self) -> Member {
+    pub fn finish(self, archive: &dyn Archive) -> Member {
         let mut member = self.member;
         // A request to an enclave ends with its term, and with that enclave. An offer may have been sent already.
         let is_offer = member.offering().is_some();
@@ -141,6 +167,10 @@ impl Recovery {
         member.intake.is_stale = true;
         if self.has_lost_data {
             member.note_loss("its store is missing or cut short");
+        }
+        let chain = Arc::clone(&member.config.chain);
+        if let Some(ended) = chain.successions_since(self.stored_era).first() {
+            member.begin_era(archive, ended, self.had_halted);
         }
         if let Some(halt) = member.halt.clone() {
             member.step.actions.push(Action::Halt(halt));

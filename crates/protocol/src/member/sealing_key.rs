@@ -1,10 +1,8 @@
 //! Getting a sealing key chosen, and then getting it into this member's enclave from the hosts' parts.
 
-use std::sync::Arc;
-
 use rorqual_types::boundary::{Mode, Request};
 use rorqual_types::dealing::{Dealing, SignedDealing, Way};
-use rorqual_types::{MemberId, MemberSet, Position, Term, codec};
+use rorqual_types::{Chain, MemberId, MemberSet, Position, Term, codec};
 
 use super::Member;
 use crate::{Action, Message};
@@ -12,9 +10,18 @@ use crate::{Action, Message};
 /// A dealing rides again after this many rounds, in case its vertex has been collected.
 const RESEND_ROUNDS: u64 = 32;
 
+/// An enclave needs the inherited key until this era's is active. That one's dealing holds all the earlier ones.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum WhichKey {
+    #[default]
+    Own,
+    Inherited,
+}
+
 /// All of it is about the enclave that was last opened.
 #[derive(Default)]
 pub(super) struct KeyHolding {
+    wanted: WhichKey,
     own_dealing: Option<SignedDealing>,
     dealt_in: Option<Position>,
     /// The first from each host.
@@ -27,14 +34,37 @@ pub(super) struct KeyHolding {
 }
 
 impl Member {
-    fn active_dealing(&self) -> Option<Arc<Dealing>> {
-        self.orderer.sealing()?.active_dealing().cloned()
+    /// With the era in which it was dealt.
+    fn dealing(&self, key: WhichKey) -> Option<(&Chain, &Dealing)> {
+        match key {
+            WhichKey::Own => Some((&self.config.chain, self.orderer.sealing()?.active_dealing()?)),
+            WhichKey::Inherited => self.config.chain.inherited_key(),
+        }
+    }
+
+    /// A present member's number in that era.
+    fn number_in(&self, era: &Chain, member: MemberId) -> Option<MemberId> {
+        era.member_with(&self.config.committee().seat(member)?.identity.signing)
+    }
+
+    fn wanted_key(&self) -> WhichKey {
+        let awaits_own = self.dealing(WhichKey::Own).is_none() && self.dealing(WhichKey::Inherited).is_some();
+        if awaits_own { WhichKey::Inherited } else { WhichKey::Own }
     }
 
     pub(super) fn begin_holding_key(&mut self) {
-        self.key_holding = KeyHolding::default();
-        if self.active_dealing().is_none() {
+        self.key_holding = KeyHolding { wanted: self.wanted_key(), ..KeyHolding::default() };
+        if self.dealing(self.key_holding.wanted).is_none() {
             self.step.actions.push(Action::Enclave(Request::Deal));
+        }
+    }
+
+    pub(super) fn on_restored(&mut self, key: WhichKey, is_restored: bool) {
+        if key == self.key_holding.wanted {
+            self.key_holding.is_restored = is_restored;
+            if is_restored && key == WhichKey::Inherited {
+                self.step.actions.push(Action::Enclave(Request::Deal));
+            }
         }
     }
 
@@ -59,27 +89,28 @@ impl Member {
     }
 
     /// A part goes only to an enclave that n−f members have attested for this chain.
-    fn part_for(&self, term: Term, member: MemberId) -> Option<Vec<u8>> {
-        let (Mode::Enclave { identity, .. }, dealing) = (self.mode(term, member)?, self.active_dealing()?) else {
+    fn part_for(&self, term: Term, member: MemberId, key: WhichKey) -> Option<Vec<u8>> {
+        let (Mode::Enclave { identity, .. }, (dealt_in, dealing)) = (self.mode(term, member)?, self.dealing(key)?)
+        else {
             return None;
         };
-        let (chain, own) = (&self.config.chain, self.config.signer.as_ref());
+        let own = self.config.signer.as_ref();
+        let part = dealing.part_of(dealt_in, self.number_in(dealt_in, self.config.me)?, own)?;
         let way = Way { own, from: own.identity().exchange, to: identity.exchange };
-        Some(way.mask(chain, &dealing.key, &dealing.part_of(chain, self.config.me, own)?).to_vec())
+        Some(way.mask(&self.config.chain, &dealing.key, &part).to_vec())
     }
 
-    pub(super) fn on_part_request(&mut self, from: MemberId, term: Term) {
-        match self.part_for(term, from) {
-            Some(masked) => self.step.reply(from, Message::Part { term, masked }),
-            None if self.mode(term, from).is_none() => {
-                self.step.reply(from, Message::KeyRequest { member: from, term })
-            }
-            None => {}
+    pub(super) fn on_part_request(&mut self, from: MemberId, term: Term, key: WhichKey) {
+        match (self.part_for(term, from, key), key) {
+            (Some(masked), WhichKey::Own) => self.step.reply(from, Message::Part { term, masked }),
+            (Some(masked), WhichKey::Inherited) => self.step.reply(from, Message::InheritedPart { term, masked }),
+            _ if self.mode(term, from).is_none() => self.step.reply(from, Message::KeyRequest { member: from, term }),
+            _ => {}
         }
     }
 
-    pub(super) fn on_part(&mut self, from: MemberId, term: Term, masked: Vec<u8>) {
-        if self.has_certified_mode(term) && self.key_holding.parts.iter().all(|(holder, _)| *holder != from) {
+    pub(super) fn on_part(&mut self, from: MemberId, term: Term, key: WhichKey, masked: Vec<u8>) {
+        if key == self.key_holding.wanted && self.has_certified_mode(term) && !self.part_holders().contains(from) {
             self.key_holding.parts.push((from, masked));
         }
     }
@@ -91,26 +122,48 @@ impl Member {
     /// A peer that has not output the key yet gives no answer, so the heartbeat asks again.
     pub(super) fn ask_for_parts(&mut self, among: MemberSet) {
         if let Some(term) = self.key_holding.asked_for.filter(|_| !self.key_holding.is_restored) {
-            self.step.send(among - self.part_holders(), Message::PartRequest { term });
+            let request = match self.key_holding.wanted {
+                WhichKey::Own => Message::PartRequest { term },
+                WhichKey::Inherited => Message::InheritedPartRequest { term },
+            };
+            self.step.send(among - self.part_holders(), request);
         }
     }
 
     pub(super) fn poll_sealing_key(&mut self) {
-        if self.key_holding.is_restored || self.setup.enclave.is_none() {
+        let (key, term, me) = (self.wanted_key(), self.terms.entered, self.config.me);
+        if key != self.key_holding.wanted {
+            self.key_holding = KeyHolding { wanted: key, ..KeyHolding::default() };
+        }
+        if self.key_holding.is_restored || self.setup.enclave.is_none() || self.dealing(key).is_none() {
             return;
         }
-        let (Some(dealing), term) = (self.active_dealing(), self.terms.entered) else { return };
         if self.has_certified_mode(term) && self.key_holding.asked_for.replace(term) != Some(term) {
             self.ask_for_parts(self.config.others());
-            self.part_for(term, self.config.me).inspect(|own| self.on_part(self.config.me, term, own.clone()));
+            self.part_for(term, me, key).into_iter().for_each(|own| self.on_part(me, term, key, own));
         }
-        // At first with whatever there is, since an enclave that outlived its host has the key still.
-        let KeyHolding { parts, shown, .. } = &self.key_holding;
-        if shown.is_none_or(|shown| shown < parts.len() && self.config.committee().has_correct(self.part_holders())) {
-            self.step
-                .actions
-                .push(Action::Enclave(Request::Restore { dealing: (*dealing).clone(), parts: parts.clone() }));
-            self.key_holding.shown = Some(parts.len());
+        if let Some(request) = self.restoring_request(key) {
+            self.step.actions.push(Action::Enclave(request));
+            self.key_holding.shown = Some(self.key_holding.parts.len());
         }
+    }
+
+    /// At first with whatever parts there are, since an enclave that outlived its host has the key still.
+    fn restoring_request(&self, key: WhichKey) -> Option<Request> {
+        let (KeyHolding { parts, shown, .. }, (dealt_in, dealing)) = (&self.key_holding, self.dealing(key)?);
+        if *shown == Some(parts.len()) {
+            return None;
+        }
+        let parts: Vec<_> = parts
+            .iter()
+            .filter_map(|(holder, part)| Some((self.number_in(dealt_in, *holder)?, part.clone())))
+            .collect();
+        let are_enough = dealt_in.committee().has_correct(parts.iter().map(|(holder, _)| *holder).collect());
+        (shown.is_none() || are_enough).then(|| match key {
+            WhichKey::Own => Request::Restore { dealing: dealing.clone(), parts },
+            WhichKey::Inherited => {
+                Request::Inherit { dealt_in: dealt_in.genesis().clone(), dealing: dealing.clone(), parts }
+            }
+        })
     }
 }

@@ -36,6 +36,8 @@ impl Member {
             Fact::Unopened(self.opener.unopened.clone()),
             Fact::AskedUpTo(self.proposer.last_position),
         ];
+        facts.extend(Some(self.config.chain.era()).filter(|era| *era > 0).map(Fact::Era));
+        facts.extend(self.era.closing.clone().map(Fact::Closing));
         facts.extend(self.proposer.latest.map(Fact::LatestOwnVertex));
         facts.extend(self.setup.echoed.values().copied().map(Fact::Echoed));
         facts.extend(self.setup.certificates.values().cloned().map(Fact::KeyCertificate));

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use rorqual_types::dealing::{Dealing, SignedDealing};
+use rorqual_types::era::EraKey;
 use rorqual_types::{Committee, MemberSet, Position};
 
 use crate::dag::Node;
@@ -21,6 +22,10 @@ pub struct Sealing {
 impl Sealing {
     pub fn active_dealing(&self) -> Option<&Arc<Dealing>> {
         self.active_after.map(|_| &self.dealing)
+    }
+
+    pub(crate) fn era_key(&self) -> Option<EraKey> {
+        Some(EraKey { dealing: (*self.dealing).clone(), active_after: self.active_after? })
     }
 
     /// Returns whether this output makes the key active.

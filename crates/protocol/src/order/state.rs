@@ -74,7 +74,7 @@ impl OrderState {
             term_ends: Vec::new(),
             interval: Interval::default(),
             clocks_ms: vec![0; chain.committee().size()],
-            timestamp_ms: 0,
+            timestamp_ms: chain.succession().map_or(0, |succession| succession.last.timestamp_ms),
             reputation: Reputation::new(chain.committee()),
         };
         Self { progress, delivered: Vec::new() }

@@ -73,6 +73,7 @@ pub fn outputs_without(
                 payload_bytes: 0,
                 may_hold_envelope: false,
                 has_dealing: false,
+                change: None,
             },
         );
         if looks() || nth == vertices.len() {

@@ -4,7 +4,6 @@ use rorqual_protocol::Message;
 use rorqual_types::{Digest, Link, MemberSet};
 
 use super::{Adversary, Command, Context};
-use crate::faults::Fault;
 
 #[derive(Default)]
 pub(super) struct Dangling {
@@ -25,7 +24,7 @@ impl Adversary for Dangling {
                     context.send(to, Message::Vertex(vertex));
                 }
                 self.is_silent = true;
-                context.commands.push(Command::Inflict(Fault::Crash { member: me, noticed: false }));
+                context.commands.push(Command::Crash);
             }
             // Only a vertex's first copy is changed, so no other copy may come before it.
             Message::Vertex(_) if to != context.others() => {}

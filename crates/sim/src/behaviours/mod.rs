@@ -24,7 +24,6 @@ use rorqual_protocol::{Config, Member, Message, Rule, broadcast};
 use rorqual_types::boundary::{Request, Response};
 use rorqual_types::{Ballot, Broadcast, Committee, MemberId, MemberSet, Payload, Seal, SignedVertex, Vertex};
 
-use crate::faults::Fault;
 use crate::host::VirtualEnclave;
 use crate::{Random, Scenario};
 
@@ -130,7 +129,8 @@ pub(crate) trait Adversary {
 
 pub(crate) enum Command {
     Send { to: MemberSet, message: Box<Message>, after_us: u64 },
-    Inflict(Fault),
+    Crash,
+    ReplaceEnclave,
 }
 
 pub(crate) struct Context<'a> {

@@ -4,7 +4,6 @@ use rorqual_protocol::Message;
 use rorqual_types::{MemberId, Vertex};
 
 use super::{Adversary, Command, Context};
-use crate::faults::Fault;
 use crate::host::VirtualEnclave;
 
 const TICKS_PER_ENCLAVE: u64 = 12;
@@ -20,7 +19,7 @@ impl Adversary for Restart {
     fn tick(&mut self, context: &mut Context) {
         self.ticks += 1;
         if self.ticks.is_multiple_of(TICKS_PER_ENCLAVE) {
-            context.commands.push(Command::Inflict(Fault::ReplaceEnclave(context.config.me)));
+            context.commands.push(Command::ReplaceEnclave);
         }
     }
 

@@ -33,7 +33,7 @@ impl Agreement {
             (0..).zip(&scenario.clock_skews_ms).filter(|(member, _)| !scenario.faulty.contains(MemberId(*member)));
         Self {
             log: Vec::new(),
-            shown: vec![Shown::default(); scenario.weights.len()],
+            shown: vec![Shown::default(); scenario.machines()],
             ordinals: HashMap::new(),
             duplicate_window: scenario.duplicate_window.into(),
             latest_skew_ms: skews.map(|(_, skew_ms)| *skew_ms).max().unwrap_or(0),
@@ -75,7 +75,9 @@ impl World {
         if !self.correct.contains(member) {
             return;
         }
-        if commits < before.commits || commits > disk.commit_count() || certified > commits {
+        // An era that is resumed takes back what was not certified.
+        let least = if self.scenario.resumes { before.certified } else { before.commits };
+        if commits < least || commits > disk.commit_count() || certified > commits {
             return self.checks.fail(format!("member {member} shows {commits} commits, after {}", before.commits));
         }
         let range =

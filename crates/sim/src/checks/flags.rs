@@ -26,9 +26,10 @@ impl Flags {
             from_us: (slowest_us <= scenario.delta_us
                 && !scenario.tolerates_broken_enclaves
                 && !scenario.is_scripted
+                && scenario.changes.is_empty()
                 && !scenario.delays_leaders)
                 .then_some(from_us),
-            marked: vec![MemberSet::EMPTY; scenario.weights.len()],
+            marked: vec![MemberSet::EMPTY; scenario.machines()],
         }
     }
 

@@ -11,9 +11,14 @@ impl World {
     fn honest_members(&self) -> impl Iterator<Item = (MemberId, Option<&Member>)> {
         let is_honest = |id: &MemberId| {
             let host = &self.hosts[id.index()];
-            self.correct.contains(*id) || (host.adversary.is_none() && host.member.is_some())
+            self.correct.contains(*id) || (host.adversary.is_none() && host.is_up)
         };
-        self.chain.committee().members().filter(is_honest).map(|id| (id, self.hosts[id.index()].member.as_ref()))
+        self.latest_era()
+            .machines
+            .iter()
+            .copied()
+            .filter(is_honest)
+            .map(|id| (id, self.hosts[id.index()].member.as_ref()))
     }
 
     fn check_drained(&self, sent_by_us: u64) -> Verdict {
@@ -23,10 +28,16 @@ impl World {
                 self.load.accepted - self.load.ordered
             ));
         }
-        let commits = self.checks.agreement.log.len() as u64;
+        if let Some(change) = self.planned_change() {
+            return Err(format!("progress: {change:?} has not taken effect"));
+        }
+        let (era, commits) = (self.latest_era().chain.era(), self.checks.agreement.log.len() as u64);
         let terms = self.honest_members().filter_map(|(_, member)| member).map(|member| member.view().term);
         let term = terms.max().unwrap_or(0);
         for (id, member) in self.honest_members() {
+            if self.hosts[id.index()].is_up && self.known_era(id).era() < era {
+                return Err(format!("progress: member {id} has not heard of era {era}"));
+            }
             let Some(member) = member else { continue };
             let (shown, view) = (self.checks.agreement.shown[id.index()], member.view());
             if shown.certified < commits {
@@ -42,7 +53,7 @@ impl World {
                 ));
             }
             if self.correct.contains(id) {
-                self.checks.dag.check_integral_ancestry(member, id, sent_by_us)?;
+                self.checks.dag[era as usize].check_integral_ancestry(member, id, sent_by_us)?;
             }
         }
         Ok(())

@@ -10,7 +10,7 @@ use crate::Scenario;
 impl World {
     pub(super) fn send_load(&mut self, number: u64) {
         let Scenario { load_tps, duration_us, delta_us, loads_faulty, repeats_one_in, .. } = self.scenario;
-        let among = if loads_faulty { self.chain.committee().everyone() } else { self.correct };
+        let among = if loads_faulty { self.machines() } else { self.correct };
         let nth = |nth: u64| among.iter().nth(nth as usize % among.len()).expect("a member is correct");
         self.submit(nth(number), number);
         if repeats_one_in.is_some_and(|odds| self.random.random_ratio(1, odds)) {
@@ -32,10 +32,19 @@ impl World {
         self.load.sealing_key
     }
 
+    fn latest_sealing_key(&self) -> Option<SealingKey> {
+        let members = self.correct.iter().filter(|member| self.era_at(*member) > 0);
+        members
+            .filter_map(|it| self.hosts[it.index()].member.as_ref()?.sealing_checkpoint()?.checkpoint.sealing_key())
+            .last()
+    }
+
     /// The same plaintext gives the same envelope, so that a repeat is a duplicate.
     pub fn seal(&mut self, plaintext: &[u8]) -> Option<Vec<u8>> {
         let randomness = Digest::of("a client's secret", &(self.scenario.seed, plaintext));
-        let envelope = self.sealing_key()?.seal(&self.chain.hash(), plaintext, &randomness.0)?;
+        // Half of the clients never ask for a later era's key.
+        let later = self.latest_sealing_key().filter(|_| randomness.0[0] % 2 == 1);
+        let envelope = later.or(self.sealing_key())?.seal(&self.chain.hash(), plaintext, &randomness.0)?;
         self.checks.openings.expect(&envelope, plaintext);
         Some(envelope)
     }

@@ -6,7 +6,7 @@ use rand::{Rng, SeedableRng};
 use rorqual_protocol::{Config, Write};
 use rorqual_types::crypto::{Curve25519, Scheme, Signer};
 use rorqual_types::erasure::Coder;
-use rorqual_types::{Chain, Committee, Genesis, MemberSet, Order, Seat, Setting};
+use rorqual_types::{Chain, Committee, Genesis, MemberId, MemberSet, Order, Seat, Setting};
 
 use super::{Happening, World};
 use crate::cheap_scheme::Cheap;
@@ -23,9 +23,11 @@ impl World {
     pub fn new(scenario: Scenario) -> Self {
         let mut random = Random::seed_from_u64(scenario.seed);
         let (chain, configs) = found_chain(&scenario, &mut random);
-        let size = chain.committee().size();
-        let hosts = chain.committee().members().zip(configs).map(|(me, config)| Host {
+        let size = scenario.machines();
+        let first_coin_secrets = configs.iter().map(|config| config.coin_secrets.clone()).collect();
+        let hosts = (0..).map(MemberId).zip(configs).map(|(me, config)| Host {
             config,
+            is_up: false,
             member: None,
             enclave: VirtualEnclave::new(&chain, &mut random),
             disk: Disk::new(scenario.kept_commits),
@@ -42,7 +44,7 @@ impl World {
         });
         let mut world = Self {
             hosts: hosts.collect(),
-            correct: chain.committee().everyone() - scenario.faulty,
+            correct: (0..size as u16).map(MemberId).collect::<MemberSet>() - scenario.faulty,
             now_us: 0,
             random,
             network: Network::new(size, scenario.delays.clone()),
@@ -50,15 +52,22 @@ impl World {
             held: Vec::new(),
             delayed: Vec::new(),
             load: Load::new(size, scenario.transaction_bytes),
-            checks: Checks::new(&scenario, &chain),
+            checks: Checks::new(&scenario),
             metrics: Metrics::new(&scenario),
             queue: Queue::new(),
             unpolled: MemberSet::EMPTY,
             coder: Coder::default(),
+            eras: Vec::new(),
+            first_coin_secrets,
+            operators: Default::default(),
             chain,
             scenario,
         };
-        for member in world.chain.committee().members() {
+        world.note_era(&Arc::clone(&world.chain));
+        if world.scenario.resumes || !world.scenario.changes.is_empty() {
+            world.queue.push(0, Happening::OperatorsTick);
+        }
+        for member in world.machines().iter() {
             world.start(member);
             if world.hosts[member.index()].adversary.is_some() {
                 world.queue.push(world.scenario.delta_us, Happening::AdversaryTick(member));
@@ -77,7 +86,7 @@ impl World {
 fn found_chain(scenario: &Scenario, random: &mut Random) -> (Arc<Chain>, Vec<Config>) {
     let scheme: &'static dyn Scheme = if scenario.has_cheap_signatures { &Cheap } else { &Curve25519 };
     let signers: Vec<Arc<dyn Signer>> =
-        scenario.weights.iter().map(|_| scheme.signer(&random.random()).into()).collect();
+        (0..scenario.machines()).map(|_| scheme.signer(&random.random()).into()).collect();
     let seat =
         |(signer, &weight): (&Arc<dyn Signer>, _)| Seat { identity: signer.identity(), weight, address: String::new() };
     let committee = Committee::new(signers.iter().zip(&scenario.weights).map(seat).collect());
@@ -107,6 +116,6 @@ fn found_chain(scenario: &Scenario, random: &mut Random) -> (Arc<Chain>, Vec<Con
         scenario.behaviour.filter(|_| scenario.faulty.contains(me)).inspect(|it| it.tamper_with(&mut config));
         config
     };
-    let configs = chain.committee().members().zip(signers).map(config).collect();
+    let configs = (0..).map(MemberId).zip(signers).map(config).collect();
     (chain, configs)
 }

@@ -1,7 +1,9 @@
 //! The event loop: drives each member as the real node does, and shows the checks all that it does.
 
 mod clients;
+mod eras;
 mod founding;
+mod operators;
 mod traffic;
 
 use std::rc::Rc;
@@ -9,6 +11,7 @@ use std::sync::Arc;
 
 use rorqual_protocol::{Action, Checked, Event, Message, Record};
 use rorqual_types::boundary::{Request, Response};
+use rorqual_types::coin::CoinSecret;
 use rorqual_types::erasure::Coder;
 use rorqual_types::{Chain, MemberId, MemberSet};
 
@@ -21,6 +24,7 @@ use crate::network::Network;
 use crate::queue::Queue;
 use crate::scheduler::Delayed;
 use crate::{Random, Report, Scenario};
+use eras::Era;
 
 pub(crate) enum Happening {
     Arrival {
@@ -52,14 +56,24 @@ pub(crate) enum Happening {
     AdversaryTick(MemberId),
     AdversarySend {
         from: MemberId,
+        era: usize,
         to: MemberSet,
         message: Box<Message>,
     },
+    /// A machine hears of a later era.
+    News {
+        to: MemberId,
+        life: u32,
+        chain: Arc<Chain>,
+    },
+    OperatorsTick,
 }
 
 pub(crate) struct World {
     pub scenario: Scenario,
+    /// The first era.
     pub chain: Arc<Chain>,
+    pub eras: Vec<Era>,
     pub correct: MemberSet,
     pub now_us: u64,
     pub random: Random,
@@ -76,6 +90,9 @@ pub(crate) struct World {
     /// Members with input since their last poll.
     unpolled: MemberSet,
     coder: Coder,
+    /// By machine. In the first era they are in the key files.
+    first_coin_secrets: Vec<Vec<CoinSecret>>,
+    operators: operators::Operators,
 }
 
 impl World {
@@ -86,6 +103,10 @@ impl World {
         while self.now_us < end_us && self.checks.violations.is_empty() && !self.checks.has_halted {
             self.run_until(self.now_us + delta_us.min(100_000));
             progress(self.now_us);
+            if self.checks.has_halted && self.scenario.resumes && self.eras.len() == 1 {
+                self.run_until(quiet_us.max(self.now_us + 20 * delta_us));
+                self.resume();
+            }
             if self.now_us > quiet_us && self.is_drained(quiet_us) {
                 break;
             }
@@ -105,6 +126,7 @@ impl World {
             lost: self.load.accepted - self.load.ordered,
             term: members().map(|member| member.view().term).max().unwrap_or(0),
             fallback_commits: members().map(|member| member.fallback_commits()).max().unwrap_or(0),
+            era: self.latest_era().chain.era(),
             halted: self.checks.has_halted,
             ..self.metrics.report(self.correct)
         }
@@ -126,7 +148,7 @@ impl World {
         while let Some(happening) = self.queue.pop_due(self.now_us) {
             self.happen(happening);
         }
-        let due = self.chain.committee().everyone().filter(|member| self.hosts[member.index()].deadline_us <= next_us);
+        let due = self.machines().filter(|member| self.hosts[member.index()].deadline_us <= next_us);
         for member in (std::mem::take(&mut self.unpolled) | due).iter() {
             self.poll(member);
         }
@@ -155,7 +177,11 @@ impl World {
                 self.queue.push(self.now_us + self.scenario.delta_us, Happening::AdversaryTick(member));
                 self.ask_adversary(member, |adversary, context| adversary.tick(context));
             }
-            Happening::AdversarySend { from, to, message } => self.transmit(from, to, *message),
+            Happening::AdversarySend { from, era, to, message } if self.era_at(from) == era => {
+                self.transmit(from, to, *message)
+            }
+            Happening::News { to, life, chain } if self.hosts[to.index()].life == life => self.learn(to, chain),
+            Happening::OperatorsTick => self.operate(),
             _ => {}
         }
     }
@@ -187,7 +213,10 @@ impl World {
                     proposal.vertices.iter().for_each(|vertex| spread.on_own_vertex(vertex));
                 }
                 if let Record::Vertex(vertex) = record {
-                    self.checks.on_vertex(running, member, vertex);
+                    self.checks.on_vertex(running, &host.config, vertex);
+                    if host.config.chain.era() > 0 {
+                        continue;
+                    }
                     // A committee of one sends nothing.
                     if self.links.len() == 1 {
                         self.metrics.on_vertex_sent(vertex.slot(), self.now_us);
@@ -233,6 +262,7 @@ impl World {
             Action::Accepted(ticket) => self.load.on_accepted(member, ticket),
             Action::Log { commits, certified } => self.check_log(member, commits, certified),
             Action::Halt(halt) if self.correct.contains(member) => self.checks.on_halt(member, &halt),
+            Action::Succession(succession) => self.on_succession(member, &succession),
             Action::Halt(_) | Action::Notice(_) => {}
         }
     }

@@ -6,8 +6,9 @@ use rorqual_protocol::{Checked, Event, Message, Outcome, Rule};
 use rorqual_types::codec::Framed;
 use rorqual_types::{MemberId, MemberSet};
 
-use super::{Happening, World};
+use super::{Era, Happening, World};
 use crate::behaviours::{Adversary, Command, Context};
+use crate::faults::Fault;
 use crate::host::Host;
 use crate::network::Fate;
 
@@ -33,7 +34,7 @@ impl World {
                 Outcome::Send { to, message: Message::Chunk(chunk) }
                     if self.hosts[member.index()].adversary.is_some() =>
                 {
-                    if let Some(whole) = offered.take_if(|_| chunk.holder == member) {
+                    if let Some(whole) = offered.take_if(|_| chunk.holder == self.hosts[member.index()].config.me) {
                         self.send(member, to, whole);
                     }
                 }
@@ -55,7 +56,8 @@ impl World {
             return self.ask_adversary(from, |adversary, context| adversary.send(context, to, message));
         }
         if self.correct.contains(from)
-            && let Some(slot) = self.checks.on_send(from, &message, self.now_us)
+            && let Some(slot) = self.checks.on_send(&self.hosts[from.index()].config, &message, self.now_us)
+            && self.era_at(from) == 0
         {
             self.metrics.on_vertex_sent(slot, self.now_us);
             if self.hosts[from.index()].member.as_ref().is_some_and(|member| member.digest(slot).is_some()) {
@@ -71,7 +73,8 @@ impl World {
         else {
             return;
         };
-        let (scenario, random, now_us) = (&self.scenario, &mut self.random, self.now_us);
+        let era = config.chain.era() as usize;
+        let (scenario, random, now_us) = (&self.eras[era].scenario, &mut self.random, self.now_us);
         let mut context =
             Context { scenario, config, member, enclave_seed: enclave.seed, random, now_us, commands: Vec::new() };
         ask(adversary.as_mut(), &mut context);
@@ -79,25 +82,32 @@ impl World {
             match command {
                 Command::Send { to, message, after_us: 0 } => self.transmit(me, to, *message),
                 Command::Send { to, message, after_us } => {
-                    self.queue.push(now_us + after_us, Happening::AdversarySend { from: me, to, message });
+                    self.queue.push(now_us + after_us, Happening::AdversarySend { from: me, era, to, message });
                 }
-                Command::Inflict(fault) => self.queue.push(now_us, Happening::Fault(fault)),
+                Command::Crash => {
+                    self.queue.push(now_us, Happening::Fault(Fault::Crash { member: me, noticed: false }))
+                }
+                Command::ReplaceEnclave => self.queue.push(now_us, Happening::Fault(Fault::ReplaceEnclave(me))),
             }
         }
     }
 
-    /// All receivers would check a message alike, so unless its cost is measured it is checked once.
+    /// All receivers would check a message alike, so unless its cost is measured it is checked once. `from` is a
+    /// machine, and `to` are numbers in its era.
     pub fn transmit(&mut self, from: MemberId, to: MemberSet, message: Message) {
+        let (era, sender) = (self.era_at(from), self.hosts[from.index()].config.me);
+        let Era { chain, machines, .. } = &self.eras[era];
+        let to: MemberSet = to.iter().map(|it| machines[it.index()]).filter(|it| self.era_at(*it) == era).collect();
         let (to, bytes) = (to & self.links[from.index()], (FRAME_PREFIX_BYTES + message.encoded_len()) as u64);
         self.metrics.wire_bytes += bytes * to.len() as u64;
         for _ in (1..to.len()).filter(|_| self.scenario.measures_costs) {
-            std::hint::black_box(Checked::new(&self.chain, from, message.clone())).ok();
+            std::hint::black_box(Checked::new(chain, sender, message.clone())).ok();
         }
         let checked = match message {
             Message::Checkpoint(_) if self.scenario.without_rule == Some(Rule::CertifiedCheckpoints) => {
-                Checked::unchecked(from, message)
+                Checked::unchecked(sender, message)
             }
-            message => match Checked::new(&self.chain, from, message) {
+            message => match Checked::new(chain, sender, message) {
                 Ok(checked) => checked,
                 Err(invalid) if self.correct.contains(from) => {
                     return self.checks.fail(format!("correct member {from} sent {invalid}"));

@@ -1,0 +1,142 @@
+//! One era of a network: a committee with its settings, and the changes that led to it.
+
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+use core::iter;
+
+use crate::change::ChangeError;
+use crate::commit::CommitHeader;
+use crate::crypto::{PublicKey, Scheme, Signature, Statement};
+use crate::dealing::Dealing;
+use crate::era::{Ancestry, EarlierEra, Era, Succession};
+use crate::{Committee, Digest, Genesis, GenesisError, MemberId, Position, Setting};
+
+/// A valid genesis, with what it takes to check signatures under it.
+#[derive(Clone, Debug)]
+pub struct Chain {
+    genesis: Genesis,
+    hash: Digest,
+    scheme: &'static dyn Scheme,
+    /// The era before, and how it ended. An enclave is told its genesis alone, and so has none.
+    past: Option<Arc<(Self, Succession)>>,
+}
+
+impl Chain {
+    pub fn new(genesis: Genesis, scheme: &'static dyn Scheme) -> Result<Self, GenesisError> {
+        genesis.validate()?;
+        Ok(Self { hash: genesis.hash(), genesis, scheme, past: None })
+    }
+
+    pub fn genesis(&self) -> &Genesis {
+        &self.genesis
+    }
+
+    pub fn hash(&self) -> Digest {
+        self.hash
+    }
+
+    pub fn committee(&self) -> &Committee {
+        &self.genesis.committee
+    }
+
+    pub fn scheme(&self) -> &'static dyn Scheme {
+        self.scheme
+    }
+
+    /// What a signature on `statement` signs.
+    pub fn message<S: Statement>(&self, statement: &S) -> Digest {
+        Digest::of(S::TAG, &(self.hash, statement))
+    }
+
+    pub fn verify(&self, key: &PublicKey, statement: &impl Statement, signature: &Signature) -> bool {
+        self.scheme.verify(key, &self.message(statement), signature)
+    }
+
+    pub fn verify_host(&self, member: MemberId, statement: &impl Statement, signature: &Signature) -> bool {
+        self.committee().seat(member).is_some_and(|seat| self.verify(&seat.identity.signing, statement, signature))
+    }
+}
+
+impl Chain {
+    /// The next era, if this one's members have agreed to it.
+    pub fn follow(&self, succession: Succession) -> Result<Self, ChangeError> {
+        succession.verify(self)?;
+        let Succession { closing, last, .. } = &succession;
+        let (mut earlier, inherited) =
+            self.genesis.ancestry().map(|it| (it.earlier.clone(), it.inherited)).unwrap_or_default();
+        earlier.push(EarlierEra { hash: self.hash, has_key: closing.key.is_some() });
+        let inherited = closing.key.as_ref().map(|key| key.dealing.digest()).or(inherited);
+        let beginning = Digest::of("rorqual v1 beginning", &(closing.digest(), last.tip()));
+        let mut genesis = closing.terms.clone();
+        genesis.set(Setting::Ancestry(Ancestry { earlier, inherited, beginning }));
+        Ok(Self { past: Some(Arc::new((self.clone(), succession))), ..Self::new(genesis, self.scheme)? })
+    }
+
+    /// The terms of a change that would change nothing.
+    pub fn next_terms(&self) -> Genesis {
+        let mut terms = Genesis { nonce: self.hash.0, ..self.genesis.clone() };
+        terms.settings.retain(|setting| !matches!(setting, Setting::Ancestry(_)));
+        terms
+    }
+
+    pub fn earlier_eras(&self) -> &[EarlierEra] {
+        self.genesis.ancestry().map_or(&[], |ancestry| &ancestry.earlier)
+    }
+
+    pub fn era(&self) -> Era {
+        self.earlier_eras().len() as Era
+    }
+
+    /// The hash of the first genesis, which names the network for good.
+    pub fn root(&self) -> Digest {
+        self.earlier_eras().first().map_or(self.hash, |first| first.hash)
+    }
+
+    /// What began this era.
+    pub fn succession(&self) -> Option<&Succession> {
+        self.past.as_deref().map(|(_, succession)| succession)
+    }
+
+    /// This one, then each before it.
+    pub fn eras(&self) -> impl Iterator<Item = &Self> {
+        iter::successors(Some(self), |era| era.past.as_deref().map(|(previous, _)| previous))
+    }
+
+    /// What leads from that era to this one, oldest first.
+    pub fn successions_since(&self, era: Era) -> Vec<&Succession> {
+        let mut all: Vec<_> = self.eras().take_while(|it| it.era() > era).filter_map(Self::succession).collect();
+        all.reverse();
+        all
+    }
+
+    pub fn first_commit(&self) -> u64 {
+        self.succession().map_or(0, |succession| succession.last.tip().commits)
+    }
+
+    /// The era whose members certify that commit, as far as this one knows.
+    pub fn era_of(&self, commit: u64) -> &Self {
+        self.eras().find(|era| era.first_commit() <= commit).unwrap_or(self)
+    }
+
+    pub fn member_with(&self, key: &PublicKey) -> Option<MemberId> {
+        self.committee().member_with(key)
+    }
+
+    /// The latest sealing key of an earlier era, with that era.
+    pub fn inherited_key(&self) -> Option<(&Self, &Dealing)> {
+        let mut past = self.eras().filter_map(|era| era.past.as_deref());
+        past.find_map(|(era, succession)| Some((era, &succession.closing.key.as_ref()?.dealing)))
+    }
+
+    /// The era of the newest sealing key that was active for a commit. `active_after` is this era's own.
+    pub fn newest_key(&self, commit: &CommitHeader, mut active_after: Option<Position>) -> Option<Era> {
+        let own = self.era_of(commit.index).era();
+        for era in self.eras() {
+            if active_after.is_some_and(|after| era.era() < own || (era.era() == own && after < commit.position)) {
+                return Some(era.era());
+            }
+            active_after = era.succession()?.closing.key.as_ref().map(|key| key.active_after);
+        }
+        None
+    }
+}
