@@ -12,6 +12,7 @@ pub mod files;
 mod meters;
 mod options;
 mod peers;
+pub mod remote;
 mod run;
 mod tasks;
 mod writer;
