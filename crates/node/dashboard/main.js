@@ -1,8 +1,9 @@
 // Keeps the page up to date with the member that serves it.
 
 import { drawDag } from "./dag.js";
-import { ask, element, textElement } from "./page.js";
+import { Unauthorized, ask, element, textElement } from "./page.js";
 import { submit } from "./submit.js";
+import { hasToken, keepToken, openWithToken } from "./token.js";
 
 /**
  * @typedef {{member: number, enclave: string, round: number?, connected: boolean, key_refusal: string?,
@@ -66,6 +67,13 @@ function render({ status, vertices, commits, ordered }) {
   if (!isPaused) drawDag(element("dag"), vertices, commits, status.members.length, status.certified_commits);
 }
 
+/** Refreshing rests until the form is sent. @returns {void} */
+function askForToken() {
+  show("warning", hasToken() ? "That is not this member's token." : "This member needs its token.");
+  element("unlock").hidden = false;
+  element("token").focus();
+}
+
 /** @returns {Promise<void>} */
 async function refresh() {
   try {
@@ -73,7 +81,8 @@ async function refresh() {
     const state = await ask("dashboard/state", { signal: AbortSignal.timeout(5000) });
     render(state);
     showRates(state);
-  } catch {
+  } catch (error) {
+    if (error instanceof Unauthorized) return askForToken();
     show("warning", "This member does not answer, so the page shows what it last said.");
   }
   setTimeout(refresh, REFRESH_MS);
@@ -86,5 +95,18 @@ element("pause").addEventListener("click", () => {
 element("submit").addEventListener("submit", (event) => {
   event.preventDefault();
   void submit(/** @type {HTMLInputElement} */ (element("transaction")).value);
+});
+element("unlock").addEventListener("submit", (event) => {
+  event.preventDefault();
+  const input = /** @type {HTMLInputElement} */ (element("token"));
+  keepToken(input.value);
+  input.value = "";
+  element("unlock").hidden = true;
+  void refresh();
+});
+document.querySelector("nav")?.addEventListener("click", (event) => {
+  if (!hasToken() || !(event.target instanceof HTMLAnchorElement)) return;
+  event.preventDefault();
+  void openWithToken(event.target.href);
 });
 void refresh();

@@ -1,5 +1,9 @@
 // Everything reaches the page as text, and never as markup.
 
+import { fetchWithToken } from "./token.js";
+
+export class Unauthorized extends Error {}
+
 /** @param {string} id @returns {HTMLElement} */
 export function element(id) {
   return /** @type {HTMLElement} */ (document.getElementById(id));
@@ -12,8 +16,9 @@ export function textElement(tag, text) {
 
 /** Throws the member's own error. @param {string} path @param {RequestInit} [options] @returns {Promise<any>} */
 export async function ask(path, options) {
-  const answer = await fetch(path, options);
+  const answer = await fetchWithToken(path, options);
   const body = await answer.json();
+  if (answer.status === 401) throw new Unauthorized(body.error);
   if (!answer.ok) throw new Error(body.error);
   return body;
 }

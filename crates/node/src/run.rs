@@ -26,7 +26,7 @@ pub(crate) const TEST_ROOTS_WARNING: &str =
     "this genesis trusts a test root in place of a vendor's, and whoever has its key can pose as TEE hardware";
 
 /// Runs until `stop` ends or the store fails. The caller must then end the process, and must do so on a panic too.
-/// No shutdown is needed, since all that was promised is on disk.
+/// Only the API is drained, since all that was promised is on disk.
 pub async fn run(folder: MemberFolder, options: RunOptions, stop: impl Future<Output = ()>) -> Result<()> {
     let addresses = peer_addresses(&folder, &options)?;
     let is_child = matches!(options.enclave, EnclaveSource::Child { .. });
@@ -55,6 +55,7 @@ pub async fn run(folder: MemberFolder, options: RunOptions, stop: impl Future<Ou
         ..Config::new(chain, folder.member, signer)
     };
 
+    let guard = folder.guard.load(&folder.path)?;
     let clock = Clock::start();
     let (store, member) = Store::open(&folder.data, config.clone(), folder.retention, clock.now())?;
     let peer_listener = listen(&folder, folder.peer_listen, "peer_listen")?;
@@ -66,10 +67,11 @@ pub async fn run(folder: MemberFolder, options: RunOptions, stop: impl Future<Ou
     let commits = reader.log().commits.min(member.opened_commits());
     let shown = Shown { commits, certified: reader.log().certified.min(commits), halt };
     tracing::info!(
-        "member {} of {size}, with {} commits, hears peers on {} and clients on http://{}",
+        "member {} of {size}, with {} commits, hears peers on {} and clients on {}://{}",
         config.me,
         shown.commits,
         folder.peer_listen,
+        guard.scheme(),
         folder.api_listen
     );
     if folder.genesis.allows_software_enclaves() {
@@ -110,10 +112,10 @@ pub async fn run(folder: MemberFolder, options: RunOptions, stop: impl Future<Ou
         ));
     }
     peers::start(peer_listener, addresses, &config, &folder.seed, Arc::clone(&effects), inputs.clone())?;
-    tokio::spawn(api::serve(api_listener, api::Api::new(config, reader, effects, inputs)));
+    let api = api::Api::new(config, reader, effects, inputs);
 
     tokio::select! {
-        () = stop => Ok(()),
+        () = api.serve(api_listener, guard, stop) => Ok(()),
         failure = failure => {
             let Err(error) = failure?;
             Err(error).context("the member has stopped, because it can no longer keep its promises")

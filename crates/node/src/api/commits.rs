@@ -19,6 +19,7 @@ use tokio::task::spawn_blocking;
 
 use super::commit::{BINARY_COMMITS_V1, BINARY_COMMITS_V2, Commit, JSON_LINES};
 use super::model::ErrorBody;
+use super::server::ReaderSlot;
 use super::{Api, ApiError, Finality};
 
 #[derive(Deserialize, utoipa::IntoParams)]
@@ -38,6 +39,8 @@ pub(super) struct Range {
 
 struct Cursor {
     api: Arc<Api>,
+    slot: ReaderSlot,
+    follow: bool,
     next: u64,
     end: u64,
     finality: Finality,
@@ -66,6 +69,7 @@ pub(super) async fn stream(
     State(api): State<Arc<Api>>,
     query: Result<Query<Range>, QueryRejection>,
     headers: HeaderMap,
+    slot: ReaderSlot,
 ) -> Result<Response, ApiError> {
     let Query(Range { from, limit, follow, finality, envelopes }) = query?;
     let (shown, first) = (api.shown().commits(finality), api.reader.log().first);
@@ -78,7 +82,8 @@ pub(super) async fn stream(
         [BINARY_COMMITS_V2, BINARY_COMMITS_V1].into_iter().find(|it| accepts.contains(it)).unwrap_or(JSON_LINES);
     let end = from.saturating_add(limit.unwrap_or(u64::MAX)).min(if follow { u64::MAX } else { shown });
 
-    let mut cursor = Cursor { api, next: from, end, finality, media_type, keeps_envelopes: envelopes, sending: None };
+    let mut cursor =
+        Cursor { api, slot, follow, next: from, end, finality, media_type, keeps_envelopes: envelopes, sending: None };
     // A fault in the first commit can still get a status. A later one can only break off the answer.
     if from < shown.min(end) {
         cursor.load().await?;
@@ -106,7 +111,12 @@ impl Cursor {
             if self.next >= self.end {
                 return Ok(None);
             }
-            self.api.await_commit(self.next, self.finality).await?;
+            tokio::select! {
+                biased;
+                // Without `follow`, a clean end would claim that this is the tip.
+                () = self.slot.stop_requested(), if self.follow => return Ok(None),
+                stored = self.api.await_commit(self.next, self.finality) => stored?,
+            }
             self.load().await?;
         }
     }

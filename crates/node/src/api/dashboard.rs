@@ -17,16 +17,26 @@ const ROUNDS: usize = 20;
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; \
                       base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
+const SCRIPT: &str = "text/javascript; charset=utf-8";
+/// Path, media type and text.
+const FILES: &[(&str, &str, &str)] = &[
+    ("/", "text/html; charset=utf-8", include_str!("../../dashboard/index.html")),
+    ("/dashboard/style.css", "text/css; charset=utf-8", include_str!("../../dashboard/style.css")),
+    ("/dashboard/main.js", SCRIPT, include_str!("../../dashboard/main.js")),
+    ("/dashboard/dag.js", SCRIPT, include_str!("../../dashboard/dag.js")),
+    ("/dashboard/page.js", SCRIPT, include_str!("../../dashboard/page.js")),
+    ("/dashboard/submit.js", SCRIPT, include_str!("../../dashboard/submit.js")),
+    ("/dashboard/token.js", SCRIPT, include_str!("../../dashboard/token.js")),
+];
+
 pub(super) fn routes() -> Router<Arc<Api>> {
-    let script = |text| file("text/javascript; charset=utf-8", text);
-    Router::new()
-        .route("/", file("text/html; charset=utf-8", include_str!("../../dashboard/index.html")))
-        .route("/dashboard/style.css", file("text/css; charset=utf-8", include_str!("../../dashboard/style.css")))
-        .route("/dashboard/main.js", script(include_str!("../../dashboard/main.js")))
-        .route("/dashboard/dag.js", script(include_str!("../../dashboard/dag.js")))
-        .route("/dashboard/page.js", script(include_str!("../../dashboard/page.js")))
-        .route("/dashboard/submit.js", script(include_str!("../../dashboard/submit.js")))
-        .route("/dashboard/state", get(state))
+    let router = Router::new().route("/dashboard/state", get(state));
+    FILES.iter().fold(router, |router, (path, media_type, text)| router.route(path, file(media_type, text)))
+}
+
+/// These are the same at every member, and tell nothing about it.
+pub(super) fn is_file(path: &str) -> bool {
+    FILES.iter().any(|(known, ..)| *known == path)
 }
 
 fn file(media_type: &'static str, text: &'static str) -> MethodRouter<Arc<Api>> {

@@ -10,7 +10,7 @@ use super::model::ErrorBody;
 
 #[derive(Debug, thiserror::Error)]
 #[error("{message}")]
-pub(super) struct ApiError {
+pub(crate) struct ApiError {
     status: StatusCode,
     message: String,
 }
@@ -42,6 +42,10 @@ impl IntoResponse for ApiError {
         let mut response = (self.status, Json(ErrorBody { error: self.message })).into_response();
         if matches!(self.status, StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE) {
             response.headers_mut().insert(header::RETRY_AFTER, HeaderValue::from(1));
+        }
+        if self.status == StatusCode::UNAUTHORIZED {
+            let challenge = HeaderValue::from_static(r#"Bearer realm="rorqual""#);
+            response.headers_mut().insert(header::WWW_AUTHENTICATE, challenge);
         }
         response
     }

@@ -8,7 +8,7 @@ mod metrics;
 pub mod model;
 pub mod proof;
 mod sealing;
-mod server;
+pub(crate) mod server;
 mod status;
 mod submit;
 mod transactions;
@@ -22,12 +22,11 @@ use rorqual_protocol::{Archive, Config, Member};
 use rorqual_store::Reader;
 use rorqual_types::commit::CommitHeader;
 use serde::Deserialize;
+use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use utoipa::{OpenApi, ToSchema};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
-
-pub(crate) use server::serve;
 
 use crate::driver::Inputs;
 use crate::effects::{Effects, Shown};
@@ -76,6 +75,11 @@ impl Api {
         Arc::new(Self { config, reader, effects, inputs, body_budget, reader_budget })
     }
 
+    pub async fn serve(self: Arc<Self>, listener: TcpListener, guard: server::Guard, stop: impl Future<Output = ()>) {
+        let reader_budget = Arc::clone(&self.reader_budget);
+        server::serve(listener, self.router(), guard, reader_budget, stop).await;
+    }
+
     fn router(self: Arc<Self>) -> Router {
         let (router, description) = OpenApiRouter::with_openapi(Description::openapi())
             .routes(routes!(submit::transaction))
@@ -90,6 +94,7 @@ impl Api {
             .routes(routes!(status::readiness))
             .routes(routes!(metrics::metrics))
             .split_for_parts();
+        let description = server::with_security(description);
         router
             .route("/openapi.json", get(move || std::future::ready(Json(description.clone()))))
             .merge(dashboard::routes())

@@ -9,10 +9,11 @@ use rorqual_store::Retention;
 use toml::Value;
 
 use super::document::{FORMAT_VERSION, Section, boolean, integer, string};
+use super::guard::GuardConfig;
 use super::units::{format_size, parse_duration, parse_size};
 
 const KEYS: &[&str] =
-    &["peer_listen", "api_listen", "enclave", "rho_rounds", "shares", "mempool_size", "retention", "collateral"];
+    &["peer_listen", "api_listen", "api", "enclave", "rho_rounds", "shares", "mempool_size", "retention", "collateral"];
 
 /// The least has room for the largest transaction.
 const MEMPOOL_BYTES: std::ops::RangeInclusive<u64> = 2 << 20..=64 << 30;
@@ -28,6 +29,7 @@ pub struct CollateralService {
 pub struct MemberConfig {
     pub peer_listen: SocketAddr,
     pub api_listen: SocketAddr,
+    pub guard: GuardConfig,
     /// It matters only to the broadcast that uses enclaves.
     pub enclave: bool,
     pub tuning: Tuning,
@@ -40,6 +42,7 @@ impl MemberConfig {
         Self {
             peer_listen,
             api_listen,
+            guard: GuardConfig::default(),
             enclave: true,
             tuning: Tuning::default(),
             retention: Retention::default(),
@@ -83,11 +86,13 @@ impl MemberConfig {
             table.field("url", r#"write url = "https://HOST:PORT", or remove it to use files alone"#).optional(url)?;
         let verifies_tls = table.field("verify_tls", "write true or false, without quotes").optional(boolean)?;
         let collateral_service = url.map(|url| CollateralService { url, verifies_tls: verifies_tls.unwrap_or(true) });
-        Ok(Self { peer_listen, api_listen, enclave, tuning, retention, collateral_service })
+        let guard = GuardConfig::read(&mut file)?;
+        Ok(Self { peer_listen, api_listen, guard, enclave, tuning, retention, collateral_service })
     }
 
     pub(super) fn render(&self) -> String {
-        let Self { peer_listen, api_listen, enclave, tuning, retention, collateral_service } = self;
+        let Self { peer_listen, api_listen, guard, enclave, tuning, retention, collateral_service } = self;
+        let guard = guard.render();
         let rho_rounds = tuning.rho_rounds;
         let shares = match tuning.shares {
             Shares::Adaptive => "adaptive",
@@ -110,7 +115,7 @@ version = {FORMAT_VERSION}
 # Where it hears the other members. They dial its address in genesis.toml, which must lead here.
 peer_listen = "{peer_listen}"
 
-# Where it hears clients. The API has neither TLS nor authentication, so put a proxy in front before opening it up.
+# Where it hears clients. For any address but loopback, set TLS and a token under [api] below.
 api_listen = "{api_listen}"
 
 # Whether it has an enclave, if the genesis's broadcast uses them. Without one, its vertices need the others' votes.
@@ -125,6 +130,8 @@ shares = "{shares}"
 
 # Room for transactions that are accepted and not yet ordered. When it is full, clients get 429.
 mempool_size = "{mempool_size}"
+
+{guard}
 
 # An enclave on SGX, TDX or SEV-SNP needs its vendor's collateral. It is read from collateral/ in this folder, and
 # renewed there from this service if one is named. It is signed, so a service with a self-signed certificate will do.

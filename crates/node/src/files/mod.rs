@@ -2,10 +2,12 @@
 
 mod config;
 mod create;
+mod credentials;
 mod document;
 mod enclaves;
 pub(crate) mod evidence;
 mod genesis;
+mod guard;
 mod key;
 #[cfg(test)]
 mod tests;
@@ -25,9 +27,11 @@ use zeroize::Zeroizing;
 
 pub use config::{CollateralService, MemberConfig};
 pub use create::{NewMember, create_network};
+pub use credentials::{read_certificates, read_token};
 pub use enclaves::render_enclave;
 pub use evidence::read_evidence;
 pub use genesis::read_genesis;
+pub use guard::GuardConfig;
 
 pub const GENESIS_FILE: &str = "genesis.toml";
 pub const CONFIG_FILE: &str = "config.toml";
@@ -51,6 +55,7 @@ pub struct MemberFolder {
     pub has_enclave: bool,
     pub peer_listen: SocketAddr,
     pub api_listen: SocketAddr,
+    pub guard: GuardConfig,
     pub tuning: Tuning,
     pub retention: Retention,
     pub collateral_service: Option<CollateralService>,
@@ -64,7 +69,7 @@ impl MemberFolder {
             ensure!(!first.is_dir(), "{} holds a network; name one member, as in {}", path.display(), first.display());
             bail!("{} does not exist; name a member's folder, which `rorqual init` makes", config_path.display());
         }
-        let MemberConfig { peer_listen, api_listen, enclave, tuning, retention, collateral_service } =
+        let MemberConfig { peer_listen, api_listen, guard, enclave, tuning, retention, collateral_service } =
             MemberConfig::read(&config_path)?;
 
         let genesis_path = path.join(GENESIS_FILE);
@@ -106,6 +111,7 @@ impl MemberFolder {
             has_enclave,
             peer_listen,
             api_listen,
+            guard,
             tuning,
             retention,
             collateral_service,

@@ -1,4 +1,4 @@
-//! Accepts clients' connections, and ends those that hold resources without using them.
+//! A client's TCP connection, which fails once the client has stopped reading or has vanished.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -6,53 +6,33 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use hyper::server::conn::http1;
-use hyper_util::rt::{TokioIo, TokioTimer};
-use hyper_util::service::TowerToHyperService;
 use rorqual_types::limits::MAX_COMMIT_BYTES;
+use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
 use tokio::time::{Sleep, sleep};
 
-use super::Api;
+/// Nothing is written to the follower of a quiet log, so only probes can tell that it is gone.
+const KEEPALIVE: TcpKeepalive =
+    TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(10));
 
-/// More wait in the listener's backlog.
-const MAX_CONNECTIONS: usize = 8192;
-const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
-const BUFFER_BYTES: usize = 128 << 10;
-/// A reader that takes nothing is dropped after this, or after a second if others are short of the memory it holds.
-const MAX_STALLED_SECONDS: u32 = 120;
-
-pub(crate) async fn serve(listener: TcpListener, api: Arc<Api>) {
-    let (connections, service) =
-        (Arc::new(Semaphore::new(MAX_CONNECTIONS)), TowerToHyperService::new(Arc::clone(&api).router()));
-    let mut http = http1::Builder::new();
-    http.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT).max_buf_size(BUFFER_BYTES);
-    while let Ok(permit) = Arc::clone(&connections).acquire_owned().await {
-        let Ok((stream, _)) = listener.accept().await else {
-            sleep(Duration::from_millis(100)).await;
-            continue;
-        };
-        let _ = stream.set_nodelay(true);
-        let socket = Socket { stream, stall: None, reader_budget: Arc::clone(&api.reader_budget) };
-        let connection = http.serve_connection(TokioIo::new(socket), service.clone());
-        tokio::spawn(async move {
-            // The client knows of its own failures.
-            let _ = connection.await;
-            drop(permit);
-        });
-    }
-}
-
-struct Socket {
+pub(super) struct Socket {
     stream: TcpStream,
     /// For how many seconds no write has gone through.
-    stall: Option<(u32, Pin<Box<Sleep>>)>,
+    stall: Option<(u64, Pin<Box<Sleep>>)>,
+    /// A reader that takes nothing is dropped after this, or after a second if others are short of the memory it holds.
+    max_stall: Duration,
     reader_budget: Arc<Semaphore>,
 }
 
 impl Socket {
+    pub fn new(stream: TcpStream, max_stall: Duration, reader_budget: Arc<Semaphore>) -> Self {
+        let _ = stream.set_nodelay(true);
+        let _ = SockRef::from(&stream).set_tcp_keepalive(&KEEPALIVE);
+        Self { stream, stall: None, max_stall, reader_budget }
+    }
+
     fn watch(&mut self, context: &mut Context, written: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
         if written.is_ready() {
             self.stall = None;
@@ -63,7 +43,7 @@ impl Socket {
         loop {
             ready!(timer.as_mut().poll(context));
             (*seconds, *timer) = (*seconds + 1, second());
-            if *seconds >= MAX_STALLED_SECONDS || self.reader_budget.available_permits() < MAX_COMMIT_BYTES {
+            if *seconds >= self.max_stall.as_secs() || self.reader_budget.available_permits() < MAX_COMMIT_BYTES {
                 return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
             }
         }

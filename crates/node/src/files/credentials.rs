@@ -1,0 +1,64 @@
+//! Tokens, certificates and their keys, however an editor or a shell saved them.
+
+use std::path::Path;
+
+use anyhow::{Context, Error, Result, anyhow, ensure};
+use rustls::pki_types::pem::{self, PemObject};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use zeroize::Zeroizing;
+
+use super::document::read_text;
+use super::text::is_blank;
+use crate::remote::Token;
+
+pub fn read_token(path: &Path) -> Result<Token> {
+    let text = Zeroizing::new(read_text(path)?);
+    text.trim_matches(is_blank).parse().with_context(|| path.display().to_string())
+}
+
+/// At least one, in the file's order.
+pub fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+    let certificates: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(read_pem(path)?.as_bytes()).collect();
+    let certificates = certificates.map_err(|error| damaged(path, &error))?;
+    ensure!(
+        !certificates.is_empty(),
+        "{} holds no certificate; it needs one in PEM, which starts with -----BEGIN CERTIFICATE-----",
+        path.display()
+    );
+    Ok(certificates)
+}
+
+pub(super) fn read_private_key(path: &Path) -> Result<PrivateKeyDer<'static>> {
+    let (text, name) = (read_pem(path)?, path.display());
+    ensure!(
+        !text.contains("BEGIN ENCRYPTED") && !text.contains("4,ENCRYPTED"),
+        "{name} is locked with a passphrase; write a copy without one, with `openssl pkey -in {name}`"
+    );
+    PrivateKeyDer::from_pem_slice(text.as_bytes()).map_err(|error| match error {
+        pem::Error::NoItemsFound => {
+            anyhow!("{name} holds no private key; it needs one in PEM, which starts with -----BEGIN PRIVATE KEY-----")
+        }
+        error => damaged(path, &error),
+    })
+}
+
+/// Undoes what pasting does: indents, and blanks that are not plain spaces.
+fn read_pem(path: &Path) -> Result<Zeroizing<String>> {
+    let text = Zeroizing::new(read_text(path)?);
+    let mut tidy = Zeroizing::new(String::with_capacity(text.len() + 1));
+    for line in text.lines() {
+        tidy.extend(line.trim_matches(is_blank).chars().map(|it| if is_blank(it) { ' ' } else { it }));
+        tidy.push('\n');
+    }
+    Ok(tidy)
+}
+
+/// The parser's own message may quote a line of a key.
+fn damaged(path: &Path, error: &pem::Error) -> Error {
+    let cause = match error {
+        pem::Error::MissingSectionEnd { .. } => "an -----END line is missing",
+        pem::Error::IllegalSectionStart { .. } => "a -----BEGIN line does not end in five dashes",
+        _ => "what is between -----BEGIN and -----END is not Base64",
+    };
+    anyhow!("{} is damaged: {cause}; copy the whole file again", path.display())
+}
