@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use rorqual_node::files::{GENESIS_FILE, MemberFolder, member_path, read_genesis};
 
-use crate::http::Node;
+use crate::http::{Node, Refused};
 
 const LOG_FILE: &str = "member.log";
 const READY_TIMEOUT: Duration = Duration::from_secs(120);
@@ -32,6 +32,7 @@ impl Cluster {
         let mut cluster = Self { members: Vec::new() };
         for index in 0..size {
             let folder = MemberFolder::load(&member_path(network, index))?;
+            let node = folder.guard.local_remote(&folder.path, folder.api_listen)?.into();
             let log = folder.path.join(LOG_FILE);
             let file = File::options().create(true).append(true).open(&log);
             let child = Command::new(std::env::current_exe()?)
@@ -44,7 +45,7 @@ impl Cluster {
                 .stderr(file.with_context(|| format!("cannot write {}", log.display()))?)
                 .spawn()
                 .context("cannot start a member")?;
-            cluster.members.push(Process { child, node: folder.api_listen.into(), log });
+            cluster.members.push(Process { child, node, log });
         }
         Ok(cluster)
     }
@@ -59,7 +60,7 @@ impl Cluster {
                 self.check_running()?;
                 match answer {
                     Ok(_) => break,
-                    Err(error) if began.elapsed() > READY_TIMEOUT => {
+                    Err(error) if !Refused::may_pass(&error) || began.elapsed() > READY_TIMEOUT => {
                         bail!("member {index} is not ready: {error:#}. See {}", self.members[index].log.display())
                     }
                     Err(_) => {}

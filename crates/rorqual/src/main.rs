@@ -5,6 +5,7 @@ mod commands;
 mod http;
 mod lines;
 mod load;
+mod node_args;
 mod options;
 mod sealer;
 mod signals;

@@ -1,27 +1,27 @@
 use anyhow::{Context, Result};
 use rorqual_node::api::model::{Evidence, Late, MemberStatus, Status};
 
-use crate::http::Node;
+use crate::node_args::NodeArgs;
 use crate::terminal::{date, print, print_json};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The member's URL
-    #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:7001")]
-    node: Node,
+    #[command(flatten)]
+    member: NodeArgs,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
 }
 
 pub async fn run(args: Args) -> Result<()> {
+    let node = args.member.node()?;
     if args.json {
         // Not through `Status`, which would drop what a later version adds.
-        let status = serde_json::from_slice::<serde_json::Value>(&args.node.get("/v1/status").await?);
-        return print_json(&status.with_context(|| format!("{} is not a Rorqual member", args.node))?);
+        let status = serde_json::from_slice::<serde_json::Value>(&node.get("/v1/status").await?);
+        return print_json(&status.with_context(|| format!("{node} is not a Rorqual member"))?);
     }
     // Whatever the member says stays text on the terminal.
-    let lines = describe(&args.node.status().await?).into_iter().map(|line| line.replace(char::is_control, " "));
+    let lines = describe(&node.status().await?).into_iter().map(|line| line.replace(char::is_control, " "));
     print(&lines.collect::<Vec<_>>().join("\n"))
 }
 

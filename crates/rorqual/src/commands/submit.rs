@@ -11,6 +11,7 @@ use tokio::time::sleep;
 
 use crate::http::{Node, Refused};
 use crate::lines;
+use crate::node_args::NodeArgs;
 use crate::sealer::Sealer;
 use crate::terminal::{print, print_json, progress_bar};
 
@@ -25,9 +26,8 @@ const LOOK_EVERY: Duration = Duration::from_secs(5);
 pub struct Args {
     /// One transaction a line. Blank lines are passed over [default: standard input]
     file: Option<PathBuf>,
-    /// Any member's URL
-    #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:7001")]
-    node: Node,
+    #[command(flatten)]
+    member: NodeArgs,
     /// Each line is hex, with or without 0x
     #[arg(long)]
     hex: bool,
@@ -45,10 +45,10 @@ pub struct Args {
     json: bool,
 }
 
-async fn prepare(args: &Args) -> Result<Vec<Vec<u8>>> {
+async fn prepare(args: &Args, node: &Node) -> Result<Vec<Vec<u8>>> {
     let mut transactions = lines::read(args.file.as_deref(), args.hex)?;
     if let Some(genesis) = &args.genesis {
-        let sealer = Sealer::fetch(&args.node, genesis).await?;
+        let sealer = Sealer::fetch(node, genesis).await?;
         for (nth, transaction) in (1..).zip(&mut transactions) {
             *transaction = sealer.seal(transaction).with_context(|| format!("transaction {nth}"))?;
         }
@@ -57,12 +57,13 @@ async fn prepare(args: &Args) -> Result<Vec<Vec<u8>>> {
 }
 
 pub async fn run(args: Args) -> Result<()> {
-    let transactions = prepare(&args).await.context("nothing was sent")?;
+    let node = args.member.node()?;
+    let transactions = prepare(&args, &node).await.context("nothing was sent")?;
     // Each envelope is new, so the log cannot tell that it repeats an earlier one.
     let again = if args.sealed { "sealing any again would order it twice" } else { "sending all again is safe" };
     let payload = Payload::from_transactions(transactions)?;
     let (total, bar) = (payload.count(), progress_bar(payload.count() as u64, "ordered"));
-    let mut sender = Sender { node: args.node, patience: args.patience, has_answered: false, bar };
+    let mut sender = Sender { node, patience: args.patience, has_answered: false, bar };
     let mut ordered = 0;
     for batch in payload.split(BATCH_BYTES, BATCH_TRANSACTIONS) {
         let sent = sender.order(batch.blob().contiguous()).await;

@@ -1,19 +1,19 @@
 use std::fmt::Write;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 use rorqual_node::api::commit::Commit;
 
 use crate::http::{Node, Refused};
+use crate::node_args::NodeArgs;
 use crate::terminal::write;
 
 const RETRY_AFTER: Duration = Duration::from_millis(500);
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Any member's URL
-    #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:7001")]
-    node: Node,
+    #[command(flatten)]
+    member: NodeArgs,
     /// The first commit to print [default: the first that the member keeps]
     #[arg(long, value_name = "N")]
     from: Option<u64>,
@@ -29,14 +29,15 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> Result<()> {
-    let first = args.node.status().await?.first_commit;
+    let node = args.member.node()?;
+    let first = node.status().await?.first_commit;
     if args.from.is_none() && first > 0 {
         eprintln!("the commits before {first} have been pruned");
     }
     let (mut next, mut is_away) = (args.from.unwrap_or(first), false);
     loop {
         let before = next;
-        let Err(error) = read(&args, &mut next).await? else { return Ok(()) };
+        let Err(error) = read(&node, &args, &mut next).await? else { return Ok(()) };
         // An answer that breaks off gives no reason. Asking again from there does.
         if !Refused::may_pass(&error) || (!args.follow && next == before) {
             return Err(error);
@@ -50,16 +51,16 @@ pub async fn run(args: Args) -> Result<()> {
 }
 
 /// The inner error is the member's, and the outer one is not worth a retry.
-async fn read(args: &Args, next: &mut u64) -> Result<Result<()>> {
+async fn read(node: &Node, args: &Args, next: &mut u64) -> Result<Result<()>> {
     let finality = if args.certified { "certified" } else { "ordered" };
-    let mut commits = match args.node.commits(&format!("from={next}&follow={}&finality={finality}", args.follow)).await
-    {
+    let mut commits = match node.commits(&format!("from={next}&follow={}&finality={finality}", args.follow)).await {
         Ok(commits) => commits,
         Err(error) => return Ok(Err(error)),
     };
     loop {
         let commit = match commits.next().await {
             Ok(Some(commit)) => commit,
+            Ok(None) if args.follow => return Ok(Err(anyhow!("the member is stopping"))),
             ended => return Ok(ended.map(drop)),
         };
         ensure!(commit.index == *next, "the member sent commit {} in place of {next}", commit.index);
