@@ -1,13 +1,25 @@
-// Uses the dashboard of a network under load whose member 3 is down. Its argument is a live member's URL.
+// Uses the dashboard of a network under load whose member 3 is down. Its arguments are a live member's URL, and
+// its token if it has one.
 
 const assert = require("node:assert/strict");
 const { chromium } = require("playwright-core");
 
 const MARKUP = '<img src=x onerror="document.title=1"><b>é';
 
+async function unlock(page, url, token) {
+  await page.goto(url);
+  for (const [warning, typed] of [["needs its token", "wrong ✓"], ["not this member's token", ` ${token} `]]) {
+    await page.locator("#warning", { hasText: warning }).waitFor();
+    await page.fill("#token", typed);
+    await page.click("#unlock button");
+  }
+  await page.locator("#identity", { hasText: "Member" }).waitFor();
+  await page.click("text=Metrics");
+  await page.locator("body", { hasText: "rorqual_ready" }).waitFor();
+}
+
 async function use(page, url) {
   const faults = [];
-  page.setDefaultTimeout(90_000);
   page.on("pageerror", (error) => faults.push(error.message));
   page.on("console", (message) => message.type() === "error" && faults.push(message.text()));
   page.on("request", (request) => request.url().startsWith(url) || faults.push(request.url()));
@@ -32,6 +44,7 @@ async function use(page, url) {
   await page.click("#submit button");
   assert.equal(await page.textContent("#progress li:nth-child(4)"), `The log has: ${MARKUP}`);
   assert.match(await page.textContent("#progress"), /^Accepted.*Ordered.*Certified/);
+  assert.equal(await page.isVisible("#unlock"), false);
   assert.equal(await page.locator("img, b").count(), 0);
   assert.deepEqual(faults, []);
 }
@@ -40,7 +53,11 @@ async function use(page, url) {
   const args = ["--disable-background-networking", "--disable-component-update", "--no-proxy-server"];
   const browser = await chromium.launch({ executablePath: "/usr/bin/chromium", args });
   try {
-    await use(await browser.newPage(), process.argv[2]);
+    const [url, token] = process.argv.slice(2);
+    const page = await browser.newPage();
+    page.setDefaultTimeout(90_000);
+    if (token) await unlock(page, url, token);
+    await use(page, url);
   } finally {
     await browser.close();
   }

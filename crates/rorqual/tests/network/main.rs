@@ -7,6 +7,7 @@ mod designs;
 mod disk;
 mod evidence;
 mod formats;
+mod guard;
 mod hardware;
 mod harness;
 mod links;

@@ -2,10 +2,12 @@
 
 use std::fs::{self, File};
 use std::process::Command;
+use std::thread;
 
 use serde_json::Value;
 
 use crate::client::*;
+use crate::guard::{TOKEN, order_with_token, require_token};
 use crate::harness::*;
 
 const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
@@ -124,12 +126,21 @@ fn promtool_accepts_the_metrics_and_the_alerts() {
 #[test]
 #[ignore = "needs Node.js, Playwright and Chromium, which .ci/run installs"]
 fn the_dashboard_works_in_chromium() {
-    let mut network = Network::running();
+    let mut network = Network::init();
+    require_token(&network, 2);
+    network = network.start_all();
     network.kill([3]);
-    let load = Load::start(&network.clients[..3], 20);
-    let mut node = Command::new("node");
-    node.env("NODE_PATH", format!("{ROOT}/target/web/node_modules"))
-        .arg(format!("{ROOT}/crates/rorqual/tests/dashboard.cjs"));
-    passes(node.arg(network.clients[0].url()));
+    let load = Load::start(&network.clients[..2], 20);
+    for args in [vec![network.clients[0].url()], vec![network.clients[2].url(), TOKEN.into()]] {
+        let mut node = Command::new("node");
+        node.env("NODE_PATH", format!("{ROOT}/target/web/node_modules"))
+            .arg(format!("{ROOT}/crates/rorqual/tests/dashboard.cjs"));
+        let browser = thread::spawn(move || passes(node.args(args)));
+        // The latency on the page is of what that member accepts.
+        while !browser.is_finished() {
+            order_with_token(network.clients[2], &network.clients[0].count("commits").to_string());
+        }
+        browser.join().unwrap();
+    }
     load.stop();
 }
