@@ -14,8 +14,7 @@ static PROOF: LazyLock<Proof> = LazyLock::new(|| {
     let commits = records.iter().filter_map(|it| if let Record::Commit(it) = it { Some(it) } else { None });
     let commits: Vec<_> = commits.take(certificate.statement.commits as usize).skip(1).collect();
     let headers = commits.iter().map(|commit| commit.header).collect();
-    let proof =
-        Proof::new(config.chain.hash(), &commits[0].ids, 1, headers, (**certificate).clone()).expect("it has two");
+    let proof = Proof::new(&config.chain, &commits[0].ids, 1, headers, (**certificate).clone()).expect("it has two");
     proof.verify(&config.chain).expect("the sample is true");
     proof
 });
@@ -28,9 +27,11 @@ pub fn run(bytes: &[u8]) {
         let is_true = |record: &Record| matches!(record, Record::Commit(it) if it.header == header && it.ids.get(proof.position as usize) == Some(&proof.id));
         assert!(header.index == proof.commit && records.iter().any(is_true));
     }
-    let (version, genesis, equivocation) = (proof.version, proof.genesis, proof.inclusion);
+    let Proof { version, genesis, inclusion: equivocation, changes, .. } = proof;
     assert!(
-        BrokenEnclave { version, genesis, member: 0, term: 0, round: 1, equivocation }.verify(&config.chain).is_err()
+        BrokenEnclave { version, genesis, member: 0, term: 0, round: 1, equivocation, changes }
+            .verify(&config.chain)
+            .is_err()
     );
 }
 

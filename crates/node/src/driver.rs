@@ -6,6 +6,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use rorqual_protocol::{Batch, Event, Member, Now, Record, SubmitError, TransactionState};
 use rorqual_types::TransactionId;
+use rorqual_types::era::Era;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use crate::effects::Effects;
@@ -21,7 +22,8 @@ pub(crate) type Place = (u64, u32);
 /// The channel has no bound of its own. Each sender has one: a permit, or one request to a connection.
 #[expect(clippy::large_enum_variant, reason = "nearly every input is an event")]
 pub(crate) enum Input {
-    Event(Event, Option<OwnedSemaphorePermit>),
+    /// It is dropped in any other era.
+    Event(Era, Event, Option<OwnedSemaphorePermit>),
     Submit {
         batch: Batch,
         permit: Option<OwnedSemaphorePermit>,
@@ -30,24 +32,36 @@ pub(crate) enum Input {
         ordered: Option<oneshot::Sender<Place>>,
     },
     Ask(Box<dyn FnOnce(&Member) + Send>),
+    EndEra,
 }
 
 #[derive(Clone)]
-pub(crate) struct Inputs(mpsc::Sender<Input>);
+pub(crate) struct Inputs {
+    sender: mpsc::Sender<Input>,
+    era: Era,
+}
 
 impl Inputs {
-    pub fn channel() -> (Self, mpsc::Receiver<Input>) {
-        let (sender, receiver) = mpsc::channel();
-        (Self(sender), receiver)
+    pub fn channel() -> (Self, Desk) {
+        let (sender, inputs) = mpsc::channel();
+        (Self { sender, era: 0 }, Desk { inputs, waiters: Vec::new() })
+    }
+
+    pub fn of_era(&self, era: Era) -> Self {
+        Self { era, ..self.clone() }
     }
 
     /// The receiver is gone only when the process is ending.
     pub fn send(&self, input: Input) {
-        let _ = self.0.send(input);
+        let _ = self.sender.send(input);
     }
 
     pub fn tell(&self, event: Event) {
-        self.send(Input::Event(event, None));
+        self.tell_holding(event, None);
+    }
+
+    pub fn tell_holding(&self, event: Event, permit: Option<OwnedSemaphorePermit>) {
+        self.send(Input::Event(self.era, event, permit));
     }
 
     pub async fn ask<T: Send + 'static>(&self, question: impl FnOnce(&Member) -> T + Send + 'static) -> Option<T> {
@@ -107,40 +121,52 @@ impl Waiter {
     }
 }
 
+/// The clients' requests, which one era's driver leaves to the next.
+pub(crate) struct Desk {
+    inputs: mpsc::Receiver<Input>,
+    waiters: Vec<Waiter>,
+}
+
 pub(crate) struct Driver {
     pub member: Member,
     pub clock: Clock,
-    pub inputs: mpsc::Receiver<Input>,
     pub effects: Arc<Effects>,
     pub backlog: Arc<Backlog>,
 }
 
 impl Driver {
-    pub fn run(mut self) {
-        let mut waiters: Vec<Waiter> = Vec::new();
-        let (mut sweep_at, mut samples) = (64, Samples::default());
+    /// Returns when the era is over, and all that its member wants stored is in the backlog.
+    pub fn run(mut self, Desk { inputs, waiters }: &mut Desk) {
+        let (mut sweep_at, mut samples, mut is_over) = (64, Samples::default(), false);
         loop {
             let step = self.member.poll(self.clock.now());
-            self.effects.room_bytes.store(self.member.room_bytes(), Ordering::Relaxed);
+            self.effects.board.room_bytes.store(self.member.room_bytes(), Ordering::Relaxed);
             // On a stalled chain, clients that give up must not pile up.
             if waiters.len() >= sweep_at || step.write.records().iter().any(|it| matches!(it, Record::Commit(_))) {
                 for waiter in waiters.extract_if(.., |waiter| waiter.is_over(&self.member, step.write.records())) {
                     let _ = waiter.answer.send(waiter.latest);
                 }
                 sweep_at = 64.max(2 * waiters.len());
-                samples.settle(&self.member, &self.effects.meters, self.clock.now().monotonic_us);
+                samples.settle(&self.member, &self.effects.board.meters, self.clock.now().monotonic_us);
             }
             self.effects.perform(step.actions);
             self.backlog.push(step.write);
+            if is_over {
+                return self.backlog.close();
+            }
 
             let wait = Duration::from_micros(self.member.deadline_us().saturating_sub(self.clock.now().monotonic_us));
-            let first = match self.inputs.recv_timeout(wait) {
+            let first = match inputs.recv_timeout(wait) {
                 Ok(input) => input,
                 Err(mpsc::RecvTimeoutError::Timeout) => continue,
                 Err(mpsc::RecvTimeoutError::Disconnected) => return,
             };
             let now = self.clock.now();
-            for input in [first].into_iter().chain(self.inputs.try_iter().take(MAX_INPUTS_PER_POLL)) {
+            for input in [first].into_iter().chain(inputs.try_iter().take(MAX_INPUTS_PER_POLL)) {
+                if matches!(input, Input::EndEra) {
+                    is_over = true;
+                    break;
+                }
                 waiters.extend(take(&mut self.member, &self.effects, &mut samples, now, input));
             }
         }
@@ -149,7 +175,8 @@ impl Driver {
 
 fn take(member: &mut Member, effects: &Effects, samples: &mut Samples, now: Now, input: Input) -> Option<Waiter> {
     match input {
-        Input::Event(event, _permit) => member.handle(now, event),
+        Input::Event(era, event, _permit) if era == member.chain().era() => member.handle(now, event),
+        Input::Event(..) | Input::EndEra => {}
         Input::Ask(question) => question(member),
         Input::Submit { batch, permit: _permit, stored, ordered } => {
             let ids = batch.shared_ids();
@@ -157,7 +184,7 @@ fn take(member: &mut Member, effects: &Effects, samples: &mut Samples, now: Now,
                 Ok(ticket) => effects.await_ticket(ticket, stored),
                 Err(error) => return stored.send(Err(error)).ok().and(None),
             }
-            effects.meters.accepted.inc_by(ids.len() as u64);
+            effects.board.meters.accepted.inc_by(ids.len() as u64);
             ids.last().inspect(|id| samples.offer(member, **id, now.monotonic_us));
             let mut waiter = Waiter { ids, ordered: 0, latest: (0, 0), answer: ordered? };
             if !waiter.is_over(member, &[]) {

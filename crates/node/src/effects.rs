@@ -1,51 +1,42 @@
 //! Carries out the protocol's actions, from whichever thread releases them. Nothing here blocks.
 
 use std::collections::VecDeque;
-use std::sync::Mutex;
-use std::sync::atomic::AtomicUsize;
+use std::sync::{Arc, Mutex};
 
-use rorqual_protocol::{Action, Halt, SubmitError, Ticket};
-use tokio::sync::{oneshot, watch};
+use rorqual_protocol::{Action, SubmitError, Ticket};
+use rorqual_types::era::Succession;
+use tokio::sync::{SetOnce, oneshot};
 
+use crate::board::Board;
 use crate::chunks::Chunks;
 use crate::collateral::Courier;
 use crate::lock;
-use crate::meters::Meters;
 use crate::peers::{Outbox, Outboxes};
 use crate::tasks::Tasks;
 
-/// How much of the log clients may see.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Shown {
-    pub commits: u64,
-    pub certified: u64,
-    pub halt: Option<Halt>,
-}
-
 type Answer = oneshot::Sender<Result<(), SubmitError>>;
 
+/// Of one era.
 pub(crate) struct Effects {
     pub peers: Outboxes,
     pub enclave: Outbox,
     pub courier: Courier,
     pub tasks: Tasks,
-    pub meters: Meters,
-    pub shown: watch::Sender<Shown>,
-    /// As of the last poll.
-    pub room_bytes: AtomicUsize,
+    pub board: Arc<Board>,
+    /// How the era ended, if this member saw it end.
+    pub ending: SetOnce<Arc<Succession>>,
     tickets: Mutex<VecDeque<(Ticket, Answer)>>,
 }
 
 impl Effects {
-    pub fn new(members: usize, shown: Shown, courier: Courier, meters: Meters) -> Self {
+    pub fn new(members: usize, courier: Courier, board: Arc<Board>) -> Self {
         Self {
             peers: Outboxes::new(members),
             enclave: Outbox::default(),
             courier,
-            meters,
+            board,
             tasks: Tasks::new(members),
-            shown: watch::Sender::new(shown),
-            room_bytes: AtomicUsize::new(usize::MAX),
+            ending: SetOnce::new(),
             tickets: Mutex::default(),
         }
     }
@@ -66,12 +57,13 @@ impl Effects {
                     }
                 }
                 Action::Log { commits, certified } => {
-                    self.shown.send_modify(|shown| (shown.commits, shown.certified) = (commits, certified));
+                    self.board.shown.send_modify(|shown| (shown.commits, shown.certified) = (commits, certified));
                 }
+                Action::Succession(succession) => drop(self.ending.set(succession)),
                 Action::Notice(text) => tracing::info!("{text}"),
                 Action::Halt(halt) => {
                     tracing::error!("halted: {halt}. This member now serves only its certified commits");
-                    self.shown.send_modify(|shown| shown.halt = Some(halt));
+                    self.board.shown.send_modify(|shown| shown.halt = Some(halt));
                 }
             }
         }

@@ -3,16 +3,20 @@
 //! Internal to Rorqual, with no stable API. What the HTTP API sends is stable.
 
 pub mod api;
+mod board;
 mod chunks;
 mod collateral;
 mod driver;
 mod effects;
 mod enclave_link;
+mod eras;
 pub mod files;
+pub mod lineage;
 mod meters;
 mod options;
 mod peers;
 pub mod remote;
+pub mod resumption;
 mod run;
 mod tasks;
 mod writer;

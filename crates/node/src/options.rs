@@ -1,12 +1,17 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
+use anyhow::{Result, ensure};
+use rorqual_protocol::Config;
 use rorqual_types::MemberId;
+
+use crate::files::{CHANGES_FILE, CONFIG_FILE, GENESIS_FILE, MemberFolder};
+use crate::run::TEST_ROOTS_WARNING;
 
 /// What the command line adds to a member's folder.
 #[derive(Clone, Debug)]
 pub struct RunOptions {
-    /// Members to reach at another `HOST:PORT` than the genesis gives.
+    /// Members to reach at another `HOST:PORT` than the genesis gives, numbered as in the era at the start.
     pub dial: Vec<(MemberId, String)>,
     pub enclave: EnclaveSource,
     pub allows_test_roots: bool,
@@ -20,4 +25,32 @@ pub enum EnclaveSource {
         args: Vec<OsString>,
     },
     At(rorqual_enclave::Address),
+}
+
+impl RunOptions {
+    pub(crate) fn starts_enclave(&self) -> bool {
+        matches!(self.enclave, EnclaveSource::Child { .. })
+    }
+
+    /// Whether they fit an era's terms.
+    pub(crate) fn check(&self, folder: &MemberFolder, config: &Config) -> Result<()> {
+        let (terms, file) = (config.chain.genesis(), if config.chain.era() == 0 { GENESIS_FILE } else { CHANGES_FILE });
+        ensure!(
+            config.has_enclave || self.starts_enclave(),
+            "--enclave is given, but this member has none: its `enclave` in {CONFIG_FILE} is false, or the `broadcast` \
+             in {file} uses none; leave --enclave out"
+        );
+        ensure!(
+            !config.has_enclave || terms.allows_software_enclaves() || !self.starts_enclave(),
+            "{}: `allow_software_enclaves` is false, so this member cannot start one; give --enclave the address of \
+             one on TEE hardware, or write enclave = false in its {CONFIG_FILE}",
+            folder.path.join(file).display()
+        );
+        ensure!(
+            !terms.has_test_roots() || self.allows_test_roots,
+            "{}: {TEST_ROOTS_WARNING}. Remove each `insecure_test_root`, or for a test pass --allow-test-roots",
+            folder.path.join(file).display()
+        );
+        Ok(())
+    }
 }

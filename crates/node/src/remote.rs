@@ -31,7 +31,8 @@ use tokio_rustls::TlsConnector;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
-const MAX_ANSWER_BYTES: usize = 1 << 20;
+/// A proof carries every change of members before it.
+const MAX_ANSWER_BYTES: usize = 64 << 20;
 const MAX_TOKEN_BYTES: usize = 4096;
 const JSON: &str = "application/json";
 

@@ -1,138 +1,135 @@
-//! Starts a member's threads and links.
+//! A member's life: waiting for a seat, serving in each era, and leaving.
 
+use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::{io, thread};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use rorqual_enclave::SOFTWARE_WARNING;
-use rorqual_protocol::{Activity, Config};
 use rorqual_store::Store;
-use rorqual_types::Chain;
-use rorqual_types::crypto::{Curve25519, Scheme};
+use rorqual_types::crypto::PublicKey;
+use rorqual_types::{Chain, MemberId};
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpSocket};
-use tokio::sync::oneshot;
+use tokio::sync::SetOnce;
 
-use crate::collateral::{self, Courier, Keeper};
-use crate::driver::{Clock, Driver, Inputs};
-use crate::effects::{Effects, Shown};
-use crate::files::{CONFIG_FILE, GENESIS_FILE, MemberFolder};
-use crate::meters::Meters;
-use crate::writer::Backlog;
-use crate::{EnclaveSource, RunOptions, api, enclave_link, peers, tasks, writer};
+use crate::board::Board;
+use crate::driver::{Clock, Inputs};
+use crate::eras::Eras;
+use crate::files::{CONFIG_FILE, MemberFolder};
+use crate::lineage::Lineage;
+use crate::peers::{self, Caller};
+use crate::{RunOptions, api};
 
 pub(crate) const TEST_ROOTS_WARNING: &str =
     "this genesis trusts a test root in place of a vendor's, and whoever has its key can pose as TEE hardware";
 
-/// Runs until `stop` ends or the store fails. The caller must then end the process, and must do so on a panic too.
-/// Only the API is drained, since all that was promised is on disk.
+/// Runs until `stop` ends, the member has left the committee, or the store fails. The caller must then end the process,
+/// and must do so on a panic too. Only the API is drained, since all that was promised is on disk.
 pub async fn run(folder: MemberFolder, options: RunOptions, stop: impl Future<Output = ()>) -> Result<()> {
-    let addresses = peer_addresses(&folder, &options)?;
-    let is_child = matches!(options.enclave, EnclaveSource::Child { .. });
-    ensure!(
-        folder.has_enclave || is_child,
-        "--enclave is given, but this member has none: its `enclave` in {CONFIG_FILE} is false, or the `broadcast` in \
-         {GENESIS_FILE} uses none; leave --enclave out"
-    );
-    ensure!(
-        !folder.has_enclave || folder.genesis.allows_software_enclaves() || !is_child,
-        "{}: `allow_software_enclaves` is false, so this member cannot start one; give --enclave the address of \
-         one on TEE hardware, or write enclave = false in its {CONFIG_FILE}",
-        folder.path.join(GENESIS_FILE).display()
-    );
-    ensure!(
-        !folder.genesis.has_test_roots() || options.allows_test_roots,
-        "{}: {TEST_ROOTS_WARNING}. Remove each `insecure_test_root`, or for a test pass --allow-test-roots",
-        folder.path.join(GENESIS_FILE).display()
-    );
-    let chain = Arc::new(Chain::new(folder.genesis.clone(), &Curve25519)?);
-    let signer = Curve25519.signer(&folder.seed).into();
-    let config = Config {
-        has_enclave: folder.has_enclave,
-        coin_secrets: folder.coin_secrets.clone(),
-        tuning: folder.tuning,
-        ..Config::new(chain, folder.member, signer)
+    let lineage = Arc::new(Lineage::new(&folder.path, folder.chain.clone()));
+    let detours = options.dial.iter().map(|(member, address)| Ok((key_of(&folder.chain, *member)?, address.clone())));
+    let detours = detours.collect::<Result<_>>()?;
+    let caller = Arc::new(Caller::new(&folder.seed, detours, lineage)?);
+    let is_stopping = SetOnce::new();
+    let signal = async {
+        stop.await;
+        let _ = is_stopping.set(());
+        std::future::pending().await
     };
-
-    let guard = folder.guard.load(&folder.path)?;
-    let clock = Clock::start();
-    let (store, member) = Store::open(&folder.data, config.clone(), folder.retention, clock.now())?;
-    let peer_listener = listen(&folder, folder.peer_listen, "peer_listen")?;
-    let api_listener = listen(&folder, folder.api_listen, "api_listen")?;
-    raise_file_limit();
-
-    let (reader, size) = (store.reader(), config.chain.committee().size());
-    let halt = if let Activity::Halted(halt) = member.view().activity { Some(halt) } else { None };
-    let commits = reader.log().commits.min(member.opened_commits());
-    let shown = Shown { commits, certified: reader.log().certified.min(commits), halt };
-    tracing::info!(
-        "member {} of {size}, with {} commits, hears peers on {} and clients on {}://{}",
-        config.me,
-        shown.commits,
-        folder.peer_listen,
-        guard.scheme(),
-        folder.api_listen
-    );
-    if folder.genesis.allows_software_enclaves() {
-        tracing::warn!("{SOFTWARE_WARNING}");
-    }
-
-    if folder.genesis.has_test_roots() {
-        tracing::warn!("{TEST_ROOTS_WARNING}");
-    }
-
-    let (courier, reports) = Courier::new();
-    let (effects, backlog) =
-        (Arc::new(Effects::new(size, shown, courier, Meters::new()?)), Arc::new(Backlog::default()));
-    let (inputs, received) = Inputs::channel();
-    let (report_failure, failure) = oneshot::channel();
-    let driver =
-        Driver { member, clock, inputs: received, effects: Arc::clone(&effects), backlog: Arc::clone(&backlog) };
-    spawn("protocol", move || driver.run())?;
-    spawn("store", {
-        let effects = Arc::clone(&effects);
-        move || drop(report_failure.send(writer::run(store, &backlog, &effects, clock)))
-    })?;
-    spawn("tasks", {
-        let (config, reader, effects, inputs) = (config.clone(), reader.clone(), Arc::clone(&effects), inputs.clone());
-        move || tasks::run(&config, &reader, &effects, &inputs)
-    })?;
-
-    if !is_child {
-        let (keeper, effects, inputs) = (Keeper::new(&folder), Arc::clone(&effects), inputs.clone());
-        spawn("collateral", move || collateral::run(keeper, &reports, &effects, &inputs, clock))?;
-    }
-    if folder.has_enclave {
-        tokio::spawn(enclave_link::keep(
-            options.enclave,
-            Arc::clone(&config.signer),
-            Arc::clone(&effects),
-            inputs.clone(),
-        ));
-    }
-    peers::start(peer_listener, addresses, &config, &folder.seed, Arc::clone(&effects), inputs.clone())?;
-    let api = api::Api::new(config, reader, effects, inputs);
-
-    tokio::select! {
-        () = api.serve(api_listener, guard, stop) => Ok(()),
-        failure = failure => {
-            let Err(error) = failure?;
-            Err(error).context("the member has stopped, because it can no longer keep its promises")
+    let stopped = || async { *is_stopping.wait().await };
+    let life = async {
+        tokio::select! {
+            () = stopped() => return Ok(()),
+            () = await_seat(&folder, &caller) => {}
         }
+        if folder.seat_in(&caller.lineage.current()).is_some() {
+            serve(&folder, &options, &caller, stopped()).await?;
+        }
+        tokio::select! {
+            biased;
+            () = stopped() => Ok(()),
+            left = leave(&folder, &caller) => left,
+        }
+    };
+    tokio::select! {
+        never = signal => never,
+        ended = life => ended,
     }
 }
 
-fn peer_addresses(folder: &MemberFolder, options: &RunOptions) -> Result<Vec<String>> {
-    let mut addresses: Vec<_> = folder.genesis.committee.seats().iter().map(|seat| seat.address.clone()).collect();
-    let last = addresses.len() - 1;
-    for (member, address) in &options.dial {
-        let known = addresses.get_mut(member.index());
-        known
-            .with_context(|| format!("--dial names member {member}; the members are 0 to {last}"))?
-            .clone_from(address);
+fn key_of(chain: &Chain, member: MemberId) -> Result<PublicKey> {
+    let (seat, last) = (chain.committee().seat(member), chain.committee().size() - 1);
+    Ok(seat.with_context(|| format!("--dial names member {member}; the members are 0 to {last}"))?.identity.signing)
+}
+
+async fn await_seat(folder: &MemberFolder, caller: &Arc<Caller>) {
+    while let chain = caller.lineage.current()
+        && chain.eras().all(|era| folder.seat_in(era).is_none())
+    {
+        tracing::info!("this key has no seat in era {}; waiting for the change that adds it", chain.era());
+        let _asking = peers::ask_for_news(caller, &chain);
+        caller.lineage.passes(&chain).await;
     }
-    Ok(addresses)
+}
+
+/// Returns once it is stopped or removed, and the API is drained.
+async fn serve(
+    folder: &MemberFolder,
+    options: &RunOptions,
+    caller: &Arc<Caller>,
+    stop: impl Future<Output = ()>,
+) -> Result<()> {
+    let Some(config) = folder.config_in(&caller.lineage.current()) else { return Ok(()) };
+    options.check(folder, &config)?;
+    let (guard, clock) = (folder.guard.load(&folder.path)?, Clock::start());
+    let (store, member) = Store::open(&folder.data, config.clone(), folder.retention, clock.now())?;
+    let listener = Arc::new(listen(folder, folder.peer_listen, "peer_listen")?);
+    let api_listener = listen(folder, folder.api_listen, "api_listen")?;
+    raise_file_limit();
+    tracing::info!("hears peers on {} and clients on {}://{}", folder.peer_listen, guard.scheme(), folder.api_listen);
+
+    let (board, (inputs, desk)) = (Arc::new(Board::new()?), Inputs::channel());
+    let (lineage, mempool_bytes) = (Arc::clone(&caller.lineage), folder.tuning.mempool_bytes);
+    let api = api::Api::new(lineage, store.reader(), Arc::clone(&board), mempool_bytes, inputs.clone());
+    let eras = Eras { folder, options, caller, listener, board, inputs, clock };
+    eras.show(&store, &member);
+
+    let is_removed = SetOnce::new();
+    let stop = async {
+        tokio::select! {
+            () = stop => {}
+            _ = is_removed.wait() => {}
+        }
+    };
+    let work = async {
+        eras.run(config, store, member, desk).await?;
+        let _ = is_removed.set(());
+        std::future::pending().await
+    };
+    tokio::select! {
+        () = api.serve(api_listener, guard, stop) => Ok(()),
+        failed = work => failed,
+    }
+}
+
+/// Gives what this member has promised, and was not ordered, to those that stay.
+async fn leave(folder: &MemberFolder, caller: &Arc<Caller>) -> Result<()> {
+    let chain = caller.lineage.current();
+    ensure!(folder.seat_in(&chain).is_none(), "this member was removed and has a seat again; start it again");
+    let config = chain.eras().find_map(|era| folder.config_in(era)).context("this key never had a seat")?;
+    let era = config.chain.era();
+    // Or a later start could hand them over after the duplicate window has passed them.
+    let receipt = folder.path.join(format!("left-after-era-{era}"));
+    if !receipt.exists() {
+        let (store, member) = Store::open(&folder.data, config, folder.retention, Clock::start().now())?;
+        let owed = member.into_unordered(&store.reader(), chain.successions_since(era)[0]);
+        let count: usize = owed.iter().map(|payload| payload.count()).sum();
+        tracing::info!("this member is removed; handing {count} transactions over to the others");
+        peers::bequeath(caller, owed.into()).await;
+        crate::files::replace(&receipt, "")?;
+    }
+    tracing::info!("this member left the committee after era {era}, and owes nothing; its folder can be deleted");
+    Ok(())
 }
 
 fn listen(folder: &MemberFolder, address: SocketAddr, key: &str) -> Result<TcpListener> {
@@ -154,10 +151,6 @@ fn listen(folder: &MemberFolder, address: SocketAddr, key: &str) -> Result<TcpLi
             _ => anyhow!("cannot listen on {address}: {error}; change `{key}` in {}", config.display()),
         }
     })
-}
-
-fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
-    thread::Builder::new().name(name.into()).spawn(work).map(drop).context("cannot start a thread")
 }
 
 /// The usual soft limit of 1024 is below the API's own limit on connections.

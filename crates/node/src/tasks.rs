@@ -20,6 +20,7 @@ const MAX_TASKS_PER_PEER: usize = 8;
 struct Lanes {
     lanes: Vec<VecDeque<Task>>,
     next: usize,
+    is_closed: bool,
 }
 
 pub(crate) struct Tasks {
@@ -30,7 +31,7 @@ pub(crate) struct Tasks {
 impl Tasks {
     pub fn new(members: usize) -> Self {
         Self {
-            lanes: Mutex::new(Lanes { lanes: vec![VecDeque::new(); 2 * members + 1], next: 0 }),
+            lanes: Mutex::new(Lanes { lanes: vec![VecDeque::new(); 2 * members + 1], next: 0, is_closed: false }),
             filled: Condvar::new(),
         }
     }
@@ -46,25 +47,30 @@ impl Tasks {
         }
     }
 
-    fn take(&self) -> Task {
+    pub fn close(&self) {
+        lock(&self.lanes).is_closed = true;
+        self.filled.notify_one();
+    }
+
+    fn take(&self) -> Option<Task> {
         let mut guard = lock(&self.lanes);
-        loop {
-            let Lanes { lanes, next } = &mut *guard;
+        while !guard.is_closed {
+            let Lanes { lanes, next, .. } = &mut *guard;
             for _ in 0..lanes.len() {
                 *next = (*next + 1) % lanes.len();
                 if let Some(task) = lanes[*next].pop_front() {
-                    return task;
+                    return Some(task);
                 }
             }
             guard = self.filled.wait(guard).unwrap_or_else(PoisonError::into_inner);
         }
+        None
     }
 }
 
 pub(crate) fn run(config: &Config, reader: &Reader, effects: &Effects, inputs: &Inputs) {
     let mut coder = Coder::default();
-    loop {
-        let task = effects.tasks.take();
+    while let Some(task) = effects.tasks.take() {
         // A peer that asks and does not read gets no more work done for it.
         if task.requester().is_some_and(|peer| effects.peers.of(peer).is_congested()) {
             continue;

@@ -1,6 +1,5 @@
 //! The store's thread. All that arrives during one sync shares the next.
 
-use std::convert::Infallible;
 use std::sync::{Condvar, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -22,6 +21,7 @@ struct Waiting {
     write: Write,
     bytes: usize,
     is_urgent: bool,
+    is_last: bool,
 }
 
 #[derive(Default)]
@@ -48,26 +48,28 @@ impl Backlog {
         }
     }
 
+    /// Nothing may be pushed after this.
+    pub fn close(&self) {
+        let waiting = &mut *lock(&self.waiting);
+        (waiting.is_urgent, waiting.is_last) = (true, true);
+        self.filled.notify_one();
+    }
+
     /// During `rest`, only what the protocol waits for is taken.
-    fn take(&self, rest: Duration) -> Write {
+    fn take(&self, rest: Duration) -> Waiting {
         let rested = self.filled.wait_timeout_while(lock(&self.waiting), rest, |waiting| !waiting.is_urgent);
         let (waiting, _) = rested.unwrap_or_else(PoisonError::into_inner);
-        let filled = self.filled.wait_timeout_while(waiting, TEND_EVERY, |waiting| waiting.write.is_empty());
-        let Waiting { write, bytes, .. } = std::mem::take(&mut *filled.unwrap_or_else(PoisonError::into_inner).0);
-        if bytes > MAX_BACKLOG_BYTES {
+        let filled = self.filled.wait_timeout_while(waiting, TEND_EVERY, |it| it.write.is_empty() && !it.is_last);
+        let taken = std::mem::take(&mut *filled.unwrap_or_else(PoisonError::into_inner).0);
+        if taken.bytes > MAX_BACKLOG_BYTES {
             self.emptied.notify_one();
         }
-        write
+        taken
     }
 }
 
-/// Ends only when the store fails. What waited for that write is never released.
-pub(crate) fn run(
-    mut store: Store,
-    backlog: &Backlog,
-    effects: &Effects,
-    clock: Clock,
-) -> Result<Infallible, StoreError> {
+/// Ends once a closed backlog is written, or when the store fails. What waited for a failed write is never released.
+pub(crate) fn run(mut store: Store, backlog: &Backlog, effects: &Effects, clock: Clock) -> Result<Store, StoreError> {
     let (mut tended_us, mut rest) = (0, Duration::ZERO);
     loop {
         let now = clock.now();
@@ -75,9 +77,12 @@ pub(crate) fn run(
             store.tend(now.unix_ms)?;
             tended_us = now.monotonic_us + TEND_EVERY.as_micros() as u64;
         }
-        let (write, began) = (backlog.take(rest), Instant::now());
+        let (Waiting { write, is_last, .. }, began) = (backlog.take(rest), Instant::now());
         let released = write.persist(|records, sync| store.write(records, sync))?;
         rest = MAX_REST.min(2 * began.elapsed());
         effects.perform(released);
+        if is_last {
+            return Ok(store);
+        }
     }
 }

@@ -37,7 +37,7 @@ impl Sealer {
         let key =
             serde_json::from_slice::<SealingKeyProof>(&answer).map_err(Into::into).and_then(|it| it.verify(&chain));
         let key = key.with_context(|| format!("{node}'s sealing key is not that of {}", genesis.display()))?;
-        Ok(Self { key, genesis: chain.hash() })
+        Ok(Self { key, genesis: chain.root() })
     }
 
     pub fn seal(&self, plaintext: &[u8]) -> Result<Vec<u8>> {

@@ -25,7 +25,6 @@ use crate::store::{Limits, Store};
 use crate::{lock, manifest, replay};
 
 /// In place of a member's number.
-const NEWCOMER: MemberId = MemberId(u16::MAX);
 const FOLLOWER: MemberId = MemberId(u16::MAX - 1);
 
 impl Limits {
@@ -37,6 +36,9 @@ impl Limits {
 }
 
 impl Store {
+    /// In place of the number of a member that the first genesis does not have.
+    pub const NEWCOMER: MemberId = MemberId(u16::MAX);
+
     /// An empty store, which shows that its member has lost nothing. A folder without one shows that it has.
     pub fn create(path: &Path, genesis: Digest, member: MemberId) -> Result<(), StoreError> {
         let (folder, _lock) = Folder::open(path)?;
@@ -144,7 +146,7 @@ impl Store {
 fn owner(config: &Config) -> Owner {
     let first = config.chain.eras().skip(1).last();
     let member = first.map_or(Some(config.me), |first| first.member_with(&config.signer.identity().signing));
-    Owner { genesis: config.chain.root(), member: member.unwrap_or(NEWCOMER) }
+    Owner { genesis: config.chain.root(), member: member.unwrap_or(Store::NEWCOMER) }
 }
 
 fn begin(files: &Files, lost: bool) -> Result<State> {

@@ -130,7 +130,7 @@ impl Genesis {
         require(is_dealt, "coin_key", "the one that was dealt for these members and weights")?;
         let part_bytes = self.committee.seats().iter().map(|seat| 32 * usize::from(seat.weight));
         let parts_fit = self.coin_parts().is_none_or(|(_, parts)| parts.iter().map(Vec::len).eq(part_bytes));
-        require(parts_fit, "coin_part", "the ones that were dealt for these members and weights")?;
+        require(parts_fit, "coin_parts", "the ones that were dealt for these members and weights")?;
         require((1..=1 << 26).contains(&self.duplicate_window), "duplicate_window", "1 to 67108864")
     }
 

@@ -62,7 +62,7 @@ async fn state(State(api): State<Arc<Api>>) -> Result<Json<Value>, ApiError> {
         })
     };
     let commit = |it: &CommitHeader| json!({ "index": it.index, "term": it.position.term, "round": it.position.round, "transactions": it.transaction_count });
-    let latency = &api.effects.meters.latency;
+    let latency = &api.board.meters.latency;
     Ok(Json(json!({
         "status": status,
         "vertices": vertices.into_iter().map(vertex).collect::<Vec<_>>(),

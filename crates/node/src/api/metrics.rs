@@ -18,7 +18,7 @@ pub(super) async fn metrics(
 ) -> Result<([(HeaderName, &'static str); 1], String), ApiError> {
     let status = api.status().await?;
     let ordered = api.last_headers(status.commits, 1).await?.last().map_or(0, |it| it.transactions_through());
-    let text = render(&status, ordered, &api.effects.meters);
+    let text = render(&status, ordered, &api.board.meters);
     let text = text.map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))?;
     Ok(([(header::CONTENT_TYPE, TEXT_FORMAT)], text))
 }
@@ -64,6 +64,7 @@ fn render(status: &Status, ordered: u64, meters: &Meters) -> prometheus::Result<
     page.counter("rorqual_commits_total", "In the log, since the genesis.", status.commits)?;
     page.counter("rorqual_certified_commits_total", "Of those, signed by a quorum.", status.certified_commits)?;
     page.gauge("rorqual_first_commit", "Earlier commits are pruned.", status.first_commit)?;
+    page.gauge("rorqual_era", "Changes of members that have taken effect.", status.era.into())?;
     page.gauge("rorqual_term", "The term that this member is in.", status.term.into())?;
     page.gauge("rorqual_round", "Its round in that term.", status.round)?;
     page.gauge("rorqual_mempool_transactions", "Accepted and not yet ordered.", status.mempool.transactions as u64)?;

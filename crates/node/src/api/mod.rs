@@ -1,5 +1,6 @@
 //! The HTTP API. `docs/api.md` describes it.
 
+pub mod changes;
 pub mod commit;
 mod commits;
 mod dashboard;
@@ -18,7 +19,7 @@ use std::sync::Arc;
 use axum::http::StatusCode;
 use axum::routing::get;
 use axum::{Json, Router};
-use rorqual_protocol::{Archive, Config, Member};
+use rorqual_protocol::{Archive, Member};
 use rorqual_store::Reader;
 use rorqual_types::commit::CommitHeader;
 use serde::Deserialize;
@@ -28,8 +29,9 @@ use utoipa::{OpenApi, ToSchema};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
+use crate::board::{Board, Shown};
 use crate::driver::Inputs;
-use crate::effects::{Effects, Shown};
+use crate::lineage::Lineage;
 use error::ApiError;
 
 /// Of request bodies that are being read or stored.
@@ -45,9 +47,10 @@ const READER_BUDGET_BYTES: usize = 96 << 20;
 struct Description;
 
 pub(crate) struct Api {
-    config: Config,
+    lineage: Arc<Lineage>,
     reader: Reader,
-    effects: Arc<Effects>,
+    board: Arc<Board>,
+    mempool_bytes: usize,
     inputs: Inputs,
     body_budget: Arc<Semaphore>,
     reader_budget: Arc<Semaphore>,
@@ -69,10 +72,16 @@ impl Shown {
 }
 
 impl Api {
-    pub fn new(config: Config, reader: Reader, effects: Arc<Effects>, inputs: Inputs) -> Arc<Self> {
+    pub fn new(
+        lineage: Arc<Lineage>,
+        reader: Reader,
+        board: Arc<Board>,
+        mempool_bytes: usize,
+        inputs: Inputs,
+    ) -> Arc<Self> {
         let [body_budget, reader_budget] =
             [BODY_BUDGET_BYTES, READER_BUDGET_BYTES].map(|it| Arc::new(Semaphore::new(it)));
-        Arc::new(Self { config, reader, effects, inputs, body_budget, reader_budget })
+        Arc::new(Self { lineage, reader, board, mempool_bytes, inputs, body_budget, reader_budget })
     }
 
     pub async fn serve(self: Arc<Self>, listener: TcpListener, guard: server::Guard, stop: impl Future<Output = ()>) {
@@ -87,6 +96,7 @@ impl Api {
             .routes(routes!(transactions::status))
             .routes(routes!(transactions::proof))
             .routes(routes!(commits::stream))
+            .routes(routes!(changes::list))
             .routes(routes!(sealing::key))
             .routes(routes!(status::status))
             .routes(routes!(status::evidence))
@@ -106,7 +116,7 @@ impl Api {
     }
 
     fn shown(&self) -> Shown {
-        self.effects.shown.borrow().clone()
+        self.board.shown.borrow().clone()
     }
 
     async fn ask<T: Send + 'static>(
@@ -117,7 +127,7 @@ impl Api {
     }
 
     fn too_many(&self, message: String) -> ApiError {
-        self.effects.meters.refused.inc();
+        self.board.meters.refused.inc();
         ApiError::new(StatusCode::TOO_MANY_REQUESTS, message)
     }
 
@@ -130,7 +140,7 @@ impl Api {
 
     /// Waits until a commit is on disk, with this finality.
     async fn await_commit(&self, index: u64, finality: Finality) -> Result<(), ApiError> {
-        let mut shown = self.effects.shown.subscribe();
+        let mut shown = self.board.shown.subscribe();
         let shown = shown.wait_for(|shown| shown.commits(finality) > index || shown.halt.is_some()).await;
         let shown = shown.map_err(|_| ApiError::stopping())?;
         match &shown.halt {

@@ -66,6 +66,9 @@ pub struct Status {
     #[serde(with = "hex_digest")]
     #[schema(value_type = String)]
     pub genesis: Digest,
+    /// How many changes of members have taken effect. Members are numbered anew in each era.
+    #[serde(default)]
+    pub era: u32,
     /// These two are empty from a member whose version has only the defaults.
     #[serde(default)]
     pub broadcast: String,
@@ -95,6 +98,10 @@ pub struct Mempool {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct MemberStatus {
     pub member: u16,
+    #[serde(default)]
+    pub address: String,
+    #[serde(default)]
+    pub weight: u16,
     pub connected: bool,
     /// Of its certified key in this term, or `none`.
     pub enclave: String,

@@ -13,8 +13,9 @@ use rorqual_types::{Chain, Digest, TransactionId, codec, merkle};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::changes::{Changes, follow};
 use super::model::hex_digest;
-use crate::files::text::parse_hex;
+use crate::files::text::{parse_encoded, parse_hex};
 
 const VERSION: u32 = 1;
 
@@ -30,6 +31,9 @@ pub struct Proof {
     pub commit: u64,
     pub position: u32,
     pub inclusion: String,
+    /// The changes of members that lead to its signers.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub changes: Vec<String>,
 }
 
 #[derive(BorshSerialize, BorshDeserialize)]
@@ -42,16 +46,25 @@ struct Inclusion {
     certificate: Certificate<Tip>,
 }
 
-fn open<T: BorshDeserialize>(version: u32, genesis: Digest, encoded: &str, chain: &Chain) -> Result<T> {
+/// Also gives the era that the changes lead to, or that which `chain` has in its place.
+fn open<T: BorshDeserialize>(
+    version: u32,
+    genesis: Digest,
+    changes: &[String],
+    encoded: &str,
+    chain: &Chain,
+) -> Result<(T, Chain)> {
     ensure!(version == VERSION, "it has version {version}, and this program reads version {VERSION}");
-    ensure!(genesis == chain.hash(), "it is for genesis {genesis}, and this genesis is {}", chain.hash());
-    borsh::from_slice(&parse_hex(encoded)?).ok().context("its encoding is damaged")
+    ensure!(genesis == chain.root(), "it is for genesis {genesis}, and this genesis is {}", chain.root());
+    let known = chain.eras().find(|era| era.era() as usize <= changes.len()).unwrap_or(chain);
+    let era = follow(known, changes.get(known.era() as usize..).unwrap_or_default())?;
+    Ok((parse_encoded(encoded)?, era))
 }
 
 impl Proof {
     /// `ids` are those of the first header's commit.
     pub fn new(
-        genesis: Digest,
+        chain: &Chain,
         ids: &[TransactionId],
         position: u32,
         headers: Vec<CommitHeader>,
@@ -61,15 +74,19 @@ impl Proof {
             (*ids.get(position as usize)?, headers.first()?.index, position as usize / IDS_PER_LEAF);
         let (leaf, (_, path)) =
             (ids.chunks(IDS_PER_LEAF).nth(nth_leaf)?.to_vec(), merkle::root_and_path(ids_leaves(ids), nth_leaf));
+        let Changes { genesis, changes, .. } = Changes::all(certificate.era(chain));
         let inclusion = hex::encode(codec::to_vec(&Inclusion { leaf, path, headers, certificate }));
-        Some(Self { version: VERSION, genesis, id, commit, position, inclusion })
+        Some(Self { version: VERSION, genesis, id, commit, position, inclusion, changes })
     }
 
     /// Returns the header of the transaction's commit.
     pub fn verify(&self, chain: &Chain) -> Result<CommitHeader> {
-        let Inclusion { leaf, path, headers, certificate } = open(self.version, self.genesis, &self.inclusion, chain)?;
+        let (Inclusion { leaf, path, headers, certificate }, era) =
+            open(self.version, self.genesis, &self.changes, &self.inclusion, chain)?;
+        // Members whose era is known to be over can vouch for nothing after it.
+        let chain = if era.era() > chain.era() { &era } else { chain };
         let header = headers.first().context("it has no commit")?;
-        ensure!(certificate.verify(chain), "a quorum of the members has not signed its certificate");
+        ensure!(certificate.certifies(chain), "a quorum of the members has not signed its certificate");
         ensure!(certificate.statement.ends_with(&headers), "its commits do not lead to the certified one");
         let position = self.position as usize;
         ensure!(
@@ -93,19 +110,24 @@ pub struct BrokenEnclave {
     pub term: u32,
     pub round: u64,
     pub equivocation: String,
+    /// The changes of members that lead to its signers.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub changes: Vec<String>,
 }
 
 impl BrokenEnclave {
-    pub(super) fn new(genesis: Digest, proof: &Equivocation) -> Self {
+    pub(super) fn new(era: &Chain, proof: &Equivocation) -> Self {
+        let Changes { genesis, changes, .. } = Changes::all(era);
         let (slot, equivocation) = (proof.slot(), hex::encode(codec::to_vec(proof)));
         let (member, term, round) = (slot.author.0, slot.position.term, slot.position.round);
-        Self { version: VERSION, genesis, member, term, round, equivocation }
+        Self { version: VERSION, genesis, member, term, round, equivocation, changes }
     }
 
     pub fn verify(&self, chain: &Chain) -> Result<()> {
-        let proof: Equivocation = open(self.version, self.genesis, &self.equivocation, chain)?;
-        let Self { member, term, round, .. } = Self::new(self.genesis, &proof);
-        ensure!(proof.verify(chain), "it does not show two headers for one slot under a certified key");
+        let (proof, era): (Equivocation, _) =
+            open(self.version, self.genesis, &self.changes, &self.equivocation, chain)?;
+        let Self { member, term, round, .. } = Self::new(&era, &proof);
+        ensure!(proof.verify(&era), "it does not show two headers for one slot under a certified key");
         ensure!((member, term, round) == (self.member, self.term, self.round), "it is about another member or round");
         Ok(())
     }
@@ -120,18 +142,23 @@ pub struct SealingKeyProof {
     pub genesis: Digest,
     pub public_key: String,
     pub checkpoint: String,
+    /// The changes of members that lead to its signers.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub changes: Vec<String>,
 }
 
 impl SealingKeyProof {
-    pub(super) fn new(genesis: Digest, certified: &CertifiedCheckpoint) -> Option<Self> {
+    pub(super) fn new(era: &Chain, certified: &CertifiedCheckpoint) -> Option<Self> {
+        let Changes { genesis, changes, .. } = Changes::all(era);
         let (public_key, checkpoint) =
             (hex::encode(certified.checkpoint.sealing_key()?.0), hex::encode(codec::to_vec(certified)));
-        Some(Self { version: VERSION, genesis, public_key, checkpoint })
+        Some(Self { version: VERSION, genesis, public_key, checkpoint, changes })
     }
 
     pub fn verify(&self, chain: &Chain) -> Result<SealingKey> {
-        let certified: CertifiedCheckpoint = open(self.version, self.genesis, &self.checkpoint, chain)?;
-        ensure!(certified.verify(chain), "a quorum of the members has not signed its checkpoint");
+        let (certified, era): (CertifiedCheckpoint, _) =
+            open(self.version, self.genesis, &self.changes, &self.checkpoint, chain)?;
+        ensure!(certified.verify(&era), "a quorum of the members has not signed its checkpoint");
         let key =
             certified.checkpoint.sealing_key().filter(|key| parse_hex(&self.public_key).is_ok_and(|it| it == key.0));
         key.context("its key is not the one in its checkpoint")

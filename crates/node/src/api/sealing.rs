@@ -5,7 +5,6 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use rorqual_protocol::Member;
 
 use super::model::ErrorBody;
 use super::proof::SealingKeyProof;
@@ -22,11 +21,11 @@ use super::{Api, ApiError};
     ),
 )]
 pub(super) async fn key(State(api): State<Arc<Api>>) -> Result<Json<SealingKeyProof>, ApiError> {
-    let chain = &api.config.chain;
-    if !chain.genesis().broadcast().uses_enclaves() {
+    if !api.lineage.current().genesis().broadcast().uses_enclaves() {
         return Err(ApiError::new(StatusCode::NOT_FOUND, "this network uses no enclaves, so it has no sealing key"));
     }
-    let proof = api.ask(Member::sealing_checkpoint).await?.and_then(|it| SealingKeyProof::new(chain.hash(), &it));
+    let (era, certified) = api.ask(|member| (member.chain().clone(), member.sealing_checkpoint())).await?;
+    let proof = certified.and_then(|it| SealingKeyProof::new(&era, &it));
     proof
         .map(Json)
         .ok_or_else(|| ApiError::unavailable("there is no sealing key yet; it needs 2f+1 members with enclaves"))

@@ -6,7 +6,8 @@ use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
 use rorqual_enclave::SOFTWARE_WARNING;
-use rorqual_protocol::{Activity, Halt, LateEvidence, Lateness, Member, PeerView};
+use rorqual_protocol::{Activity, Halt, LateEvidence, Lateness, PeerView};
+use rorqual_types::Seat;
 use rorqual_types::boundary::Platform;
 
 use super::model::{Equivocated, ErrorBody, Evidence, Late, MemberStatus, Mempool, Status};
@@ -30,10 +31,10 @@ pub(super) async fn status(State(api): State<Arc<Api>>) -> Result<Json<Status>, 
 
 impl Api {
     pub(super) async fn status(&self) -> Result<Status, ApiError> {
-        let (view, shown) = (self.ask(Member::view).await?, self.shown());
+        let ((view, chain), shown) = (self.ask(|member| (member.view(), member.chain().clone())).await?, self.shown());
         let warning = match view.enclave {
             Some(Platform::Software) => Some(SOFTWARE_WARNING),
-            _ => self.config.chain.genesis().has_test_roots().then_some(TEST_ROOTS_WARNING),
+            _ => chain.genesis().has_test_roots().then_some(TEST_ROOTS_WARNING),
         };
         Ok(Status {
             member: view.member.0,
@@ -44,15 +45,16 @@ impl Api {
             first_commit: self.reader.log().first,
             enclave: platform_name(view.enclave),
             warning: warning.map(String::from),
-            collateral: lock(&self.effects.courier.status).clone(),
+            collateral: lock(&self.board.collateral).clone(),
             state: describe(&view.activity).0.into(),
             halted: shown.halt.map(|halt| halt.to_string()),
             damage: self.reader.damage(),
-            broadcast: self.config.chain.genesis().broadcast().name().into(),
-            order: self.config.chain.genesis().order().name().into(),
-            genesis: self.config.chain.hash(),
+            broadcast: chain.genesis().broadcast().name().into(),
+            order: chain.genesis().order().name().into(),
+            genesis: chain.root(),
+            era: chain.era(),
             mempool: Mempool { transactions: view.mempool_transactions, bytes: view.mempool_bytes },
-            members: view.members.into_iter().map(member_status).collect(),
+            members: view.members.into_iter().zip(chain.committee().seats()).map(member_status).collect(),
         })
     }
 }
@@ -74,7 +76,7 @@ fn describe(activity: &Activity) -> (&'static str, &'static str) {
     }
 }
 
-fn member_status(peer: PeerView) -> MemberStatus {
+fn member_status((peer, seat): (PeerView, &Seat)) -> MemberStatus {
     let late = |Lateness { since_unix_ms, position, evidence }| Late {
         since_ms: since_unix_ms,
         term: position.term,
@@ -90,6 +92,8 @@ fn member_status(peer: PeerView) -> MemberStatus {
     };
     MemberStatus {
         member: peer.member.0,
+        address: seat.address.clone(),
+        weight: seat.weight,
         connected: peer.connected,
         enclave: platform_name(peer.enclave),
         key_refusal: peer.key_refusal,
@@ -140,8 +144,11 @@ pub(super) async fn readiness(State(api): State<Arc<Api>>) -> Result<&'static st
     ),
 )]
 pub(super) async fn evidence(State(api): State<Arc<Api>>) -> Result<Json<BrokenEnclave>, ApiError> {
-    match api.shown().halt {
-        Some(Halt::BrokenEnclave(proof)) => Ok(Json(BrokenEnclave::new(api.config.chain.hash(), &proof))),
+    let (era, activity) = api.ask(|member| (member.chain().clone(), member.view().activity)).await?;
+    match activity {
+        Activity::Halted(Halt::BrokenEnclave(proof)) if api.shown().halt.is_some() => {
+            Ok(Json(BrokenEnclave::new(&era, &proof)))
+        }
         _ => Err(ApiError::new(StatusCode::NOT_FOUND, "this member holds no proof of a broken enclave")),
     }
 }

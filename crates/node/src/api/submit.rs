@@ -78,8 +78,8 @@ pub(super) async fn batch(
     body: Body,
 ) -> Result<(StatusCode, Json<Accepted>), ApiError> {
     // Under overload, a batch that cannot fit is refused before it is copied or hashed.
-    let is_full = body.size_hint().lower() > api.effects.room_bytes.load(Ordering::Relaxed) as u64;
-    let refusal = is_full.then(|| refuse(&api, SubmitError::Full { limit_bytes: api.config.tuning.mempool_bytes }));
+    let is_full = body.size_hint().lower() > api.board.room_bytes.load(Ordering::Relaxed) as u64;
+    let refusal = is_full.then(|| refuse(&api, SubmitError::Full { limit_bytes: api.mempool_bytes }));
     let (bytes, permit) = read(&api, body, MAX_BATCH_BYTES, "a batch", refusal).await?;
     let payload = Payload::parse(bytes)?;
     let accepted = payload.count();

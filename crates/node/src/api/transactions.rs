@@ -9,7 +9,7 @@ use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use rorqual_protocol::{Archive, TransactionState};
 use rorqual_store::Reader;
-use rorqual_types::{Digest, TransactionId};
+use rorqual_types::{Chain, Digest, TransactionId};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
@@ -27,7 +27,7 @@ async fn look_up(
     let id = parse_hex(&id?.0).ok().and_then(|bytes| bytes.try_into().ok()).map(Digest);
     let id = id.ok_or_else(|| ApiError::bad_request("an id is the transaction's SHA-256, as 64 hex digits"))?;
     let state = api.ask(move |member| member.lookup(&id)).await?.ok_or_else(|| {
-        let window = api.config.chain.genesis().duplicate_window;
+        let window = api.lineage.current().genesis().duplicate_window;
         ApiError::new(
             StatusCode::NOT_FOUND,
             format!("it is not pending here, nor among the last {window} transactions of the log"),
@@ -80,18 +80,18 @@ pub(super) async fn proof(
     let (_, TransactionState::Ordered { commit, position }) = look_up(&api, id).await? else { return Err(not_yet()) };
     timeout(CERTIFICATE_TIMEOUT, api.await_commit(commit, Finality::Certified)).await.map_err(|_| not_yet())??;
 
-    let (reader, genesis) = (api.reader.clone(), api.config.chain.hash());
+    let (reader, chain) = (api.reader.clone(), api.lineage.current());
     let proof =
-        spawn_blocking(move || build(&reader, genesis, commit, position)).await.map_err(|_| ApiError::stopping())?;
+        spawn_blocking(move || build(&reader, &chain, commit, position)).await.map_err(|_| ApiError::stopping())?;
     proof.map(Json).ok_or_else(|| match api.reader.damage() {
         Some(damage) => ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, damage),
         None => ApiError::new(StatusCode::GONE, format!("commit {commit} has been pruned")),
     })
 }
 
-fn build(reader: &Reader, genesis: Digest, commit: u64, position: u32) -> Option<Proof> {
+fn build(reader: &Reader, chain: &Chain, commit: u64, position: u32) -> Option<Proof> {
     let certificate = reader.next_certificate(commit)?;
     let headers: Vec<_> =
         (commit..certificate.statement.commits).map(|index| reader.header(index)).collect::<Option<_>>()?;
-    Proof::new(genesis, &reader.ids(commit)?, position, headers, certificate)
+    Proof::new(chain, &reader.ids(commit)?, position, headers, certificate)
 }

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 use anyhow::Result;
 use rorqual_attest::snp::{AmdCollateral, split_table};
 use rorqual_attest::{Collateral, Evidence, Tcb};
+use rorqual_types::Genesis;
 use rorqual_types::boundary::Platform;
 use rorqual_types::policy::AcceptedEnclave;
 
@@ -31,11 +32,11 @@ pub(crate) struct Keeper {
 type Appraised = (Evidence, Result<u64, String>);
 
 impl Keeper {
-    pub fn new(member: &MemberFolder) -> Self {
+    pub fn new(member: &MemberFolder, terms: &Genesis) -> Self {
         Self {
             folder: member.path.join(COLLATERAL_FOLDER),
             service: member.collateral_service.as_ref().map(Service::new),
-            accepted: member.genesis.accepted_enclaves().into(),
+            accepted: terms.accepted_enclaves().into(),
             fetched: None,
         }
     }

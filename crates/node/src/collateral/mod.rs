@@ -4,7 +4,7 @@ mod keeper;
 mod service;
 
 use std::sync::Mutex;
-use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::time::Duration;
 
 use rorqual_attest::{Collateral, Evidence, MAX_EVIDENCE_BYTES};
@@ -12,7 +12,7 @@ use rorqual_protocol::Event;
 use rorqual_types::Term;
 use rorqual_types::boundary::{Platform, Request, Response};
 
-use crate::api::model::CollateralStatus;
+use crate::board::Board;
 use crate::chunks::Chunks;
 use crate::driver::{Clock, Inputs};
 use crate::effects::Effects;
@@ -35,13 +35,12 @@ pub(crate) struct Courier {
     /// Of the enclave that was last opened.
     platform: Mutex<Platform>,
     reports: SyncSender<Report>,
-    pub status: Mutex<Option<CollateralStatus>>,
 }
 
 impl Courier {
     pub fn new() -> (Self, Receiver<Report>) {
         let (reports, received) = mpsc::sync_channel(MAX_WAITING_REPORTS);
-        (Self { platform: Mutex::new(Platform::Software), reports, status: Mutex::default() }, received)
+        (Self { platform: Mutex::new(Platform::Software), reports }, received)
     }
 }
 
@@ -57,7 +56,7 @@ pub(crate) fn pass_on(response: Response, effects: &Effects, inputs: &Inputs) {
             let _ = effects.courier.reports.try_send(Report { platform: *platform, term, raw: evidence });
         }
         Response::Opened { platform: opened, .. } => {
-            (*platform, *lock(&effects.courier.status)) = (opened, None);
+            (*platform, *lock(&effects.board.collateral)) = (opened, None);
             // The protocol asks for none if the key is certified already, and the collateral must be watched.
             if needs_collateral(opened) {
                 effects.enclave.push(&Chunks::frame(&Request::Attest { term: 0 }));
@@ -68,11 +67,14 @@ pub(crate) fn pass_on(response: Response, effects: &Effects, inputs: &Inputs) {
     }
 }
 
-pub(crate) fn run(mut keeper: Keeper, reports: &Receiver<Report>, effects: &Effects, inputs: &Inputs, clock: Clock) {
+/// Ends with the era's courier.
+pub(crate) fn run(mut keeper: Keeper, reports: &Receiver<Report>, board: &Board, inputs: &Inputs, clock: Clock) {
     let (mut latest, mut warning) = (None, None::<String>);
     loop {
-        // The sender lives as long as `effects`, so an error is a timeout.
-        let report = reports.recv_timeout(if warning.is_some() { LOOK_AGAIN_AFTER } else { LOOK_EVERY }).ok();
+        let report = match reports.recv_timeout(if warning.is_some() { LOOK_AGAIN_AFTER } else { LOOK_EVERY }) {
+            Err(RecvTimeoutError::Disconnected) => return,
+            received => received.ok(),
+        };
         let is_new = report.is_some();
         latest = report.or(latest);
         let Some(Report { platform, term, raw }) = &latest else { continue };
@@ -84,7 +86,7 @@ pub(crate) fn run(mut keeper: Keeper, reports: &Receiver<Report>, effects: &Effe
                 tracing::warn!("{text}");
             }
             warning.clone_from(&status.warning);
-            *lock(&effects.courier.status) = Some(status);
+            *lock(&board.collateral) = Some(status);
         }
         if is_new {
             // Peers would drop the link on more. Without any they say why it is refused.

@@ -1,20 +1,25 @@
-//! Writes the files of a new network.
+//! Writes the files of a new network or member.
 
-use std::fs::{self, DirBuilder, File, OpenOptions};
-use std::io::Write;
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::fs::{self, DirBuilder};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use rorqual_store::Store;
 use rorqual_types::coin::{Coin, ThresholdBls};
-use rorqual_types::crypto::{Curve25519, Scheme};
-use rorqual_types::{Committee, Genesis, MemberId, Order, Seat, Setting};
+use rorqual_types::crypto::{Curve25519, Identity, Scheme};
+use rorqual_types::{Chain, Committee, Genesis, MemberId, Order, Seat, Setting};
 use zeroize::Zeroizing;
 
-use super::key::Secrets;
+use super::key::{self, Secrets};
+use super::member::read_config;
 use super::units::parse_address;
-use super::{CONFIG_FILE, DATA_FOLDER, GENESIS_FILE, KEY_FILE, MemberConfig, genesis, member_path};
+use super::write::{sync_folder, write_with_mode};
+use super::{
+    CARD_FILE, CONFIG_FILE, Card, DATA_FOLDER, GENESIS_FILE, KEY_FILE, MemberConfig, genesis, member_path, read_chain,
+    replace, write_changes, write_new,
+};
+use crate::api::changes::Changes;
 
 pub struct NewMember {
     /// `HOST:PORT`, where the others dial it.
@@ -47,11 +52,7 @@ pub fn create_network(
     genesis.validate()?;
 
     for path in (0..members.len()).map(|index| member_path(network, index)).chain([network.join(GENESIS_FILE)]) {
-        ensure!(
-            path.symlink_metadata().is_err(),
-            "{} already exists, and keys are never overwritten; choose another folder",
-            path.display()
-        );
+        refuse_existing(&path)?;
     }
     let mut created = Vec::new();
     if let Err(error) = write_network(network, &genesis, members, &secrets, &mut created) {
@@ -76,28 +77,69 @@ fn write_network(
         let folder = member_path(network, index);
         DirBuilder::new().mode(0o700).create(&folder).with_context(|| format!("cannot create {}", folder.display()))?;
         created.push(folder.clone());
-        write_new(&folder.join(KEY_FILE), &secrets.render(), 0o600)?;
-        write_new(&folder.join(CONFIG_FILE), &member.config.render(), 0o644)?;
-        write_new(&folder.join(GENESIS_FILE), &genesis_text, 0o644)?;
+        write_with_mode(&folder.join(KEY_FILE), &secrets.render(), 0o600)?;
+        write_new(&folder.join(CONFIG_FILE), &member.config.render())?;
+        write_new(&folder.join(GENESIS_FILE), &genesis_text)?;
         Store::create(&folder.join(DATA_FOLDER), genesis.hash(), MemberId(index as u16))?;
         sync_folder(&folder)?;
     }
     // Last, so that a folder with a genesis holds a whole network.
-    write_new(&network.join(GENESIS_FILE), &genesis_text, 0o644)?;
+    write_new(&network.join(GENESIS_FILE), &genesis_text)?;
     sync_folder(network)
 }
 
-fn write_new(path: &Path, text: &str, mode: u32) -> Result<()> {
-    let file = OpenOptions::new().write(true).create_new(true).mode(mode).open(path);
-    file.and_then(|mut file| file.write_all(text.as_bytes()).and_then(|()| file.sync_all()))
-        .with_context(|| format!("cannot write {}", path.display()))
+/// One operator's key, settings and card. `card` is given the new identity.
+pub fn create_member(folder: &Path, config: &MemberConfig, card: impl FnOnce(Identity) -> Card) -> Result<Card> {
+    for path in [KEY_FILE, CONFIG_FILE, CARD_FILE, GENESIS_FILE, DATA_FOLDER].map(|name| folder.join(name)) {
+        refuse_existing(&path)?;
+    }
+    let secrets = Secrets { seed: random()?, coin: Vec::new() };
+    let card = card(Curve25519.signer(&secrets.seed).identity());
+    let created = DirBuilder::new().recursive(true).mode(0o700).create(folder);
+    created.with_context(|| format!("cannot create {}", folder.display()))?;
+    write_with_mode(&folder.join(KEY_FILE), &secrets.render(), 0o600)?;
+    write_new(&folder.join(CONFIG_FILE), &config.render())?;
+    write_new(&folder.join(CARD_FILE), &card.render())?;
+    sync_folder(folder).map(|()| card)
 }
 
-fn sync_folder(path: &Path) -> Result<()> {
-    File::open(path).and_then(|folder| folder.sync_all()).with_context(|| format!("cannot sync {}", path.display()))
+/// Gives a member's folder its network, or later changes of it. Returns its seat in the latest era.
+pub fn join(folder: &Path, chain: &Chain) -> Result<Option<MemberId>> {
+    read_config(folder)?;
+    let key = Curve25519.signer(&key::read(&folder.join(KEY_FILE))?.seed).identity().signing;
+    let first = chain.eras().last().unwrap_or(chain);
+    let (founder, genesis_path) = (first.member_with(&key), folder.join(GENESIS_FILE));
+    let mut latest = chain.clone();
+    // An empty store says that the member has never signed, so only the first join makes one.
+    if genesis_path.exists() {
+        let known = read_chain(folder)?;
+        ensure!(
+            known.root() == chain.root(),
+            "{} has joined the genesis {}, and a key serves one network; make another with `rorqual keygen`",
+            folder.display(),
+            known.root()
+        );
+        latest = Changes::all(chain).extend(&known)?;
+    } else {
+        Store::create(&folder.join(DATA_FOLDER), chain.root(), founder.unwrap_or(Store::NEWCOMER))?;
+        replace(&genesis_path, &genesis::render(first.genesis()))?;
+    }
+    if founder.is_none() || latest.era() > 0 {
+        write_changes(folder, &latest)?;
+    }
+    Ok(latest.member_with(&key))
 }
 
-fn random() -> Result<Zeroizing<[u8; 32]>> {
+fn refuse_existing(path: &Path) -> Result<()> {
+    ensure!(
+        path.symlink_metadata().is_err(),
+        "{} already exists, and keys are never overwritten; choose another folder",
+        path.display()
+    );
+    Ok(())
+}
+
+pub fn random() -> Result<Zeroizing<[u8; 32]>> {
     let mut bytes = Zeroizing::new([0; 32]);
     getrandom::fill(bytes.as_mut()).map_err(|error| anyhow!("the system gives no randomness: {error}"))?;
     Ok(bytes)

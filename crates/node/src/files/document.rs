@@ -37,16 +37,20 @@ pub struct Section<'a> {
 }
 
 impl<'a> Section<'a> {
-    /// Checks the format version, and that the file has no key but `keys` and `version`.
-    pub fn open(path: &'a Path, keys: &[&str]) -> Result<Self> {
+    /// For a piece of a file.
+    pub fn open_unversioned(path: &'a Path) -> Result<Self> {
         let text = Zeroizing::new(read_text(path)?);
         // No value holds a blank that matters, and TOML refuses all but the plain space and the tab.
         let lines: Vec<_> = text.lines().map(|line| line.replace(text::is_blank, " ")).collect();
         let lines = Zeroizing::new(lines);
         let text = Zeroizing::new(lines.join("\n"));
         let table = text.parse::<Table>().map_err(|error| syntax_error(path, &text, &error))?;
+        Ok(Self { path, prefix: String::new(), table })
+    }
 
-        let mut section = Self { path, prefix: String::new(), table };
+    /// Checks the format version, and that the file has no key but `keys` and `version`.
+    pub fn open(path: &'a Path, keys: &[&str]) -> Result<Self> {
+        let mut section = Self::open_unversioned(path)?;
         let version = section.field("version", "write version = 1").required(|value| integer(value, 0..=u64::MAX))?;
         if version != FORMAT_VERSION {
             let fix = format!("this program reads version {FORMAT_VERSION}, so run the release that wrote the file");
@@ -93,7 +97,7 @@ impl<'a> Section<'a> {
         anyhow!("{}: `{}{}` {problem}; {fix}", self.path.display(), self.prefix, key.escape_debug())
     }
 
-    fn refuse_unknown(self, keys: &[&str]) -> Result<Self> {
+    pub fn refuse_unknown(self, keys: &[&str]) -> Result<Self> {
         match self.table.keys().find(|key| !keys.contains(&key.as_str())) {
             Some(key) => Err(self.error(key, "is not a known key", format!("remove it, or use {}", keys.join(", ")))),
             None => Ok(self),

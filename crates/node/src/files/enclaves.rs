@@ -1,5 +1,7 @@
 //! The `[[enclave]]` tables of a genesis.
 
+use std::path::Path;
+
 use anyhow::{Result, ensure};
 use rorqual_types::boundary::Platform;
 use rorqual_types::policy::{AcceptedEnclave, AmdProcessor, AmdTcb, IntelTcb};
@@ -14,6 +16,13 @@ const COPY: &str = "`rorqual attest verify` prints the whole table for an enclav
 
 pub(super) fn read(file: &mut Section) -> Result<Vec<AcceptedEnclave>> {
     file.optional_tables("enclave", KEYS)?.iter_mut().map(read_one).collect()
+}
+
+/// A file with nothing but such tables.
+pub fn read_enclaves(path: &Path) -> Result<Vec<AcceptedEnclave>> {
+    let enclaves = read(&mut Section::open_unversioned(path)?.refuse_unknown(&["enclave"])?)?;
+    ensure!(!enclaves.is_empty(), "{} has no [[enclave]] table; {COPY}", path.display());
+    Ok(enclaves)
 }
 
 fn registers_key(platform: Platform) -> &'static str {

@@ -9,14 +9,17 @@ use rorqual_types::{Broadcast, CoinPoint, Committee, Genesis, Order, Seat, Setti
 
 use super::document::{FORMAT_VERSION, Section, boolean, choice, hex_bytes, integer, list, string};
 use super::enclaves::{self, render_enclave};
+use super::text::parse_hex;
 use super::units::{parse_address, parse_duration};
 
-const KEYS: &[&str] = &[
+pub(super) const KEYS: &[&str] = &[
     "nonce",
     "allow_software_enclaves",
     "broadcast",
     "order",
     "coin_key",
+    "coin_dealer",
+    "coin_parts",
     "delta",
     "collection_depth_rounds",
     "checkpoint_interval_rounds",
@@ -24,13 +27,16 @@ const KEYS: &[&str] = &[
     "member",
     "enclave",
 ];
-const MEMBER_KEYS: &[&str] = &["address", "weight", "signing_key", "exchange_key"];
+pub(super) const MEMBER_KEYS: &[&str] = &["address", "weight", "signing_key", "exchange_key"];
 const COPY_HEX: &str = "copy its 64 hex digits from another member's genesis";
 
 /// No key has a default that could change, since that would change a chain. Without `broadcast` and `order` it is
 /// always "rorqual" and "pipelined".
 pub fn read_genesis(path: &Path) -> Result<Genesis> {
-    let mut file = Section::open(path, KEYS)?;
+    read_terms(&mut Section::open(path, KEYS)?)
+}
+
+pub(super) fn read_terms(file: &mut Section) -> Result<Genesis> {
     let seats = file.tables("member", MEMBER_KEYS)?.iter_mut().map(read_seat).collect::<Result<_>>()?;
     let committee = Committee::new(seats).map_err(|error| file.error("member", "is wrong", error))?;
     let allows_software =
@@ -49,8 +55,8 @@ pub fn read_genesis(path: &Path) -> Result<Genesis> {
         settings: Vec::from_iter(allows_software.then_some(Setting::AllowSoftwareEnclaves)),
         committee: defaults.committee,
     };
-    read_design(&mut file, &mut genesis)?;
-    genesis.set(Setting::AcceptedEnclaves(enclaves::read(&mut file)?));
+    read_design(file, &mut genesis)?;
+    genesis.set(Setting::AcceptedEnclaves(enclaves::read(file)?));
     genesis.validate().map_err(|error| file.error(error.key, "is out of range", format!("use {}", error.allowed)))?;
     Ok(genesis)
 }
@@ -66,12 +72,23 @@ fn read_design(file: &mut Section, genesis: &mut Genesis) -> Result<()> {
     let coin_key = file
         .field("coin_key", "copy it from another member's genesis")
         .optional(|value| list(value, |point| hex_bytes(point).map(CoinPoint)))?;
+    if let Some(dealer) = file.field("coin_dealer", COPY_HEX).optional(hex_bytes)?.map(ExchangeKey) {
+        let part = |part: &toml::Value| parse_hex(string(part)?);
+        let parts = file.field("coin_parts", "copy it from another member's genesis").required(|it| list(it, part))?;
+        genesis.set(Setting::CoinParts { dealer, parts });
+    } else if file.field("coin_parts", "").optional(|_| Ok(()))?.is_some() {
+        return Err(file.error("coin_dealer", "is missing", COPY_HEX));
+    }
     match (order.unwrap_or(Order::Pipelined), coin_key) {
         (Order::Pipelined, None) => {}
         (Order::Bullshark, Some(coin_key)) => genesis.set(Setting::Bullshark { coin_key }),
         (Order::Pipelined, Some(_)) => return Err(file.error("coin_key", "is only for Bullshark", "remove it")),
         (Order::Bullshark, None) => {
-            return Err(file.error("coin_key", "is missing", "`rorqual init --order bullshark` deals a coin"));
+            return Err(file.error(
+                "coin_key",
+                "is missing",
+                "--order bullshark deals a coin, in `init` or `genesis assemble`",
+            ));
         }
     }
     Ok(())
@@ -89,7 +106,20 @@ coin_key = [
     )
 }
 
-fn read_seat(member: &mut Section) -> Result<Seat> {
+fn render_coin_parts((dealer, parts): (&ExchangeKey, &[Vec<u8>])) -> String {
+    let parts: String = parts.iter().map(|part| format!("    \"{}\",\n", hex::encode(part))).collect();
+    let dealer = hex::encode(dealer.0);
+    format!(
+        "\n# Each member's part of it, which that member alone can read.\ncoin_dealer = \"{dealer}\"\ncoin_parts = [\n{parts}]\n"
+    )
+}
+
+pub(super) fn render_seat(Seat { identity, weight, address }: &Seat) -> String {
+    let (signing, exchange) = (hex::encode(identity.signing.0), hex::encode(identity.exchange.0));
+    format!("address = \"{address}\"\nweight = {weight}\nsigning_key = \"{signing}\"\nexchange_key = \"{exchange}\"\n")
+}
+
+pub(super) fn read_seat(member: &mut Section) -> Result<Seat> {
     Ok(Seat {
         address: member
             .field("address", r#"write address = "127.0.0.1:7000""#)
@@ -103,19 +133,28 @@ fn read_seat(member: &mut Section) -> Result<Seat> {
 }
 
 pub fn render(genesis: &Genesis) -> String {
-    let Genesis { collection_depth_rounds, checkpoint_interval_rounds, duplicate_window, .. } = genesis;
-    let nonce = hex::encode(genesis.nonce);
-    let allows_software = genesis.allows_software_enclaves();
-    let (broadcast, order) = (genesis.broadcast().name(), genesis.order().name());
-    let coin_key = genesis.coin_key().map(render_coin_key).unwrap_or_default();
-    let delta = humantime::format_duration(Duration::from_micros(genesis.delta_us));
-    let mut text = format!(
+    let head = format!(
         r#"# What the members of one Rorqual network agree on. It holds no secret.
 # Every member keeps a copy. Any change of value makes it another network, so edit it only before the first start.
 version = {FORMAT_VERSION}
 
-# Random. It tells this network from any other with the same members.
-nonce = "{nonce}"
+# It tells this network from any other with the same members.
+"#
+    );
+    head + &render_terms(genesis)
+}
+
+/// From the nonce on.
+pub(super) fn render_terms(genesis: &Genesis) -> String {
+    let Genesis { collection_depth_rounds, checkpoint_interval_rounds, duplicate_window, .. } = genesis;
+    let nonce = hex::encode(genesis.nonce);
+    let allows_software = genesis.allows_software_enclaves();
+    let (broadcast, order) = (genesis.broadcast().name(), genesis.order().name());
+    let coin_key = genesis.coin_key().map(render_coin_key).unwrap_or_default()
+        + &genesis.coin_parts().map(render_coin_parts).unwrap_or_default();
+    let delta = humantime::format_duration(Duration::from_micros(genesis.delta_us));
+    let mut text = format!(
+        r#"nonce = "{nonce}"
 
 # A software enclave has no TEE hardware behind it, and protects against no malicious operator.
 # While this is true, every member's operator must be trusted not to tamper with theirs.
@@ -124,7 +163,7 @@ allow_software_enclaves = {allows_software}
 # "rorqual" trusts the enclaves of those members that have one. "pull", "bracha" and "avid" use no enclave.
 broadcast = "{broadcast}"
 
-# "pipelined", or "bullshark", which needs a coin that `rorqual init` deals.
+# "pipelined", or "bullshark", which needs a coin.
 order = "{order}"
 {coin_key}
 # The longest that a message between members should take. Slower members are marked late.
@@ -140,18 +179,8 @@ checkpoint_interval_rounds = {checkpoint_interval_rounds}
 duplicate_window = {duplicate_window}
 "#
     );
-    for (index, Seat { identity, weight, address }) in genesis.committee.seats().iter().enumerate() {
-        let (signing, exchange) = (hex::encode(identity.signing.0), hex::encode(identity.exchange.0));
-        text += &format!(
-            r#"
-# Member {index}, and where the others reach it.
-[[member]]
-address = "{address}"
-weight = {weight}
-signing_key = "{signing}"
-exchange_key = "{exchange}"
-"#
-        );
+    for (index, seat) in genesis.committee.seats().iter().enumerate() {
+        text += &format!("\n# Member {index}, and where the others reach it.\n[[member]]\n{}", render_seat(seat));
     }
     text += "\n# To accept enclaves on TEE hardware, add the [[enclave]] tables that `rorqual attest verify` prints.\n";
     text.extend(genesis.accepted_enclaves().iter().map(|enclave| format!("\n{}", render_enclave(enclave))));

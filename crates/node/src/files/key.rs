@@ -33,9 +33,8 @@ pub fn read(path: &Path) -> Result<Secrets> {
 impl Secrets {
     /// With false shares a member would seem well, and count among the faulty.
     pub fn fit_coin(&self, genesis: &Genesis, member: MemberId) -> bool {
-        let (Some(key), units, toss) = (genesis.coin_key(), genesis.committee.units(member), genesis.hash()) else {
-            return true;
-        };
+        let Some(key) = genesis.coin_key().filter(|_| genesis.coin_parts().is_none()) else { return true };
+        let (units, toss) = (genesis.committee.units(member), genesis.hash());
         units.len() == self.coin.len()
             && units.zip(&self.coin).all(|(unit, secret)| {
                 ThresholdBls
@@ -49,7 +48,7 @@ impl Secrets {
         // With room for all, so that growing leaves no copy behind.
         let mut text = Zeroizing::new(String::with_capacity(512 + 80 * self.coin.len()));
         text.push_str(&format!(
-            "# This member's secret key. Whoever reads it can act as the member, and nothing can replace it.\n\
+            "# This member's secret key. Whoever reads it can act as the member, until a change replaces it.\n\
              # Keep a backup, and keep the file readable by its owner alone.\n\
              version = {FORMAT_VERSION}\n\n"
         ));

@@ -3,8 +3,9 @@ use std::net::SocketAddr;
 use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
+use anyhow::Result;
 use rorqual_protocol::Shares;
-use rorqual_types::{Broadcast, Order, Setting};
+use rorqual_types::{Broadcast, Genesis, MemberId, Order, Setting};
 use tempfile::TempDir;
 
 use super::*;
@@ -45,7 +46,7 @@ fn a_moved_folder_loads_as_it_was_written() {
     let moved = elsewhere.path().join("member");
     fs::rename(folder, &moved).unwrap();
     let loaded = MemberFolder::load(&moved).unwrap();
-    assert_eq!((loaded.genesis, loaded.member, loaded.api_listen.port()), (genesis, MemberId(1), 7011));
+    assert_eq!((&loaded.genesis, loaded.config().unwrap().me, loaded.api_listen.port()), (&genesis, MemberId(1), 7011));
     assert_eq!((loaded.retention.max_bytes, loaded.retention.max_age), (None, None));
     assert_eq!(loaded.data, moved.join("data"));
 }
@@ -103,7 +104,10 @@ fn files_read_alike_however_they_were_saved() {
             fs::write(&path, form(&fs::read_to_string(&path).unwrap())).unwrap();
         }
         let loaded = MemberFolder::load(&folder).unwrap_or_else(|error| panic!("form {index}: {error:#}"));
-        assert_eq!((loaded.genesis, loaded.member, loaded.peer_listen.port()), (genesis, MemberId(1), 7010));
+        assert_eq!(
+            (loaded.config().unwrap().me, loaded.peer_listen.port(), loaded.genesis),
+            (MemberId(1), 7010, genesis)
+        );
     }
 }
 
@@ -139,7 +143,9 @@ fn a_wrong_file_names_itself_the_key_and_the_fix() {
 #[test]
 fn a_false_part_of_the_coin_is_refused() {
     let (root, folder, _) = network_with(Order::Bullshark);
-    let secret = |index| hex::encode(*MemberFolder::load(&member_path(root.path(), index)).unwrap().coin_secrets[0]);
+    let secret = |index| {
+        hex::encode(*MemberFolder::load(&member_path(root.path(), index)).unwrap().config().unwrap().coin_secrets[0])
+    };
     edit(&folder.join(KEY_FILE), &secret(1), &"01".repeat(32));
     assert!(load_error(&folder).contains("is not member 1's part"));
 }
@@ -147,12 +153,12 @@ fn a_false_part_of_the_coin_is_refused() {
 #[test]
 fn a_broadcast_without_enclaves_overrides_a_members_setting() {
     let (root, folder, _) = network();
-    assert!(MemberFolder::load(&folder).unwrap().has_enclave);
+    assert!(MemberFolder::load(&folder).unwrap().config().unwrap().has_enclave);
     for path in [root.path(), &folder] {
         edit(&path.join(GENESIS_FILE), "broadcast = \"rorqual\"", "broadcast = \" Pull\"");
     }
     let loaded = MemberFolder::load(&folder).unwrap();
-    assert_eq!((loaded.genesis.broadcast(), loaded.has_enclave), (Broadcast::Pull, false));
+    assert_eq!((loaded.genesis.broadcast(), loaded.config().unwrap().has_enclave), (Broadcast::Pull, false));
 }
 
 #[test]

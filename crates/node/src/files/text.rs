@@ -37,6 +37,11 @@ pub fn is_blank(character: char) -> bool {
     character.is_whitespace() || matches!(character, '\u{feff}' | '\u{200b}' | '\u{1a}')
 }
 
+/// Borsh in hex.
+pub(crate) fn parse_encoded<T: borsh::BorshDeserialize>(text: &str) -> Result<T> {
+    borsh::from_slice(&parse_hex(text)?).map_err(|_| anyhow::anyhow!("its encoding is damaged"))
+}
+
 /// Hex in either case, with or without `0x`, with blanks around it.
 pub fn parse_hex(text: &str) -> Result<Vec<u8>> {
     let text = text.trim_matches(is_blank);

@@ -1,27 +1,27 @@
 //! The links on which this member hears its peers. Messages are decoded and checked here, off the protocol's thread.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::convert::Infallible;
 use std::io;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
 use rorqual_protocol::{Checked, Event, Message};
 use rorqual_types::MemberId;
 use rorqual_types::codec::Framed;
+use rorqual_types::crypto::PublicKey;
 use rorqual_types::limits::MAX_FRAME_BYTES;
 use tokio::io::{AsyncRead, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
-use tokio::task::AbortHandle;
+use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
-use super::{KEEPALIVE, Links, hello, tls};
+use super::{KEEPALIVE, Links, bequest, handshake_limit, hello, tls};
 use crate::chunks::{read_body, read_length};
-use crate::driver::Input;
-use crate::lock;
 
 /// One more ends the oldest, so that idle strangers cannot keep a member out.
 const MAX_HANDSHAKES: usize = 256;
@@ -35,47 +35,69 @@ const LEAST_BYTES_PER_SECOND: usize = 64 << 10;
 
 type Stream = TlsStream<BufReader<TcpStream>>;
 
+/// What a former member may hand over in one era, if that is more than two of this member's mempools.
+const LEAST_QUOTA_BYTES: usize = 256 << 20;
+
+/// Of one key, which has a seat or has had one.
 struct Inbound {
     waiting: Arc<Semaphore>,
+    quota_bytes: Arc<AtomicUsize>,
     /// A peer's new link replaces its old one.
-    link: Mutex<Option<AbortHandle>>,
+    link: Option<AbortHandle>,
 }
 
-pub(super) async fn serve(listener: TcpListener, acceptor: TlsAcceptor, links: Arc<Links>) {
-    let inbound = |_| Inbound { waiting: Arc::new(Semaphore::new(MAX_WAITING_BYTES)), link: Mutex::default() };
-    let inbound: Arc<[Inbound]> = links.chain.committee().members().map(inbound).collect();
-    let mut handshakes: VecDeque<AbortHandle> = VecDeque::new();
+/// Every link that it has accepted ends with it.
+pub(super) async fn serve(listener: Arc<TcpListener>, acceptor: TlsAcceptor, links: Arc<Links>, mempool_bytes: usize) {
+    let (mut inbound, mut handshakes) = (BTreeMap::<PublicKey, Inbound>::new(), VecDeque::<AbortHandle>::new());
+    let (mut greeting, mut hearing) = (JoinSet::new(), JoinSet::new());
     loop {
-        let Ok((stream, _)) = listener.accept().await else {
-            sleep(Duration::from_millis(100)).await;
-            continue;
-        };
-        handshakes.retain(|handshake| !handshake.is_finished());
-        if handshakes.len() == MAX_HANDSHAKES {
-            handshakes.pop_front().inspect(AbortHandle::abort);
-        }
-        let (acceptor, links, inbound) = (acceptor.clone(), Arc::clone(&links), Arc::clone(&inbound));
-        let admit = async move {
+        let (key, stream) = tokio::select! {
+            accepted = listener.accept() => {
+                let Ok((stream, _)) = accepted else {
+                    sleep(Duration::from_millis(100)).await;
+                    continue;
+                };
+                handshakes.retain(|handshake| !handshake.is_finished());
+                if handshakes.len() == MAX_HANDSHAKES {
+                    handshakes.pop_front().inspect(AbortHandle::abort);
+                }
+                let greet = handshake(stream, acceptor.clone(), Arc::clone(&links));
+                handshakes.push_back(greeting.spawn(timeout(handshake_limit(&links.chain), greet)));
+                continue;
+            }
             // The dialler reports why a handshake fails. A stranger gets no line in this log.
-            if let Ok(Ok((peer, stream))) = timeout(links.handshake_limit(), handshake(stream, &acceptor, &links)).await
-            {
+            Some(greeted) = greeting.join_next() => match greeted {
+                Ok(Ok(Ok(greeted))) => greeted,
+                _ => continue,
+            },
+            Some(_) = hearing.join_next() => continue,
+        };
+        let Inbound { waiting, quota_bytes, link } = inbound.entry(key).or_insert_with(|| Inbound {
+            waiting: Arc::new(Semaphore::new(MAX_WAITING_BYTES)),
+            quota_bytes: Arc::new(AtomicUsize::new(LEAST_QUOTA_BYTES.max(mempool_bytes.saturating_mul(2)))),
+            link: None,
+        });
+        let task = match links.chain.member_with(&key) {
+            Some(peer) if peer == links.me => continue,
+            Some(peer) => {
                 links.doorbells[peer.index()].notify_one();
-                let Inbound { waiting, link } = &inbound[peer.index()];
-                let hearing = tokio::spawn(hear(peer, stream, Arc::clone(waiting), links));
-                lock(link).replace(hearing.abort_handle()).inspect(AbortHandle::abort);
+                hearing.spawn(hear(peer, stream, Arc::clone(waiting), Arc::clone(&links)))
+            }
+            None => {
+                let (inputs, quota_bytes) = (links.inputs.clone(), Arc::clone(quota_bytes));
+                hearing.spawn(async move { drop(bequest::inherit(stream, &inputs, &quota_bytes).await) })
             }
         };
-        handshakes.push_back(tokio::spawn(admit).abort_handle());
+        link.replace(task).inspect(AbortHandle::abort);
     }
 }
 
-async fn handshake(stream: TcpStream, acceptor: &TlsAcceptor, links: &Links) -> io::Result<(MemberId, Stream)> {
+async fn handshake(stream: TcpStream, acceptor: TlsAcceptor, links: Arc<Links>) -> io::Result<(PublicKey, Stream)> {
     stream.set_nodelay(true)?;
     let mut stream = acceptor.accept(BufReader::with_capacity(READ_BUFFER_BYTES, stream)).await?;
-    let peer = tls::peer(&links.chain, stream.get_ref().1).filter(|peer| *peer != links.me);
-    let peer = peer.ok_or(io::ErrorKind::PermissionDenied)?;
-    hello::exchange(&mut stream, &links.chain).await?;
-    Ok((peer, stream))
+    let key = tls::peer(stream.get_ref().1).ok_or(io::ErrorKind::PermissionDenied)?;
+    hello::exchange(&mut stream, &links.chain, &links.caller.lineage).await?;
+    Ok((key, stream))
 }
 
 async fn hear(peer: MemberId, stream: Stream, waiting: Arc<Semaphore>, links: Arc<Links>) {
@@ -110,6 +132,6 @@ async fn read_messages(
         let frame = timeout(limit, read_body(stream, length)).await??;
         let message = Message::decode(frame).map_err(|error| invalid(format!("a malformed message: {error}")))?;
         let checked = Checked::new(&links.chain, peer, message).map_err(|error| invalid(error.to_string()))?;
-        links.inputs.send(Input::Event(Event::Message(checked), permit.ok()));
+        links.inputs.tell_holding(Event::Message(checked), permit.ok());
     }
 }

@@ -1,6 +1,8 @@
 //! Links between members. Each member dials every other, and sends only on the links that it dialled.
 
 mod accept;
+mod bequest;
+mod caller;
 mod dial;
 mod hello;
 mod outbox;
@@ -13,7 +15,10 @@ use anyhow::Result;
 use rorqual_types::{Chain, MemberId};
 use tokio::net::TcpListener;
 use tokio::sync::Notify;
+use tokio::task::JoinSet;
 
+pub(crate) use bequest::bequeath;
+pub(crate) use caller::{Caller, ask_for_news};
 pub(crate) use outbox::{Outbox, Outboxes};
 pub use tls::{client_config, server_config};
 
@@ -27,6 +32,7 @@ const KEEPALIVE: Duration = Duration::from_secs(1);
 struct Links {
     chain: Arc<Chain>,
     me: MemberId,
+    caller: Arc<Caller>,
     effects: Arc<Effects>,
     inputs: Inputs,
     /// Rung when a peer dials in, since it can then be dialled too.
@@ -38,31 +44,28 @@ impl Links {
     fn silence_limit(&self) -> Duration {
         4 * KEEPALIVE + 5 * Duration::from_micros(self.chain.genesis().delta_us)
     }
-
-    fn handshake_limit(&self) -> Duration {
-        HANDSHAKE_TIMEOUT + 6 * Duration::from_micros(self.chain.genesis().delta_us)
-    }
 }
 
-/// `addresses` has one for each member.
+fn handshake_limit(chain: &Chain) -> Duration {
+    HANDSHAKE_TIMEOUT + 6 * Duration::from_micros(chain.genesis().delta_us)
+}
+
+/// The links of one era. They end with the set.
 pub(crate) fn start(
-    listener: TcpListener,
-    addresses: Vec<String>,
+    listener: &Arc<TcpListener>,
+    caller: &Arc<Caller>,
     config: &rorqual_protocol::Config,
-    seed: &[u8; 32],
-    effects: Arc<Effects>,
-    inputs: Inputs,
-) -> Result<()> {
+    effects: &Arc<Effects>,
+    inputs: &Inputs,
+) -> Result<JoinSet<()>> {
     let (chain, me) = (Arc::clone(&config.chain), config.me);
-    let doorbells = addresses.iter().map(|_| Notify::new()).collect();
-    let links = Arc::new(Links { chain, me, effects, inputs, doorbells });
-    tokio::spawn(accept::serve(listener, tls::Identity::new(seed)?.acceptor(&links.chain)?, Arc::clone(&links)));
-    for ((peer, seat), address) in links.chain.committee().members().zip(links.chain.committee().seats()).zip(addresses)
-    {
-        if peer != me {
-            let connector = client_config(seed, seat.identity.signing)?.into();
-            tokio::spawn(dial::keep(peer, address, connector, Arc::clone(&links)));
-        }
+    let (doorbells, acceptor) =
+        (chain.committee().members().map(|_| Notify::new()).collect(), caller.acceptor(&chain)?);
+    let (caller, effects, inputs) = (Arc::clone(caller), Arc::clone(effects), inputs.clone());
+    let (links, mut tasks) = (Arc::new(Links { chain, me, caller, effects, inputs, doorbells }), JoinSet::new());
+    tasks.spawn(accept::serve(Arc::clone(listener), acceptor, Arc::clone(&links), config.tuning.mempool_bytes));
+    for peer in links.chain.committee().everyone().without(me).iter() {
+        tasks.spawn(dial::keep(peer, Arc::clone(&links)));
     }
-    Ok(())
+    Ok(tasks)
 }

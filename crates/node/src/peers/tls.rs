@@ -4,8 +4,8 @@
 use std::sync::Arc;
 
 use anyhow::Result;
+use rorqual_types::Chain;
 use rorqual_types::crypto::PublicKey;
-use rorqual_types::{Chain, MemberId};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{AlwaysResolvesClientRawPublicKeys, Resumption};
 use rustls::crypto::{CryptoProvider, ring, verify_tls13_signature_with_raw_key};
@@ -16,7 +16,6 @@ use rustls::sign::CertifiedKey;
 use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, DistinguishedName, Error, ServerConfig, SignatureScheme,
 };
-use tokio_rustls::TlsAcceptor;
 use zeroize::Zeroizing;
 
 /// What RFC 8410 puts before the 32 bytes of an Ed25519 key.
@@ -46,7 +45,7 @@ impl Identity {
         Arc::new(Accepting { keys, provider: Arc::clone(&self.provider) })
     }
 
-    fn client_config(&self, peer: PublicKey) -> Result<Arc<ClientConfig>> {
+    pub fn client_config(&self, peer: PublicKey) -> Result<Arc<ClientConfig>> {
         let mut config = ClientConfig::builder_with_provider(Arc::clone(&self.provider))
             .with_protocol_versions(&[&rustls::version::TLS13])?
             .dangerous()
@@ -56,12 +55,9 @@ impl Identity {
         Ok(Arc::new(config))
     }
 
-    pub fn acceptor(&self, chain: &Chain) -> Result<TlsAcceptor> {
-        Ok(self.server_config(chain)?.into())
-    }
-
-    fn server_config(&self, chain: &Chain) -> Result<Arc<ServerConfig>> {
-        let keys = chain.committee().seats().iter().map(|seat| seat.identity.signing).collect();
+    /// It admits former members too, which must hear that they are removed and hand over what they hold.
+    pub fn server_config(&self, chain: &Chain) -> Result<Arc<ServerConfig>> {
+        let keys = chain.eras().flat_map(|era| era.committee().seats()).map(|seat| seat.identity.signing).collect();
         let mut config = ServerConfig::builder_with_provider(Arc::clone(&self.provider))
             .with_protocol_versions(&[&rustls::version::TLS13])?
             .with_client_cert_verifier(self.accepting(keys))
@@ -81,15 +77,9 @@ pub fn server_config(seed: &[u8; 32], chain: &Chain) -> Result<Arc<ServerConfig>
     Identity::new(seed)?.server_config(chain)
 }
 
-/// The member that the other end of a finished handshake has proved to be.
-pub(super) fn peer(chain: &Chain, connection: &rustls::CommonState) -> Option<MemberId> {
-    let key = connection.peer_certificates()?.first()?.strip_prefix(PUBLIC_PREFIX)?;
-    chain
-        .committee()
-        .members()
-        .zip(chain.committee().seats())
-        .find(|(_, seat)| seat.identity.signing.0 == key)
-        .map(|(id, _)| id)
+/// The key that the other end of a finished handshake has proved.
+pub(super) fn peer(connection: &rustls::CommonState) -> Option<PublicKey> {
+    connection.peer_certificates()?.first()?.strip_prefix(PUBLIC_PREFIX)?.try_into().ok().map(PublicKey)
 }
 
 #[derive(Debug)]

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use rorqual_types::{Digest, MemberId, MemberSet, Position, Slot, TransactionId};
+use rorqual_types::{Chain, Digest, MemberId, MemberSet, Position, Slot, TransactionId};
 
 use super::Member;
 use crate::{Activity, CertifiedCheckpoint, PeerView, TransactionState, VertexView, View};
@@ -16,6 +16,11 @@ impl Member {
             return Some(TransactionState::Pending);
         }
         self.ledger.locate(id).map(|(commit, position)| TransactionState::Ordered { commit, position })
+    }
+
+    /// The era in which it runs.
+    pub fn chain(&self) -> &Chain {
+        &self.config.chain
     }
 
     pub fn view(&self) -> View {

@@ -58,7 +58,7 @@ fn prepare(args: &Args) -> Result<bool> {
         let without_tee = design.members_without_tee(genesis.committee.size() as u16)?;
         for member in genesis.committee.members().filter(|_| genesis.broadcast().uses_enclaves()) {
             let folder = MemberFolder::load(&member_path(&args.dir, member.index()))?;
-            has_same_enclaves &= folder.has_enclave != without_tee.contains(member);
+            has_same_enclaves &= folder.config()?.has_enclave != without_tee.contains(member);
         }
     }
     for (option, is_same) in [

@@ -31,6 +31,7 @@ fn describe(status: &Status) -> Vec<String> {
     let mut lines = vec![
         format!("member   {member} of {}, {}", status.members.len(), status.state.replace('_', " ")),
         format!("genesis  {genesis}"),
+        format!("era      {}", status.era),
         format!("design   {} broadcast, {} order", status.broadcast, status.order),
         format!("round    {round} of term {term}"),
         format!("log      {commits} commits, {certified_commits} certified, kept from {first_commit}"),
@@ -49,9 +50,9 @@ fn describe(status: &Status) -> Vec<String> {
     {
         lines.extend(text.as_ref().map(|text| format!("{label:<8} {text}")));
     }
-    lines.extend([String::new(), "member  link  enclave   term/round    anchor  late".into()]);
+    lines.extend([String::new(), "member  weight  link  enclave   term/round    anchor  late".into()]);
     for peer in &status.members {
-        let MemberStatus { member, enclave, .. } = peer;
+        let MemberStatus { member, weight, enclave, .. } = peer;
         let link = if *member == status.member {
             "self"
         } else if peer.connected {
@@ -61,7 +62,7 @@ fn describe(status: &Status) -> Vec<String> {
         };
         let latest = peer.term.zip(peer.round).map_or("-".into(), |(term, round)| format!("{term}/{round}"));
         let (anchor, late) = (if peer.anchor { "yes" } else { "no" }, peer.late.as_ref().map_or("no".into(), lateness));
-        lines.push(format!("{member:<7} {link:<5} {enclave:<9} {latest:<13} {anchor:<7} {late}"));
+        lines.push(format!("{member:<7} {weight:<7} {link:<5} {enclave:<9} {latest:<13} {anchor:<7} {late}"));
         lines.extend(peer.key_refusal.as_ref().map(|why| format!("        its enclave is refused: {why}")));
         lines.extend(
             peer.equivocated.map(|at| format!("        its host signed two vertices in {}/{}", at.term, at.round)),

@@ -133,8 +133,10 @@ fn proof_of_a_broken_enclave_halts_every_member_and_is_stored_and_served() {
     let chain = Chain::new(folders[0].genesis.clone(), &Curve25519).unwrap();
     let mode = Mode::Enclave { platform: Platform::Software, identity: Curve25519.signer(&[5; 32]).identity() };
     let statement = KeyClaim { member: Z, term: 0, mode };
-    let signatures =
-        folders.iter().map(|it| (it.member, Curve25519.signer(&it.seed).sign(&chain.message(&statement)))).collect();
+    let signatures = folders
+        .iter()
+        .map(|it| (it.config().unwrap().me, Curve25519.signer(&it.seed).sign(&chain.message(&statement))))
+        .collect();
     let certificate = Message::KeyCertificate(Arc::new(Certificate { statement, signatures }));
     let mut link = open_as_z(&network);
     link.write_all(

@@ -1,0 +1,90 @@
+//! `card.toml`: what an operator tells the others of its member, and the genesis that cards make.
+
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+use rorqual_types::boundary::Platform;
+use rorqual_types::policy::AcceptedEnclave;
+use rorqual_types::{Committee, Digest, Genesis, Seat, Setting};
+
+use super::document::{FORMAT_VERSION, Section, choice};
+use super::enclaves::{self, render_enclave};
+use super::genesis::{MEMBER_KEYS, read_seat, render_seat};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Card {
+    pub seat: Seat,
+    /// `None` for a member without an enclave.
+    pub platform: Option<Platform>,
+    pub enclaves: Vec<AcceptedEnclave>,
+}
+
+impl Card {
+    pub const PLATFORMS: [Option<Platform>; 6] = {
+        use Platform::{Nitro, Sgx, Snp, Software, Tdx};
+        [Some(Software), None, Some(Sgx), Some(Tdx), Some(Snp), Some(Nitro)]
+    };
+
+    pub fn platform_name(platform: Option<Platform>) -> &'static str {
+        platform.map_or("none", Platform::name)
+    }
+
+    pub fn read(path: &Path) -> Result<Self> {
+        let mut file = Section::open(path, &[MEMBER_KEYS, &["platform", "enclave"]].concat())?;
+        let platform = file
+            .field("platform", r#"write "software", "none", "sgx", "tdx", "snp" or "nitro""#)
+            .required(|value| choice(value, &Self::PLATFORMS, Self::platform_name))?;
+        Ok(Self { seat: read_seat(&mut file)?, platform, enclaves: enclaves::read(&mut file)? })
+    }
+
+    pub(super) fn render(&self) -> String {
+        let (seat, platform) = (render_seat(&self.seat), Self::platform_name(self.platform));
+        let enclaves: String = self.enclaves.iter().map(render_enclave).collect();
+        format!(
+            "# One Rorqual member, as the others need to know it. It holds no secret.\nversion = {FORMAT_VERSION}\n\n\
+             {seat}platform = \"{platform}\"\n\n\
+             # On TEE hardware, add the [[enclave]] table that `rorqual attest verify` prints for your enclave.\n{enclaves}"
+        )
+    }
+
+    /// Adds its enclaves to those that `terms` accepts.
+    pub fn add_enclaves_to(&self, terms: &mut Genesis) {
+        let mut accepted = terms.accepted_enclaves().to_vec();
+        for enclave in &self.enclaves {
+            if !accepted.contains(enclave) {
+                accepted.push(enclave.clone());
+            }
+        }
+        terms.set(Setting::AcceptedEnclaves(accepted));
+    }
+
+    /// Whether its enclave could ever be certified under `terms`.
+    pub fn check_against(&self, terms: &Genesis) -> Result<()> {
+        let address = &self.seat.address;
+        match self.platform.filter(|_| terms.broadcast().uses_enclaves()) {
+            None => {}
+            Some(Platform::Software) => ensure!(
+                terms.allows_software_enclaves(),
+                "the member at {address} has a software enclave, which would let any member pose as having one; pass \
+                 --allow-software-enclaves true to accept that, or give it the platform \"none\""
+            ),
+            Some(platform) => ensure!(
+                terms.accepted_enclaves().iter().any(|enclave| enclave.platform == platform),
+                "the member at {address} is on {}, and no such enclave is accepted; add to its card the [[enclave]] \
+                 table that `rorqual attest verify` prints",
+                platform.name()
+            ),
+        }
+        Ok(())
+    }
+}
+
+/// The same cards and name give the same genesis, in whatever order. Members are numbered by address.
+pub fn assemble(cards: &[Card], name: &str) -> Result<Genesis> {
+    let mut cards: Vec<_> = cards.iter().collect();
+    cards.sort_by_key(|card| (&card.seat.address, card.seat.identity.signing));
+    let committee = Committee::new(cards.iter().map(|card| card.seat.clone()).collect())?;
+    let mut genesis = Genesis::new(Digest::of("rorqual v1 assembled nonce", &(name, &committee)).0, committee);
+    cards.iter().for_each(|card| card.add_enclaves_to(&mut genesis));
+    Ok(genesis)
+}

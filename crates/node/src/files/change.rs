@@ -1,0 +1,124 @@
+//! A proposed change of members, and an operator's signature on one.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use rorqual_types::change::check_terms;
+use rorqual_types::crypto::{PublicKey, Signature};
+use rorqual_types::era::{Closing, Succession};
+use rorqual_types::{Chain, Digest, Genesis, MemberId, MemberSet, codec};
+
+use super::document::{FORMAT_VERSION, Section, hex_bytes, string};
+use super::genesis::{KEYS, read_terms, render_terms};
+use super::text::parse_encoded;
+
+pub enum Proposal {
+    /// The next terms, to be ordered like a transaction.
+    Ordered(Box<Genesis>),
+    /// The next terms after a certified commit, without signatures.
+    Resumed(Box<Succession>),
+}
+
+impl Proposal {
+    /// It must be able to follow `chain`.
+    pub fn read(path: &Path, chain: &Chain) -> Result<Self> {
+        let mut file = Section::open(path, &[KEYS, &["resume"]].concat())?;
+        let terms = read_terms(&mut file)?;
+        check_terms(chain, &terms).with_context(|| format!("{} cannot end era {}", path.display(), chain.era()))?;
+        let resume = file.field("resume", "propose the change again");
+        Ok(match resume.optional(|value| parse_encoded(string(value)?))? {
+            None => Self::Ordered(terms.into()),
+            Some((window_commit, key, last, certificate)) => {
+                let closing = Closing { terms, window_commit, key };
+                Self::Resumed(Succession { closing, last, certificate, resumed_by: Vec::new() }.into())
+            }
+        })
+    }
+
+    pub fn terms(&self) -> &Genesis {
+        match self {
+            Self::Ordered(terms) => terms,
+            Self::Resumed(succession) => &succession.closing.terms,
+        }
+    }
+
+    /// What is signed, and what operators compare.
+    pub fn hash(&self, chain: &Chain) -> Digest {
+        match self {
+            Self::Ordered(terms) => chain.message(&**terms),
+            Self::Resumed(succession) => chain.message(&succession.resumption()),
+        }
+    }
+
+    pub fn render(&self) -> String {
+        let resume = match self {
+            Self::Ordered(_) => String::new(),
+            Self::Resumed(succession) => {
+                let Succession { closing, last, certificate, .. } = &**succession;
+                let encoded = hex::encode(codec::to_vec(&(closing.window_commit, &closing.key, last, certificate)));
+                format!("# The log resumes after commit {}.\nresume = \"{encoded}\"\n\n", last.index)
+            }
+        };
+        format!(
+            "# A proposed change to a Rorqual network: all its terms as they will be. An edit voids every signature.\n\
+             version = {FORMAT_VERSION}\n\n{resume}# The hash of the era that it ends.\n{}",
+            render_terms(self.terms())
+        )
+    }
+
+    /// The signatures in these files, if they are a quorum's.
+    pub fn signatures(&self, chain: &Chain, files: &[impl AsRef<Path>]) -> Result<Vec<(MemberId, Signature)>> {
+        let (hash, mut signers, mut signatures) = (self.hash(chain), MemberSet::EMPTY, Vec::new());
+        for path in files.iter().map(AsRef::as_ref) {
+            let signed = Signed::read(path)?;
+            let member = signed.signer(chain, hash).with_context(|| format!("cannot use {}", path.display()))?;
+            if signers.insert(member) {
+                signatures.push((member, signed.signature));
+            }
+        }
+        let committee = chain.committee();
+        ensure!(
+            committee.is_quorum(signers),
+            "its signers have weight {} of {}, and it needs {}; members {:?} have not signed",
+            committee.weight(signers),
+            committee.total_weight(),
+            committee.quorum(),
+            (committee.everyone() - signers).iter().map(|member| member.0).collect::<Vec<_>>(),
+        );
+        signatures.sort_by_key(|(member, _)| *member);
+        Ok(signatures)
+    }
+}
+
+pub struct Signed {
+    pub change: Digest,
+    pub key: PublicKey,
+    pub signature: Signature,
+}
+
+impl Signed {
+    fn read(path: &Path) -> Result<Self> {
+        const FIX: &str = "have it signed again";
+        let mut file = Section::open(path, &["change", "signing_key", "signature"])?;
+        Ok(Self {
+            change: Digest(file.field("change", FIX).required(hex_bytes)?),
+            key: PublicKey(file.field("signing_key", FIX).required(hex_bytes)?),
+            signature: Signature(file.field("signature", FIX).required(hex_bytes)?),
+        })
+    }
+
+    fn signer(&self, chain: &Chain, hash: Digest) -> Result<MemberId> {
+        ensure!(self.change == hash, "it signs the change {}, and this change is {hash}", self.change);
+        let member = chain.member_with(&self.key).context("its key is no member's")?;
+        ensure!(chain.scheme().verify(&self.key, &hash, &self.signature), "its signature is false");
+        Ok(member)
+    }
+
+    pub fn render(&self) -> String {
+        let (change, key, signature) = (self.change, hex::encode(self.key.0), hex::encode(self.signature.0));
+        format!(
+            "# One operator's signature on a change to a Rorqual network.\nversion = {FORMAT_VERSION}\n\n\
+             change = \"{change}\"\nsigning_key = \"{key}\"\nsignature = \"{signature}\"\n"
+        )
+    }
+}

@@ -1,0 +1,133 @@
+//! A member's folder, read whole.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+use rorqual_protocol::{Config, Tuning};
+use rorqual_types::coin::CoinSecret;
+use rorqual_types::crypto::{Curve25519, Scheme, Signer};
+use rorqual_types::{Chain, Genesis, MemberId};
+use zeroize::Zeroizing;
+
+use super::{
+    CHANGES_FILE, CONFIG_FILE, CollateralService, DATA_FOLDER, GENESIS_FILE, GuardConfig, KEY_FILE, MemberConfig,
+    Retention, document, key, member_path, read_chain, read_genesis,
+};
+
+/// All that one member needs. It names nothing outside itself, so it can be moved to another machine.
+pub struct MemberFolder {
+    pub path: PathBuf,
+    pub data: PathBuf,
+    /// The first.
+    pub genesis: Genesis,
+    /// The latest era that is stored.
+    pub chain: Chain,
+    pub seed: Zeroizing<[u8; 32]>,
+    signer: Arc<dyn Signer>,
+    /// Those in the key file, for a genesis that does not hold them.
+    coin_secrets: Vec<CoinSecret>,
+    wants_enclave: bool,
+    pub peer_listen: SocketAddr,
+    pub api_listen: SocketAddr,
+    pub guard: GuardConfig,
+    pub tuning: Tuning,
+    pub retention: Retention,
+    pub collateral_service: Option<CollateralService>,
+}
+
+impl MemberFolder {
+    pub fn load(path: &Path) -> Result<Self> {
+        let MemberConfig { peer_listen, api_listen, guard, enclave, tuning, retention, collateral_service } =
+            read_config(path)?;
+        let chain = read_chain(path)?;
+        let genesis = chain.eras().last().unwrap_or(&chain).genesis().clone();
+        check_against_original(path, &genesis)?;
+
+        let (key_path, genesis_path) = (path.join(KEY_FILE), path.join(GENESIS_FILE));
+        let secrets = key::read(&key_path)?;
+        let signer: Arc<dyn Signer> = Curve25519.signer(&secrets.seed).into();
+        let identity = signer.identity();
+        match genesis.committee.seats().iter().position(|seat| seat.identity == identity) {
+            Some(member) => ensure!(
+                secrets.fit_coin(&genesis, MemberId(member as u16)),
+                "{}: `coin_secrets` is not member {member}'s part of the `coin_key` in {}; restore both as they were \
+                 dealt, with the same weights",
+                key_path.display(),
+                genesis_path.display(),
+            ),
+            // `join` leaves that file to a newcomer, which tells it from a member with the wrong key.
+            None => ensure!(
+                path.join(CHANGES_FILE).exists(),
+                "{}: `secret_key` belongs to no member of {}; restore this member's key, or list it there with \
+                 signing_key = \"{}\" and exchange_key = \"{}\". A newcomer must first run `rorqual join`",
+                key_path.display(),
+                genesis_path.display(),
+                hex::encode(identity.signing.0),
+                hex::encode(identity.exchange.0),
+            ),
+        }
+        Ok(Self {
+            path: path.to_owned(),
+            data: path.join(DATA_FOLDER),
+            genesis,
+            chain,
+            seed: secrets.seed,
+            signer,
+            coin_secrets: secrets.coin,
+            wants_enclave: enclave,
+            peer_listen,
+            api_listen,
+            guard,
+            tuning,
+            retention,
+            collateral_service,
+        })
+    }
+
+    pub fn seat_in(&self, era: &Chain) -> Option<MemberId> {
+        era.member_with(&self.signer.identity().signing)
+    }
+
+    pub fn config_in(&self, era: &Chain) -> Option<Config> {
+        let (me, terms) = (self.seat_in(era)?, era.genesis());
+        Some(Config {
+            has_enclave: self.wants_enclave && terms.broadcast().uses_enclaves(),
+            coin_secrets: terms.coin_secrets(me, self.signer.as_ref()).unwrap_or_else(|| self.coin_secrets.clone()),
+            tuning: self.tuning,
+            ..Config::new(Arc::new(era.clone()), me, Arc::clone(&self.signer))
+        })
+    }
+
+    /// In the latest era.
+    pub fn config(&self) -> Result<Config> {
+        let config = self.config_in(&self.chain);
+        config.with_context(|| format!("the key in {} has no seat in era {}", self.path.display(), self.chain.era()))
+    }
+}
+
+pub(super) fn read_config(folder: &Path) -> Result<MemberConfig> {
+    let path = folder.join(CONFIG_FILE);
+    if let Ok(false) = path.try_exists() {
+        let first = member_path(folder, 0);
+        ensure!(!first.is_dir(), "{} holds a network; name one member, as in {}", folder.display(), first.display());
+        bail!("{} does not exist; name a member's folder, which `rorqual init` or `keygen` makes", path.display());
+    }
+    MemberConfig::read(&path)
+}
+
+/// A member reads its own copy of the genesis, so an edit to the original beside its folder would pass unnoticed.
+fn check_against_original(folder: &Path, copy: &Genesis) -> Result<()> {
+    let Some(network) = folder.parent() else { return Ok(()) };
+    let original = network.join(GENESIS_FILE);
+    let is_same_network =
+        document::read_text(&original).is_ok_and(|text| text.to_ascii_lowercase().contains(&hex::encode(copy.nonce)));
+    ensure!(
+        !is_same_network || read_genesis(&original)? == *copy,
+        "{} differs from {}; all members need the same genesis, so copy the right one over the other",
+        folder.join(GENESIS_FILE).display(),
+        original.display(),
+    );
+    Ok(())
+}

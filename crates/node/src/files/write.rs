@@ -1,0 +1,36 @@
+//! Writes that survive a crash.
+
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+
+use anyhow::{Context, Result, bail};
+
+pub(super) fn write_with_mode(path: &Path, text: &str, mode: u32) -> Result<()> {
+    let file = OpenOptions::new().write(true).create_new(true).mode(mode).open(path);
+    match file.and_then(|mut file| file.write_all(text.as_bytes()).and_then(|()| file.sync_all())) {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+            bail!("{} already exists; remove it, or choose another name", path.display())
+        }
+        written => written.with_context(|| format!("cannot write {}", path.display())),
+    }
+}
+
+/// It overwrites nothing.
+pub fn write_new(path: &Path, text: &str) -> Result<()> {
+    write_with_mode(path, text, 0o644)
+}
+
+/// A crash leaves the old file or the new one.
+pub fn replace(path: &Path, text: &str) -> Result<()> {
+    let next = path.with_added_extension("next");
+    let _ = fs::remove_file(&next);
+    write_new(&next, text)?;
+    fs::rename(&next, path).with_context(|| format!("cannot write {}", path.display()))?;
+    sync_folder(path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new(".")))
+}
+
+pub(super) fn sync_folder(path: &Path) -> Result<()> {
+    File::open(path).and_then(|folder| folder.sync_all()).with_context(|| format!("cannot sync {}", path.display()))
+}

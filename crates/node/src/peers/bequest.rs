@@ -1,0 +1,107 @@
+//! A removed member hands what it has promised to those that stay. After the greeting it sends payloads, each after
+//! its length, and then an empty one. A byte answers each, once it is on disk.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use rorqual_protocol::{Batch, SubmitError};
+use rorqual_types::change::is_change;
+use rorqual_types::{Chain, MemberId, MemberSet, Payload, Seat};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::sync::oneshot;
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+
+use super::caller::{Caller, Complaints};
+use crate::chunks::{read_body, read_length};
+use crate::driver::{Input, Inputs};
+
+const PATIENCE: Duration = Duration::from_secs(60);
+const RETRY_AFTER: Duration = Duration::from_millis(100);
+
+/// Returns once a correct member has it all, and so also knows of the change.
+pub(crate) async fn bequeath(caller: &Arc<Caller>, owed: Arc<[Payload]>) {
+    loop {
+        let chain = caller.lineage.current();
+        let give = |member: MemberId| give_to(member, Arc::clone(caller), Arc::clone(&chain), Arc::clone(&owed));
+        let (mut giving, mut heirs): (JoinSet<_>, _) =
+            (chain.committee().members().map(give).collect(), MemberSet::EMPTY);
+        let enough = async {
+            while !chain.committee().has_correct(heirs)
+                && let Some(given) = giving.join_next().await
+            {
+                heirs = given.map_or(heirs, |heir| heirs.with(heir));
+            }
+        };
+        tokio::select! {
+            () = enough => return,
+            () = caller.lineage.passes(&chain) => {}
+        }
+    }
+}
+
+async fn give_to(heir: MemberId, caller: Arc<Caller>, chain: Arc<Chain>, owed: Arc<[Payload]>) -> MemberId {
+    let (seat, mut left, mut complaints) = (&chain.committee().seats()[heir.index()], &owed[..], Complaints::default());
+    while let Err(error) = give(&caller, &chain, seat, &mut left).await {
+        complaints.note(heir, caller.address(seat), &error);
+        sleep(RETRY_AFTER).await;
+    }
+    heir
+}
+
+async fn give(caller: &Caller, chain: &Chain, seat: &Seat, left: &mut &[Payload]) -> io::Result<()> {
+    let mut stream = caller.call(chain, seat).await?;
+    loop {
+        let bytes = left.first().map(|payload| payload.blob().contiguous()).unwrap_or_default();
+        let exchange = async {
+            stream.write_u32(bytes.len() as u32).await?;
+            stream.write_all(&bytes).await?;
+            stream.flush().await?;
+            stream.read_u8().await
+        };
+        timeout(PATIENCE, exchange).await??;
+        if left.split_off_first().is_none() {
+            return Ok(());
+        }
+    }
+}
+
+/// `quota_bytes` keeps a former member's key from being a way around the API's token.
+pub(super) async fn inherit(
+    mut stream: impl AsyncRead + AsyncWrite + Unpin,
+    inputs: &Inputs,
+    quota_bytes: &AtomicUsize,
+) -> io::Result<()> {
+    loop {
+        let length = timeout(PATIENCE, read_length(&mut stream)).await??;
+        if length > quota_bytes.load(Ordering::Relaxed) {
+            return Err(io::Error::other("it is over its quota"));
+        }
+        let payload = Payload::parse(timeout(PATIENCE, read_body(&mut stream, length)).await??);
+        accept(payload.map_err(io::Error::other)?, inputs).await?;
+        let _ = quota_bytes.try_update(Ordering::Relaxed, Ordering::Relaxed, |left| Some(left.saturating_sub(length)));
+        stream.write_u8(1).await?;
+        stream.flush().await?;
+        if length == 0 {
+            return stream.shutdown().await;
+        }
+    }
+}
+
+async fn accept(mut payload: Payload, inputs: &Inputs) -> io::Result<()> {
+    while !payload.is_empty() {
+        let (stored, is_stored) = oneshot::channel();
+        inputs.send(Input::Submit { batch: Batch::new(payload.clone()), permit: None, stored, ordered: None });
+        match is_stored.await.map_err(io::Error::other)? {
+            Ok(()) => break,
+            Err(SubmitError::Full { .. } | SubmitError::BehindWithOpening) => sleep(RETRY_AFTER).await,
+            Err(SubmitError::BadChange(_)) => {
+                payload = Payload::from_transactions(payload.iter().filter(|it| !is_change(it))).unwrap_or_default();
+            }
+            Err(halted @ SubmitError::Halted) => return Err(io::Error::other(halted)),
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,28 @@
+//! The steps of a resumption that need a stopped member's store.
+
+use anyhow::{Context, Result};
+use rorqual_protocol::Member;
+use rorqual_store::Store;
+use rorqual_types::Genesis;
+use rorqual_types::crypto::Signature;
+use rorqual_types::era::Succession;
+
+use crate::driver::Clock;
+use crate::files::MemberFolder;
+
+fn open(folder: &MemberFolder) -> Result<(Store, Member)> {
+    Ok(Store::open(&folder.data, folder.config()?, folder.retention, Clock::start().now())?)
+}
+
+pub fn propose(folder: &MemberFolder, terms: Genesis) -> Result<Succession> {
+    let (store, member) = open(folder)?;
+    member.propose_resumption(&store.reader(), terms).context("cannot propose this resumption")
+}
+
+/// The member certifies nothing more in this era.
+pub fn sign(folder: &MemberFolder, proposed: &Succession) -> Result<Signature> {
+    let (mut store, member) = open(folder)?;
+    let (write, signature) = member.sign_resumption(proposed).context("cannot sign this resumption")?;
+    write.persist(|records, _| store.write(records, true))?;
+    Ok(signature)
+}
