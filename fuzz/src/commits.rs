@@ -1,7 +1,7 @@
 //! The binary log, which holds batches as clients send them: what decodes has one encoding, and valid JSON.
 
 use bytes::BytesMut;
-use rorqual_node::api::commit::{Commit, Sealed};
+use rorqual_api::commit::{Commit, Sealed};
 use rorqual_types::{Digest, Payload};
 
 fn encode(commit: &Commit) -> Vec<u8> {

@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use rorqual_node::api::proof::{BrokenEnclave, Proof};
+use rorqual_api::proof::{BrokenEnclave, Proof};
 use rorqual_protocol::Record;
 
 use crate::store::sample;

@@ -3,10 +3,10 @@
 use std::sync::Mutex;
 use std::sync::atomic::AtomicUsize;
 
+use rorqual_api::model::CollateralStatus;
 use rorqual_protocol::Halt;
 use tokio::sync::watch;
 
-use crate::api::model::CollateralStatus;
 use crate::meters::Meters;
 
 /// How much of the log clients may see.

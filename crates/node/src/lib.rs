@@ -2,7 +2,7 @@
 //!
 //! Internal to Rorqual, with no stable API. What the HTTP API sends is stable.
 
-pub mod api;
+mod api;
 mod board;
 mod chunks;
 mod collateral;
@@ -11,11 +11,12 @@ mod effects;
 mod enclave_link;
 mod eras;
 pub mod files;
-pub mod lineage;
+pub mod follower;
+mod lineage;
+mod listening;
 mod meters;
 mod options;
 mod peers;
-pub mod remote;
 pub mod resumption;
 mod run;
 mod tasks;

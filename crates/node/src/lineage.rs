@@ -3,14 +3,12 @@
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use rorqual_types::Chain;
 use tokio::sync::watch;
 
-use crate::api::changes::Changes;
 use crate::files::write_changes;
 use crate::lock;
-use crate::remote::Remote;
 
 pub(crate) struct Lineage {
     folder: Mutex<PathBuf>,
@@ -41,20 +39,5 @@ impl Lineage {
     pub async fn passes(&self, chain: &Chain) {
         // The sender is this very struct, so it cannot be gone.
         let _ = self.latest.subscribe().wait_for(|latest| latest.era() > chain.era()).await;
-    }
-}
-
-/// The latest era that a node can prove.
-pub async fn fetch_changes(node: &Remote, known: &Chain) -> Result<Chain> {
-    let mut chain = known.clone();
-    loop {
-        let page = node.get(&format!("/v1/changes?from={}", chain.era())).await?;
-        let page = serde_json::from_slice::<Changes>(&page).map_err(Into::into);
-        let next = page.and_then(|page| page.extend(&chain));
-        let next = next.with_context(|| format!("{node} does not follow this genesis"))?;
-        if next.era() == chain.era() {
-            return Ok(chain);
-        }
-        chain = next;
     }
 }

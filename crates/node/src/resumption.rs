@@ -1,5 +1,7 @@
 //! The steps of a resumption that need a stopped member's store.
 
+use std::path::Path;
+
 use anyhow::{Context, Result};
 use rorqual_protocol::Member;
 use rorqual_store::Store;
@@ -12,6 +14,11 @@ use crate::files::MemberFolder;
 
 fn open(folder: &MemberFolder) -> Result<(Store, Member)> {
     Ok(Store::open(&folder.data, folder.config()?, folder.retention, Clock::start().now())?)
+}
+
+/// Shows that the member is stopped, and keeps it so.
+pub fn hold(folder: &Path) -> Result<impl Sized + use<>> {
+    open(&MemberFolder::load(folder)?)
 }
 
 pub fn propose(folder: &MemberFolder, terms: Genesis) -> Result<Succession> {

@@ -1,24 +1,22 @@
 //! A member's life: waiting for a seat, serving in each era, and leaving.
 
-use std::io;
-use std::net::SocketAddr;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use rorqual_store::Store;
 use rorqual_types::crypto::PublicKey;
 use rorqual_types::{Chain, MemberId};
-use rustix::process::{Resource, getrlimit, setrlimit};
-use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::SetOnce;
 
+use crate::RunOptions;
+use crate::api::{Api, MemberRole, Role};
 use crate::board::Board;
 use crate::driver::{Clock, Inputs};
 use crate::eras::Eras;
 use crate::files::{CONFIG_FILE, MemberFolder};
 use crate::lineage::Lineage;
+use crate::listening::{listen, raise_file_limit};
 use crate::peers::{self, Caller};
-use crate::{RunOptions, api};
 
 pub(crate) const TEST_ROOTS_WARNING: &str =
     "this genesis trusts a test root in place of a vendor's, and whoever has its key can pose as TEE hardware";
@@ -83,14 +81,16 @@ async fn serve(
     options.check(folder, &config)?;
     let (guard, clock) = (folder.guard.load(&folder.path)?, Clock::start());
     let (store, member) = Store::open(&folder.data, config.clone(), folder.retention, clock.now())?;
-    let listener = Arc::new(listen(folder, folder.peer_listen, "peer_listen")?);
-    let api_listener = listen(folder, folder.api_listen, "api_listen")?;
+    let setting = |key| format!("`{key}` in {}", folder.path.join(CONFIG_FILE).display());
+    let listener = Arc::new(listen(folder.peer_listen, &setting("peer_listen"))?);
+    let api_listener = listen(folder.api_listen, &setting("api_listen"))?;
     raise_file_limit();
     tracing::info!("hears peers on {} and clients on {}://{}", folder.peer_listen, guard.scheme(), folder.api_listen);
 
     let (board, (inputs, desk)) = (Arc::new(Board::new()?), Inputs::channel());
-    let (lineage, mempool_bytes) = (Arc::clone(&caller.lineage), folder.tuning.mempool_bytes);
-    let api = api::Api::new(lineage, store.reader(), Arc::clone(&board), mempool_bytes, inputs.clone());
+    let (mempool_bytes, signer) = (folder.tuning.mempool_bytes, Arc::clone(&config.signer));
+    let role = Role::Member(MemberRole { inputs: inputs.clone(), mempool_bytes, signer });
+    let api = Api::new(Arc::clone(&caller.lineage), store.reader(), Arc::clone(&board), role);
     let eras = Eras { folder, options, caller, listener, board, inputs, clock };
     eras.show(&store, &member);
 
@@ -130,32 +130,4 @@ async fn leave(folder: &MemberFolder, caller: &Arc<Caller>) -> Result<()> {
     }
     tracing::info!("this member left the committee after era {era}, and owes nothing; its folder can be deleted");
     Ok(())
-}
-
-fn listen(folder: &MemberFolder, address: SocketAddr, key: &str) -> Result<TcpListener> {
-    let bind = || {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
-        socket.set_reuseaddr(true)?;
-        socket.bind(address)?;
-        socket.listen(4096)
-    };
-    bind().map_err(|error| {
-        let (port, config) = (address.port(), folder.path.join(CONFIG_FILE));
-        match error.kind() {
-            io::ErrorKind::AddrInUse => {
-                anyhow!(
-                    "port {port} is taken; stop what listens on {address}, or change `{key}` in {}",
-                    config.display()
-                )
-            }
-            _ => anyhow!("cannot listen on {address}: {error}; change `{key}` in {}", config.display()),
-        }
-    })
-}
-
-/// The usual soft limit of 1024 is below the API's own limit on connections.
-fn raise_file_limit() {
-    let mut limit = getrlimit(Resource::Nofile);
-    limit.current = limit.current.max(Some(limit.maximum.unwrap_or(u64::MAX).min(10_240)));
-    let _ = setrlimit(Resource::Nofile, limit);
 }

@@ -17,7 +17,7 @@ use crate::window::{Window, window_start};
 /// Signatures and certificates are taken for tips within this many commits of the log's end.
 pub(crate) const RECENT_COMMITS: u64 = 1024;
 
-pub(crate) struct Ledger {
+pub struct Ledger {
     tip: Tip,
     last: Option<CommitHeader>,
     committee: Digest,
@@ -111,7 +111,7 @@ impl Ledger {
     }
 
     /// Passes over whatever part of the output the log holds already, and over all after a change of members.
-    pub fn order(
+    pub(crate) fn order(
         &mut self,
         chain: &Chain,
         output: &Output,

@@ -29,6 +29,7 @@ mod window;
 pub use check::{Checked, Invalid};
 pub use checkpoint::{CertifiedCheckpoint, Checkpoint, CheckpointId};
 pub use config::{Config, Rule, Shares, Tuning};
+pub use ledger::Ledger;
 pub use member::{Member, Recovery, RecoveryError, ResumptionError, SubmitError};
 pub use mempool::{Batch, MAX_BATCH_BYTES, MAX_BATCH_TRANSACTIONS, TRANSACTION_OVERHEAD_BYTES};
 pub use message::{Message, WIRE_VERSION};

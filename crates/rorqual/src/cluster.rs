@@ -7,7 +7,8 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
-use rorqual_node::files::{GENESIS_FILE, MemberFolder, member_path, read_genesis};
+use rorqual_api::files::genesis::read_genesis;
+use rorqual_node::files::{GENESIS_FILE, MemberFolder, member_path};
 
 use crate::http::{Node, Refused};
 

@@ -1,13 +1,14 @@
 //! A client of one member's API, which knows what its routes answer.
 
 use std::fmt;
+use std::ops::Deref;
 
 use anyhow::{Context, Result, ensure};
-use bytes::{Bytes, BytesMut};
-use rorqual_node::api::commit::{BINARY_COMMITS_V2, Commit};
-use rorqual_node::api::model::Status;
-pub use rorqual_node::remote::{Connection, Refused};
-use rorqual_node::remote::{Remote, Stream};
+use bytes::BytesMut;
+use rorqual_api::commit::{BINARY_COMMITS_V2, Commit};
+use rorqual_api::model::Status;
+pub use rorqual_api::remote::{Connection, Refused};
+use rorqual_api::remote::{Remote, Stream};
 
 #[derive(Clone)]
 pub struct Node(Remote);
@@ -24,15 +25,15 @@ impl fmt::Display for Node {
     }
 }
 
+impl Deref for Node {
+    type Target = Remote;
+
+    fn deref(&self) -> &Remote {
+        &self.0
+    }
+}
+
 impl Node {
-    pub async fn connect(&self) -> Result<Connection> {
-        self.0.connect().await
-    }
-
-    pub async fn get(&self, path: &str) -> Result<Bytes> {
-        self.0.get(path).await
-    }
-
     pub async fn status(&self) -> Result<Status> {
         serde_json::from_slice(&self.get("/v1/status").await?)
             .with_context(|| format!("{self} is not a Rorqual member"))

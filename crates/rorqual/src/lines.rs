@@ -4,7 +4,7 @@ use std::io::{self, Read};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use rorqual_node::files::text;
+use rorqual_api::files::text;
 use rorqual_types::limits::MAX_TRANSACTION_BYTES;
 
 /// All of it is checked before any is sent, so all of it is held in memory.

@@ -2,6 +2,7 @@
 
 mod cluster;
 mod commands;
+mod daemon;
 mod http;
 mod lines;
 mod load;
@@ -10,6 +11,7 @@ mod options;
 mod sealer;
 mod signals;
 mod terminal;
+mod terms;
 
 use std::io::{self, Write};
 use std::process::ExitCode;

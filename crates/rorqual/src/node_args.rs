@@ -1,20 +1,21 @@
 //! The options of every command that talks to a member.
 
 use std::env;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
-use rorqual_node::files::{read_certificates, read_token};
-use rorqual_node::remote::{Remote, Token, Url};
+use anyhow::{Context, Result, ensure};
+use rorqual_api::files::credentials::{read_certificates, read_token};
+use rorqual_api::remote::{Remote, Token, Url};
 
 use crate::http::Node;
 
 const TOKEN_VARIABLE: &str = "RORQUAL_TOKEN";
+const FIRST_MEMBER: &str = "http://127.0.0.1:7001";
 
 #[derive(clap::Args)]
 pub struct NodeArgs {
     /// A member's URL, http:// or https://
-    #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:7001")]
+    #[arg(long, value_name = "URL", default_value = FIRST_MEMBER)]
     node: Url,
     /// Trust only the certificates in this PEM file: the member's issuer, or its own [default: Mozilla's roots]
     #[arg(long, value_name = "FILE")]
@@ -27,19 +28,69 @@ pub struct NodeArgs {
 impl NodeArgs {
     /// Reads the files, and connects to nothing yet.
     pub fn node(&self) -> Result<Node> {
-        let trusted = self.ca.as_deref().map(read_certificates).transpose().context("--ca")?.unwrap_or_default();
-        let token = self.token()?;
-        if token.is_some() && !self.node.is_tls() && !self.node.is_loopback() {
-            eprintln!("warning: the token goes to {} without TLS, so anyone on the way can read it", self.node);
-        }
-        Ok(Remote::new(self.node.clone(), trusted, token)?.into())
+        remote(&self.node, self.ca.as_deref(), self.token_file.as_deref()).map(Node::from)
     }
+}
 
-    fn token(&self) -> Result<Option<Token>> {
-        if let Some(path) = &self.token_file {
-            return read_token(path).map(Some).context("--token-file");
-        }
-        let value = env::var_os(TOKEN_VARIABLE).filter(|value| !value.is_empty());
-        value.map(|value| value.to_string_lossy().parse()).transpose().context(TOKEN_VARIABLE)
+#[derive(clap::Args)]
+pub struct OptionalNodeArgs {
+    /// A member or follower from which to learn the changes of members so far
+    #[arg(long, value_name = "URL")]
+    node: Option<Url>,
+    /// Trust only the certificates in this PEM file [default: Mozilla's roots]
+    #[arg(long, value_name = "FILE", requires = "node")]
+    ca: Option<PathBuf>,
+    /// A file that holds its token [default: the value of RORQUAL_TOKEN]
+    #[arg(long, value_name = "FILE", requires = "node")]
+    token_file: Option<PathBuf>,
+}
+
+impl OptionalNodeArgs {
+    pub fn remote(&self) -> Result<Option<Remote>> {
+        self.node.as_ref().map(|url| remote(url, self.ca.as_deref(), self.token_file.as_deref())).transpose()
     }
+}
+
+/// For a command that can go from one node to another.
+#[derive(clap::Args)]
+pub struct NodesArgs {
+    /// The URL of a member or a follower. Give several, and the next is asked when one fails
+    #[arg(long = "node", value_name = "URL", default_value = FIRST_MEMBER)]
+    nodes: Vec<Url>,
+    /// Trust only the certificates in this PEM file [default: Mozilla's roots]
+    #[arg(long, value_name = "FILE")]
+    ca: Option<PathBuf>,
+    /// A file that holds the token: one for all, or one for each --node in order [default: the value of RORQUAL_TOKEN]
+    #[arg(long = "token-file", value_name = "FILE")]
+    token_files: Vec<PathBuf>,
+}
+
+impl NodesArgs {
+    pub fn remotes(&self) -> Result<Vec<Remote>> {
+        let (nodes, files) = (&self.nodes, &self.token_files);
+        ensure!(files.len() <= 1 || files.len() == nodes.len(), "give one --token-file, or one for each --node");
+        let has_tls = nodes.iter().any(Url::is_tls);
+        let reach = |(nth, url): (usize, &Url)| {
+            let ca = self.ca.as_deref().filter(|_| url.is_tls() || !has_tls);
+            remote(url, ca, files.get(nth).or(files.first()).map(PathBuf::as_path))
+        };
+        nodes.iter().enumerate().map(reach).collect()
+    }
+}
+
+fn remote(url: &Url, ca: Option<&Path>, token_file: Option<&Path>) -> Result<Remote> {
+    let trusted = ca.map(read_certificates).transpose().context("--ca")?.unwrap_or_default();
+    let token = token(token_file)?;
+    if token.is_some() && !url.is_tls() && !url.is_loopback() {
+        eprintln!("warning: the token goes to {url} without TLS, so anyone on the way can read it");
+    }
+    Remote::new(url.clone(), trusted, token)
+}
+
+fn token(file: Option<&Path>) -> Result<Option<Token>> {
+    if let Some(path) = file {
+        return read_token(path).map(Some).context("--token-file");
+    }
+    let value = env::var_os(TOKEN_VARIABLE).filter(|value| !value.is_empty());
+    value.map(|value| value.to_string_lossy().parse()).transpose().context(TOKEN_VARIABLE)
 }

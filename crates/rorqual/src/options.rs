@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use rorqual_node::files::units::parse_duration;
+use rorqual_api::files::units::parse_duration;
 use rorqual_node::files::{MemberConfig, NewMember, Retention, create_network};
-use rorqual_types::limits::MAX_MEMBERS;
+use rorqual_types::limits::{MAX_MEMBERS, MAX_TOTAL_WEIGHT};
 use rorqual_types::{Broadcast, Genesis, MemberId, MemberSet, Order, Setting};
 
 #[derive(Clone, clap::Args)]
@@ -43,6 +43,20 @@ where
     let choices = choices.to_vec();
     PossibleValuesParser::new(choices.iter().map(|choice| name(*choice)))
         .try_map(move |given| choices.iter().copied().find(|choice| name(*choice) == given).ok_or("no such choice"))
+}
+
+/// `MEMBER=VALUE`.
+pub fn of_member<T>(parse: fn(&str) -> Result<T>) -> impl Fn(&str) -> Result<(MemberId, T)> + Clone {
+    move |text| {
+        let parts = text.split_once('=').and_then(|(member, value)| Some((member.trim().parse().ok()?, value)));
+        let (member, value) = parts.context("write a member's number, then =, then the value")?;
+        Ok((MemberId(member), parse(value)?))
+    }
+}
+
+pub fn parse_weight(text: &str) -> Result<u16> {
+    let weight = text.trim().parse().ok().filter(|weight| (1..=MAX_TOTAL_WEIGHT).contains(&u32::from(*weight)));
+    weight.with_context(|| format!("a weight is 1 to {MAX_TOTAL_WEIGHT}"))
 }
 
 /// What a network's users must know of its enclaves.

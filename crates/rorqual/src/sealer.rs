@@ -4,11 +4,10 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
-use rorqual_node::api::proof::SealingKeyProof;
-use rorqual_node::files::read_genesis;
-use rorqual_types::crypto::Curve25519;
+use rorqual_api::files::genesis::read_root;
+use rorqual_api::proof::SealingKeyProof;
+use rorqual_types::Digest;
 use rorqual_types::envelope::{MAX_PLAINTEXT_BYTES, SealingKey};
-use rorqual_types::{Chain, Digest};
 
 use crate::http::{Node, Refused};
 
@@ -25,7 +24,7 @@ pub struct Sealer {
 impl Sealer {
     /// The member is trusted with nothing.
     pub async fn fetch(node: &Node, genesis: &Path) -> Result<Self> {
-        let (chain, began) = (Chain::new(read_genesis(genesis)?, &Curve25519)?, Instant::now());
+        let (chain, began) = (read_root(genesis)?, Instant::now());
         let answer = loop {
             match node.get("/v1/sealing-key").await {
                 Err(error) if Refused::may_pass(&error) && began.elapsed() < PATIENCE => {

@@ -84,7 +84,10 @@ impl Store {
     pub fn open_log(path: &Path, chain: &Chain, retention: Retention, now: Now) -> Result<Self, StoreError> {
         let (folder, lock) = Folder::open(path)?;
         let files = Files::new(Arc::new(folder), Owner { genesis: chain.root(), member: FOLLOWER });
-        Self::open_files(files, Some(lock), Limits::new(retention), chain.genesis(), retention, now)
+        let store = Self::open_files(files, Some(lock), Limits::new(retention), chain.genesis(), retention, now)?;
+        crate::lock(&store.shared.state).is_log_only = true;
+        store.delete_pruned()?;
+        Ok(store)
     }
 
     /// A member made from all that is written. Whatever the last one wanted stored must be written first.

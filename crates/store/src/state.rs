@@ -56,6 +56,9 @@ pub(crate) struct State {
     pub vertices: BTreeMap<Slot, Placed>,
     pub proposal: Option<Placed>,
     pub spans: Spans,
+    /// A follower's, which recovers nothing from the journal.
+    #[borsh(skip)]
+    pub is_log_only: bool,
 }
 
 impl State {
@@ -72,6 +75,7 @@ impl State {
             vertices: BTreeMap::new(),
             proposal: None,
             spans: Spans::default(),
+            is_log_only: false,
         }
     }
 
@@ -153,6 +157,9 @@ impl State {
 
     /// The first segment that recovery, a peer's request for a vertex or a later commit can need.
     pub fn floor(&self) -> u32 {
+        if self.is_log_only {
+            return self.segment;
+        }
         let placed = self.named.iter().chain(self.batches.values()).chain(self.vertices.values()).chain(&self.proposal);
         placed.map(Placed::first_segment).fold(self.snapshot.map_or(0, |snapshot| snapshot.at.segment), u32::min)
     }

@@ -2,11 +2,10 @@ use axum::Json;
 use axum::extract::rejection::{PathRejection, QueryRejection};
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use rorqual_api::model::ErrorBody;
 use rorqual_protocol::Halt;
 use rorqual_store::ReadError;
 use rorqual_types::PayloadError;
-
-use super::model::ErrorBody;
 
 #[derive(Debug, thiserror::Error)]
 #[error("{message}")]

@@ -6,8 +6,8 @@ use axum::extract::State;
 use axum::http::{HeaderName, StatusCode, header};
 use prometheus::core::Collector;
 use prometheus::{Gauge, GaugeVec, IntCounter, Opts, Registry, TEXT_FORMAT, TextEncoder};
+use rorqual_api::model::{MemberStatus, Status};
 
-use super::model::{MemberStatus, Status};
 use super::{Api, ApiError};
 use crate::meters::Meters;
 
@@ -69,7 +69,11 @@ fn render(status: &Status, ordered: u64, meters: &Meters) -> prometheus::Result<
     page.gauge("rorqual_round", "Its round in that term.", status.round)?;
     page.gauge("rorqual_mempool_transactions", "Accepted and not yet ordered.", status.mempool.transactions as u64)?;
     page.gauge("rorqual_mempool_bytes", "The memory that those take.", status.mempool.bytes as u64)?;
-    page.gauge("rorqual_ready", "1 while it is caught up and signing.", (status.state == "signing").into())?;
+    page.gauge(
+        "rorqual_ready",
+        "1 while it is caught up and signing, or following.",
+        ["signing", "following"].contains(&&*status.state).into(),
+    )?;
     page.gauge("rorqual_halted", "1 if it has stopped for good.", status.halted.is_some().into())?;
     page.gauge("rorqual_store_damaged", "1 if a read has met damage.", status.damage.is_some().into())?;
     let needs_collateral = status.collateral.as_ref().is_some_and(|it| it.warning.is_some());

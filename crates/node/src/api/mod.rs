@@ -1,13 +1,12 @@
 //! The HTTP API. `docs/api.md` describes it.
 
-pub mod changes;
-pub mod commit;
+mod changes;
 mod commits;
+mod cursor;
 mod dashboard;
 mod error;
 mod metrics;
-pub mod model;
-pub mod proof;
+mod openings;
 mod sealing;
 pub(crate) mod server;
 mod status;
@@ -22,6 +21,7 @@ use axum::{Json, Router};
 use rorqual_protocol::{Archive, Member};
 use rorqual_store::Reader;
 use rorqual_types::commit::CommitHeader;
+use rorqual_types::crypto::Signer;
 use serde::Deserialize;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
@@ -31,6 +31,7 @@ use utoipa_axum::routes;
 
 use crate::board::{Board, Shown};
 use crate::driver::Inputs;
+use crate::follower::Following;
 use crate::lineage::Lineage;
 use error::ApiError;
 
@@ -46,12 +47,22 @@ const READER_BUDGET_BYTES: usize = 96 << 20;
 )]
 struct Description;
 
+pub(crate) enum Role {
+    Member(MemberRole),
+    Follower(Arc<Following>),
+}
+
+pub(crate) struct MemberRole {
+    pub inputs: Inputs,
+    pub mempool_bytes: usize,
+    pub signer: Arc<dyn Signer>,
+}
+
 pub(crate) struct Api {
     lineage: Arc<Lineage>,
     reader: Reader,
     board: Arc<Board>,
-    mempool_bytes: usize,
-    inputs: Inputs,
+    role: Role,
     body_budget: Arc<Semaphore>,
     reader_budget: Arc<Semaphore>,
 }
@@ -72,16 +83,10 @@ impl Shown {
 }
 
 impl Api {
-    pub fn new(
-        lineage: Arc<Lineage>,
-        reader: Reader,
-        board: Arc<Board>,
-        mempool_bytes: usize,
-        inputs: Inputs,
-    ) -> Arc<Self> {
+    pub fn new(lineage: Arc<Lineage>, reader: Reader, board: Arc<Board>, role: Role) -> Arc<Self> {
         let [body_budget, reader_budget] =
             [BODY_BUDGET_BYTES, READER_BUDGET_BYTES].map(|it| Arc::new(Semaphore::new(it)));
-        Arc::new(Self { lineage, reader, board, mempool_bytes, inputs, body_budget, reader_budget })
+        Arc::new(Self { lineage, reader, board, role, body_budget, reader_budget })
     }
 
     pub async fn serve(self: Arc<Self>, listener: TcpListener, guard: server::Guard, stop: impl Future<Output = ()>) {
@@ -96,6 +101,8 @@ impl Api {
             .routes(routes!(transactions::status))
             .routes(routes!(transactions::proof))
             .routes(routes!(commits::stream))
+            .routes(routes!(commits::certified))
+            .routes(routes!(openings::voucher))
             .routes(routes!(changes::list))
             .routes(routes!(sealing::key))
             .routes(routes!(status::status))
@@ -107,7 +114,7 @@ impl Api {
         let description = server::with_security(description);
         router
             .route("/openapi.json", get(move || std::future::ready(Json(description.clone()))))
-            .merge(dashboard::routes())
+            .merge(self.member().map_or_else(|_| Router::new(), |_| dashboard::routes()))
             .fallback(async || ApiError::new(StatusCode::NOT_FOUND, "there is no such route; start from /v1/status"))
             .method_not_allowed_fallback(async || {
                 ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "this route takes another method")
@@ -119,11 +126,20 @@ impl Api {
         self.board.shown.borrow().clone()
     }
 
+    fn member(&self) -> Result<&MemberRole, ApiError> {
+        match &self.role {
+            Role::Member(member) => Ok(member),
+            Role::Follower(_) => {
+                Err(ApiError::new(StatusCode::FORBIDDEN, "this is a follower, which only serves the log; ask a member"))
+            }
+        }
+    }
+
     async fn ask<T: Send + 'static>(
         &self,
         question: impl FnOnce(&Member) -> T + Send + 'static,
     ) -> Result<T, ApiError> {
-        self.inputs.ask(question).await.ok_or_else(ApiError::stopping)
+        self.member()?.inputs.ask(question).await.ok_or_else(ApiError::stopping)
     }
 
     fn too_many(&self, message: String) -> ApiError {
@@ -133,9 +149,27 @@ impl Api {
 
     /// Those that are kept, of the last `count` below `commits`.
     async fn last_headers(&self, commits: u64, count: u64) -> Result<Vec<CommitHeader>, ApiError> {
-        let (reader, indices) = (self.reader.clone(), commits.saturating_sub(count)..commits);
-        let read = move || indices.filter_map(|index| Archive::header(&reader, index)).collect();
-        tokio::task::spawn_blocking(read).await.map_err(|_| ApiError::stopping())
+        let indices = commits.saturating_sub(count)..commits;
+        self.read(move |reader| indices.filter_map(|index| reader.header(index)).collect()).await
+    }
+
+    async fn read<T: Send + 'static>(&self, read: impl FnOnce(&Reader) -> T + Send + 'static) -> Result<T, ApiError> {
+        let reader = self.reader.clone();
+        tokio::task::spawn_blocking(move || read(&reader)).await.map_err(|_| ApiError::stopping())
+    }
+
+    /// For what is missing only if that commit is pruned or damaged.
+    async fn read_kept<T: Send + 'static>(
+        &self,
+        commit: u64,
+        read: impl FnOnce(&Reader) -> Option<T> + Send + 'static,
+    ) -> Result<T, ApiError> {
+        self.read(read).await?.ok_or_else(|| match self.reader.damage() {
+            Some(damage) => ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, damage),
+            None => {
+                ApiError::new(StatusCode::GONE, format!("commit {commit} has been pruned here; ask another member"))
+            }
+        })
     }
 
     /// Waits until a commit is on disk, with this finality.

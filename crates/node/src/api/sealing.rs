@@ -5,9 +5,9 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
+use rorqual_api::model::ErrorBody;
+use rorqual_api::proof::SealingKeyProof;
 
-use super::model::ErrorBody;
-use super::proof::SealingKeyProof;
 use super::{Api, ApiError};
 
 /// The key to seal transactions to

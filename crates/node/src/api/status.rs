@@ -5,14 +5,15 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
+use rorqual_api::model::{Equivocated, ErrorBody, Evidence, Late, MemberStatus, Mempool, Status};
+use rorqual_api::proof::BrokenEnclave;
 use rorqual_enclave::SOFTWARE_WARNING;
-use rorqual_protocol::{Activity, Halt, LateEvidence, Lateness, PeerView};
-use rorqual_types::Seat;
+use rorqual_protocol::{Activity, Halt, LateEvidence, Lateness, PeerView, View};
 use rorqual_types::boundary::Platform;
+use rorqual_types::{Chain, Seat};
 
-use super::model::{Equivocated, ErrorBody, Evidence, Late, MemberStatus, Mempool, Status};
-use super::proof::BrokenEnclave;
-use super::{Api, ApiError, Finality};
+use super::{Api, ApiError, Finality, Role};
+use crate::follower::Following;
 use crate::lock;
 use crate::run::TEST_ROOTS_WARNING;
 
@@ -31,32 +32,52 @@ pub(super) async fn status(State(api): State<Arc<Api>>) -> Result<Json<Status>, 
 
 impl Api {
     pub(super) async fn status(&self) -> Result<Status, ApiError> {
-        let ((view, chain), shown) = (self.ask(|member| (member.view(), member.chain().clone())).await?, self.shown());
-        let warning = match view.enclave {
-            Some(Platform::Software) => Some(SOFTWARE_WARNING),
-            _ => chain.genesis().has_test_roots().then_some(TEST_ROOTS_WARNING),
+        let (of_role, chain) = match &self.role {
+            Role::Member(_) => {
+                let (view, chain) = self.ask(|member| (member.view(), member.chain().clone())).await?;
+                (of_member(view, &chain), chain)
+            }
+            Role::Follower(following) => (of_follower(following), Chain::clone(&self.lineage.current())),
         };
+        let shown = self.shown();
         Ok(Status {
-            member: view.member.0,
-            term: view.term,
-            round: view.round,
             commits: shown.commits(Finality::Ordered),
             certified_commits: shown.certified,
             first_commit: self.reader.log().first,
-            enclave: platform_name(view.enclave),
-            warning: warning.map(String::from),
             collateral: lock(&self.board.collateral).clone(),
-            state: describe(&view.activity).0.into(),
             halted: shown.halt.map(|halt| halt.to_string()),
             damage: self.reader.damage(),
             broadcast: chain.genesis().broadcast().name().into(),
             order: chain.genesis().order().name().into(),
             genesis: chain.root(),
             era: chain.era(),
-            mempool: Mempool { transactions: view.mempool_transactions, bytes: view.mempool_bytes },
-            members: view.members.into_iter().zip(chain.committee().seats()).map(member_status).collect(),
+            ..of_role
         })
     }
+}
+
+fn of_member(view: View, chain: &Chain) -> Status {
+    let warning = match view.enclave {
+        Some(Platform::Software) => Some(SOFTWARE_WARNING),
+        _ => chain.genesis().has_test_roots().then_some(TEST_ROOTS_WARNING),
+    };
+    Status {
+        member: Some(view.member.0),
+        term: view.term,
+        round: view.round,
+        enclave: platform_name(view.enclave),
+        warning: warning.map(String::from),
+        state: describe(&view.activity).0.into(),
+        mempool: Mempool { transactions: view.mempool_transactions, bytes: view.mempool_bytes },
+        members: view.members.into_iter().zip(chain.committee().seats()).map(member_status).collect(),
+        ..Status::default()
+    }
+}
+
+fn of_follower(following: &Following) -> Status {
+    let warning = following.trouble();
+    let state = if warning.is_some() { "cut_off" } else { "following" };
+    Status { enclave: platform_name(None), state: state.into(), warning, ..Status::default() }
 }
 
 fn platform_name(platform: Option<Platform>) -> String {
@@ -128,6 +149,9 @@ pub(super) async fn health() -> &'static str {
     ),
 )]
 pub(super) async fn readiness(State(api): State<Arc<Api>>) -> Result<&'static str, ApiError> {
+    if let Role::Follower(following) = &api.role {
+        return following.trouble().map_or(Ok("ready\n"), |why| Err(ApiError::unavailable(why)));
+    }
     match api.ask(|member| member.view().activity).await? {
         Activity::Signing => Ok("ready\n"),
         other => Err(ApiError::unavailable(format!("this member is not ready: {}", describe(&other).1))),

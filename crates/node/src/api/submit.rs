@@ -11,6 +11,7 @@ use axum::extract::{Query, State};
 use axum::http::StatusCode;
 use bytes::Bytes;
 use http_body_util::BodyExt;
+use rorqual_api::model::{Accepted, ErrorBody, Submitted};
 use rorqual_protocol::{Batch, MAX_BATCH_BYTES, MAX_BATCH_TRANSACTIONS, SubmitError};
 use rorqual_types::Payload;
 use rorqual_types::limits::MAX_TRANSACTION_BYTES;
@@ -18,7 +19,6 @@ use serde::Deserialize;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 use tokio::time::timeout;
 
-use super::model::{Accepted, ErrorBody, Submitted};
 use super::{Api, ApiError, BODY_BUDGET_BYTES, Finality};
 use crate::driver::{Input, Place};
 
@@ -79,7 +79,8 @@ pub(super) async fn batch(
 ) -> Result<(StatusCode, Json<Accepted>), ApiError> {
     // Under overload, a batch that cannot fit is refused before it is copied or hashed.
     let is_full = body.size_hint().lower() > api.board.room_bytes.load(Ordering::Relaxed) as u64;
-    let refusal = is_full.then(|| refuse(&api, SubmitError::Full { limit_bytes: api.mempool_bytes }));
+    let limit_bytes = api.member().map_or(0, |member| member.mempool_bytes);
+    let refusal = is_full.then(|| refuse(&api, SubmitError::Full { limit_bytes }));
     let (bytes, permit) = read(&api, body, MAX_BATCH_BYTES, "a batch", refusal).await?;
     let payload = Payload::parse(bytes)?;
     let accepted = payload.count();
@@ -161,7 +162,7 @@ async fn submit(
     wait: Option<Finality>,
 ) -> Result<Option<Place>, ApiError> {
     let ((stored, is_stored), (ordered, is_ordered)) = (oneshot::channel(), oneshot::channel());
-    api.inputs.send(Input::Submit { batch, permit, stored, ordered: wait.map(|_| ordered) });
+    api.member()?.inputs.send(Input::Submit { batch, permit, stored, ordered: wait.map(|_| ordered) });
     is_stored.await.map_err(|_| ApiError::stopping())?.map_err(|error| refuse(api, error))?;
     let Some(finality) = wait else { return Ok(None) };
     let place = tokio::select! {

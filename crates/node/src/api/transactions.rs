@@ -7,18 +7,19 @@ use axum::Json;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
+use rorqual_api::certified::frame::Run;
+use rorqual_api::files::text::parse_hex;
+use rorqual_api::model::{ErrorBody, Progress, TransactionStatus};
+use rorqual_api::proof::Proof;
 use rorqual_protocol::{Archive, TransactionState};
 use rorqual_store::Reader;
-use rorqual_types::{Chain, Digest, TransactionId};
-use tokio::task::spawn_blocking;
+use rorqual_types::{Digest, TransactionId};
 use tokio::time::timeout;
 
-use super::model::{ErrorBody, Progress, TransactionStatus};
-use super::proof::Proof;
-use super::{Api, ApiError, Finality};
-use crate::files::text::parse_hex;
+use super::cursor::run_from;
+use super::{Api, ApiError, Finality, Role};
 
-const CERTIFICATE_TIMEOUT: Duration = Duration::from_secs(5);
+pub(super) const CERTIFICATE_TIMEOUT: Duration = Duration::from_secs(5);
 
 async fn look_up(
     api: &Api,
@@ -26,7 +27,11 @@ async fn look_up(
 ) -> Result<(TransactionId, TransactionState), ApiError> {
     let id = parse_hex(&id?.0).ok().and_then(|bytes| bytes.try_into().ok()).map(Digest);
     let id = id.ok_or_else(|| ApiError::bad_request("an id is the transaction's SHA-256, as 64 hex digits"))?;
-    let state = api.ask(move |member| member.lookup(&id)).await?.ok_or_else(|| {
+    let state = match &api.role {
+        Role::Member(_) => api.ask(move |member| member.lookup(&id)).await?,
+        Role::Follower(following) => following.lookup(&id),
+    };
+    let state = state.ok_or_else(|| {
         let window = api.lineage.current().genesis().duplicate_window;
         ApiError::new(
             StatusCode::NOT_FOUND,
@@ -80,18 +85,10 @@ pub(super) async fn proof(
     let (_, TransactionState::Ordered { commit, position }) = look_up(&api, id).await? else { return Err(not_yet()) };
     timeout(CERTIFICATE_TIMEOUT, api.await_commit(commit, Finality::Certified)).await.map_err(|_| not_yet())??;
 
-    let (reader, chain) = (api.reader.clone(), api.lineage.current());
-    let proof =
-        spawn_blocking(move || build(&reader, &chain, commit, position)).await.map_err(|_| ApiError::stopping())?;
-    proof.map(Json).ok_or_else(|| match api.reader.damage() {
-        Some(damage) => ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, damage),
-        None => ApiError::new(StatusCode::GONE, format!("commit {commit} has been pruned")),
-    })
-}
-
-fn build(reader: &Reader, chain: &Chain, commit: u64, position: u32) -> Option<Proof> {
-    let certificate = reader.next_certificate(commit)?;
-    let headers: Vec<_> =
-        (commit..certificate.statement.commits).map(|index| reader.header(index)).collect::<Option<_>>()?;
-    Proof::new(chain, &reader.ids(commit)?, position, headers, certificate)
+    let chain = api.lineage.current();
+    let build = move |reader: &Reader| {
+        let Run { headers, certificate } = run_from(reader, commit)?;
+        Proof::new(&chain, &reader.ids(commit)?, position, headers, certificate)
+    };
+    api.read_kept(commit, build).await.map(Json)
 }

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use anyhow::Result;
+use rorqual_api::model::CollateralStatus;
 use rorqual_attest::snp::{AmdCollateral, split_table};
 use rorqual_attest::{Collateral, Evidence, Tcb};
 use rorqual_types::Genesis;
@@ -11,7 +12,6 @@ use rorqual_types::boundary::Platform;
 use rorqual_types::policy::AcceptedEnclave;
 
 use super::service::Service;
-use crate::api::model::CollateralStatus;
 use crate::files::evidence::{read_collateral, write_collateral};
 use crate::files::{COLLATERAL_FOLDER, MemberFolder};
 

@@ -1,15 +1,15 @@
 //! `card.toml`: what an operator tells the others of its member, and the genesis that cards make.
 
+use std::collections::HashSet;
 use std::path::Path;
 
 use anyhow::{Result, ensure};
+use rorqual_api::files::document::{FORMAT_VERSION, Section, choice};
+use rorqual_api::files::enclaves::{self, render_enclave};
+use rorqual_api::files::genesis::{MEMBER_KEYS, read_seat, render_seat};
 use rorqual_types::boundary::Platform;
 use rorqual_types::policy::AcceptedEnclave;
 use rorqual_types::{Committee, Digest, Genesis, Seat, Setting};
-
-use super::document::{FORMAT_VERSION, Section, choice};
-use super::enclaves::{self, render_enclave};
-use super::genesis::{MEMBER_KEYS, read_seat, render_seat};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Card {
@@ -79,11 +79,21 @@ impl Card {
     }
 }
 
+/// Unlike a genesis that is read, it refuses two members at one address.
+pub fn committee_of(seats: Vec<Seat>) -> Result<Committee> {
+    let committee = Committee::new(seats)?;
+    let mut addresses = HashSet::new();
+    for Seat { address, .. } in committee.seats() {
+        ensure!(addresses.insert(address.to_ascii_lowercase()), "two members have the address {address}");
+    }
+    Ok(committee)
+}
+
 /// The same cards and name give the same genesis, in whatever order. Members are numbered by address.
 pub fn assemble(cards: &[Card], name: &str) -> Result<Genesis> {
     let mut cards: Vec<_> = cards.iter().collect();
     cards.sort_by_key(|card| (&card.seat.address, card.seat.identity.signing));
-    let committee = Committee::new(cards.iter().map(|card| card.seat.clone()).collect())?;
+    let committee = committee_of(cards.iter().map(|card| card.seat.clone()).collect())?;
     let mut genesis = Genesis::new(Digest::of("rorqual v1 assembled nonce", &(name, &committee)).0, committee);
     cards.iter().for_each(|card| card.add_enclaves_to(&mut genesis));
     Ok(genesis)

@@ -4,11 +4,11 @@ use std::path::Path;
 use std::{fs, io};
 
 use anyhow::{Context, Result, ensure};
+use rorqual_api::changes::Changes;
+use rorqual_api::files::genesis::read_root;
 use rorqual_types::Chain;
-use rorqual_types::crypto::Curve25519;
 
-use super::{CHANGES_FILE, GENESIS_FILE, read_genesis, replace};
-use crate::api::changes::Changes;
+use super::{CHANGES_FILE, GENESIS_FILE, replace};
 
 /// Every change is checked again, so the file needs no trust.
 pub fn read_chain(folder: &Path) -> Result<Chain> {
@@ -18,7 +18,7 @@ pub fn read_chain(folder: &Path) -> Result<Chain> {
         "{} does not exist; give the member its genesis with `rorqual join`",
         genesis.display()
     );
-    let first = Chain::new(read_genesis(&genesis)?, &Curve25519)?;
+    let first = read_root(&genesis)?;
     let bytes = match fs::read(&path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(first),
         read => read.with_context(|| format!("cannot read {}", path.display()))?,

@@ -3,14 +3,13 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use rorqual_api::files::document::{FORMAT_VERSION, Section, hex_bytes, string};
+use rorqual_api::files::genesis::{KEYS, read_terms, render_terms};
+use rorqual_api::files::text::parse_encoded;
 use rorqual_types::change::check_terms;
 use rorqual_types::crypto::{PublicKey, Signature};
 use rorqual_types::era::{Closing, Succession};
 use rorqual_types::{Chain, Digest, Genesis, MemberId, MemberSet, codec};
-
-use super::document::{FORMAT_VERSION, Section, hex_bytes, string};
-use super::genesis::{KEYS, read_terms, render_terms};
-use super::text::parse_encoded;
 
 pub enum Proposal {
     /// The next terms, to be ordered like a transaction.

@@ -4,13 +4,13 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
+use rorqual_api::files::document::{FORMAT_VERSION, Section, boolean, integer, string};
+use rorqual_api::files::units::{format_size, parse_duration, parse_size};
 use rorqual_protocol::{Shares, Tuning};
 use rorqual_store::Retention;
 use toml::Value;
 
-use super::document::{FORMAT_VERSION, Section, boolean, integer, string};
 use super::guard::GuardConfig;
-use super::units::{format_size, parse_duration, parse_size};
 
 const KEYS: &[&str] =
     &["peer_listen", "api_listen", "api", "enclave", "rho_rounds", "shares", "mempool_size", "retention", "collateral"];
@@ -71,16 +71,7 @@ impl MemberConfig {
             ..defaults
         };
 
-        let mut table = file.table("retention", &["size", "age"])?;
-        let retention = Retention {
-            max_bytes: table
-                .field("size", r#"write size = "100GiB", or remove it to set no limit"#)
-                .optional(|value| above_zero(parse_size(string(value)?)?))?,
-            max_age: table
-                .field("age", r#"write age = "30days", or remove it to set no limit"#)
-                .optional(|value| above_zero(parse_duration(string(value)?)?))?,
-        };
-
+        let retention = read_retention(&mut file)?;
         let mut table = file.table("collateral", &["url", "verify_tls"])?;
         let url =
             table.field("url", r#"write url = "https://HOST:PORT", or remove it to use files alone"#).optional(url)?;
@@ -146,6 +137,18 @@ verify_tls = {verifies_tls}
 "#
         )
     }
+}
+
+pub(super) fn read_retention(file: &mut Section) -> Result<Retention> {
+    let mut table = file.table("retention", &["size", "age"])?;
+    Ok(Retention {
+        max_bytes: table
+            .field("size", r#"write size = "100GiB", or remove it to set no limit"#)
+            .optional(|value| above_zero(parse_size(string(value)?)?))?,
+        max_age: table
+            .field("age", r#"write age = "30days", or remove it to set no limit"#)
+            .optional(|value| above_zero(parse_duration(string(value)?)?))?,
+    })
 }
 
 /// A port alone, or with `localhost`, is on loopback.

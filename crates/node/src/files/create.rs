@@ -5,6 +5,8 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
+use rorqual_api::changes::Changes;
+use rorqual_api::files::units::parse_address;
 use rorqual_store::Store;
 use rorqual_types::coin::{Coin, ThresholdBls};
 use rorqual_types::crypto::{Curve25519, Identity, Scheme};
@@ -13,13 +15,11 @@ use zeroize::Zeroizing;
 
 use super::key::{self, Secrets};
 use super::member::read_config;
-use super::units::parse_address;
 use super::write::{sync_folder, write_with_mode};
 use super::{
     CARD_FILE, CONFIG_FILE, Card, DATA_FOLDER, GENESIS_FILE, KEY_FILE, MemberConfig, genesis, member_path, read_chain,
     replace, write_changes, write_new,
 };
-use crate::api::changes::Changes;
 
 pub struct NewMember {
     /// `HOST:PORT`, where the others dial it.
@@ -103,8 +103,8 @@ pub fn create_member(folder: &Path, config: &MemberConfig, card: impl FnOnce(Ide
     sync_folder(folder).map(|()| card)
 }
 
-/// Gives a member's folder its network, or later changes of it. Returns its seat in the latest era.
-pub fn join(folder: &Path, chain: &Chain) -> Result<Option<MemberId>> {
+/// Gives a member's folder its network, or later changes of it. Returns the latest era, and its seat there.
+pub fn join(folder: &Path, chain: &Chain) -> Result<(Chain, Option<MemberId>)> {
     read_config(folder)?;
     let key = Curve25519.signer(&key::read(&folder.join(KEY_FILE))?.seed).identity().signing;
     let first = chain.eras().last().unwrap_or(chain);
@@ -127,7 +127,8 @@ pub fn join(folder: &Path, chain: &Chain) -> Result<Option<MemberId>> {
     if founder.is_none() || latest.era() > 0 {
         write_changes(folder, &latest)?;
     }
-    Ok(latest.member_with(&key))
+    let seat = latest.member_with(&key);
+    Ok((latest, seat))
 }
 
 fn refuse_existing(path: &Path) -> Result<()> {

@@ -4,12 +4,11 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
+use rorqual_api::files::document::{read_bytes, read_text};
+use rorqual_api::files::text;
 use rorqual_attest::snp::{AmdCollateral, split_table};
 use rorqual_attest::{Collateral, Evidence, certificates_in, intel};
 use rorqual_types::boundary::Platform;
-
-use super::document::{read_bytes, read_text};
-use super::text;
 
 const INTEL_FILE: &str = "collateral.json";
 /// Of each, the first that exists is read, and the first is written.

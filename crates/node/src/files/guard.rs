@@ -7,16 +7,16 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use humantime::format_duration;
+use rorqual_api::files::credentials::{read_certificates, read_private_key, read_token};
+use rorqual_api::files::document::{Section, integer, string};
+use rorqual_api::files::units::parse_duration;
+use rorqual_api::remote::{Remote, Token};
 use rustls::ServerConfig;
 use tokio_rustls::TlsAcceptor;
 use toml::Value;
 
 use super::CONFIG_FILE;
-use super::credentials::{read_certificates, read_private_key, read_token};
-use super::document::{Section, integer, string};
-use super::units::parse_duration;
 use crate::api::server::{Guard, Limits};
-use crate::remote::{Remote, Token};
 
 const KEYS: &[&str] = &[
     "certificate_file",

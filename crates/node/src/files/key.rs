@@ -5,11 +5,10 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use rorqual_api::files::document::{FORMAT_VERSION, Section, hex_bytes, list};
 use rorqual_types::coin::{Coin, CoinSecret, ThresholdBls};
 use rorqual_types::{Genesis, MemberId};
 use zeroize::Zeroizing;
-
-use super::document::{FORMAT_VERSION, Section, hex_bytes, list};
 
 const RESTORE: &str = "restore the file from a backup";
 

@@ -5,33 +5,28 @@ mod chain;
 mod change;
 mod config;
 mod create;
-mod credentials;
-mod document;
-mod enclaves;
 pub(crate) mod evidence;
-mod genesis;
+mod follower;
 mod guard;
 mod key;
 mod member;
 #[cfg(test)]
 mod tests;
-pub mod text;
-pub mod units;
 mod write;
 
 use std::path::{Path, PathBuf};
 
+use rorqual_api::files::genesis::read_genesis;
+use rorqual_api::files::{document, genesis};
 pub use rorqual_store::Retention;
 
-pub use card::{Card, assemble};
+pub use card::{Card, assemble, committee_of};
 pub use chain::{read_chain, write_changes};
 pub use change::{Proposal, Signed};
 pub use config::{CollateralService, MemberConfig};
 pub use create::{NewMember, create_member, create_network, join, random};
-pub use credentials::{read_certificates, read_token};
-pub use enclaves::{read_enclaves, render_enclave};
 pub use evidence::read_evidence;
-pub use genesis::{read_genesis, render as render_genesis};
+pub use follower::FollowerFolder;
 pub use guard::GuardConfig;
 pub use member::MemberFolder;
 pub use write::{replace, write_new};

@@ -4,6 +4,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
 use anyhow::Result;
+use rorqual_api::files::enclaves::render_enclave;
 use rorqual_protocol::Shares;
 use rorqual_types::{Broadcast, Genesis, MemberId, Order, Setting};
 use tempfile::TempDir;

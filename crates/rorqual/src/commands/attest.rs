@@ -2,9 +2,10 @@ use std::path::PathBuf;
 use std::time::SystemTime;
 
 use anyhow::{Result, anyhow};
+use rorqual_api::files::enclaves::render_enclave;
+use rorqual_api::files::text::parse_hex;
 use rorqual_attest::{Claims, Evidence, Refusal, Tcb};
-use rorqual_node::files::text::parse_hex;
-use rorqual_node::files::{read_evidence, render_enclave};
+use rorqual_node::files::read_evidence;
 use rorqual_types::boundary::Platform;
 use rorqual_types::policy::{AcceptedEnclave, IntelTcb};
 use serde_json::json;

@@ -2,7 +2,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use rorqual_node::files::{GENESIS_FILE, MemberFolder, Retention, member_path, read_genesis};
+use rorqual_api::files::genesis::read_genesis;
+use rorqual_node::files::{GENESIS_FILE, MemberFolder, Retention, member_path};
 
 use crate::cluster::Cluster;
 use crate::load::{Load, Transactions, random_template};

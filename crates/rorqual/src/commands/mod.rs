@@ -2,10 +2,15 @@
 
 mod attest;
 mod bench;
+mod change;
 mod compare;
 mod completions;
 mod enclave;
+mod follow;
+mod genesis;
 mod init;
+mod join;
+mod keygen;
 mod localnet;
 mod run;
 mod sim;
@@ -22,8 +27,20 @@ pub enum Command {
     Localnet(localnet::Args),
     /// Write the genesis, keys and settings of a new network
     Init(init::Args),
+    /// Make one operator's key, settings and public card
+    Keygen(keygen::Args),
+    /// Make a genesis together, from the operators' cards
+    #[command(subcommand)]
+    Genesis(genesis::Command),
+    /// Give a member that keygen made its network
+    Join(join::Args),
     /// Run one member
     Run(run::Args),
+    /// Change the members, their weights or the accepted enclaves
+    #[command(subcommand)]
+    Change(change::Command),
+    /// Run a node with no vote, which checks certificates and serves the log
+    Follow(follow::Args),
     /// Run a software enclave alone
     Enclave(enclave::Args),
     /// Send transactions, one a line, and wait until all are ordered
@@ -52,7 +69,12 @@ impl Command {
         match self {
             Self::Localnet(args) => block_on(localnet::run(args)),
             Self::Init(args) => init::run(args),
+            Self::Keygen(args) => keygen::run(args),
+            Self::Genesis(command) => genesis::run(command),
+            Self::Join(args) => block_on(join::run(args)),
             Self::Run(args) => run::run(args),
+            Self::Change(command) => block_on(change::run(command)),
+            Self::Follow(args) => follow::run(args),
             Self::Enclave(args) => enclave::run(args),
             Self::Submit(args) => block_on(submit::run(args)),
             Self::Tail(args) => block_on(tail::run(args)),

@@ -1,5 +1,5 @@
 use anyhow::{Context, Result};
-use rorqual_node::api::model::{Evidence, Late, MemberStatus, Status};
+use rorqual_api::model::{Evidence, Late, MemberStatus, Status};
 
 use crate::node_args::NodeArgs;
 use crate::terminal::{date, print, print_json};
@@ -28,16 +28,19 @@ pub async fn run(args: Args) -> Result<()> {
 fn describe(status: &Status) -> Vec<String> {
     let Status { member, term, round, commits, certified_commits, first_commit, enclave, mempool, genesis, .. } =
         status;
+    let state = status.state.replace('_', " ");
     let mut lines = vec![
-        format!("member   {member} of {}, {}", status.members.len(), status.state.replace('_', " ")),
+        member.map_or(format!("follower {state}"), |it| format!("member   {it} of {}, {state}", status.members.len())),
         format!("genesis  {genesis}"),
         format!("era      {}", status.era),
         format!("design   {} broadcast, {} order", status.broadcast, status.order),
-        format!("round    {round} of term {term}"),
         format!("log      {commits} commits, {certified_commits} certified, kept from {first_commit}"),
-        format!("pending  {} transactions, {} bytes", mempool.transactions, mempool.bytes),
-        format!("enclave  {enclave}"),
     ];
+    if member.is_some() {
+        lines.push(format!("round    {round} of term {term}"));
+        lines.push(format!("pending  {} transactions, {} bytes", mempool.transactions, mempool.bytes));
+        lines.push(format!("enclave  {enclave}"));
+    }
     let collateral = status.collateral.as_ref();
     lines.extend(
         collateral
@@ -50,10 +53,15 @@ fn describe(status: &Status) -> Vec<String> {
     {
         lines.extend(text.as_ref().map(|text| format!("{label:<8} {text}")));
     }
-    lines.extend([String::new(), "member  weight  link  enclave   term/round    anchor  late".into()]);
+    lines.extend(
+        member
+            .map(|_| [String::new(), "member  weight  link  enclave   term/round    anchor  late".into()])
+            .into_iter()
+            .flatten(),
+    );
     for peer in &status.members {
         let MemberStatus { member, weight, enclave, .. } = peer;
-        let link = if *member == status.member {
+        let link = if Some(*member) == status.member {
             "self"
         } else if peer.connected {
             "up"

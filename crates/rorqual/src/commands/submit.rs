@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use bytes::Bytes;
 use indicatif::ProgressBar;
-use rorqual_node::api::model::Accepted;
-use rorqual_node::files::units::parse_duration;
+use rorqual_api::files::units::parse_duration;
+use rorqual_api::model::Accepted;
 use rorqual_types::Payload;
 use tokio::time::sleep;
 

@@ -2,7 +2,7 @@ use std::fmt::Write;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
-use rorqual_node::api::commit::Commit;
+use rorqual_api::commit::Commit;
 
 use crate::http::{Node, Refused};
 use crate::node_args::NodeArgs;

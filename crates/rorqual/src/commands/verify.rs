@@ -3,10 +3,10 @@ use std::io::{self, Read};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
-use rorqual_node::api::proof::{BrokenEnclave, Proof, SealingKeyProof};
-use rorqual_node::files::{read_genesis, text};
+use rorqual_api::files::genesis::read_root;
+use rorqual_api::files::text;
+use rorqual_api::proof::{BrokenEnclave, Proof, SealingKeyProof};
 use rorqual_types::Chain;
-use rorqual_types::crypto::Curve25519;
 use serde_json::{Value, json};
 
 use crate::terminal::{print, print_json};
@@ -26,7 +26,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let chain = Chain::new(read_genesis(&args.genesis)?, &Curve25519)?;
+    let chain = read_root(&args.genesis)?;
     let verdict = read(&args).and_then(|file| check(file, &chain));
     match (&verdict, args.json) {
         (Ok((sentence, _)), false) => print(sentence)?,

@@ -113,7 +113,7 @@ fn the_table_that_it_prints_goes_into_a_genesis() {
         genesis += &printed[printed.find("[[enclave]]").unwrap()..];
     }
     fs::write(network.path("genesis.toml"), genesis).unwrap();
-    let genesis = rorqual_node::files::read_genesis(&network.path("genesis.toml")).unwrap();
+    let genesis = rorqual_api::files::genesis::read_genesis(&network.path("genesis.toml")).unwrap();
     let [sgx, tdx, snp, nitro] = genesis.accepted_enclaves() else { panic!() };
     assert_eq!((sgx.allowed_tcb.len(), tdx.registers.len(), nitro.registers.len()), (1, 3, 2));
     assert_eq!(snp.lowest_tcb[0].levels, [1, 1, 1, 4, 81]);

@@ -10,11 +10,11 @@ use std::thread::{self, JoinHandle};
 use std::time::{Instant, SystemTime};
 
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use rorqual_api::files::enclaves::render_enclave;
 use rorqual_attest::Collateral;
 use rorqual_attest::intel::IntelCollateral;
 use rorqual_attest::testing::{DAY_S, Flaw, Vendor};
 use rorqual_enclave::{Address, Hardware, Listener, Server};
-use rorqual_node::files::render_enclave;
 use rorqual_types::Digest;
 use rorqual_types::boundary::Platform;
 

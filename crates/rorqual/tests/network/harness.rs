@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Output, Stdio};
+use std::process::{Child, Command, ExitStatus, Output, Stdio};
 use std::sync::atomic::{AtomicU16, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -80,6 +80,12 @@ impl Process {
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.0), signal).unwrap();
     }
+
+    #[track_caller]
+    pub fn await_exit(&mut self) -> ExitStatus {
+        eventually(|| self.0.try_wait().unwrap().is_some());
+        self.0.wait().unwrap()
+    }
 }
 
 impl Drop for Process {
@@ -97,6 +103,11 @@ pub struct Network {
 }
 
 impl Network {
+    /// With no member yet.
+    pub fn empty() -> Self {
+        Self { members: Vec::new(), clients: Vec::new(), base_port: 0, root: TempDir::new().unwrap() }
+    }
+
     /// Four members, none of them started.
     pub fn init() -> Self {
         Self::init_with(&[])
@@ -122,6 +133,10 @@ impl Network {
 
     pub fn path(&self, name: &str) -> PathBuf {
         self.root.path().join(name)
+    }
+
+    pub fn file(&self, name: &str) -> String {
+        self.path(name).to_str().unwrap().into()
     }
 
     pub fn folder(&self, index: usize) -> PathBuf {
@@ -173,8 +188,10 @@ impl Network {
     /// Waits until nothing is pending, and returns the log, which every running member must share.
     #[track_caller]
     pub fn settled_log(&self) -> Vec<Value> {
-        let clients: Vec<_> =
-            (0..4).filter(|index| self.members[*index].is_some()).map(|index| self.clients[index]).collect();
+        let clients: Vec<_> = (0..self.members.len())
+            .filter(|index| self.members[*index].is_some())
+            .map(|index| self.clients[index])
+            .collect();
         for client in &clients {
             eventually(|| client.status()["mempool"]["transactions"] == 0);
         }
@@ -195,7 +212,7 @@ impl Network {
 impl Drop for Network {
     fn drop(&mut self) {
         if thread::panicking() {
-            (0..4).for_each(|index| eprintln!("--- member {index}\n{}", self.log(index)));
+            (0..self.members.len()).for_each(|index| eprintln!("--- member {index}\n{}", self.log(index)));
         }
     }
 }

@@ -122,13 +122,8 @@ fn sign_with_stolen_key(chain: &Chain, timestamp_ms: u64) -> Message {
     Message::Vertex(Arc::new(SignedVertex { seal: Seal::Enclave(headers[0]), vertex, payload }))
 }
 
-#[test]
-fn proof_of_a_broken_enclave_halts_every_member_and_is_stored_and_served() {
-    let mut network = Network::init();
-    network.start(0..3);
-    network.clients[0].order("before");
-    let log = network.settled_log();
-
+/// Members 0 to 2 must run.
+pub fn break_the_enclave_of_member_3(network: &Network) {
     let folders: Vec<_> = (0..4).map(|index| MemberFolder::load(&network.folder(index)).unwrap()).collect();
     let chain = Chain::new(folders[0].genesis.clone(), &Curve25519).unwrap();
     let mode = Mode::Enclave { platform: Platform::Software, identity: Curve25519.signer(&[5; 32]).identity() };
@@ -138,12 +133,21 @@ fn proof_of_a_broken_enclave_halts_every_member_and_is_stored_and_served() {
         .map(|it| (it.config().unwrap().me, Curve25519.signer(&it.seed).sign(&chain.message(&statement))))
         .collect();
     let certificate = Message::KeyCertificate(Arc::new(Certificate { statement, signatures }));
-    let mut link = open_as_z(&network);
+    let mut link = open_as_z(network);
     link.write_all(
         &[certificate, sign_with_stolen_key(&chain, 1), sign_with_stolen_key(&chain, 2)].map(|it| frame(&it)).concat(),
     )
     .unwrap();
     (0..3).for_each(|index| eventually(|| network.clients[index].get("/v1/evidence").status == 200));
+}
+
+#[test]
+fn proof_of_a_broken_enclave_halts_every_member_and_is_stored_and_served() {
+    let mut network = Network::init();
+    network.start(0..3);
+    network.clients[0].order("before");
+    let log = network.settled_log();
+    break_the_enclave_of_member_3(&network);
 
     network.kill(0..3);
     network.start([2]);

@@ -1,3 +1,4 @@
+mod changes;
 mod designs;
 mod figures;
 mod liveness;
@@ -32,7 +33,8 @@ fn the_swarm_passes() {
         .map(|seed| swarm_seed(seed).unwrap_or_else(|it| panic!("{it:?}; replay: rorqual sim --swarm 1 --seed {seed}")))
         .collect();
     assert!(reports.iter().filter(|report| report.term > 1).count() > 20);
-    assert!(reports.iter().any(|report| report.halted));
+    assert!(reports.iter().filter(|report| report.era > 0).count() > 80);
+    assert!(reports.iter().filter(|report| report.era > 1).count() > 20);
 }
 
 /// Each of these has shown a fault. They keep their meaning only while the swarm draws as it does now.

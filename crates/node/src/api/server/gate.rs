@@ -8,6 +8,7 @@ use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use http_body_util::{BodyExt, Limited};
+use rorqual_api::remote::Token;
 use rorqual_protocol::MAX_BATCH_BYTES;
 use tokio::time::timeout;
 
@@ -15,7 +16,6 @@ use super::ApiError;
 use super::phase::{Phase, Phases};
 use super::readers::Readers;
 use crate::api::dashboard;
-use crate::remote::Token;
 
 const HEALTH: &str = "/healthz";
 const DISCARD_TIMEOUT: Duration = Duration::from_secs(10);

@@ -19,6 +19,7 @@ use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
+use rorqual_api::remote::Token;
 use rustix::process::{Resource, getrlimit};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
@@ -30,7 +31,6 @@ pub(crate) use description::with_security;
 pub(crate) use readers::ReaderSlot;
 
 use super::ApiError;
-use crate::remote::Token;
 use gate::Gate;
 use phase::{Phase, Phases};
 use readers::Readers;

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use rorqual_node::files::units::{parse_duration, parse_size};
+use rorqual_api::files::units::{parse_duration, parse_size};
 use rorqual_node::files::{GENESIS_FILE, Retention};
 use rorqual_types::envelope::MAX_PLAINTEXT_BYTES;
 use rorqual_types::limits::MAX_TRANSACTION_BYTES;

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use rorqual_node::files::text;
-use rorqual_node::files::units::parse_duration;
+use rorqual_api::files::text;
+use rorqual_api::files::units::parse_duration;
 use rorqual_protocol::Shares;
 use rorqual_sim::swarm::Pinned;
 use rorqual_sim::{Behaviour, Delays, Report, Scenario};

@@ -14,7 +14,7 @@ const KEYS: &[&str] = &["platform", "measurement", "rtmrs", "pcrs", "allow_tcb",
 const TCB_KEYS: &[&str] = &["processor", "fmc", "bootloader", "tee", "snp", "microcode"];
 const COPY: &str = "`rorqual attest verify` prints the whole table for an enclave's evidence";
 
-pub(super) fn read(file: &mut Section) -> Result<Vec<AcceptedEnclave>> {
+pub fn read(file: &mut Section) -> Result<Vec<AcceptedEnclave>> {
     file.optional_tables("enclave", KEYS)?.iter_mut().map(read_one).collect()
 }
 

@@ -39,7 +39,11 @@ pub struct Section<'a> {
 impl<'a> Section<'a> {
     /// For a piece of a file.
     pub fn open_unversioned(path: &'a Path) -> Result<Self> {
-        let text = Zeroizing::new(read_text(path)?);
+        Self::parse(path, &Zeroizing::new(read_text(path)?))
+    }
+
+    /// `path` only names it in errors.
+    pub fn parse(path: &'a Path, text: &str) -> Result<Self> {
         // No value holds a blank that matters, and TOML refuses all but the plain space and the tab.
         let lines: Vec<_> = text.lines().map(|line| line.replace(text::is_blank, " ")).collect();
         let lines = Zeroizing::new(lines);
@@ -50,13 +54,16 @@ impl<'a> Section<'a> {
 
     /// Checks the format version, and that the file has no key but `keys` and `version`.
     pub fn open(path: &'a Path, keys: &[&str]) -> Result<Self> {
-        let mut section = Self::open_unversioned(path)?;
-        let version = section.field("version", "write version = 1").required(|value| integer(value, 0..=u64::MAX))?;
+        Self::open_unversioned(path)?.versioned(keys)
+    }
+
+    pub fn versioned(mut self, keys: &[&str]) -> Result<Self> {
+        let version = self.field("version", "write version = 1").required(|value| integer(value, 0..=u64::MAX))?;
         if version != FORMAT_VERSION {
             let fix = format!("this program reads version {FORMAT_VERSION}, so run the release that wrote the file");
-            return Err(section.error("version", format!("is {version}"), fix));
+            return Err(self.error("version", format!("is {version}"), fix));
         }
-        section.refuse_unknown(keys)
+        self.refuse_unknown(keys)
     }
 
     /// `fix` says what to write if the value is missing or wrong.

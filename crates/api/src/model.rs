@@ -45,9 +45,10 @@ pub struct TransactionStatus {
 }
 
 /// Answers `GET /v1/status`.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Status {
-    pub member: u16,
+    /// Null at a follower.
+    pub member: Option<u16>,
     pub term: u32,
     pub round: u64,
     pub commits: u64,
@@ -57,7 +58,8 @@ pub struct Status {
     /// `software`, `none` or the platform.
     pub enclave: String,
     pub warning: Option<String>,
-    /// `signing`, `no_quorum`, `awaiting_key`, `catching_up`, `recovering` or `halted`.
+    /// `signing`, `no_quorum`, `awaiting_key`, `catching_up`, `recovering` or `halted`. At a follower,
+    /// `following` or `cut_off`.
     pub state: String,
     /// Why the member has stopped for good, if it has.
     pub halted: Option<String>,
@@ -88,7 +90,7 @@ pub struct CollateralStatus {
     pub warning: Option<String>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Mempool {
     pub transactions: usize,
     pub bytes: usize,

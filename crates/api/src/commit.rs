@@ -56,7 +56,7 @@ impl Commit {
     }
 
     /// Puts each plaintext in the place of its envelope. `None` if they are not as many.
-    pub(super) fn opened(self, plaintexts: &Plaintexts) -> Option<Self> {
+    pub fn opened(self, plaintexts: &Plaintexts) -> Option<Self> {
         let (mut plaintexts, mut sealed, mut transactions) = (plaintexts.iter(), Vec::new(), Vec::new());
         for (position, mut transaction) in (0..).zip(self.transactions.iter()) {
             if is_envelope(transaction) {

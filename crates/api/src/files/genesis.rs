@@ -4,15 +4,15 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
-use rorqual_types::crypto::{ExchangeKey, Identity, PublicKey};
-use rorqual_types::{Broadcast, CoinPoint, Committee, Genesis, Order, Seat, Setting};
+use rorqual_types::crypto::{Curve25519, ExchangeKey, Identity, PublicKey};
+use rorqual_types::{Broadcast, Chain, CoinPoint, Committee, Genesis, Order, Seat, Setting};
 
 use super::document::{FORMAT_VERSION, Section, boolean, choice, hex_bytes, integer, list, string};
 use super::enclaves::{self, render_enclave};
 use super::text::parse_hex;
 use super::units::{parse_address, parse_duration};
 
-pub(super) const KEYS: &[&str] = &[
+pub const KEYS: &[&str] = &[
     "nonce",
     "allow_software_enclaves",
     "broadcast",
@@ -27,7 +27,7 @@ pub(super) const KEYS: &[&str] = &[
     "member",
     "enclave",
 ];
-pub(super) const MEMBER_KEYS: &[&str] = &["address", "weight", "signing_key", "exchange_key"];
+pub const MEMBER_KEYS: &[&str] = &["address", "weight", "signing_key", "exchange_key"];
 const COPY_HEX: &str = "copy its 64 hex digits from another member's genesis";
 
 /// No key has a default that could change, since that would change a chain. Without `broadcast` and `order` it is
@@ -36,7 +36,12 @@ pub fn read_genesis(path: &Path) -> Result<Genesis> {
     read_terms(&mut Section::open(path, KEYS)?)
 }
 
-pub(super) fn read_terms(file: &mut Section) -> Result<Genesis> {
+/// The first era.
+pub fn read_root(path: &Path) -> Result<Chain> {
+    Ok(Chain::new(read_genesis(path)?, &Curve25519)?)
+}
+
+pub fn read_terms(file: &mut Section) -> Result<Genesis> {
     let seats = file.tables("member", MEMBER_KEYS)?.iter_mut().map(read_seat).collect::<Result<_>>()?;
     let committee = Committee::new(seats).map_err(|error| file.error("member", "is wrong", error))?;
     let allows_software =
@@ -114,12 +119,12 @@ fn render_coin_parts((dealer, parts): (&ExchangeKey, &[Vec<u8>])) -> String {
     )
 }
 
-pub(super) fn render_seat(Seat { identity, weight, address }: &Seat) -> String {
+pub fn render_seat(Seat { identity, weight, address }: &Seat) -> String {
     let (signing, exchange) = (hex::encode(identity.signing.0), hex::encode(identity.exchange.0));
     format!("address = \"{address}\"\nweight = {weight}\nsigning_key = \"{signing}\"\nexchange_key = \"{exchange}\"\n")
 }
 
-pub(super) fn read_seat(member: &mut Section) -> Result<Seat> {
+pub fn read_seat(member: &mut Section) -> Result<Seat> {
     Ok(Seat {
         address: member
             .field("address", r#"write address = "127.0.0.1:7000""#)
@@ -145,7 +150,7 @@ version = {FORMAT_VERSION}
 }
 
 /// From the nonce on.
-pub(super) fn render_terms(genesis: &Genesis) -> String {
+pub fn render_terms(genesis: &Genesis) -> String {
     let Genesis { collection_depth_rounds, checkpoint_interval_rounds, duplicate_window, .. } = genesis;
     let nonce = hex::encode(genesis.nonce);
     let allows_software = genesis.allows_software_enclaves();

@@ -13,9 +13,9 @@ use rorqual_types::{Chain, Digest, TransactionId, codec, merkle};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::changes::{Changes, follow};
-use super::model::hex_digest;
+use crate::changes::{Changes, follow};
 use crate::files::text::{parse_encoded, parse_hex};
+use crate::model::hex_digest;
 
 const VERSION: u32 = 1;
 
@@ -116,7 +116,7 @@ pub struct BrokenEnclave {
 }
 
 impl BrokenEnclave {
-    pub(super) fn new(era: &Chain, proof: &Equivocation) -> Self {
+    pub fn new(era: &Chain, proof: &Equivocation) -> Self {
         let Changes { genesis, changes, .. } = Changes::all(era);
         let (slot, equivocation) = (proof.slot(), hex::encode(codec::to_vec(proof)));
         let (member, term, round) = (slot.author.0, slot.position.term, slot.position.round);
@@ -148,7 +148,7 @@ pub struct SealingKeyProof {
 }
 
 impl SealingKeyProof {
-    pub(super) fn new(era: &Chain, certified: &CertifiedCheckpoint) -> Option<Self> {
+    pub fn new(era: &Chain, certified: &CertifiedCheckpoint) -> Option<Self> {
         let Changes { genesis, changes, .. } = Changes::all(era);
         let (public_key, checkpoint) =
             (hex::encode(certified.checkpoint.sealing_key()?.0), hex::encode(codec::to_vec(certified)));

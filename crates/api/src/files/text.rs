@@ -38,7 +38,7 @@ pub fn is_blank(character: char) -> bool {
 }
 
 /// Borsh in hex.
-pub(crate) fn parse_encoded<T: borsh::BorshDeserialize>(text: &str) -> Result<T> {
+pub fn parse_encoded<T: borsh::BorshDeserialize>(text: &str) -> Result<T> {
     borsh::from_slice(&parse_hex(text)?).map_err(|_| anyhow::anyhow!("its encoding is damaged"))
 }
 

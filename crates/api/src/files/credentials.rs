@@ -28,7 +28,7 @@ pub fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
     Ok(certificates)
 }
 
-pub(super) fn read_private_key(path: &Path) -> Result<PrivateKeyDer<'static>> {
+pub fn read_private_key(path: &Path) -> Result<PrivateKeyDer<'static>> {
     let (text, name) = (read_pem(path)?, path.display());
     ensure!(
         !text.contains("BEGIN ENCRYPTED") && !text.contains("4,ENCRYPTED"),

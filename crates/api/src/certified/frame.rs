@@ -1,0 +1,96 @@
+//! What `GET /v1/certified` sends: a run of headers, then each of those commits, then the next run.
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use bytes::{Buf, Bytes, BytesMut};
+use rorqual_types::commit::{Certificate, CommitHeader, Tip, committee_digest, ids_root};
+use rorqual_types::envelope::{Plaintexts, is_envelope};
+use rorqual_types::limits::MAX_FRAME_BYTES;
+use rorqual_types::{Chain, Payload, TransactionId, codec};
+
+pub const CERTIFIED_V1: &str = "application/vnd.rorqual.certified.v1";
+
+/// What a node sent is false.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Forged(pub &'static str);
+
+/// Consecutive headers, up to one that is certified.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Run {
+    pub headers: Vec<CommitHeader>,
+    pub certificate: Certificate<Tip>,
+}
+
+impl Run {
+    /// `last` is the commit before `next`, if the reader has it.
+    pub fn check(&self, chain: &Chain, next: u64, last: Option<&CommitHeader>) -> Result<(), Forged> {
+        let require = |holds: bool, why| holds.then_some(()).ok_or(Forged(why));
+        let starts = |first: &CommitHeader| first.index == next && last.is_none_or(|it| it.tip().is_followed_by(first));
+        require(self.headers.first().is_some_and(starts), "its commits do not go on from the last one")?;
+        require(self.certificate.statement.ends_with(&self.headers), "its commits do not lead to the certified one")?;
+        require(self.certificate.certifies(chain), "a quorum of the members has not signed its certificate")?;
+        let era = self.certificate.era(chain);
+        let mut earlier = last.into_iter().chain(self.headers.iter().rev().skip(1));
+        require(!earlier.any(|header| ends(era, header)), "it is signed by members whose era had ended")
+    }
+}
+
+fn ends(era: &Chain, header: &CommitHeader) -> bool {
+    header.index >= era.first_commit() && header.next_committee != committee_digest(era)
+}
+
+/// Returns their ids, if they are the header's.
+pub fn check_transactions(header: &CommitHeader, transactions: &Payload) -> Result<Vec<TransactionId>, Forged> {
+    let ids = (transactions.count() == header.transaction_count as usize).then(|| transactions.ids());
+    ids.filter(|ids| ids_root(ids) == header.ids_root)
+        .ok_or(Forged("its transactions are not those that were certified"))
+}
+
+/// A commit with an envelope is followed by its opening.
+pub fn has_envelope(transactions: &Payload) -> bool {
+    transactions.may_hold_envelope() && transactions.iter().any(is_envelope)
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Frame {
+    Run(Run),
+    Transactions(Payload),
+    Opening(Plaintexts),
+}
+
+impl Frame {
+    const PREFIX_BYTES: usize = 5;
+
+    /// Its kind, its length as 4 big-endian bytes, and its body.
+    pub fn pieces(&self) -> Vec<Bytes> {
+        let (kind, body) = match self {
+            Self::Run(run) => (0, vec![codec::to_vec(run).into()]),
+            Self::Transactions(transactions) => (1, transactions.blob().chunks().to_vec()),
+            Self::Opening(plaintexts) => (2, vec![codec::to_vec(plaintexts).into()]),
+        };
+        let length = body.iter().map(Bytes::len).sum::<usize>() as u32;
+        [[&[kind][..], &length.to_be_bytes()].concat().into()].into_iter().chain(body).collect()
+    }
+
+    /// `None` means that more bytes are needed.
+    pub fn take(stream: &mut BytesMut) -> Result<Option<Self>, Forged> {
+        const MALFORMED: Forged = Forged("it is malformed");
+        let Some(mut prefix) = stream.get(..Self::PREFIX_BYTES) else { return Ok(None) };
+        let (kind, length) = (prefix.get_u8(), prefix.get_u32() as usize);
+        if length > MAX_FRAME_BYTES {
+            return Err(MALFORMED);
+        }
+        if stream.len() < Self::PREFIX_BYTES + length {
+            return Ok(None);
+        }
+        stream.advance(Self::PREFIX_BYTES);
+        let body = stream.split_to(length).freeze();
+        let frame = match kind {
+            0 => borsh::from_slice(&body).ok().map(Self::Run),
+            1 => Payload::parse(body).ok().map(Self::Transactions),
+            2 => borsh::from_slice(&body).ok().map(Self::Opening),
+            _ => None,
+        };
+        frame.map(Some).ok_or(MALFORMED)
+    }
+}

@@ -1,0 +1,114 @@
+//! A certificate covers an envelope and not what it opens to, so a reader takes that on the word of f+1 members.
+
+use anyhow::{Error, Result};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use rorqual_types::crypto::{PublicKey, Signature, Signer};
+use rorqual_types::envelope::Plaintexts;
+use rorqual_types::{Chain, Digest, MemberSet, codec};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::frame::Forged;
+use crate::files::text::parse_encoded;
+use crate::remote::{Refused, Remote};
+
+const VERSION: u32 = 1;
+/// That one voucher covers.
+pub const MAX_COMMITS: u64 = 256;
+
+/// Each a commit's index, and the digest of what its envelopes open to.
+type Digests = Vec<(u64, Digest)>;
+
+/// Answers `GET /v1/openings`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Voucher {
+    pub version: u32,
+    pub signed: String,
+}
+
+pub fn digest(plaintexts: &Plaintexts) -> Digest {
+    Digest::of("rorqual v1 plaintexts", plaintexts)
+}
+
+/// Under the first genesis, since a certified commit opens alike in every era.
+fn message(chain: &Chain, digests: &Digests) -> Digest {
+    Digest::of("rorqual v1 voucher", &(chain.root(), digests))
+}
+
+impl Voucher {
+    pub fn new(chain: &Chain, signer: &dyn Signer, digests: &Digests) -> Self {
+        let signed = (digests, signer.identity().signing, signer.sign(&message(chain, digests)));
+        Self { version: VERSION, signed: hex::encode(codec::to_vec(&signed)) }
+    }
+
+    fn open(&self, chain: &Chain) -> Option<(Digests, PublicKey)> {
+        let (digests, key, signature): (Digests, PublicKey, Signature) = parse_encoded(&self.signed).ok()?;
+        let is_sound = self.version == VERSION
+            && digests.len() as u64 <= MAX_COMMITS
+            && chain.scheme().verify(&key, &message(chain, &digests), &signature);
+        is_sound.then_some((digests, key))
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "it has sealed transactions, and members with weight {found} vouch for what they open to, where {needed} is needed; \
+     name more members, or choose to trust one node's openings"
+)]
+pub struct Unvouched {
+    found: u32,
+    needed: u32,
+}
+
+/// Each node's latest.
+pub(super) struct Vouchers(Vec<Option<(Digests, PublicKey)>>);
+
+impl Vouchers {
+    pub fn new(nodes: usize) -> Self {
+        Self(vec![None; nodes])
+    }
+
+    fn backers(&self, chain: &Chain, commit: u64, agrees: impl Fn(&Digest) -> bool) -> MemberSet {
+        let backs = |digests: &Digests| digests.iter().any(|(index, digest)| *index == commit && agrees(digest));
+        self.0
+            .iter()
+            .flatten()
+            .filter(|(digests, _)| backs(digests))
+            .filter_map(|(_, key)| chain.member_with(key))
+            .collect()
+    }
+
+    pub async fn confirm(&mut self, nodes: &[Remote], chain: &Chain, commit: u64, opening: &Plaintexts) -> Result<()> {
+        let (claimed, committee, path) = (digest(opening), chain.committee(), &format!("/v1/openings?from={commit}"));
+        // No request leaves until it is polled.
+        let mut answers = FuturesUnordered::new();
+        for (nth, node) in nodes.iter().enumerate() {
+            answers.push(async move { (nth, node.get(path).await) });
+        }
+        let mut passing: Option<Error> = None;
+        loop {
+            let backers = self.backers(chain, commit, |digest| *digest == claimed);
+            if committee.has_correct(backers) {
+                return Ok(());
+            }
+            if committee.has_correct(self.backers(chain, commit, |digest| *digest != claimed)) {
+                return Err(Forged("its sealed transactions open to something else at f+1 members").into());
+            }
+            match answers.next().await {
+                Some((nth, Ok(answer))) => {
+                    self.0[nth] = serde_json::from_slice::<Voucher>(&answer).ok().and_then(|it| it.open(chain));
+                }
+                Some((_, Err(error))) if Refused::may_pass(&error) => passing = Some(error),
+                Some(_) => {}
+                None => {
+                    let unvouched = Unvouched { found: committee.weight(backers), needed: committee.max_faulty() + 1 };
+                    return Err(match passing {
+                        Some(error) => error.context("too few members answer to vouch for its sealed transactions"),
+                        None => unvouched.into(),
+                    });
+                }
+            }
+        }
+    }
+}

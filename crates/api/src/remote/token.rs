@@ -1,0 +1,65 @@
+use std::str::FromStr;
+
+use anyhow::{Error, Result, bail, ensure};
+use hyper::header::HeaderValue;
+use sha2::{Digest, Sha256};
+use subtle::ConstantTimeEq;
+
+const MAX_TOKEN_BYTES: usize = 4096;
+
+/// A bearer token. Neither `Debug` nor an error shows it.
+#[derive(Clone, Debug)]
+pub struct Token {
+    pub(super) header: HeaderValue,
+}
+
+impl FromStr for Token {
+    type Err = Error;
+
+    /// Takes only what RFC 6750 allows, so that quotes or a `NAME=` never pass as part of the secret.
+    fn from_str(text: &str) -> Result<Self> {
+        let text = text.trim();
+        let body = text.trim_end_matches('=');
+        ensure!(!body.is_empty(), "the token is empty");
+        ensure!(!text.contains('\n'), "there are several lines; keep only the token");
+        ensure!(text.len() <= MAX_TOKEN_BYTES, "the token has over {MAX_TOKEN_BYTES} characters");
+        if let Some(index) = body.chars().position(|it| !it.is_ascii_alphanumeric() && !"-._~+/".contains(it)) {
+            bail!(
+                "character {} cannot be in a token; write the token alone, without quotes or spaces, in ASCII \
+                 letters, digits and -._~+/ with any = at its end",
+                index + 1
+            );
+        }
+        let mut header = HeaderValue::try_from(format!("{}{text}", Self::SCHEME))?;
+        header.set_sensitive(true);
+        Ok(Self { header })
+    }
+}
+
+impl Token {
+    const SCHEME: &str = "Bearer ";
+
+    fn secret(&self) -> &[u8] {
+        &self.header.as_bytes()[Self::SCHEME.len()..]
+    }
+
+    pub fn byte_len(&self) -> usize {
+        self.secret().len()
+    }
+
+    /// In constant time. Comparing hashes keeps a guess's length from telling anything either.
+    pub fn matches(&self, given: &str) -> bool {
+        Sha256::digest(self.secret())[..].ct_eq(&Sha256::digest(given)[..]).into()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_token_is_not_printed() {
+        assert!(!format!("{:?}", "hidden".parse::<Token>().unwrap()).contains("hidden"));
+        assert!(!"hidden!".parse::<Token>().unwrap_err().to_string().contains("hidden"));
+    }
+}

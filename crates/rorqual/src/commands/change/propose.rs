@@ -1,0 +1,128 @@
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use rorqual_api::files::enclaves::read_enclaves;
+use rorqual_api::files::text::parse_hex;
+use rorqual_api::files::units::parse_address;
+use rorqual_node::files::{Card, MemberFolder, Proposal, committee_of, read_chain, write_new};
+use rorqual_node::resumption;
+use rorqual_types::change::check_terms;
+use rorqual_types::{Chain, Genesis, MemberId, Seat, Setting};
+
+use crate::options::{of_member, parse_delta, parse_weight};
+use crate::terminal::print;
+use crate::terms::{deal_coin, set_software_enclaves};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A member's folder. I below is a member's number in its present era
+    folder: PathBuf,
+    /// Where to write the change
+    #[arg(long, value_name = "FILE")]
+    out: PathBuf,
+    /// Add the member on this card
+    #[arg(long, value_name = "CARD")]
+    add: Vec<PathBuf>,
+    /// Remove a member. Those after it move up
+    #[arg(long, value_name = "I")]
+    remove: Vec<u16>,
+    /// Give a member's seat to the key on this card
+    #[arg(long, value_name = "I=CARD", value_parser = of_member(|path| Ok(PathBuf::from(path))))]
+    replace: Vec<(MemberId, PathBuf)>,
+    /// Give a member another weight
+    #[arg(long, value_name = "I=WEIGHT", value_parser = of_member(parse_weight))]
+    weight: Vec<(MemberId, u16)>,
+    /// Give a member another address
+    #[arg(long, value_name = "I=HOST:PORT", value_parser = of_member(parse_address))]
+    address: Vec<(MemberId, String)>,
+    /// Accept the enclaves in this file of [[enclave]] tables
+    #[arg(long, value_name = "FILE")]
+    accept: Vec<PathBuf>,
+    /// No longer accept enclaves with this measurement
+    #[arg(long, value_name = "HEX")]
+    refuse: Vec<String>,
+    /// Whether any member may use a software enclave, which protects against no malicious operator
+    #[arg(long, value_name = "BOOL")]
+    allow_software_enclaves: Option<bool>,
+    /// Another Δ
+    #[arg(long, value_parser = parse_delta)]
+    delta: Option<Duration>,
+    /// For a halted network: go on from the last commit that this member, which must be stopped, holds as certified
+    #[arg(long)]
+    resume: bool,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let chain = read_chain(&args.folder)?;
+    let terms = args.terms(&chain)?;
+    check_terms(&chain, &terms).context("this change cannot be made")?;
+    let proposal = if args.resume {
+        Proposal::Resumed(resumption::propose(&MemberFolder::load(&args.folder)?, terms)?.into())
+    } else {
+        Proposal::Ordered(terms.into())
+    };
+    write_new(&args.out, &proposal.render())?;
+    super::show(&chain, &proposal)?;
+    let committee = chain.committee();
+    let (quorum, total) = (committee.quorum(), committee.total_weight());
+    print(&format!("Wrote {}. Members with weight {quorum} of {total} must sign it.", args.out.display()))
+}
+
+impl Args {
+    fn terms(&self, chain: &Chain) -> Result<Genesis> {
+        let mut terms = chain.next_terms();
+        let (seats, cards) = self.seats(chain)?;
+        terms.committee = committee_of(seats)?;
+        terms.delta_us = self.delta.map_or(terms.delta_us, |delta| delta.as_micros() as u64);
+        self.set_enclaves(&mut terms)?;
+        cards.iter().for_each(|card| card.add_enclaves_to(&mut terms));
+        cards.iter().try_for_each(|card| card.check_against(&terms))?;
+        if terms.coin_key().is_some() {
+            deal_coin(&mut terms)?;
+        }
+        Ok(terms)
+    }
+
+    /// With the cards of those that are new.
+    fn seats(&self, chain: &Chain) -> Result<(Vec<Seat>, Vec<Card>)> {
+        let (mut seats, mut cards) = (chain.committee().seats().to_vec(), Vec::new());
+        let last = seats.len() - 1;
+        let index = |member: &MemberId| {
+            let index = Some(member.index()).filter(|index| *index <= last);
+            index.with_context(|| format!("there is no member {member}; era {} has 0 to {last}", chain.era()))
+        };
+        for (member, path) in &self.replace {
+            seats[index(member)?] = cards.push_mut(Card::read(path)?).seat.clone();
+        }
+        for (member, weight) in &self.weight {
+            seats[index(member)?].weight = *weight;
+        }
+        for (member, address) in &self.address {
+            seats[index(member)?].address.clone_from(address);
+        }
+        let removed = self.remove.iter().map(|member| index(&MemberId(*member))).collect::<Result<Vec<_>>>()?;
+        let kept = seats.into_iter().enumerate().filter(|(index, _)| !removed.contains(index));
+        let mut seats: Vec<_> = kept.map(|(_, seat)| seat).collect();
+        for path in &self.add {
+            seats.push(cards.push_mut(Card::read(path)?).seat.clone());
+        }
+        Ok((seats, cards))
+    }
+
+    fn set_enclaves(&self, terms: &mut Genesis) -> Result<()> {
+        let mut accepted = terms.accepted_enclaves().to_vec();
+        for given in &self.refuse {
+            let (measurement, before) = (parse_hex(given).context("--refuse")?, accepted.len());
+            accepted.retain(|enclave| enclave.measurement != measurement);
+            ensure!(accepted.len() < before, "no accepted enclave has the measurement {}", hex::encode(measurement));
+        }
+        for path in &self.accept {
+            let fresh: Vec<_> = read_enclaves(path)?.into_iter().filter(|it| !accepted.contains(it)).collect();
+            accepted.extend(fresh);
+        }
+        terms.set(Setting::AcceptedEnclaves(accepted));
+        self.allow_software_enclaves.inspect(|are_allowed| set_software_enclaves(terms, *are_allowed));
+        Ok(())
+    }
+}

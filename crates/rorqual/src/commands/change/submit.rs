@@ -1,0 +1,70 @@
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use bytes::Bytes;
+use rorqual_api::changes::fetch_changes;
+use rorqual_api::files::units::parse_duration;
+use rorqual_node::files::{Proposal, read_chain};
+use rorqual_types::Chain;
+use rorqual_types::change::Change;
+use tokio::time::{sleep, timeout};
+
+use super::SignedChange;
+use crate::http::{Node, Refused};
+use crate::node_args::NodeArgs;
+use crate::terminal::print;
+
+const LOOK_EVERY: Duration = Duration::from_millis(100);
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    signed: SignedChange,
+    #[command(flatten)]
+    member: NodeArgs,
+    /// Stop waiting after this long
+    #[arg(long, value_name = "DURATION", default_value = "2m", value_parser = parse_duration)]
+    patience: Duration,
+}
+
+pub async fn run(args: &Args) -> Result<()> {
+    let (SignedChange { change, signatures }, node) = (&args.signed, args.member.node()?);
+    // It may be in force already, if this is a second try.
+    let known = read_chain(&change.folder)?;
+    let earlier = known.eras().find_map(|era| Some((era, Proposal::read(&change.file, era).ok()?)));
+    let (chain, proposal) = earlier.map_or_else(|| change.read(), |(era, proposal)| Ok((era.clone(), proposal)))?;
+    let signatures = proposal.signatures(&chain, signatures)?;
+    let Proposal::Ordered(terms) = proposal else { bail!("a resumption is not ordered; use `change resume`") };
+    let signed = Change { statement: *terms, signatures };
+
+    let latest =
+        timeout(args.patience, order(&node, &chain, signed.transaction().into(), || read_chain(&change.folder)));
+    let latest = latest.await.context("the change is not in force yet, and may still come to be; see `status`")??;
+    let succession = latest.successions_since(chain.era())[0];
+    ensure!(succession.closing.terms == signed.statement, "another change came first; propose this one again");
+    print(&format!("Era {} begins at commit {}.", chain.era() + 1, succession.last.tip().commits))
+}
+
+/// Returns a later era. A member that the change removes stops answering, so its folder is looked at too.
+async fn order(node: &Node, chain: &Chain, transaction: Bytes, stored: impl Fn() -> Result<Chain>) -> Result<Chain> {
+    let later = async || {
+        let known = stored().ok().filter(|known| known.era() > chain.era());
+        known.or(fetch_changes(node, chain).await.ok()).filter(|known| known.era() > chain.era())
+    };
+    let mut is_sent = false;
+    loop {
+        if let Some(latest) = later().await {
+            return Ok(latest);
+        }
+        if !is_sent {
+            match node.connect().await?.post("/v1/transactions", transaction.clone()).await {
+                Ok(_) => is_sent = true,
+                Err(error) if !Refused::may_pass(&error) || node.status().await?.halted.is_some() => {
+                    return later().await.ok_or(error);
+                }
+                Err(_) => {}
+            }
+        }
+        sleep(LOOK_EVERY).await;
+    }
+}

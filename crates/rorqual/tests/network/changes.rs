@@ -1,0 +1,174 @@
+//! A genesis made together, and changes of members.
+
+use std::fs;
+
+use rorqual_api::files::genesis::read_root;
+use rorqual_api::proof::SealingKeyProof;
+
+use crate::client::*;
+use crate::harness::*;
+use crate::links::break_the_enclave_of_member_3;
+
+const CARDS: &str = "node-0/card.toml node-1/card.toml node-2/card.toml node-3/card.toml";
+
+#[test]
+fn cards_make_one_genesis_in_any_order_and_weight_decides_the_quorum() {
+    let mut network = Network::empty();
+    let ipv6 = if std::net::TcpListener::bind("[::1]:0").is_ok() { "[::1]" } else { "127.0.0.1" };
+    for (host, options) in
+        [("localhost", "--weight 4"), (ipv6, ""), ("127.0.0.1", "--platform none"), ("127.0.0.1", "")]
+    {
+        network.keygen(host, options);
+    }
+    let said = network.operate(&format!("genesis assemble {CARDS} --delta 100ms --out genesis.toml"));
+    let backwards = CARDS.rsplit(' ').collect::<Vec<_>>().join(" ");
+    network.operate(&format!("genesis assemble {backwards} --delta 100ms --out again.toml"));
+    assert!(said.ends_with(&network.operate("genesis hash again.toml")) && said.contains("no malicious operator"));
+    (0..4).for_each(|index| drop(network.operate(&format!("join node-{index} --genesis genesis.toml"))));
+
+    // Two of four, with weight 5 of 7.
+    network.start(0..2);
+    network.clients[1].order("by weight");
+    network.start(2..4);
+    network.clients[2].order("by all");
+    assert_eq!(transactions(&network.settled_log()), [&b"by weight"[..], b"by all"]);
+}
+
+#[test]
+fn wrong_cards_changes_and_signatures_are_refused_with_the_cause() {
+    let mut network = Network::empty();
+    for options in ["", "", "", "", "--platform tdx", ""] {
+        network.keygen("127.0.0.1", options);
+    }
+    network.refuses("keygen node-0 --address localhost:1", "never overwritten");
+    network.refuses("keygen other --address localhost:7001", "change --api");
+    network.refuses("run node-0", "rorqual join");
+    network.refuses(&format!("genesis assemble {CARDS} node-0/card.toml --out g"), "the same key");
+    network.refuses(&format!("genesis assemble {CARDS} node-4/card.toml --out g"), "--allow-software-enclaves true");
+    network.refuses("genesis assemble node-4/card.toml --out g", "no such enclave is accepted");
+    network.refuses("genesis assemble node-0/key.toml --out g", "is not a known key");
+    network.operate(&format!("genesis assemble {CARDS} --out genesis.toml"));
+    network.operate(&format!("genesis assemble {CARDS} --name other --out other.toml"));
+    (0..6).for_each(|index| drop(network.operate(&format!("join node-{index} --genesis genesis.toml"))));
+    network.refuses("join node-0 --genesis other.toml", "a key serves one network");
+
+    for (options, cause) in [
+        ("--remove 4", "there is no member 4"),
+        ("--remove 0 --remove 1 --add node-5/card.toml", "change fewer at a time"),
+        ("--add node-1/card.toml", "the same key"),
+        ("--weight 1=0", "a weight is 1 to"),
+        ("--refuse 00ff", "no accepted enclave has"),
+        ("--address 0=a:1 --address 1=A:1", "two members have the address"),
+    ] {
+        network.refuses(&format!("change propose node-0 --out c {options}"), cause);
+    }
+    let few = network.sign_change("--weight 1=2", &[0, 1]);
+    let (file, signature) = (few.split(' ').nth(1).unwrap(), few.rsplit(' ').next().unwrap());
+    network.refuses(&format!("change submit {few} {signature}"), "weight 2 of 4, and it needs 3");
+    network.refuses(&format!("change sign node-5 {file} --out s"), "has no seat");
+    edit(&network.path(file), "weight = 2", "weight = 3");
+    assert!(network.operate(&format!("change show node-0 {file}")).contains("weight 3"));
+    network.refuses(&format!("change submit {few}"), "it signs the change");
+}
+
+#[test]
+fn a_change_shows_each_accepted_enclave_that_comes_or_goes() {
+    let (network, [old, new]) = (Network::init(), ["11", "22"].map(|byte| byte.repeat(32)));
+    let table = |measurement| format!("[[enclave]]\nplatform = \"sgx\"\nmeasurement = \"{measurement}\"\n");
+    network.edit_genesis("# To accept enclaves", &format!("{}#", table(&old)));
+    fs::write(network.path("new.toml"), table(&new)).unwrap();
+    let said = network.operate(&format!(
+        "change propose node-0 --accept new.toml --refuse {old} --allow-software-enclaves false --out c"
+    ));
+    let is_said = |sign, what: &str| said.lines().any(|line| line.starts_with(sign) && line.contains(what));
+    assert!(is_said('-', &old) && is_said('+', &new) && is_said('-', "software enclaves"), "{said}");
+}
+
+fn survives_changes(options: &[&str]) {
+    let mut network = Network::init_with(options).start_all();
+    let load = Load::start(&network.clients, 20);
+    let added = network.newcomer();
+    network.change("--add node-4/card.toml --weight 0=2", &[0, 1, 2]);
+    network.await_ready([added]);
+    eventually(|| network.clients[2].count("era") == 1);
+
+    // One is down for the whole of this change, and learns of it later.
+    network.kill([2]);
+    let heir = network.newcomer();
+    network.change("--replace 1=node-5/card.toml", &[0, 2, 3, added]);
+    network.await_leaving(1);
+    network.start([2]);
+    network.await_ready([2, heir]);
+
+    network.change("--remove 0", &[heir, 2, 3, added, 0]);
+    network.await_leaving(0);
+    let last = network.clients[heir].order("after");
+    let promised = load.stop();
+    assert_each_once(&network.settled_log(), &promised);
+    network.assert_proves(network.clients[added], &last["id"]);
+    assert_eq!(network.clients[heir].count("era"), 3);
+}
+
+#[test]
+fn members_are_added_replaced_reweighed_and_removed_under_load() {
+    survives_changes(&[]);
+}
+
+#[test]
+fn bullsharks_coin_is_dealt_anew_at_each_change() {
+    survives_changes(&["--order", "bullshark"]);
+}
+
+#[test]
+fn an_envelope_sealed_before_a_change_opens_after_it_at_a_newcomer() {
+    let mut network = Network::running();
+    let root = read_root(&network.path("genesis.toml")).unwrap();
+    let key_at = |client: Client| {
+        eventually(|| client.get("/v1/sealing-key").status == 200);
+        serde_json::from_slice::<SealingKeyProof>(&client.get("/v1/sealing-key").body).unwrap().verify(&root).unwrap()
+    };
+    network.seal(0, "early");
+    let old_key = key_at(network.clients[0]);
+    let heir = network.newcomer();
+    network.change("--replace 3=node-4/card.toml", &[0, 1, 2]);
+    network.await_leaving(3);
+    network.await_ready([heir]);
+    assert_ne!(key_at(network.clients[heir]), old_key);
+    network.clients[heir].order(old_key.seal(&root.root(), b"kept back", &[7; 32]).unwrap());
+    network.seal(heir, "late");
+    let opened = transactions(&network.settled_log());
+    assert_eq!([&opened[0], &opened[2], &opened[3]], [&b"early"[..], b"kept back", b"late"]);
+}
+
+#[test]
+fn a_member_moves_to_another_address() {
+    let mut network = Network::running();
+    let (old, new) = (format!("127.0.0.1:{}", network.base_port + 30), format!("127.0.0.1:{}", free_base_port()));
+    network.change(&format!("--address 3={new}"), &[0, 1, 2]);
+    network.kill([0, 3]);
+    edit(&network.folder(3).join("config.toml"), &old, &new);
+    network.start([3]);
+    network.clients[3].order("three are a quorum only with this one");
+}
+
+#[test]
+fn operators_resume_without_a_member_whose_enclave_is_broken() {
+    let mut network = Network::init();
+    network.start(0..3);
+    let before = network.clients[0].order("before");
+    let log = network.settled_log();
+    break_the_enclave_of_member_3(&network);
+    network.refuses("change propose node-0 --remove 3 --resume --out c", "Stop it first");
+
+    network.kill(0..3);
+    let signed = network.sign_change("--remove 3 --resume", &[0, 1, 2]);
+    network.refuses(&format!("change submit {signed}"), "change resume");
+    assert!(network.operate(&format!("change resume {signed}")).contains("Era 1 begins at commit 1"));
+    network.start(0..3);
+    network.await_ready(0..3);
+    let after = network.clients[2].order("after");
+    assert_eq!(network.clients[1].order("before"), before);
+    let resumed = network.settled_log();
+    assert!(resumed.starts_with(&log) && transactions(&resumed) == [&b"before"[..], b"after"]);
+    network.assert_proves(network.clients[1], &after["id"]);
+}

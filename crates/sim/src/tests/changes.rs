@@ -1,0 +1,38 @@
+//! Changes of members. The swarm draws many more.
+
+use rorqual_types::MemberId;
+
+use super::{quick, swarm_seed};
+use crate::faults::Fault;
+use crate::scenario::PlannedChange;
+use crate::{Scenario, swarm};
+
+/// Adds a fifth, then replaces the first with a heavier sixth.
+fn changing() -> Scenario {
+    let change = |at_us, seats: &[(u16, u16)]| PlannedChange {
+        at_us,
+        seats: seats.iter().map(|&(machine, weight)| (MemberId(machine), weight)).collect(),
+    };
+    let changes = vec![
+        change(300_000, &[(0, 1), (1, 1), (2, 1), (3, 1), (4, 1)]),
+        change(900_000, &[(5, 2), (1, 1), (2, 1), (3, 1), (4, 1)]),
+    ];
+    Scenario { changes, clock_skews_ms: vec![0; 6], seals_one_in: Some(3), ..quick(4) }
+}
+
+#[test]
+fn nothing_plain_or_sealed_is_lost_if_all_crash_at_any_moment_of_a_change() {
+    for at_us in (300_000..500_000).step_by(5_000) {
+        let members = || (0..5).map(MemberId);
+        let crashes = members().map(|member| (at_us, Fault::Crash { member, noticed: true }));
+        let faults = crashes.chain(members().map(|member| (at_us + 50_000, Fault::Start(member)))).collect();
+        let report = crate::run(Scenario { faults, ..changing() }, |_| ());
+        assert!(report.safe && report.era == 2 && report.lost == 0 && report.ordered > 500, "{at_us}: {report:?}");
+    }
+}
+
+#[test]
+fn the_swarm_resumes_after_broken_enclaves() {
+    let seeds = (0..2000).filter(|seed| swarm::scenario(*seed, swarm::Pinned::default()).resumes).take(20);
+    assert!(seeds.filter(|seed| swarm_seed(*seed).unwrap().era == 1).count() > 5);
+}
