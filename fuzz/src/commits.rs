@@ -1,6 +1,7 @@
-//! The binary log, which holds batches as clients send them: what decodes has one encoding, and valid JSON.
+//! The binary logs, which hold batches as clients send them: what decodes has one encoding, and valid JSON.
 
 use bytes::BytesMut;
+use rorqual_api::certified::frame::Frame;
 use rorqual_api::commit::{Commit, Sealed};
 use rorqual_types::{Digest, Payload};
 
@@ -20,6 +21,15 @@ pub fn run(bytes: &[u8]) {
         assert_eq!(line["transactions"], serde_json::json!(expected));
     }
     assert!(bytes.starts_with(&again));
+
+    let (mut stream, mut again) = (BytesMut::from(bytes), Vec::new());
+    while let Ok(Some(frame)) = Frame::take(&mut stream) {
+        again.extend(frame.pieces().concat());
+        if let Frame::Opening(plaintexts) = frame {
+            assert_eq!(plaintexts.iter().count(), plaintexts.count());
+        }
+    }
+    assert!(bytes.starts_with(&again));
 }
 
 pub fn samples() -> Vec<Vec<u8>> {
@@ -27,5 +37,7 @@ pub fn samples() -> Vec<Vec<u8>> {
     let sealed = [0, 2].map(|position| Sealed { position, is_void: position > 0, id: Digest([3; 32]) }).into();
     let commit =
         Commit { index: 7, digest: Digest([1; 32]), previous: Digest([2; 32]), timestamp_ms: 9, transactions, sealed };
-    vec![encode(&commit).repeat(2)]
+    let frames =
+        [Frame::Transactions(commit.transactions.clone()), Frame::Opening([Some("a"), None].into_iter().collect())];
+    vec![encode(&commit).repeat(2), frames.iter().flat_map(Frame::pieces).flatten().collect()]
 }

@@ -57,9 +57,8 @@ pub async fn fetch_changes(node: &Remote, known: &Chain) -> Result<Chain> {
     let mut chain = known.clone();
     loop {
         let page = node.get(&format!("/v1/changes?from={}", chain.era())).await?;
-        let page = serde_json::from_slice::<Changes>(&page).map_err(Into::into);
-        let next = page.and_then(|page| page.extend(&chain));
-        let next = next.context(OtherNetwork)?;
+        let page: Changes = serde_json::from_slice(&page).context("the answer is not a Rorqual node's")?;
+        let next = page.extend(&chain).context(OtherNetwork)?;
         if next.era() == chain.era() {
             return Ok(chain);
         }

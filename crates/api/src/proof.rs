@@ -158,6 +158,7 @@ impl SealingKeyProof {
     pub fn verify(&self, chain: &Chain) -> Result<SealingKey> {
         let (certified, era): (CertifiedCheckpoint, _) =
             open(self.version, self.genesis, &self.changes, &self.checkpoint, chain)?;
+        ensure!(era.era() >= chain.era(), "its key is of era {}, and era {} has begun", era.era(), chain.era());
         ensure!(certified.verify(&era), "a quorum of the members has not signed its checkpoint");
         let key =
             certified.checkpoint.sealing_key().filter(|key| parse_hex(&self.public_key).is_ok_and(|it| it == key.0));

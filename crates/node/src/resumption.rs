@@ -5,9 +5,9 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use rorqual_protocol::Member;
 use rorqual_store::Store;
-use rorqual_types::Genesis;
 use rorqual_types::crypto::Signature;
 use rorqual_types::era::Succession;
+use rorqual_types::{Genesis, MemberSet};
 
 use crate::driver::Clock;
 use crate::files::MemberFolder;
@@ -27,9 +27,10 @@ pub fn propose(folder: &MemberFolder, terms: Genesis) -> Result<Succession> {
 }
 
 /// The member certifies nothing more in this era.
-pub fn sign(folder: &MemberFolder, proposed: &Succession) -> Result<Signature> {
+pub fn sign(folder: &MemberFolder, proposed: &Succession, earlier: MemberSet) -> Result<Signature> {
     let (mut store, member) = open(folder)?;
-    let (write, signature) = member.sign_resumption(proposed).context("cannot sign this resumption")?;
+    let signed = member.sign_resumption(&store.reader(), proposed, earlier);
+    let (write, signature) = signed.context("cannot sign this resumption")?;
     write.persist(|records, _| store.write(records, true))?;
     Ok(signature)
 }

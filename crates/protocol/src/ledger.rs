@@ -124,10 +124,11 @@ impl Ledger {
         };
         let has_key = sealing.is_some_and(|sealing| sealing.active_after.is_some());
         let takes_effect = |terms: &&Genesis| check_key_holders(chain, terms, has_key).is_ok();
-        let change = output.vertices.iter().position(|node| node.change.as_deref().filter(takes_effect).is_some());
-        let (mut commits, mut closing) = (Vec::new(), None);
-        let end = change.map_or(output.vertices.len(), |nth| nth + 1);
-        while through < end {
+        let mut commits = Vec::new();
+        while through < output.vertices.len() {
+            let rest = &output.vertices[through..];
+            let change = rest.iter().position(|node| node.change.as_deref().filter(takes_effect).is_some());
+            let end = through + change.map_or(rest.len(), |nth| nth + 1);
             let (mut bytes, mut count) = (0, 0);
             let fitting = output.vertices[through..end].iter().take_while(|node| {
                 (bytes, count) = (bytes + node.payload_bytes, count + node.ids.len());
@@ -135,16 +136,21 @@ impl Ledger {
             });
             let vertices = &output.vertices[through..through + fitting.count().max(1)];
             through += vertices.len();
-            closing =
+            let closing =
                 vertices.last().and_then(|node| node.change.as_deref()).filter(takes_effect).map(|terms| Closing {
                     terms: terms.clone(),
                     window_commit: self.window_commit(),
                     key: sealing.and_then(Sealing::era_key),
                 });
             let next_committee = closing.as_ref().map_or(self.committee, Closing::digest);
-            commits.extend(self.commit(output, vertices, through as u32, next_committee));
+            // A repeated change can come with nothing new, and then there is no commit to end the era.
+            let Some(commit) = self.commit(output, vertices, through as u32, next_committee) else { continue };
+            commits.push(commit);
+            if closing.is_some() {
+                return (commits, closing);
+            }
         }
-        (commits, closing)
+        (commits, None)
     }
 
     fn commit(
@@ -207,5 +213,36 @@ impl Ledger {
         while self.starts.get(1).is_some_and(|second| *second <= self.window.start()) {
             self.starts.pop_front();
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rorqual_types::{MemberId, MemberSet};
+
+    use super::*;
+    use crate::order::tests::{chain, vertex};
+
+    #[test]
+    fn a_repeated_change_with_nothing_new_hides_no_later_vertex() {
+        let (chain, position) = (chain(4, 8), Position::new(0, 1));
+        let node = |id: u8, is_change: bool| Node {
+            vertex: vertex(position.of(MemberId(id.into())), MemberSet::EMPTY, []),
+            ids: [Digest([id; 32])].into(),
+            payload_bytes: 1,
+            may_hold_envelope: false,
+            has_dealing: false,
+            change: is_change.then(|| chain.next_terms().into()),
+        };
+        let mut ledger = Ledger::new(&chain);
+        let mut order = |round, vertices| {
+            let position = Position::new(0, round);
+            let output = Output { position, vertices, timestamp_ms: 0, ends_checkpoint_interval: false };
+            let (commits, closing) = ledger.order(&chain, &output, None);
+            (commits.iter().flat_map(|it| &it.ids).map(|id| id.0[0]).collect::<Vec<_>>(), closing.is_some())
+        };
+        assert_eq!(order(1, vec![node(0, false)]), (vec![0], false));
+        assert_eq!(order(2, vec![node(0, true), node(1, false)]), (vec![1], false));
+        assert_eq!(order(3, vec![node(2, true), node(3, false)]), (vec![2], true));
     }
 }

@@ -92,6 +92,8 @@ pub enum Fact {
     },
     /// Its operator has signed a resumption.
     Superseded,
+    /// This many commits are known from a catch-up to be certified, though their certificate may not be stored.
+    Fetched(u64),
 }
 
 /// Stands for the whole journal before it, except for the records that it names.

@@ -4,8 +4,8 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
-use rorqual_api::files::genesis::read_root;
 use rorqual_api::proof::SealingKeyProof;
+use rorqual_node::files::read_latest;
 use rorqual_types::Digest;
 use rorqual_types::envelope::{MAX_PLAINTEXT_BYTES, SealingKey};
 
@@ -22,9 +22,9 @@ pub struct Sealer {
 }
 
 impl Sealer {
-    /// The member is trusted with nothing.
+    /// The member can hide no change of members that is stored beside the genesis.
     pub async fn fetch(node: &Node, genesis: &Path) -> Result<Self> {
-        let (chain, began) = (read_root(genesis)?, Instant::now());
+        let (chain, began) = (read_latest(genesis)?, Instant::now());
         let answer = loop {
             match node.get("/v1/sealing-key").await {
                 Err(error) if Refused::may_pass(&error) && began.elapsed() < PATIENCE => {

@@ -79,6 +79,7 @@ fn members_certify_nothing_after_their_era_and_a_change_needs_their_quorum() {
     let later = after(last.tip(), committee_digest(&new));
     assert_eq!(run(&new, &[9, 1, 2], &[last, later]).check(&new, 1, Some(&first)), Ok(()));
     assert!(run(&old, &[0, 1, 2], &[later]).check(&new, 2, None).is_err());
+    assert!(run(&old, &[0, 1, 2], &[after(first.tip(), first.next_committee)]).check(&new, 1, None).is_err());
     let ended = Err(Forged("it is signed by members whose era had ended"));
     assert_eq!(run(&old, &[0, 1, 2], &[later]).check(&old, 2, Some(&last)), ended);
     assert_eq!(run(&old, &[0, 1, 2], &[first, last, later]).check(&old, 0, None), ended);

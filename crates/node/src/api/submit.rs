@@ -162,6 +162,7 @@ async fn submit(
     wait: Option<Finality>,
 ) -> Result<Option<Place>, ApiError> {
     let ((stored, is_stored), (ordered, is_ordered)) = (oneshot::channel(), oneshot::channel());
+    let era = api.lineage.current().era();
     api.member()?.inputs.send(Input::Submit { batch, permit, stored, ordered: wait.map(|_| ordered) });
     is_stored.await.map_err(|_| ApiError::stopping())?.map_err(|error| refuse(api, error))?;
     let Some(finality) = wait else { return Ok(None) };
@@ -171,5 +172,8 @@ async fn submit(
         Err(halted) = api.await_commit(u64::MAX, finality) => return Err(halted),
     };
     api.await_commit(place.0, finality).await?;
+    if api.lineage.current().successions_since(era).iter().any(|ended| ended.is_resumed()) {
+        return Err(ApiError::unavailable("the log was resumed meanwhile, which can move a transaction; ask again"));
+    }
     Ok(Some(place))
 }

@@ -10,15 +10,19 @@ use rorqual_types::Chain;
 
 use super::{CHANGES_FILE, GENESIS_FILE, replace};
 
-/// Every change is checked again, so the file needs no trust.
 pub fn read_chain(folder: &Path) -> Result<Chain> {
-    let (genesis, path) = (folder.join(GENESIS_FILE), folder.join(CHANGES_FILE));
+    let genesis = folder.join(GENESIS_FILE);
     ensure!(
         genesis.try_exists().unwrap_or(true),
         "{} does not exist; give the member its genesis with `rorqual join`",
         genesis.display()
     );
-    let first = read_root(&genesis)?;
+    read_latest(&genesis)
+}
+
+/// A genesis, and any changes beside it. Every change is checked again, so that file needs no trust.
+pub fn read_latest(genesis: &Path) -> Result<Chain> {
+    let (first, path) = (read_root(genesis)?, genesis.with_file_name(CHANGES_FILE));
     let bytes = match fs::read(&path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(first),
         read => read.with_context(|| format!("cannot read {}", path.display()))?,

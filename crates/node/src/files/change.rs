@@ -1,6 +1,7 @@
 //! A proposed change of members, and an operator's signature on one.
 
-use std::path::Path;
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use rorqual_api::files::document::{FORMAT_VERSION, Section, hex_bytes, string};
@@ -65,16 +66,21 @@ impl Proposal {
         )
     }
 
-    /// The signatures in these files, if they are a quorum's.
-    pub fn signatures(&self, chain: &Chain, files: &[impl AsRef<Path>]) -> Result<Vec<(MemberId, Signature)>> {
-        let (hash, mut signers, mut signatures) = (self.hash(chain), MemberSet::EMPTY, Vec::new());
-        for path in files.iter().map(AsRef::as_ref) {
+    /// The signatures in these files, each member's once.
+    pub fn signatures(&self, chain: &Chain, files: &[PathBuf]) -> Result<BTreeMap<MemberId, Signature>> {
+        let hash = self.hash(chain);
+        let read = |path: &PathBuf| {
             let signed = Signed::read(path)?;
             let member = signed.signer(chain, hash).with_context(|| format!("cannot use {}", path.display()))?;
-            if signers.insert(member) {
-                signatures.push((member, signed.signature));
-            }
-        }
+            Ok((member, signed.signature))
+        };
+        files.iter().map(read).collect()
+    }
+
+    /// The same, if they are a quorum's.
+    pub fn quorum(&self, chain: &Chain, files: &[PathBuf]) -> Result<Vec<(MemberId, Signature)>> {
+        let signatures = self.signatures(chain, files)?;
+        let signers: MemberSet = signatures.keys().copied().collect();
         let committee = chain.committee();
         ensure!(
             committee.is_quorum(signers),
@@ -84,8 +90,7 @@ impl Proposal {
             committee.quorum(),
             (committee.everyone() - signers).iter().map(|member| member.0).collect::<Vec<_>>(),
         );
-        signatures.sort_by_key(|(member, _)| *member);
-        Ok(signatures)
+        Ok(signatures.into_iter().collect())
     }
 }
 

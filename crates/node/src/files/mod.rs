@@ -21,7 +21,7 @@ use rorqual_api::files::{document, genesis};
 pub use rorqual_store::Retention;
 
 pub use card::{Card, assemble, committee_of};
-pub use chain::{read_chain, write_changes};
+pub use chain::{read_chain, read_latest, write_changes};
 pub use change::{Proposal, Signed};
 pub use config::{CollateralService, MemberConfig};
 pub use create::{NewMember, create_member, create_network, join, random};

@@ -76,12 +76,11 @@ pub(super) async fn inherit(
 ) -> io::Result<()> {
     loop {
         let length = timeout(PATIENCE, read_length(&mut stream)).await??;
-        if length > quota_bytes.load(Ordering::Relaxed) {
-            return Err(io::Error::other("it is over its quota"));
-        }
+        // Charged first, since the sender can cut this task short with a new link.
+        let charged = quota_bytes.try_update(Ordering::Relaxed, Ordering::Relaxed, |left| left.checked_sub(length));
+        charged.map_err(|_| io::Error::other("it is over its quota"))?;
         let payload = Payload::parse(timeout(PATIENCE, read_body(&mut stream, length)).await??);
         accept(payload.map_err(io::Error::other)?, inputs).await?;
-        let _ = quota_bytes.try_update(Ordering::Relaxed, Ordering::Relaxed, |left| Some(left.saturating_sub(length)));
         stream.write_u8(1).await?;
         stream.flush().await?;
         if length == 0 {

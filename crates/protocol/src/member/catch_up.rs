@@ -12,7 +12,7 @@ use rorqual_types::{MemberId, MemberSet, Payload, TransactionId};
 
 use super::Member;
 use crate::order::Orderer;
-use crate::record::{Commit, Content};
+use crate::record::{Commit, Content, Fact};
 use crate::{CertifiedCheckpoint, Checkpoint, Halt, Message};
 
 /// A checkpoint whose floor this member has reached is used only if pulling vertices does not get there in time.
@@ -68,6 +68,8 @@ pub(super) struct CatchUp {
     /// A checkpoint ahead of the output, and when to stop waiting for the output to reach it.
     candidate: Option<(u64, Arc<CertifiedCheckpoint>)>,
     fetch: Option<Fetch>,
+    /// The log's length after the last commit that was fetched.
+    pub fetched_commits: u64,
 }
 
 impl CatchUp {
@@ -207,6 +209,8 @@ impl Member {
                 let may_hold_envelope = matches!(&commit.content, Content::Fetched(it) if it.may_hold_envelope());
                 self.append(commit, may_hold_envelope);
             }
+            self.catch_up.fetched_commits = fetch.next;
+            self.remember(Fact::Fetched(fetch.next));
         }
         if let Some(certificate) = fetch.certificate.take_if(|it| it.statement == self.ledger.tip()) {
             self.certify(Arc::new(certificate));

@@ -68,11 +68,17 @@ impl Member {
     /// Takes back the commits that a broken enclave may have forked. Their transactions are promised anew.
     fn rewind(&mut self, archive: &dyn Archive, ended: &Succession, had_halted: bool) {
         let is_shared = archive.header(ended.last.index) == Some(ended.last);
-        let kept = self.finality.certified_commits().max(if is_shared { ended.last.index + 1 } else { 0 });
+        let shared = if is_shared { ended.last.index + 1 } else { self.catch_up.fetched_commits };
+        let kept = self.finality.certified_commits().max(shared);
         let (commits, last) = (self.ledger.tip().commits, kept.checked_sub(1).map(|index| archive.header(index)));
-        if kept >= commits || last == Some(None) || !(ended.is_resumed() || had_halted) {
+        if kept >= commits
+            || last == Some(None)
+            || archive.header(kept).is_none()
+            || !(ended.is_resumed() || had_halted)
+        {
             return;
         }
+        self.catch_up.fetched_commits = self.catch_up.fetched_commits.min(kept);
         self.ledger = Ledger::read(&self.config.chain, archive, last.flatten());
         for payload in (kept..commits).filter_map(|index| archive.transactions(index)) {
             // A faulty member can have foreseen this era, and left a false change for it.

@@ -113,7 +113,7 @@ impl Recovery {
 
     fn fact(&mut self, fact: Fact) {
         // One that has lost data may have voted in any later era too.
-        if !self.is_current() && !matches!(fact, Fact::Amnesia(_) | Fact::Unopened(_)) {
+        if !self.is_current() && !matches!(fact, Fact::Amnesia(_) | Fact::Unopened(_) | Fact::Fetched(_)) {
             self.had_halted |= matches!(fact, Fact::Equivocation(_) | Fact::Diverged(_));
             return;
         }
@@ -134,6 +134,7 @@ impl Recovery {
                 member.proposer.in_flight.take_if(|_| is_active);
             }
             Fact::Unopened(commits) => member.opener.unopened = commits,
+            Fact::Fetched(commits) => member.catch_up.fetched_commits = commits,
             Fact::Voted(offer) => member.ballots.note_vote(offer),
             Fact::Readied(ballot) => member.ballots.note_ready(ballot),
             Fact::TwoOffers(proof) => drop(member.ballots.two_offers.insert(proof[0].ballot.slot.author, proof)),

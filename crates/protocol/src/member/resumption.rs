@@ -2,15 +2,15 @@
 //!
 //! Both steps take a member that has just been recovered, and that does not run afterwards.
 
-use rorqual_types::Genesis;
+use std::sync::Arc;
+
 use rorqual_types::change::ChangeError;
-use rorqual_types::commit::CommitHeader;
 use rorqual_types::crypto::Signature;
 use rorqual_types::era::{Closing, EraKey, Succession};
+use rorqual_types::{Genesis, MemberSet};
 
 use super::Member;
 use crate::ledger::Ledger;
-use crate::order::Sealing;
 use crate::{Archive, Halt, Write};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -23,6 +23,11 @@ pub enum ResumptionError {
     Behind(u64),
     #[error("this member knows of another sealing key; propose it again from this member")]
     OtherKey,
+    #[error(
+        "this member's store cannot confirm it. Sign after members with f+1 of the weight, and give their signatures \
+         to --after; if too few can sign, propose it again from another member"
+    )]
+    Unconfirmed,
     #[error(transparent)]
     Terms(#[from] ChangeError),
 }
@@ -35,35 +40,51 @@ impl Member {
         let found = certificate.and_then(|it| Some((archive.header(it.statement.commits.checked_sub(1)?)?, it)));
         let (last, certificate) = found.ok_or(ResumptionError::NothingCertified)?;
         let window_commit = Ledger::read(&self.config.chain, archive, Some(last)).window_commit();
-        let closing = Closing { terms, window_commit, key: self.key_through(&last) };
+        let closing = Closing { terms, window_commit, key: self.stored_key() };
         closing.check(&self.config.chain)?;
         Ok(Succession { closing, last, certificate, resumed_by: Vec::new() })
     }
 
     /// The write halts this member, so that it certifies nothing later. Sync it before the signature leaves.
-    pub fn sign_resumption(mut self, proposed: &Succession) -> Result<(Write, Signature), ResumptionError> {
-        proposed.closing.check(&self.config.chain)?;
-        if !proposed.ends_certified(&self.config.chain) {
+    ///
+    /// What it cannot confirm, it takes only from `earlier` signers among whom one is correct.
+    pub fn sign_resumption(
+        mut self,
+        archive: &dyn Archive,
+        proposed: &Succession,
+        earlier: MemberSet,
+    ) -> Result<(Write, Signature), ResumptionError> {
+        let (chain, Succession { closing, last, .. }) = (Arc::clone(&self.config.chain), proposed);
+        closing.check(&chain)?;
+        if !proposed.ends_certified(&chain) {
             return Err(ResumptionError::NotCertified);
         }
         if self.finality.certified_commits() > proposed.certificate.statement.commits {
             return Err(ResumptionError::Behind(self.finality.certified_commits()));
         }
-        if self.key_through(&proposed.last).is_some_and(|key| proposed.closing.key != Some(key)) {
+        let key = self.stored_key();
+        let is_in_log = |key: &EraKey| last.index >= chain.first_commit() && key.active_after < last.position;
+        if key != closing.key && (self.certified_key().is_some() || key.as_ref().is_some_and(is_in_log)) {
             return Err(ResumptionError::OtherKey);
+        }
+        let is_confirmed = (closing.key.is_none() || closing.key == key)
+            && archive.header(last.index) == Some(*last)
+            && Ledger::read(&chain, archive, Some(*last)).window_commit() == closing.window_commit;
+        if !is_confirmed && !chain.committee().has_correct(earlier) {
+            return Err(ResumptionError::Unconfirmed);
         }
         self.halt(Halt::Superseded);
         Ok((self.step.write, self.config.sign(&proposed.resumption())))
     }
 
-    /// The stored order can trail the stored log, so it is run up to that commit first.
-    fn key_through(&mut self, last: &CommitHeader) -> Option<EraKey> {
-        while last.index >= self.config.chain.first_commit()
-            && self.orderer.output() < last.position
-            && self.orderer.next(&self.config.chain, &mut self.dag).is_some()
-        {}
-        let certified = self.checkpoints.certified.as_ref();
-        let certified = certified.and_then(|it| it.checkpoint.order.progress.interval.sealing.as_ref());
-        certified.and_then(Sealing::era_key).or_else(|| self.orderer.sealing()?.era_key())
+    /// Clients may have sealed to it.
+    fn certified_key(&self) -> Option<EraKey> {
+        self.checkpoints.certified.as_ref()?.checkpoint.order.progress.interval.sealing.as_ref()?.era_key()
+    }
+
+    /// The stored order can trail the stored vertices, so it is run to their end first.
+    fn stored_key(&mut self) -> Option<EraKey> {
+        while self.orderer.next(&self.config.chain, &mut self.dag).is_some() {}
+        self.certified_key().or_else(|| self.orderer.sealing()?.era_key())
     }
 }

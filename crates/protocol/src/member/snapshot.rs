@@ -37,6 +37,8 @@ impl Member {
             Fact::AskedUpTo(self.proposer.last_position),
         ];
         facts.extend(Some(self.config.chain.era()).filter(|era| *era > 0).map(Fact::Era));
+        let fetched = Some(self.catch_up.fetched_commits).filter(|it| *it > self.finality.certified_commits());
+        facts.extend(fetched.map(Fact::Fetched));
         facts.extend(self.era.closing.clone().map(Fact::Closing));
         facts.extend(self.proposer.latest.map(Fact::LatestOwnVertex));
         facts.extend(self.setup.echoed.values().copied().map(Fact::Echoed));

@@ -9,7 +9,7 @@ mod reputation;
 mod sealing;
 mod state;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 
 use std::collections::BTreeMap;
 

@@ -3,9 +3,9 @@ use std::io::{self, Read};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
-use rorqual_api::files::genesis::read_root;
 use rorqual_api::files::text;
 use rorqual_api::proof::{BrokenEnclave, Proof, SealingKeyProof};
+use rorqual_node::files::read_latest;
 use rorqual_types::Chain;
 use serde_json::{Value, json};
 
@@ -26,7 +26,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let chain = read_root(&args.genesis)?;
+    let chain = read_latest(&args.genesis)?;
     let verdict = read(&args).and_then(|file| check(file, &chain));
     match (&verdict, args.json) {
         (Ok((sentence, _)), false) => print(sentence)?,
@@ -59,7 +59,7 @@ fn check(file: Value, chain: &Chain) -> Result<(String, Value)> {
     }
     if file.get("public_key").is_some() {
         let key = hex::encode(serde_json::from_value::<SealingKeyProof>(file)?.verify(chain)?.0);
-        let facts = json!({ "valid": true, "public_key": key, "genesis": chain.hash().to_string() });
+        let facts = json!({ "valid": true, "public_key": key, "genesis": chain.root().to_string() });
         return Ok((format!("valid: the sealing key is {key}"), facts));
     }
     let proof: Proof = serde_json::from_value(file)?;

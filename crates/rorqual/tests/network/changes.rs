@@ -128,12 +128,13 @@ fn an_envelope_sealed_before_a_change_opens_after_it_at_a_newcomer() {
         serde_json::from_slice::<SealingKeyProof>(&client.get("/v1/sealing-key").body).unwrap().verify(&root).unwrap()
     };
     network.seal(0, "early");
-    let old_key = key_at(network.clients[0]);
+    let (old_key, old_proof) = (key_at(network.clients[0]), network.clients[0].get("/v1/sealing-key").body);
     let heir = network.newcomer();
     network.change("--replace 3=node-4/card.toml", &[0, 1, 2]);
     network.await_leaving(3);
     network.await_ready([heir]);
     assert_ne!(key_at(network.clients[heir]), old_key);
+    fails(&["verify", "--genesis", &network.file("node-0/genesis.toml"), "-"], &old_proof, "era 1 has begun");
     network.clients[heir].order(old_key.seal(&root.root(), b"kept back", &[7; 32]).unwrap());
     network.seal(heir, "late");
     let opened = transactions(&network.settled_log());
@@ -161,6 +162,16 @@ fn operators_resume_without_a_member_whose_enclave_is_broken() {
     network.refuses("change propose node-0 --remove 3 --resume --out c", "Stop it first");
 
     network.kill(0..3);
+    let stays = network.sign_change("--resume", &[0, 1, 2]);
+    network.refuses(&format!("change resume {stays}"), "members [3] stay and have not signed");
+    // Member 3 has never run, so it has only the others' word.
+    let [_, file, first, second, _] = stays.split(' ').collect::<Vec<_>>()[..] else { panic!("{stays}") };
+    network.refuses(&format!("change sign node-3 {file} --out s --after {first}"), "cannot confirm");
+    network.operate(&format!("change sign node-3 {file} --out s --after {first} {second}"));
+    // The first commit of the duplicate window.
+    edit(&network.path(file), "resume = \"00", "resume = \"01");
+    network.refuses(&format!("change sign node-1 {file} --out t"), "cannot confirm");
+
     let signed = network.sign_change("--remove 3 --resume", &[0, 1, 2]);
     network.refuses(&format!("change submit {signed}"), "change resume");
     assert!(network.operate(&format!("change resume {signed}")).contains("Era 1 begins at commit 1"));

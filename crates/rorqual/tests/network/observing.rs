@@ -1,6 +1,7 @@
 //! Metrics, logs, the API's description, completions and the dashboard.
 
 use std::fs::{self, File};
+use std::io::Read;
 use std::process::Command;
 use std::thread;
 
@@ -68,17 +69,23 @@ fn the_description_names_routes_that_answer_and_the_fields_that_they_send() {
     let (client, id) = (network.clients[0], network.clients[0].order("one")["id"].take());
     let description = client.get("/openapi.json").json();
     let paths = description["paths"].as_object().unwrap();
-    assert_eq!(paths.len(), 11);
+    assert_eq!(paths.len(), 14);
     for (path, methods) in paths.iter().filter(|(path, methods)| methods["get"].is_object() && *path != "/v1/evidence")
     {
         let path = path.replace("{id}", id.as_str().unwrap());
-        eventually(|| client.get(&path).status == 200);
+        // One answer has no end.
+        eventually(|| {
+            let mut line = [0; 12];
+            client.send("GET", &path, b"").unwrap().read_exact(&mut line).is_ok() && line.ends_with(b"200")
+        });
         if let Some(schema) =
             methods["get"]["responses"]["200"]["content"]["application/json"]["schema"]["$ref"].as_str()
         {
             let fields = |object: &Value| object.as_object().unwrap().keys().cloned().collect::<Vec<_>>();
             let (mut described, mut sent) =
                 (fields(&description.pointer(&schema[1..]).unwrap()["properties"]), fields(&client.get(&path).json()));
+            // A proof has them only after a change of members.
+            described.retain(|field| field != "changes" || path == "/v1/changes");
             described.sort();
             sent.sort();
             assert_eq!(described, sent, "{path}");

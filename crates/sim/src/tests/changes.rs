@@ -1,10 +1,14 @@
 //! Changes of members. The swarm draws many more.
 
+use rorqual_protocol::{Archive, Message};
 use rorqual_types::MemberId;
 
+use super::script::*;
 use super::{quick, swarm_seed};
 use crate::faults::Fault;
+use crate::network::Fate;
 use crate::scenario::PlannedChange;
+use crate::world::World;
 use crate::{Scenario, swarm};
 
 /// Adds a fifth, then replaces the first with a heavier sixth.
@@ -35,4 +39,31 @@ fn nothing_plain_or_sealed_is_lost_if_all_crash_at_any_moment_of_a_change() {
 fn the_swarm_resumes_after_broken_enclaves() {
     let seeds = (0..2000).filter(|seed| swarm::scenario(*seed, swarm::Pinned::default()).resumes).take(20);
     assert!(seeds.filter(|seed| swarm_seed(*seed).unwrap().era == 1).count() > 5);
+}
+
+#[test]
+fn a_resumption_takes_back_no_commit_that_was_fetched() {
+    let mut world =
+        World::new(Scenario { collection_depth_rounds: 8, checkpoint_interval_rounds: 4, ..scripted(None) });
+    world.run_for(100_000);
+    world.crash(P, true, |all| all);
+    world.run_for(1_000_000);
+    world.filter(|_, to, message| match message {
+        Message::Headers { certificate: Some(_), .. } if to == P => Fate::Drop,
+        Message::TipSignature(..) | Message::TipCertificate(_) | Message::Vertex(_) if to == P => Fate::Drop,
+        _ => Fate::Pass,
+    });
+    world.start(P);
+    let stored = |world: &World| world.hosts[P.index()].disk.commit_count();
+    world.run_till(|world| stored(world) > 50);
+    world.run_for(5_000);
+    world.crash(P, true, |all| all);
+    let fetched = stored(&world);
+    assert!(world.hosts[P.index()].disk.next_certificate(50).is_none());
+    world.run_for(200_000);
+
+    world.filter(|_, to, _| drop_if(to == P));
+    world.resume();
+    world.run_for(5_000);
+    assert_eq!((world.era_at(P), stored(&world)), (1, fetched));
 }

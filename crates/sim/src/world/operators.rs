@@ -8,7 +8,7 @@ use rand::seq::IteratorRandom;
 use rorqual_protocol::{Archive, Member};
 use rorqual_types::change::{Change, check_key_holders};
 use rorqual_types::era::Succession;
-use rorqual_types::{Chain, Committee, Genesis, MemberId, Seat, transaction_id};
+use rorqual_types::{Chain, Committee, Genesis, MemberId, MemberSet, Seat, transaction_id};
 
 use super::{Happening, World};
 use crate::scenario::PlannedChange;
@@ -99,7 +99,7 @@ impl World {
     }
 
     /// One of them is given the result, and the rest hear of it from that one.
-    pub(super) fn resume(&mut self) {
+    pub fn resume(&mut self) {
         self.correct.iter().for_each(|machine| self.stop(machine));
         let seats: Vec<_> = self.correct.iter().map(|it| (it, self.scenario.weights[it.index()])).collect();
         let terms = self.terms(&Arc::clone(&self.chain), &seats);
@@ -123,13 +123,17 @@ impl World {
         let host = &self.hosts[proposer.index()];
         let member = host.disk.recover(host.config.clone(), host.now(self.now_us));
         let mut succession = member.propose_resumption(&host.disk, terms.clone()).ok()?;
-        for signer in self.correct.iter() {
+        let mut signers = MemberSet::EMPTY;
+        for signer in self.correct.iter().chain(self.correct.iter()) {
             let host = &mut self.hosts[signer.index()];
             let member = host.disk.recover(host.config.clone(), host.now(self.now_us));
-            let (write, signature) = member.sign_resumption(&succession).ok()?;
-            host.disk.write(write.records().to_vec(), true);
-            succession.resumed_by.push((signer, signature));
+            if let Ok((write, signature)) = member.sign_resumption(&host.disk, &succession, signers)
+                && signers.insert(signer)
+            {
+                host.disk.write(write.records().to_vec(), true);
+                succession.resumed_by.push((signer, signature));
+            }
         }
-        Some(succession)
+        (signers == self.correct).then_some(succession)
     }
 }

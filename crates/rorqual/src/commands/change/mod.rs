@@ -27,11 +27,20 @@ pub enum Command {
         /// Where to write the signature
         #[arg(long, value_name = "FILE")]
         out: PathBuf,
+        /// For a resumption that this member cannot confirm: the signatures of those that could
+        #[arg(long, value_name = "SIGNATURE", num_args = 1..)]
+        after: Vec<PathBuf>,
     },
     /// Have a signed change ordered, and wait until it is in force
     Submit(submit::Args),
     /// Give a stopped member a signed resumption
-    Resume(SignedChange),
+    Resume {
+        #[command(flatten)]
+        signed: SignedChange,
+        /// Go on although a member that stays has not signed. A commit that it alone holds as certified is lost
+        #[arg(long)]
+        allow_missing: bool,
+    },
 }
 
 #[derive(clap::Args)]
@@ -64,9 +73,9 @@ pub async fn run(command: Command) -> Result<()> {
     match command {
         Command::Propose(args) => propose::run(&args),
         Command::Show(change) => change.read().and_then(|(chain, proposal)| show(&chain, &proposal)),
-        Command::Sign { change, out } => sign(&change, &out),
+        Command::Sign { change, out, after } => sign(&change, &out, &after),
         Command::Submit(args) => submit::run(&args).await,
-        Command::Resume(signed) => resume(&signed),
+        Command::Resume { signed, allow_missing } => resume(&signed, allow_missing),
     }
 }
 
@@ -79,24 +88,34 @@ fn show(chain: &Chain, proposal: &Proposal) -> Result<()> {
     print(&format!("\nIts hash is {}", proposal.hash(chain)))
 }
 
-fn sign(change: &Change, out: &Path) -> Result<()> {
+fn sign(change: &Change, out: &Path, after: &[PathBuf]) -> Result<()> {
     // First, since signing a resumption cannot be undone.
     ensure!(out.symlink_metadata().is_err(), "{} already exists; remove it, or choose another name", out.display());
     let (folder, (chain, proposal)) = (MemberFolder::load(&change.folder)?, change.read()?);
     let (config, hash) = (folder.config()?, proposal.hash(&chain));
     let signature = match &proposal {
         Proposal::Ordered(_) => config.signer.sign(&hash),
-        Proposal::Resumed(succession) => resumption::sign(&folder, succession)?,
+        Proposal::Resumed(succession) => {
+            resumption::sign(&folder, succession, proposal.signatures(&chain, after)?.into_keys().collect())?
+        }
     };
     write_new(out, &Signed { change: hash, key: config.signer.identity().signing, signature }.render())?;
     show(&chain, &proposal)?;
     print(&format!("Member {} has signed it, in {}.", config.me, out.display()))
 }
 
-fn resume(SignedChange { change, signatures }: &SignedChange) -> Result<()> {
+fn resume(SignedChange { change, signatures }: &SignedChange, allows_missing: bool) -> Result<()> {
     let (chain, proposal) = change.read()?;
-    let resumed_by = proposal.signatures(&chain, signatures)?;
+    let resumed_by = proposal.quorum(&chain, signatures)?;
+    let stayers = proposal.terms().committee.seats().iter().filter_map(|it| chain.member_with(&it.identity.signing));
+    let missing: Vec<_> =
+        stayers.filter(|it| resumed_by.iter().all(|(signer, _)| signer != it)).map(|it| it.0).collect();
     let Proposal::Resumed(succession) = proposal else { bail!("this is no resumption; use `change submit`") };
+    ensure!(
+        allows_missing || missing.is_empty(),
+        "members {missing:?} stay and have not signed, and may hold a later certified commit; have them sign, or \
+         pass --allow-missing"
+    );
     let next = chain.follow(Succession { resumed_by, ..*succession })?;
     let _stopped = resumption::hold(&change.folder)?;
     write_changes(&change.folder, &next)?;

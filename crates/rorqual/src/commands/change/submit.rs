@@ -2,9 +2,12 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
+use rand::SeedableRng;
+use rand::seq::SliceRandom;
+use rand_xoshiro::Xoshiro256PlusPlus;
 use rorqual_api::changes::fetch_changes;
 use rorqual_api::files::units::parse_duration;
-use rorqual_node::files::{Proposal, read_chain};
+use rorqual_node::files::{Proposal, random, read_chain};
 use rorqual_types::Chain;
 use rorqual_types::change::Change;
 use tokio::time::{sleep, timeout};
@@ -33,7 +36,9 @@ pub async fn run(args: &Args) -> Result<()> {
     let known = read_chain(&change.folder)?;
     let earlier = known.eras().find_map(|era| Some((era, Proposal::read(&change.file, era).ok()?)));
     let (chain, proposal) = earlier.map_or_else(|| change.read(), |(era, proposal)| Ok((era.clone(), proposal)))?;
-    let signatures = proposal.signatures(&chain, signatures)?;
+    let mut signatures = proposal.quorum(&chain, signatures)?;
+    // A faulty member can order it too early to take effect, and the same bytes are never ordered again.
+    signatures.shuffle(&mut Xoshiro256PlusPlus::from_seed(*random()?));
     let Proposal::Ordered(terms) = proposal else { bail!("a resumption is not ordered; use `change resume`") };
     let signed = Change { statement: *terms, signatures };
 
