@@ -6,7 +6,6 @@ use rorqual_types::MemberId;
 use super::script::*;
 use super::{quick, swarm_seed};
 use crate::faults::Fault;
-use crate::network::Fate;
 use crate::scenario::PlannedChange;
 use crate::world::World;
 use crate::{Scenario, swarm};
@@ -43,16 +42,16 @@ fn the_swarm_resumes_after_broken_enclaves() {
 
 #[test]
 fn a_resumption_takes_back_no_commit_that_was_fetched() {
-    let mut world =
-        World::new(Scenario { collection_depth_rounds: 8, checkpoint_interval_rounds: 4, ..scripted(None) });
+    let mut world = World::new(Scenario {
+        duration_us: 14_000_000,
+        collection_depth_rounds: 8,
+        checkpoint_interval_rounds: 4,
+        ..scripted(None)
+    });
     world.run_for(100_000);
     world.crash(P, true, |all| all);
-    world.run_for(1_000_000);
-    world.filter(|_, to, message| match message {
-        Message::Headers { certificate: Some(_), .. } if to == P => Fate::Drop,
-        Message::TipSignature(..) | Message::TipCertificate(_) | Message::Vertex(_) if to == P => Fate::Drop,
-        _ => Fate::Pass,
-    });
+    world.run_for(12_000_000);
+    world.filter(|_, _, message| drop_if(matches!(message, Message::CommitsRequest { from: 100.., .. })));
     world.start(P);
     let stored = |world: &World| world.hosts[P.index()].disk.commit_count();
     world.run_till(|world| stored(world) > 50);
