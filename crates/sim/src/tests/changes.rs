@@ -43,6 +43,8 @@ fn the_swarm_resumes_after_broken_enclaves() {
 #[test]
 fn a_resumption_takes_back_no_commit_that_was_fetched() {
     let mut world = World::new(Scenario {
+        tolerates_broken_enclaves: true,
+        resumes: true,
         duration_us: 14_000_000,
         collection_depth_rounds: 8,
         checkpoint_interval_rounds: 4,
@@ -64,5 +66,5 @@ fn a_resumption_takes_back_no_commit_that_was_fetched() {
     world.filter(|_, to, _| drop_if(to == P));
     world.resume();
     world.run_for(5_000);
-    assert_eq!((world.era_at(P), stored(&world)), (1, fetched));
+    assert_eq!((world.era_at(P), stored(&world)), (1, fetched), "{:?}", world.checks.violations);
 }
