@@ -98,6 +98,8 @@ impl World {
         if !std::mem::replace(&mut host.is_up, true)
             && let Some(config) = self.config_in(member, &self.known_era(member))
         {
+            // A stale disk can take it back an era, and a link carries the messages of one era alone.
+            self.hosts[member.index()].life += u32::from(config.chain.era() as usize != self.era_at(member));
             self.hosts[member.index()].config = config;
             self.hosts[member.index()].start(self.now_us);
             self.connect_enclave(member);

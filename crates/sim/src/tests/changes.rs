@@ -35,6 +35,13 @@ fn nothing_plain_or_sealed_is_lost_if_all_crash_at_any_moment_of_a_change() {
 }
 
 #[test]
+fn a_member_whose_stale_disk_is_of_an_earlier_era_hears_nothing_of_the_later() {
+    for seed in [2605, 3025, 9381] {
+        assert_eq!(swarm_seed(seed).err(), None, "seed {seed}");
+    }
+}
+
+#[test]
 fn the_swarm_resumes_after_broken_enclaves() {
     let seeds = (0..2000).filter(|seed| swarm::scenario(*seed, swarm::Pinned::default()).resumes).take(20);
     assert!(seeds.filter(|seed| swarm_seed(*seed).unwrap().era == 1).count() > 5);
