@@ -1,6 +1,7 @@
 //! A commit as clients get it: a line of JSON, or one of two binary forms.
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
+use rorqual_types::change::is_change;
 use rorqual_types::commit::CommitHeader;
 use rorqual_types::envelope::{Plaintexts, is_envelope};
 use rorqual_types::limits::{MAX_COMMIT_BYTES, MAX_COMMIT_TRANSACTIONS};
@@ -68,6 +69,12 @@ impl Commit {
         }
         let transactions = Payload::from_transactions(transactions).ok().filter(|_| plaintexts.next().is_none())?;
         Some(Self { transactions, sealed, ..self })
+    }
+
+    /// What an application is to run, each with its position: all but void envelopes and changes of members.
+    pub fn for_applications(&self) -> impl Iterator<Item = (usize, &[u8])> {
+        let runs = |position, bytes| self.sealed_at(position).map_or_else(|| !is_change(bytes), |it| !it.is_void);
+        self.transactions.iter().enumerate().filter(move |(position, bytes)| runs(*position, bytes))
     }
 
     pub fn sealed_at(&self, position: usize) -> Option<&Sealed> {

@@ -11,3 +11,4 @@ pub mod files;
 pub mod model;
 pub mod proof;
 pub mod remote;
+pub mod sealer;

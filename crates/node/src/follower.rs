@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
-use rorqual_api::certified::{Certified, Fault, FaultKind, Reader};
+use anyhow::{Context, Result, anyhow, ensure};
+use rorqual_api::certified::{Certified, Fault, Reader};
 use rorqual_api::remote::Remote;
 use rorqual_protocol::record::{Commit, Content, Opening};
 use rorqual_protocol::{Archive, Ledger, Record, TransactionState};
@@ -94,7 +94,7 @@ async fn fetch(
             tracing::warn!("{fault}");
             latest = Some(fault.to_string());
         };
-        let certified = reader.step(report).await.map_err(advise)?;
+        let certified = reader.step(report).await.map_err(|fault| anyhow!(fault.clone()).context(fault.advice()))?;
         *lock(&following.trouble) = latest.clone().filter(|_| reader.is_cut_off());
         if reader.chain().era() > lineage.current().era() {
             block_in_place(|| lineage.learn(reader.chain().clone()))?;
@@ -104,15 +104,6 @@ async fn fetch(
             checked.send(certified).await.ok().context("the store has closed")?;
         }
     }
-}
-
-fn advise(fault: Fault) -> anyhow::Error {
-    let advice = match fault.kind {
-        FaultKind::Pruned => "no node keeps the next commit; name one that does, or pass over some with --from",
-        FaultKind::Unvouched => "give --node for more members, or pass --trust-openings",
-        _ => "no node gives the log",
-    };
-    anyhow::Error::new(fault).context(advice)
 }
 
 struct Keeper {

@@ -2,6 +2,8 @@
 
 use std::fmt;
 use std::ops::Deref;
+use std::path::Path;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use bytes::BytesMut;
@@ -9,6 +11,13 @@ use rorqual_api::commit::{BINARY_COMMITS_V2, Commit};
 use rorqual_api::model::Status;
 pub use rorqual_api::remote::{Connection, Refused};
 use rorqual_api::remote::{Remote, Stream};
+use rorqual_api::sealer::Sealer;
+use rorqual_node::files::read_latest;
+use tokio::time::sleep;
+
+/// A new network has its key within a few message delays.
+const KEY_PATIENCE: Duration = Duration::from_secs(10);
+const RETRY_AFTER: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
 pub struct Node(Remote);
@@ -37,6 +46,19 @@ impl Node {
     pub async fn status(&self) -> Result<Status> {
         serde_json::from_slice(&self.get("/v1/status").await?)
             .with_context(|| format!("{self} is not a Rorqual member"))
+    }
+
+    /// The member can hide no change of members that is stored beside the genesis.
+    pub async fn sealer(&self, genesis: &Path) -> Result<Sealer> {
+        let (chain, began) = (read_latest(genesis)?, Instant::now());
+        let answer = loop {
+            match self.get(Sealer::PATH).await {
+                Err(error) if Refused::may_pass(&error) && began.elapsed() < KEY_PATIENCE => sleep(RETRY_AFTER).await,
+                answer => break answer?,
+            }
+        };
+        Sealer::check(&answer, &chain)
+            .with_context(|| format!("{self}'s sealing key is not that of {}", genesis.display()))
     }
 
     pub async fn commits(&self, query: &str) -> Result<Commits> {

@@ -6,12 +6,12 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, ensure};
 use rand::{RngCore, SeedableRng};
+use rorqual_api::sealer::Sealer;
 use rorqual_types::envelope::OVERHEAD_BYTES;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep_until};
 
 use crate::http::{Connection, Node, Refused};
-use crate::sealer::Sealer;
 
 /// Each transaction begins with when it was due, and with what makes it unlike any other.
 pub const STAMP_BYTES: usize = 16;

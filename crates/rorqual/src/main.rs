@@ -1,5 +1,6 @@
 //! The `rorqual` command.
 
+mod abci;
 mod cluster;
 mod commands;
 mod daemon;
@@ -8,7 +9,6 @@ mod lines;
 mod load;
 mod node_args;
 mod options;
-mod sealer;
 mod signals;
 mod terminal;
 mod terms;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use rorqual_node::files::random;
+use rorqual_api::sealer::random;
 use rorqual_types::crypto::Curve25519;
 use rorqual_types::policy::AcceptedEnclave;
 use rorqual_types::{Digest, Genesis, Seat, Setting};

@@ -102,6 +102,10 @@ impl Chain {
         iter::successors(Some(self), |era| era.past.as_deref().map(|(previous, _)| previous))
     }
 
+    pub fn first(&self) -> &Self {
+        self.eras().last().unwrap_or(self)
+    }
+
     /// What leads from that era to this one, oldest first.
     pub fn successions_since(&self, era: Era) -> Vec<&Succession> {
         let mut all: Vec<_> = self.eras().take_while(|it| it.era() > era).filter_map(Self::succession).collect();

@@ -160,6 +160,11 @@ impl Payload {
         self.split_when(|_, count, bytes| bytes > max_bytes || count == max_count)
     }
 
+    /// Parts of a size that suits one request.
+    pub fn batches(&self) -> Vec<Self> {
+        self.split(2 << 20, 16_384)
+    }
+
     /// Cuts it, in order, into parts of these many transactions. What is left over makes one more part.
     pub fn split_counts(&self, counts: &[usize]) -> Vec<Self> {
         self.split_when(|part, count, _| counts.get(part) == Some(&count))

@@ -37,3 +37,14 @@ pub struct Fault {
     pub kind: FaultKind,
     pub cause: String,
 }
+
+impl Fault {
+    /// For a command that ends with it.
+    pub fn advice(&self) -> &'static str {
+        match self.kind {
+            FaultKind::Pruned => "no node keeps the next commit; name one that does, or pass over some with --from",
+            FaultKind::Unvouched => "give --node for more members, or pass --trust-openings",
+            _ => "no node gives the log",
+        }
+    }
+}

@@ -18,7 +18,12 @@ pub fn read_token(path: &Path) -> Result<Token> {
 
 /// At least one, in the file's order.
 pub fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
-    let certificates: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(read_pem(path)?.as_bytes()).collect();
+    parse_certificates(path, &read_text(path)?)
+}
+
+/// `path` only names them in errors.
+pub fn parse_certificates(path: &Path, text: &str) -> Result<Vec<CertificateDer<'static>>> {
+    let certificates: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(tidied(text).as_bytes()).collect();
     let certificates = certificates.map_err(|error| damaged(path, &error))?;
     ensure!(
         !certificates.is_empty(),
@@ -29,7 +34,7 @@ pub fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
 }
 
 pub fn read_private_key(path: &Path) -> Result<PrivateKeyDer<'static>> {
-    let (text, name) = (read_pem(path)?, path.display());
+    let (text, name) = (tidied(&Zeroizing::new(read_text(path)?)), path.display());
     ensure!(
         !text.contains("BEGIN ENCRYPTED") && !text.contains("4,ENCRYPTED"),
         "{name} is locked with a passphrase; write a copy without one, with `openssl pkey -in {name}`"
@@ -43,14 +48,13 @@ pub fn read_private_key(path: &Path) -> Result<PrivateKeyDer<'static>> {
 }
 
 /// Undoes what pasting does: indents, and blanks that are not plain spaces.
-fn read_pem(path: &Path) -> Result<Zeroizing<String>> {
-    let text = Zeroizing::new(read_text(path)?);
+fn tidied(text: &str) -> Zeroizing<String> {
     let mut tidy = Zeroizing::new(String::with_capacity(text.len() + 1));
     for line in text.lines() {
         tidy.extend(line.trim_matches(is_blank).chars().map(|it| if is_blank(it) { ' ' } else { it }));
         tidy.push('\n');
     }
-    Ok(tidy)
+    tidy
 }
 
 /// The parser's own message may quote a line of a key.

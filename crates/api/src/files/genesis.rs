@@ -9,7 +9,7 @@ use rorqual_types::{Broadcast, Chain, CoinPoint, Committee, Genesis, Order, Seat
 
 use super::document::{FORMAT_VERSION, Section, boolean, choice, hex_bytes, integer, list, string};
 use super::enclaves::{self, render_enclave};
-use super::text::parse_hex;
+use super::text::{decode, parse_hex};
 use super::units::{parse_address, parse_duration};
 
 pub const KEYS: &[&str] = &[
@@ -39,6 +39,12 @@ pub fn read_genesis(path: &Path) -> Result<Genesis> {
 /// The first era.
 pub fn read_root(path: &Path) -> Result<Chain> {
     Ok(Chain::new(read_genesis(path)?, &Curve25519)?)
+}
+
+/// The same, from a file's text. `name` is for errors.
+pub fn parse_root(name: &str, text: &[u8]) -> Result<Chain> {
+    let mut file = Section::parse(name.as_ref(), &decode(text.to_vec())?)?.versioned(KEYS)?;
+    Ok(Chain::new(read_terms(&mut file)?, &Curve25519)?)
 }
 
 pub fn read_terms(file: &mut Section) -> Result<Genesis> {

@@ -99,7 +99,7 @@ impl Remote {
 
     /// A small answer, on a connection of its own.
     pub async fn get(&self, path: &str) -> Result<Bytes> {
-        let get = async { collect(self.connect().await?.request(Method::GET, path, JSON, Bytes::new()).await?).await };
+        let get = async { self.connect().await?.get(path).await };
         timeout(ANSWER_TIMEOUT, get).await.map_err(|_| anyhow!("{self} did not answer within {ANSWER_TIMEOUT:?}"))?
     }
 
@@ -169,6 +169,14 @@ impl Connection {
         }
         let answer: serde_json::Value = serde_json::from_slice(&collect(response).await?).unwrap_or_default();
         Err(Refused { status, message: answer["error"].as_str().unwrap_or("is it a Rorqual member?").into() }.into())
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.sender.is_closed()
+    }
+
+    pub async fn get(&mut self, path: &str) -> Result<Bytes> {
+        collect(self.request(Method::GET, path, JSON, Bytes::new()).await?).await
     }
 
     pub async fn post(&mut self, path: &str, body: Bytes) -> Result<Bytes> {

@@ -1,4 +1,4 @@
-//! `GET /v1/changes`.
+//! `GET /v1/changes`, and the genesis that they start from.
 
 use std::sync::Arc;
 
@@ -6,6 +6,7 @@ use axum::Json;
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{Query, State};
 use rorqual_api::changes::Changes;
+use rorqual_api::files::genesis::render;
 use rorqual_api::model::ErrorBody;
 use serde::Deserialize;
 
@@ -37,4 +38,17 @@ pub(super) async fn list(
     query: Result<Query<Since>, QueryRejection>,
 ) -> Result<Json<Changes>, ApiError> {
     Ok(Json(Changes::new(&api.lineage.current(), query?.from, PAGE_CHANGES)))
+}
+
+/// The first genesis
+#[utoipa::path(
+    get,
+    path = "/v1/genesis",
+    responses(
+        (status = 200, description = "As genesis.toml holds it. Compare its hash before you trust it", body = String),
+        (status = "default", description = "Names the cause", body = ErrorBody),
+    ),
+)]
+pub(super) async fn genesis(State(api): State<Arc<Api>>) -> String {
+    render(api.lineage.current().first().genesis())
 }

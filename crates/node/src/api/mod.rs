@@ -104,6 +104,7 @@ impl Api {
             .routes(routes!(commits::certified))
             .routes(routes!(openings::voucher))
             .routes(routes!(changes::list))
+            .routes(routes!(changes::genesis))
             .routes(routes!(sealing::key))
             .routes(routes!(status::status))
             .routes(routes!(status::evidence))

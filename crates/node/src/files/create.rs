@@ -4,14 +4,14 @@ use std::fs::{self, DirBuilder};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use rorqual_api::changes::Changes;
 use rorqual_api::files::units::parse_address;
+use rorqual_api::sealer::random;
 use rorqual_store::Store;
 use rorqual_types::coin::{Coin, ThresholdBls};
 use rorqual_types::crypto::{Curve25519, Identity, Scheme};
 use rorqual_types::{Chain, Committee, Genesis, MemberId, Order, Seat, Setting};
-use zeroize::Zeroizing;
 
 use super::key::{self, Secrets};
 use super::member::read_config;
@@ -107,7 +107,7 @@ pub fn create_member(folder: &Path, config: &MemberConfig, card: impl FnOnce(Ide
 pub fn join(folder: &Path, chain: &Chain) -> Result<(Chain, Option<MemberId>)> {
     read_config(folder)?;
     let key = Curve25519.signer(&key::read(&folder.join(KEY_FILE))?.seed).identity().signing;
-    let first = chain.eras().last().unwrap_or(chain);
+    let first = chain.first();
     let (founder, genesis_path) = (first.member_with(&key), folder.join(GENESIS_FILE));
     let mut latest = chain.clone();
     // An empty store says that the member has never signed, so only the first join makes one.
@@ -138,10 +138,4 @@ fn refuse_existing(path: &Path) -> Result<()> {
         path.display()
     );
     Ok(())
-}
-
-pub fn random() -> Result<Zeroizing<[u8; 32]>> {
-    let mut bytes = Zeroizing::new([0; 32]);
-    getrandom::fill(bytes.as_mut()).map_err(|error| anyhow!("the system gives no randomness: {error}"))?;
-    Ok(bytes)
 }

@@ -42,7 +42,7 @@ impl MemberFolder {
         let MemberConfig { peer_listen, api_listen, guard, enclave, tuning, retention, collateral_service } =
             read_config(path)?;
         let chain = read_chain(path)?;
-        let genesis = chain.eras().last().unwrap_or(&chain).genesis().clone();
+        let genesis = chain.first().genesis().clone();
         check_against_original(path, &genesis)?;
 
         let (key_path, genesis_path) = (path.join(KEY_FILE), path.join(GENESIS_FILE));

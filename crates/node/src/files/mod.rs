@@ -24,7 +24,7 @@ pub use card::{Card, assemble, committee_of};
 pub use chain::{read_chain, read_latest, write_changes};
 pub use change::{Proposal, Signed};
 pub use config::{CollateralService, MemberConfig};
-pub use create::{NewMember, create_member, create_network, join, random};
+pub use create::{NewMember, create_member, create_network, join};
 pub use evidence::read_evidence;
 pub use follower::FollowerFolder;
 pub use guard::GuardConfig;

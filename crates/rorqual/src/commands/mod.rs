@@ -1,5 +1,6 @@
 //! A file for each command.
 
+mod abci;
 mod attest;
 mod bench;
 mod change;
@@ -49,6 +50,8 @@ pub enum Command {
     Tail(tail::Args),
     /// Show a member and its view of the others
     Status(status::Args),
+    /// Feed the log to an ABCI application: commit I is height I+1
+    Abci(abci::Args),
     /// Check a transaction's proof, the sealing key, or evidence of a broken enclave, offline
     Verify(verify::Args),
     /// Check evidence from TEE hardware, offline
@@ -79,6 +82,7 @@ impl Command {
             Self::Submit(args) => block_on(submit::run(args)),
             Self::Tail(args) => block_on(tail::run(args)),
             Self::Status(args) => block_on(status::run(args)),
+            Self::Abci(args) => block_on(abci::run(args)),
             Self::Verify(args) => verify::run(args),
             Self::Attest(command) => attest::run(command),
             Self::Sim(args) => sim::run(args),

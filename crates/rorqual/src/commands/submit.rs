@@ -12,11 +12,8 @@ use tokio::time::sleep;
 use crate::http::{Node, Refused};
 use crate::lines;
 use crate::node_args::NodeArgs;
-use crate::sealer::Sealer;
 use crate::terminal::{print, print_json, progress_bar};
 
-const BATCH_BYTES: usize = 2 << 20;
-const BATCH_TRANSACTIONS: usize = 16_384;
 const RETRY_AFTER: Duration = Duration::from_millis(200);
 /// A member that has never answered is more likely a wrong address than a restart.
 const FIRST_CONTACT: Duration = Duration::from_secs(10);
@@ -48,7 +45,7 @@ pub struct Args {
 async fn prepare(args: &Args, node: &Node) -> Result<Vec<Vec<u8>>> {
     let mut transactions = lines::read(args.file.as_deref(), args.hex)?;
     if let Some(genesis) = &args.genesis {
-        let sealer = Sealer::fetch(node, genesis).await?;
+        let sealer = node.sealer(genesis).await?;
         for (nth, transaction) in (1..).zip(&mut transactions) {
             *transaction = sealer.seal(transaction).with_context(|| format!("transaction {nth}"))?;
         }
@@ -65,7 +62,7 @@ pub async fn run(args: Args) -> Result<()> {
     let (total, bar) = (payload.count(), progress_bar(payload.count() as u64, "ordered"));
     let mut sender = Sender { node, patience: args.patience, has_answered: false, bar };
     let mut ordered = 0;
-    for batch in payload.split(BATCH_BYTES, BATCH_TRANSACTIONS) {
+    for batch in payload.batches() {
         let sent = sender.order(batch.blob().contiguous()).await;
         sent.with_context(|| format!("{ordered} of {total} transactions are known to be ordered, and {again}"))?;
         ordered += batch.count();

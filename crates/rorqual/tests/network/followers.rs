@@ -1,6 +1,6 @@
 //! Nodes with no vote.
 
-use std::fs::{self, File};
+use std::fs;
 
 use rustix::process::Signal;
 
@@ -14,14 +14,9 @@ fn line(folder: &str, api: Client, nodes: &[Client]) -> String {
 }
 
 fn follow(network: &Network, line: &str, api: Client) -> Process {
-    let log = File::options().create(true).append(true).open(network.path("follower.log")).unwrap();
-    let process = Process(network.command(line).stderr(log).spawn().unwrap());
+    let process = network.spawn(line, "follower.log");
     eventually(|| api.is_up());
     process
-}
-
-fn free_api() -> Client {
-    Client(([127, 0, 0, 1], free_base_port()).into())
 }
 
 #[track_caller]
@@ -32,7 +27,7 @@ fn assert_reaches(follower: Client, log: &[serde_json::Value]) {
 
 #[test]
 fn a_follower_serves_the_same_log_through_kills_and_a_change_of_members() {
-    let (mut network, api, second_api) = (Network::running(), free_api(), free_api());
+    let (mut network, api, second_api) = (Network::running(), Client(free_address()), Client(free_address()));
     let (first, load) = (line("first", api, &network.clients), Load::start(&network.clients, 20));
     let mut follower = follow(&network, &first, api);
     let _second = follow(&network, &(line("second", second_api, &[api]) + " --trust-openings"), second_api);
@@ -69,7 +64,7 @@ fn a_follower_serves_the_same_log_through_kills_and_a_change_of_members() {
 
 #[test]
 fn a_follower_takes_nothing_that_is_forged() {
-    let (network, api) = (Network::running(), free_api());
+    let (network, api) = (Network::running(), Client(free_address()));
     let members = &network.clients;
     members[0].order("pay alice");
     network.seal(0, "pay carol");
@@ -93,7 +88,7 @@ fn a_follower_takes_nothing_that_is_forged() {
 
 #[test]
 fn a_follower_prunes_and_one_that_comes_too_late_is_told_where_to_start() {
-    let (network, api, late_api) = (Network::running(), free_api(), free_api());
+    let (network, api, late_api) = (Network::running(), Client(free_address()), Client(free_address()));
     fs::create_dir(network.path("small")).unwrap();
     fs::write(network.path("small/config.toml"), "version = 1\n[retention]\nsize = \"2MiB\"\n").unwrap();
     let _follower = follow(&network, &line("small", api, &network.clients), api);

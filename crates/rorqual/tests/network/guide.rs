@@ -1,6 +1,6 @@
 //! Five operators follow `docs/committee.md`, each in a folder and a network namespace of its own.
 
-use std::fs::{self, File};
+use std::fs;
 use std::process::Command;
 
 use rustix::process::Signal;
@@ -65,8 +65,8 @@ impl Operators {
     }
 
     fn start(&mut self, operator: usize) {
-        let log = File::options().create(true).append(true).open(self.network.path(&format!("{operator}.log")));
-        let child = self.command(operator, "rorqual run member").stderr(log.unwrap()).spawn().unwrap();
+        let log = self.network.log_file(&format!("{operator}.log"));
+        let child = self.command(operator, "rorqual run member").stderr(log).spawn().unwrap();
         self.network.members[operator] = Some(Process(child));
     }
 

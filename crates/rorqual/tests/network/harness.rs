@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
-use std::net::TcpListener;
+use std::net::{SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Output, Stdio};
 use std::sync::atomic::{AtomicU16, Ordering};
@@ -37,6 +37,15 @@ pub fn free_base_port() -> u16 {
         .into_iter()
         .find(|base| (*base..base + 40).all(|port| TcpListener::bind(("127.0.0.1", port)).is_ok()))
         .unwrap()
+}
+
+pub fn free_address() -> SocketAddr {
+    ([127, 0, 0, 1], free_base_port()).into()
+}
+
+/// `cargo test` builds these, unless it is told to build one test alone.
+pub fn example(name: &str) -> Command {
+    Command::new(Path::new(RORQUAL).with_file_name("examples").join(name))
 }
 
 pub fn rorqual(args: &[&str], input: &[u8]) -> Output {
@@ -139,6 +148,10 @@ impl Network {
         self.path(name).to_str().unwrap().into()
     }
 
+    pub fn log_file(&self, name: &str) -> File {
+        File::options().create(true).append(true).open(self.path(name)).unwrap()
+    }
+
     pub fn folder(&self, index: usize) -> PathBuf {
         self.path(&format!("node-{index}"))
     }
@@ -158,7 +171,7 @@ impl Network {
 
     /// `command` runs the program, and gets `run FOLDER` and then `options`.
     pub fn start_with(&mut self, index: usize, mut command: Command, options: &[String]) {
-        let log = File::options().create(true).append(true).open(self.path(&format!("{index}.log"))).unwrap();
+        let log = self.log_file(&format!("{index}.log"));
         self.members[index] =
             Some(Process(command.arg("run").arg(self.folder(index)).args(options).stderr(log).spawn().unwrap()));
     }

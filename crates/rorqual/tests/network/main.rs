@@ -1,5 +1,6 @@
 //! Real members, as processes on loopback or in network namespaces, used as a client and an operator would.
 
+mod abci;
 mod api;
 mod changes;
 mod client;
@@ -15,6 +16,7 @@ mod guide;
 mod hardware;
 mod harness;
 mod liar;
+mod library;
 mod links;
 #[cfg(target_os = "linux")]
 mod namespaces;

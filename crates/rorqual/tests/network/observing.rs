@@ -69,7 +69,7 @@ fn the_description_names_routes_that_answer_and_the_fields_that_they_send() {
     let (client, id) = (network.clients[0], network.clients[0].order("one")["id"].take());
     let description = client.get("/openapi.json").json();
     let paths = description["paths"].as_object().unwrap();
-    assert_eq!(paths.len(), 14);
+    assert_eq!(paths.len(), 15);
     for (path, methods) in paths.iter().filter(|(path, methods)| methods["get"].is_object() && *path != "/v1/evidence")
     {
         let path = path.replace("{id}", id.as_str().unwrap());

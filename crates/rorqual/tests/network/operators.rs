@@ -27,6 +27,10 @@ impl Network {
         command
     }
 
+    pub fn spawn(&self, line: &str, log: &str) -> Process {
+        Process(self.command(line).stderr(self.log_file(log)).spawn().unwrap())
+    }
+
     /// Returns the new folder's number.
     pub fn keygen(&mut self, host: &str, options: &str) -> usize {
         let (index, port) = (self.members.len(), free_base_port());

@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use hdrhistogram::Histogram;
+use rorqual_api::sealer::Sealer;
 use serde::Serialize;
 use tokio::time::interval;
 
 use crate::cluster::Cluster;
 use crate::load::{Load, Transactions, due_at};
-use crate::sealer::Sealer;
 use crate::terminal::progress_bar;
 
 const WARM_UP: Duration = Duration::from_secs(3);

@@ -16,7 +16,6 @@ use crate::cluster::Cluster;
 use crate::lines;
 use crate::load::{STAMP_BYTES, random_template};
 use crate::options::Shape;
-use crate::sealer::Sealer;
 use crate::signals::stop_requested;
 use crate::terminal::{print, print_json};
 use measure::Figures;
@@ -108,7 +107,7 @@ async fn run_once(args: &Args, rate: u64, templates: Vec<Vec<u8>>) -> Result<Fig
     let mut cluster = Cluster::start(folder.path(), &dials.collect::<Vec<_>>())?;
     cluster.await_ready().await?;
     let genesis = folder.path().join(GENESIS_FILE);
-    let sealer = if args.sealed { Some(Sealer::fetch(&cluster.members[0].node, &genesis).await?) } else { None };
+    let sealer = if args.sealed { Some(cluster.members[0].node.sealer(&genesis).await?) } else { None };
     let figures = measure::measure(&cluster, templates, sealer, rate, Duration::from_secs(args.seconds)).await;
     // A member's own error says more than the broken connection that it causes.
     tokio::time::sleep(Duration::from_millis(50)).await;

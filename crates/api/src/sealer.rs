@@ -1,0 +1,35 @@
+//! Seals transactions to a key that the genesis vouches for.
+
+use anyhow::{Context, Result, anyhow};
+use rorqual_types::envelope::{MAX_PLAINTEXT_BYTES, SealingKey};
+use rorqual_types::{Chain, Digest};
+use zeroize::Zeroizing;
+
+use crate::proof::SealingKeyProof;
+
+#[derive(Clone, Copy)]
+pub struct Sealer {
+    key: SealingKey,
+    genesis: Digest,
+}
+
+impl Sealer {
+    pub const PATH: &str = "/v1/sealing-key";
+
+    /// `answer` is what that route gave.
+    pub fn check(answer: &[u8], chain: &Chain) -> Result<Self> {
+        Ok(Self { key: serde_json::from_slice::<SealingKeyProof>(answer)?.verify(chain)?, genesis: chain.root() })
+    }
+
+    pub fn seal(&self, plaintext: &[u8]) -> Result<Vec<u8>> {
+        self.key.seal(&self.genesis, plaintext, &*random()?).with_context(|| {
+            format!("a sealed transaction has 1 to {MAX_PLAINTEXT_BYTES} bytes, and this has {}", plaintext.len())
+        })
+    }
+}
+
+pub fn random() -> Result<Zeroizing<[u8; 32]>> {
+    let mut bytes = Zeroizing::new([0; 32]);
+    getrandom::fill(bytes.as_mut()).map_err(|error| anyhow!("the system gives no randomness: {error}"))?;
+    Ok(bytes)
+}

@@ -1,0 +1,49 @@
+use rorqual_api::certified::FaultKind;
+
+/// What went wrong, as far as a program can act on it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// A genesis, URL, token, certificate or transaction that was given is wrong. Nothing was sent.
+    Invalid,
+    /// No member answered in time. A transaction may still be ordered, and sending it again is safe.
+    Unavailable,
+    /// Every node refuses, as for a wrong token.
+    Refused,
+    /// No node keeps that commit.
+    Pruned,
+    /// Too few members vouch for a sealed transaction. See [`Client::trust_openings`](crate::Client::trust_openings).
+    Unvouched,
+    /// A node has lied, and no other gives the truth.
+    Forged,
+}
+
+/// Its text names the node and the cause.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    kind: ErrorKind,
+    message: String,
+}
+
+impl Error {
+    /// What went wrong.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    pub(crate) fn invalid(cause: impl Into<anyhow::Error>) -> Self {
+        Self { kind: ErrorKind::Invalid, message: format!("{:#}", cause.into()) }
+    }
+
+    pub(crate) fn of_node(kind: FaultKind, message: String) -> Self {
+        let kind = match kind {
+            FaultKind::Away => ErrorKind::Unavailable,
+            FaultKind::Refused => ErrorKind::Refused,
+            FaultKind::Pruned => ErrorKind::Pruned,
+            FaultKind::Unvouched => ErrorKind::Unvouched,
+            FaultKind::Forged => ErrorKind::Forged,
+        };
+        Self { kind, message }
+    }
+}

@@ -1,0 +1,98 @@
+//! Tries one node after another, and remembers which have lied.
+
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use bytes::Bytes;
+use rorqual_api::certified::FaultKind;
+use rorqual_api::remote::{Connection, Remote};
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::{Error, lock};
+
+/// A member that takes a transaction and keeps it back costs this much.
+const TRY_TIMEOUT: Duration = Duration::from_secs(10);
+const RETRY_AFTER: Duration = Duration::from_millis(200);
+const MAX_IDLE_CONNECTIONS: usize = 256;
+
+pub(crate) struct Member {
+    pub remote: Remote,
+    idle: Mutex<Vec<Connection>>,
+    pub has_lied: AtomicBool,
+}
+
+impl Member {
+    /// A GET if there is no body.
+    pub async fn request(&self, path: &str, body: Option<Bytes>) -> Result<Bytes> {
+        let idle = std::iter::from_fn(|| lock(&self.idle).pop()).find(|connection| !connection.is_closed());
+        let mut connection = match idle {
+            Some(connection) => connection,
+            None => self.remote.connect().await?,
+        };
+        let answer = match body {
+            Some(body) => connection.post(path, body).await?,
+            None => connection.get(path).await?,
+        };
+        let mut idle = lock(&self.idle);
+        if idle.len() < MAX_IDLE_CONNECTIONS {
+            idle.push(connection);
+        }
+        Ok(answer)
+    }
+}
+
+pub(crate) struct Members {
+    pub all: Vec<Arc<Member>>,
+    /// The last that served.
+    preferred: AtomicUsize,
+}
+
+impl Members {
+    pub fn new(remotes: Vec<Remote>) -> Self {
+        let member = |remote| Arc::new(Member { remote, idle: Mutex::default(), has_lied: AtomicBool::new(false) });
+        Self { all: remotes.into_iter().map(member).collect(), preferred: AtomicUsize::new(0) }
+    }
+
+    /// Until one serves, `patience` ends, or each has failed in a way that will not pass.
+    pub async fn try_each<T, F>(&self, patience: Duration, attempt: impl Fn(Arc<Member>) -> F) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T>>,
+    {
+        let (began, first, count) = (Instant::now(), self.preferred.load(Ordering::Relaxed), self.all.len());
+        let mut faults: Vec<Option<(FaultKind, String)>> = vec![None; count];
+        loop {
+            for nth in (first..count).chain(0..first) {
+                let member = &self.all[nth];
+                if member.has_lied.load(Ordering::Relaxed) {
+                    faults[nth].get_or_insert((FaultKind::Forged, format!("{} has lied before", member.remote)));
+                    continue;
+                }
+                // Each is tried once, however short the patience.
+                let limit = TRY_TIMEOUT.min(patience.saturating_sub(began.elapsed()).max(patience / count as u32));
+                let tried = timeout(limit, attempt(Arc::clone(member))).await;
+                let error = match tried.unwrap_or_else(|_| Err(anyhow!("it did not finish in time"))) {
+                    Ok(value) => {
+                        self.preferred.store(nth, Ordering::Relaxed);
+                        return Ok(value);
+                    }
+                    Err(error) => error,
+                };
+                let (kind, message) = (FaultKind::of(&error), format!("{}: {error:#}", member.remote));
+                member.has_lied.fetch_or(kind == FaultKind::Forged, Ordering::Relaxed);
+                if faults[nth].replace((kind, message.clone())).is_none_or(|(old, _)| old != kind) {
+                    tracing::warn!("{message}");
+                }
+            }
+            let kinds = || faults.iter().flatten().map(|(kind, _)| *kind);
+            let may_pass = kinds().any(|kind| kind == FaultKind::Away);
+            if !may_pass || began.elapsed() + RETRY_AFTER >= patience {
+                let causes: Vec<_> = faults.iter().flatten().map(|(_, message)| message.as_str()).collect();
+                let kind = kinds().max().filter(|_| !may_pass).unwrap_or(FaultKind::Away);
+                return Err(Error::of_node(kind, causes.join("; ")));
+            }
+            sleep(RETRY_AFTER).await;
+        }
+    }
+}
