@@ -2,14 +2,12 @@
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use rorqual_types::codec;
+use rorqual_types::limits::MAX_EVIDENCE_BYTES;
 
 use crate::snp::AmdCollateral;
 use crate::{Check, Refusal};
 
 const VERSION: u8 = 1;
-
-/// Real evidence with its collateral has up to about 30 KB.
-pub const MAX_EVIDENCE_BYTES: usize = 512 << 10;
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Evidence {

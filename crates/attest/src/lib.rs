@@ -22,7 +22,7 @@ use rorqual_types::boundary::Platform;
 
 pub use certificates::certificates_in;
 pub use claims::{Claims, Tcb};
-pub use evidence::{Collateral, Evidence, MAX_EVIDENCE_BYTES};
+pub use evidence::{Collateral, Evidence};
 pub use policy::admit;
 pub use refusal::{Check, Refusal};
 

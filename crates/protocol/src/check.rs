@@ -2,12 +2,11 @@
 
 use std::sync::Arc;
 
-use rorqual_attest::MAX_EVIDENCE_BYTES;
 use rorqual_types::change::Change;
 use rorqual_types::commit::Certificate;
 use rorqual_types::dealing::{SignedDealing, UNIT_BYTES};
 use rorqual_types::limits::{
-    MAX_ATTACHMENT_BYTES, MAX_COMMIT_TRANSACTIONS, MAX_FRAME_BYTES, MAX_LINKS, MAX_PAYLOAD_BYTES,
+    MAX_ATTACHMENT_BYTES, MAX_COMMIT_TRANSACTIONS, MAX_EVIDENCE_BYTES, MAX_FRAME_BYTES, MAX_LINKS, MAX_PAYLOAD_BYTES,
     MAX_PAYLOAD_TRANSACTIONS, MAX_TERM, MAX_TOTAL_WEIGHT,
 };
 use rorqual_types::{

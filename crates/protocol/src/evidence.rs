@@ -1,6 +1,5 @@
 //! Whether the genesis accepts the enclave behind a key.
 
-use rorqual_attest::Evidence;
 use rorqual_types::Chain;
 use rorqual_types::boundary::{KeyClaim, Platform};
 
@@ -12,6 +11,7 @@ pub(crate) fn is_dear(claim: &KeyClaim) -> bool {
     claim.platform().is_some_and(|platform| platform != Platform::Software)
 }
 
+#[cfg_attr(not(feature = "hardware"), expect(unused_variables))]
 pub(crate) fn judge(chain: &Chain, claim: &KeyClaim, evidence: &[u8], unix_ms: u64) -> Verdict {
     let (genesis, binding) = (chain.genesis(), chain.message(claim));
     match claim.platform() {
@@ -22,7 +22,10 @@ pub(crate) fn judge(chain: &Chain, claim: &KeyClaim, evidence: &[u8], unix_ms: u
             Err("its evidence is for another key, member, term or chain".into())
         }
         None | Some(Platform::Software) => Ok(()),
-        Some(platform) => Evidence::decode(evidence)
+        #[cfg(not(feature = "hardware"))]
+        Some(_) => Err("this build cannot check hardware's evidence".into()),
+        #[cfg(feature = "hardware")]
+        Some(platform) => rorqual_attest::Evidence::decode(evidence)
             .and_then(|it| rorqual_attest::admit(genesis.accepted_enclaves(), platform, &it, &binding, unix_ms / 1000))
             .map(drop)
             .map_err(|refusal| refusal.to_string()),

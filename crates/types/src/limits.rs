@@ -24,6 +24,9 @@ pub const MAX_ATTACHMENT_BYTES: usize = 256;
 /// Vertices that one request to the enclave may carry.
 pub const MAX_DISPERSAL_VERTICES: usize = 64;
 
+/// Real evidence with its collateral has up to about 30 KB.
+pub const MAX_EVIDENCE_BYTES: usize = 512 << 10;
+
 /// Any one message between members, or between a host and its enclave.
 pub const MAX_FRAME_BYTES: usize = 8 << 20;
 

@@ -7,10 +7,11 @@ use std::sync::Mutex;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::time::Duration;
 
-use rorqual_attest::{Collateral, Evidence, MAX_EVIDENCE_BYTES};
+use rorqual_attest::{Collateral, Evidence};
 use rorqual_protocol::Event;
 use rorqual_types::Term;
 use rorqual_types::boundary::{Platform, Request, Response};
+use rorqual_types::limits::MAX_EVIDENCE_BYTES;
 
 use crate::board::Board;
 use crate::chunks::Chunks;

@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
+use rorqual_attest::certificates_in;
 use rorqual_attest::intel::{self, IntelCollateral};
 use rorqual_attest::snp::{AmdCollateral, Report, SigningKey};
-use rorqual_attest::{MAX_EVIDENCE_BYTES, certificates_in};
 use rorqual_types::boundary::Platform;
+use rorqual_types::limits::MAX_EVIDENCE_BYTES;
 use rorqual_types::policy::{AmdProcessor, AmdTcb};
 use serde::Deserialize;
 use serde_json::value::RawValue;

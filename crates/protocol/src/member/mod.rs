@@ -28,6 +28,7 @@ mod setup;
 mod snapshot;
 mod terms;
 mod voting;
+mod vouching;
 
 use std::sync::Arc;
 
@@ -91,6 +92,7 @@ pub struct Member {
     lateness: lateness::LateMarks,
     offers: offers::Offers,
     opener: opening::Opener,
+    vouching: vouching::Vouching,
     pace: pace::Pace,
     proposer: propose::Proposer,
     pulls: pull::Pulls,
@@ -131,6 +133,7 @@ impl Member {
             lateness: lateness::LateMarks::new(size),
             offers: Default::default(),
             opener: Default::default(),
+            vouching: Default::default(),
             pace: pace::Pace::new(chain.genesis().broadcast()),
             proposer: Default::default(),
             pulls: Default::default(),

@@ -1,19 +1,18 @@
-//! Opening the envelopes of certified commits, in order: by this member's enclave, or else on the word of f+1 others.
+//! Opening the envelopes of certified commits, in order, by this member's enclave if it can.
 //!
 //! Clients see the log only up to the first commit that is not opened, so every member shows the same.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
+use rorqual_types::Digest;
 use rorqual_types::envelope::Plaintexts;
-use rorqual_types::{Digest, MemberId, MemberSet};
 
 use super::Member;
 use crate::record::{Fact, Opening};
 use crate::scan::{Scan, Search};
 use crate::task::{Task, Work};
-use crate::{Action, Message, Record};
+use crate::{Action, Record};
 
 /// For a task, which may be dropped, and after a failure.
 const PATIENCE_DELTAS: u64 = 5;
@@ -22,36 +21,23 @@ const ENCLAVE_PATIENCE_US: u64 = 10_000_000;
 /// Beyond it clients' envelopes are refused, since the log waits for each.
 pub(super) const MAX_LAG_COMMITS: u64 = 64;
 
-enum Stage {
+pub(super) enum Stage {
     Idle { until_us: u64 },
     Scanning { until_us: u64 },
     Unsealing { scan: Scan, batch: Digest, until_us: u64 },
     Vouching(Scan),
 }
 
-struct Answer {
-    first_commit: u64,
-    /// Each with its digest, since they are compared again and again.
-    openings: BTreeMap<u64, (Digest, Arc<Opening>)>,
-}
-
 pub(super) struct Opener {
     pub unopened: Range<u64>,
     /// Of the first unopened commit, if it has more envelopes than one request takes.
     partial: Plaintexts,
-    stage: Stage,
-    /// The commit that the peers were last asked for.
-    asked_from: Option<u64>,
-    /// Each peer's latest.
-    answers: BTreeMap<MemberId, Answer>,
-    /// What each peer waits for.
-    waiting: BTreeMap<MemberId, u64>,
+    pub stage: Stage,
 }
 
 impl Default for Opener {
     fn default() -> Self {
-        let (partial, answers, waiting) = Default::default();
-        Self { unopened: 0..0, partial, stage: Stage::Idle { until_us: 0 }, asked_from: None, answers, waiting }
+        Self { unopened: 0..0, partial: Plaintexts::default(), stage: Stage::Idle { until_us: 0 } }
     }
 }
 
@@ -79,11 +65,11 @@ impl Member {
         }
     }
 
-    fn advance_opening(&mut self, to: u64) {
+    pub(super) fn advance_opening(&mut self, to: u64) {
         self.set_unopened(to..self.opener.unopened.end);
     }
 
-    fn can_unseal(&self) -> bool {
+    pub(super) fn can_unseal(&self) -> bool {
         self.key_holding.is_restored && self.setup.enclave.is_some()
     }
 
@@ -94,23 +80,8 @@ impl Member {
             self.pause_opening(0);
         }
         self.take_vouched();
-        if self.opener.unopened.is_empty() {
-            self.opener.answers.clear();
-        } else {
-            self.begin_scan();
-            let from = self.opener.unopened.start;
-            if !self.can_unseal()
-                && (self.orderer.sealing().is_some() || self.config.chain.inherited_key().is_some())
-                && self.opener.asked_from.replace(from) != Some(from)
-            {
-                self.step.send(self.connected, Message::OpeningsRequest { from });
-            }
-        }
-
-        let opened = self.opened_commits();
-        for (to, from) in self.opener.waiting.extract_if(.., |_, from| *from < opened) {
-            self.step.once_stored(Action::Task(Task(Work::Vouch { to, commits: from..opened })));
-        }
+        self.begin_scan();
+        self.poll_vouching();
     }
 
     /// Whatever was under way is begun again.
@@ -185,56 +156,8 @@ impl Member {
         self.pause_opening(0);
     }
 
-    fn keep_opening(&mut self, opening: Arc<Opening>) {
+    pub(super) fn keep_opening(&mut self, opening: Arc<Opening>) {
         self.snapshots.bytes_since += opening.plaintexts.byte_len();
         self.step.store(Record::Opened(opening));
-    }
-
-    pub(super) fn repeat_openings_request(&mut self, to: MemberSet) {
-        if let Some(from) =
-            self.opener.asked_from.filter(|from| self.opener.unopened.contains(from) && !self.can_unseal())
-        {
-            self.step.send(to, Message::OpeningsRequest { from });
-        }
-    }
-
-    pub(super) fn on_openings_request(&mut self, from: MemberId, commit: u64) {
-        self.opener.waiting.insert(from, commit);
-    }
-
-    pub(super) fn on_openings(&mut self, from: MemberId, first_commit: u64, openings: Vec<Arc<Opening>>) {
-        if self.opener.asked_from.is_some() && !self.opener.unopened.is_empty() {
-            let openings = openings.into_iter().map(|it| (it.commit, (Digest::of("opening", &*it), it))).collect();
-            self.opener.answers.insert(from, Answer { first_commit, openings });
-        }
-    }
-
-    fn vouched(&self, commit: u64) -> Option<Arc<Opening>> {
-        let mut backers = BTreeMap::<Digest, MemberSet>::new();
-        self.opener.answers.iter().find_map(|(peer, answer)| {
-            let (digest, opening) = answer.openings.get(&commit)?;
-            let backers = backers.entry(*digest).or_default();
-            backers.insert(*peer);
-            self.config.committee().has_correct(*backers).then(|| Arc::clone(opening))
-        })
-    }
-
-    fn take_vouched(&mut self) {
-        while let Stage::Vouching(scan) = &self.opener.stage {
-            let Some(&(commit, _)) = scan.found.iter().find(|(commit, _)| *commit >= self.opener.unopened.start) else {
-                self.advance_opening(scan.through);
-                return self.pause_opening(0);
-            };
-            self.advance_opening(commit);
-            let pruned = self.opener.answers.iter().filter(|(_, answer)| answer.first_commit > commit);
-            let pruned: MemberSet = pruned.map(|(peer, _)| *peer).collect();
-            match self.vouched(commit) {
-                Some(opening) => self.keep_opening(opening),
-                // Readers are told that this commit is pruned. A member with an enclave waits for that.
-                None if !self.config.has_enclave && self.config.committee().has_correct(pruned) => {}
-                None => return,
-            }
-            self.advance_opening(commit + 1);
-        }
     }
 }

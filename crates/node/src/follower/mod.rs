@@ -1,19 +1,18 @@
 //! A node with no vote, which checks certificates and serves the log.
 
+mod keeper;
+
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use rorqual_api::certified::{Certified, Fault, Reader};
 use rorqual_api::remote::Remote;
-use rorqual_protocol::record::{Commit, Content, Opening};
-use rorqual_protocol::{Archive, Ledger, Record, TransactionState};
+use rorqual_protocol::{Archive, Ledger, TransactionState};
 use rorqual_store::{LogRange, Store};
 use rorqual_types::TransactionId;
 use tokio::sync::mpsc;
 use tokio::task::block_in_place;
-use tokio::time::timeout;
 
 use crate::api::{Api, Role};
 use crate::board::Board;
@@ -22,10 +21,7 @@ use crate::files::{DATA_FOLDER, FollowerFolder};
 use crate::lineage::Lineage;
 use crate::listening::{listen, raise_file_limit};
 use crate::lock;
-
-/// These share a sync. As many more may wait for it.
-const COMMITS_PER_WRITE: usize = 8;
-const TEND_EVERY: Duration = Duration::from_secs(1);
+use keeper::{COMMITS_PER_WRITE, Keeper};
 
 pub struct FollowOptions {
     pub nodes: Vec<Remote>,
@@ -103,47 +99,5 @@ async fn fetch(
         if let Some(certified) = certified {
             checked.send(certified).await.ok().context("the store has closed")?;
         }
-    }
-}
-
-struct Keeper {
-    store: Store,
-    clock: Clock,
-    board: Arc<Board>,
-    following: Arc<Following>,
-}
-
-impl Keeper {
-    async fn run(mut self, mut unwritten: mpsc::Receiver<Certified>) -> Result<()> {
-        loop {
-            let mut commits = Vec::new();
-            if timeout(TEND_EVERY, unwritten.recv_many(&mut commits, COMMITS_PER_WRITE)).await == Ok(0) {
-                return Ok(());
-            }
-            block_in_place(|| self.write(commits))?;
-        }
-    }
-
-    fn write(&mut self, commits: Vec<Certified>) -> Result<()> {
-        let (stored, mut records) = (self.store.reader().log().commits, Vec::new());
-        for Certified { header, ids, ordered, opening, certificate, .. } in commits {
-            if header.index >= stored {
-                lock(&self.following.ledger).restore(header, &ids);
-                records.push(Record::Commit(Arc::new(Commit { header, ids, content: Content::Fetched(ordered) })));
-            }
-            records
-                .extend(opening.map(|plaintexts| Record::Opened(Opening { commit: header.index, plaintexts }.into())));
-            records.extend(certificate.map(|certificate| Record::Certificate(certificate.into())));
-        }
-        if !records.is_empty() {
-            self.store.write(records, true)?;
-            self.show();
-        }
-        Ok(self.store.tend(self.clock.now().unix_ms)?)
-    }
-
-    fn show(&self) {
-        let certified = self.store.reader().log().certified;
-        self.board.shown.send_modify(|shown| (shown.commits, shown.certified) = (certified, certified));
     }
 }

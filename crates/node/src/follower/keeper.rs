@@ -1,0 +1,64 @@
+//! Stores what a follower has checked, and then shows it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use rorqual_api::certified::Certified;
+use rorqual_protocol::Record;
+use rorqual_protocol::record::{Commit, Content, Opening};
+use rorqual_store::Store;
+use tokio::sync::mpsc;
+use tokio::task::block_in_place;
+use tokio::time::timeout;
+
+use super::Following;
+use crate::board::Board;
+use crate::driver::Clock;
+use crate::lock;
+
+/// These share a sync. As many more may wait for it.
+pub(super) const COMMITS_PER_WRITE: usize = 8;
+const TEND_EVERY: Duration = Duration::from_secs(1);
+
+pub(super) struct Keeper {
+    pub store: Store,
+    pub clock: Clock,
+    pub board: Arc<Board>,
+    pub following: Arc<Following>,
+}
+
+impl Keeper {
+    pub async fn run(mut self, mut unwritten: mpsc::Receiver<Certified>) -> Result<()> {
+        loop {
+            let mut commits = Vec::new();
+            if timeout(TEND_EVERY, unwritten.recv_many(&mut commits, COMMITS_PER_WRITE)).await == Ok(0) {
+                return Ok(());
+            }
+            block_in_place(|| self.write(commits))?;
+        }
+    }
+
+    fn write(&mut self, commits: Vec<Certified>) -> Result<()> {
+        let (stored, mut records) = (self.store.reader().log().commits, Vec::new());
+        for Certified { header, ids, ordered, opening, certificate, .. } in commits {
+            if header.index >= stored {
+                lock(&self.following.ledger).restore(header, &ids);
+                records.push(Record::Commit(Arc::new(Commit { header, ids, content: Content::Fetched(ordered) })));
+            }
+            records
+                .extend(opening.map(|plaintexts| Record::Opened(Opening { commit: header.index, plaintexts }.into())));
+            records.extend(certificate.map(|certificate| Record::Certificate(certificate.into())));
+        }
+        if !records.is_empty() {
+            self.store.write(records, true)?;
+            self.show();
+        }
+        Ok(self.store.tend(self.clock.now().unix_ms)?)
+    }
+
+    pub fn show(&self) {
+        let certified = self.store.reader().log().certified;
+        self.board.shown.send_modify(|shown| (shown.commits, shown.certified) = (certified, certified));
+    }
+}
