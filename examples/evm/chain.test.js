@@ -81,13 +81,20 @@ test("ethers uses four members, and four anvils end on one block", { timeout: 18
   await sleep(200);
   await providers[3].broadcastTransaction(await sign(1, 2n));
   await early;
+  // The same, in one batch.
+  const backwards = [await sign(4, 16n), await sign(3, 8n)];
+  await Promise.all(backwards.map((it) => providers[0].broadcastTransaction(it)));
+  await commonHead(providers);
+  const deep = `{"id":${"[".repeat(20_000)}${"]".repeat(20_000)},"method":"eth_chainId"}`;
+  const answer = await fetch(`http://127.0.0.1:${BASE_PORT + 40}`, { method: "POST", body: deep });
+  assert.deepEqual(await answer.json(), { jsonrpc: "2.0", id: null, result: "0x7a69" });
   await assert.rejects(providers[3].broadcastTransaction(await sign(0, 1000n)), { code: "NONCE_EXPIRED" });
-  await assert.rejects(providers[3].broadcastTransaction(await sign(3, parseEther("1000000"))), /skipped/);
+  await assert.rejects(providers[3].broadcastTransaction(await sign(5, parseEther("1000000"))), /skipped/);
   await assert.rejects(providers[0].send("anvil_setBalance", [payee, "0x1"]), /only reads/);
 
   const head = await commonHead(providers);
   for (const provider of providers) {
-    assert.equal(await provider.getBalance(payee), parseEther("20") + 7n);
+    assert.equal(await provider.getBalance(payee), parseEther("20") + 31n);
     assert.equal(BigInt(await provider.getStorage(counter.target, 0)), 20n);
   }
 

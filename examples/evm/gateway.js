@@ -3,11 +3,12 @@
 import { createServer } from "node:http";
 import { getBytes } from "ethers";
 import { decode } from "./replica.js";
-import { RpcError, call } from "./rpc.js";
+import { INTERNAL_ERROR, RpcError, call } from "./rpc.js";
 
 /** @typedef {import("./replica.js").Replica} Replica */
 
 const MAX_BODY_BYTES = 8 << 20;
+const MAX_BATCH = 1000;
 const PATIENCE_MS = 30_000;
 
 // Any other call could change one anvil alone.
@@ -44,14 +45,15 @@ async function send(replica, given) {
 
 /** @param {Replica} replica @param {any} request @returns {Promise<object>} */
 async function answer(replica, request) {
-  const { id = null, method, params = [] } = request ?? {};
+  const { method, params = [] } = request ?? {};
+  const id = ["string", "number"].includes(typeof request?.id) ? request.id : null;
   try {
     if (method === "eth_sendRawTransaction") return { jsonrpc: "2.0", id, result: await send(replica, params?.[0]) };
     if (method === "eth_accounts") return { jsonrpc: "2.0", id, result: [] };
     if (!READS.has(method)) throw new RpcError("this address takes only reads and eth_sendRawTransaction", -32601);
     return { jsonrpc: "2.0", id, result: await call(replica.anvil, method, params) };
   } catch (error) {
-    const { code, message, data } = error instanceof RpcError ? error : new RpcError(`try again: ${error}`, -32603);
+    const { code, message, data } = error instanceof RpcError ? error : new RpcError(`try again: ${error}`, INTERNAL_ERROR);
     return { jsonrpc: "2.0", id, error: { code, message, data } };
   }
 }
@@ -72,18 +74,16 @@ async function readJson(request) {
 /** @param {Replica} replica @param {unknown} body @returns {Promise<object>} */
 async function answerAll(replica, body) {
   if (!Array.isArray(body)) return answer(replica, body);
-  const answers = [];
-  for (const request of body) answers.push(await answer(replica, request));
-  return answers;
+  if (body.length > MAX_BATCH) throw new Error(`a batch has at most ${MAX_BATCH} requests`);
+  return Promise.all(body.map((request) => answer(replica, request)));
 }
 
 /** @param {Replica} replica @returns {import("node:http").Server} */
 export function gateway(replica) {
   return createServer(async (request, response) => {
-    const answered = await readJson(request).then(
-      (body) => answerAll(replica, body),
-      ({ message }) => ({ jsonrpc: "2.0", id: null, error: { code: -32700, message } }),
-    );
-    response.setHeader("content-type", "application/json").end(JSON.stringify(answered));
+    const text = await readJson(request)
+      .then(async (body) => JSON.stringify(await answerAll(replica, body)))
+      .catch(({ message }) => JSON.stringify({ jsonrpc: "2.0", id: null, error: { code: -32600, message } }));
+    response.setHeader("content-type", "application/json").end(text);
   });
 }

@@ -9,7 +9,6 @@ import { gateway } from "./gateway.js";
 import { ANVIL_OPTIONS, Replica } from "./replica.js";
 
 const ANVIL = createRequire(import.meta.url).resolve("@foundry-rs/anvil-linux-amd64/bin/anvil");
-const MEMBERS = [0, 1, 2, 3];
 
 /** @type {import("node:child_process").ChildProcess[]} */
 const children = [];
@@ -23,26 +22,29 @@ function fail(error) {
 }
 
 /**
- * Returns the first line that `ready` matches.
- * @param {string} program @param {string[]} args @param {RegExp} ready @returns {Promise<RegExpMatchArray>}
+ * Returns its output up to the first line that `ready` matches.
+ * @param {string} program @param {string[]} args @param {RegExp} ready @returns {Promise<string>}
  */
 function start(program, args, ready) {
   // In a group of its own, so that Ctrl-C reaches this process alone.
   const child = spawn(program, args, { stdio: ["ignore", "pipe", "inherit"], detached: true });
   children.push(child.on("error", fail).on("exit", () => fail(`${program} has stopped`)));
   return new Promise((resolve) => {
-    createInterface({ input: child.stdout }).on("line", (line) => {
-      const match = line.match(ready);
-      if (match) resolve(match);
+    let said = "";
+    const lines = createInterface({ input: child.stdout }).on("line", (line) => {
+      said += `${line}\n`;
+      if (!ready.test(line)) return;
+      lines.removeAllListeners("line");
+      resolve(said);
     });
   });
 }
 
-/** @param {number} memberPort @param {number} rpcPort @returns {Promise<string>} */
-async function serve(memberPort, rpcPort) {
+/** @param {string} member @param {number} rpcPort @returns {Promise<string>} */
+async function serve(member, rpcPort) {
   const local = ["--host", "127.0.0.1", "--port", "0", "--no-cors", "--no-request-size-limit", "--prune-history", "256"];
-  const [, anvil] = await start(ANVIL, [...ANVIL_OPTIONS, ...local], /^Listening on (\S+)/);
-  const replica = new Replica(`http://127.0.0.1:${memberPort}`, `http://${anvil}`);
+  const said = await start(ANVIL, [...ANVIL_OPTIONS, ...local], /^Listening on /);
+  const replica = new Replica(member, `http://${said.trim().split(" ").pop()}`);
   replica.follow().catch(fail);
   // Or a wallet would see old nonces while the log is replayed.
   const status = /** @type {{ certified_commits: number }} */ (await (await fetch(`${replica.member}/v1/status`)).json());
@@ -57,14 +59,16 @@ async function main() {
     options: {
       rorqual: { type: "string", default: "rorqual" },
       dir: { type: "string", default: "evm-chain" },
-      "base-port": { type: "string", default: "7000" },
+      "base-port": { type: "string" },
       "rpc-port": { type: "string", default: "8545" },
     },
   });
-  const [basePort, rpcPort] = [Number(values["base-port"]), Number(values["rpc-port"])];
+  const rpcPort = Number(values["rpc-port"]);
   if (!Number.isInteger(rpcPort) || rpcPort < 1) throw new Error("--rpc-port is not a port");
-  await start(`${values.rorqual}`, ["localnet", `--dir=${values.dir}`, `--base-port=${values["base-port"]}`], /^Ready/);
-  const lines = await Promise.all(MEMBERS.map((member) => serve(basePort + 10 * member + 1, rpcPort + member)));
+  const ports = values["base-port"] ? [`--base-port=${values["base-port"]}`] : [];
+  const said = await start(`${values.rorqual}`, ["localnet", `--dir=${values.dir}`, ...ports], /^Ready/);
+  const members = [...said.matchAll(/^ {2}member \d+ +(\S+)/gm)];
+  const lines = await Promise.all(members.map(([, member], nth) => serve(member, rpcPort + nth)));
   console.log(`Ethereum JSON-RPC, with chain id 31337:\n${lines.join("\n")}`);
   console.log("Anvil's ten accounts are funded, and everyone knows their keys.");
   console.log("The members' enclaves are software, which protects against no malicious operator.");

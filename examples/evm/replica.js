@@ -5,7 +5,7 @@ import { get } from "node:http";
 import { createInterface } from "node:readline";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Transaction } from "ethers";
-import { RpcError, call } from "./rpc.js";
+import { INTERNAL_ERROR, RpcError, call } from "./rpc.js";
 
 const CHAIN_ID = 31337n;
 const BLOB_TYPE = 3;
@@ -45,7 +45,7 @@ export class Replica {
     this.anvil = anvil;
   }
 
-  /** Ends only if anvil fails, or the member has pruned the log. @returns {Promise<never>} */
+  /** Ends only if anvil fails, or the member refuses the log. @returns {Promise<never>} */
   async follow() {
     for (;;) {
       for await (const commit of this.#commits()) await this.#mine(commit);
@@ -68,7 +68,9 @@ export class Replica {
     const request = get(`${this.member}/v1/commits?from=${this.height}&follow=true&finality=certified`);
     const [response] = await once(request, "response").catch(() => []);
     request.on("error", () => {});
-    if (response?.statusCode === 410) throw new Error(`${this.member} has pruned commit ${this.height}`);
+    if (response && ![200, 429, 503].includes(response.statusCode)) {
+      throw new Error(`${this.member} answers ${response.statusCode} for commit ${this.height}`);
+    }
     try {
       if (response?.statusCode !== 200) return;
       for await (const line of createInterface({ input: response })) yield JSON.parse(line);
@@ -93,7 +95,7 @@ export class Replica {
         nonces.set(from, nonce + 1);
       } catch (error) {
         // Every replica refuses the same. To skip for any other reason would fork.
-        if (!(error instanceof RpcError)) throw error;
+        if (!(error instanceof RpcError) || error.code === INTERNAL_ERROR) throw error;
       }
     }
     await call(this.anvil, "evm_mine", [Math.floor(timestamp_ms / 1000)]);

@@ -1,3 +1,5 @@
+export const INTERNAL_ERROR = -32603;
+
 /** An answer of JSON-RPC, as opposed to a failure to get one. */
 export class RpcError extends Error {
   /** @param {string} message @param {number} [code] @param {unknown} [data] */

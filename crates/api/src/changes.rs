@@ -1,16 +1,25 @@
 //! Each change of members, with the proof that its era agreed to it.
 
+use std::path::Path;
+use std::time::Duration;
+use std::{fs, io};
+
 use anyhow::{Context, Result, ensure};
+use futures_util::future::join_all;
 use rorqual_types::era::Era;
 use rorqual_types::{Chain, Digest, codec};
 use serde::{Deserialize, Serialize};
+use tokio::time::timeout;
 use utoipa::ToSchema;
 
-use crate::files::text::parse_encoded;
+use crate::certified::frame::Forged;
+use crate::files::genesis::read_root;
+use crate::files::text::{decode, parse_encoded};
 use crate::model::hex_digest;
 use crate::remote::Remote;
 
-const VERSION: u32 = 1;
+pub(crate) const VERSION: u32 = 1;
+pub const CHANGES_FILE: &str = "changes.json";
 
 /// Also what `changes.json` holds.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -38,8 +47,7 @@ impl Changes {
     /// Follows those that `chain` does not know yet.
     pub fn extend(&self, chain: &Chain) -> Result<Chain> {
         let Self { version, genesis, from, changes } = self;
-        ensure!(*version == VERSION, "it has version {version}, and this program reads version {VERSION}");
-        ensure!(*genesis == chain.root(), "it is for genesis {genesis}, and this genesis is {}", chain.root());
+        check_origin(*version, *genesis, chain)?;
         let known = chain.era().checked_sub(*from).context("it leaves out earlier changes")?;
         follow(chain, changes.get(known as usize..).unwrap_or_default())
     }
@@ -58,7 +66,7 @@ pub async fn fetch_changes(node: &Remote, known: &Chain) -> Result<Chain> {
     loop {
         let page = node.get(&format!("/v1/changes?from={}", chain.era())).await?;
         let page: Changes = serde_json::from_slice(&page).context("the answer is not a Rorqual node's")?;
-        let next = page.extend(&chain).context(OtherNetwork)?;
+        let next = page.extend(&chain).context(Forged("the node does not follow this genesis"))?;
         if next.era() == chain.era() {
             return Ok(chain);
         }
@@ -66,6 +74,39 @@ pub async fn fetch_changes(node: &Remote, known: &Chain) -> Result<Chain> {
     }
 }
 
+/// The latest era that any of them proves within two seconds. One alone could hide a change from a reader.
+pub async fn fetch_changes_from_all(nodes: &[Remote], known: &Chain) -> Chain {
+    let mut asking = Vec::new();
+    for node in nodes {
+        asking.push(timeout(Duration::from_secs(2), fetch_changes(node, known)));
+    }
+    join_all(asking).await.into_iter().flatten().flatten().max_by_key(Chain::era).unwrap_or_else(|| known.clone())
+}
+
+/// A genesis, and any changes beside it. Every change is checked again, so that file needs no trust.
+pub fn read_latest(genesis: &Path) -> Result<Chain> {
+    let (first, path) = (read_root(genesis)?, genesis.with_file_name(CHANGES_FILE));
+    let bytes = match fs::read(&path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(first),
+        read => read.with_context(|| format!("cannot read {}", path.display()))?,
+    };
+    let changes = serde_json::from_str::<Changes>(&decode(bytes)?).map_err(Into::into);
+    let chain = changes.and_then(|it| it.extend(&first));
+    chain.with_context(|| format!("{} is wrong; copy a member's over it", path.display()))
+}
+
+/// Not false, but not for this reader.
 #[derive(Debug, thiserror::Error)]
-#[error("the node does not follow this genesis")]
-pub struct OtherNetwork;
+pub enum Foreign {
+    #[error("it has version {0}, and this program reads version {VERSION}")]
+    Version(u32),
+    #[error("it is for genesis {found}, and this genesis is {expected}")]
+    Genesis { found: Digest, expected: Digest },
+}
+
+/// For changes and proofs alike.
+pub(crate) fn check_origin(version: u32, genesis: Digest, chain: &Chain) -> Result<()> {
+    ensure!(version == VERSION, Foreign::Version(version));
+    ensure!(genesis == chain.root(), Foreign::Genesis { found: genesis, expected: chain.root() });
+    Ok(())
+}

@@ -13,11 +13,9 @@ use rorqual_types::{Chain, Digest, TransactionId, codec, merkle};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::changes::{Changes, follow};
+use crate::changes::{Changes, VERSION, check_origin, follow};
 use crate::files::text::{parse_encoded, parse_hex};
 use crate::model::hex_digest;
-
-const VERSION: u32 = 1;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Proof {
@@ -54,8 +52,7 @@ fn open<T: BorshDeserialize>(
     encoded: &str,
     chain: &Chain,
 ) -> Result<(T, Chain)> {
-    ensure!(version == VERSION, "it has version {version}, and this program reads version {VERSION}");
-    ensure!(genesis == chain.root(), "it is for genesis {genesis}, and this genesis is {}", chain.root());
+    check_origin(version, genesis, chain)?;
     let known = chain.eras().find(|era| era.era() as usize <= changes.len()).unwrap_or(chain);
     let era = follow(known, changes.get(known.era() as usize..).unwrap_or_default())?;
     Ok((parse_encoded(encoded)?, era))

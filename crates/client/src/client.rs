@@ -3,28 +3,25 @@ use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, ensure};
 use bytes::Bytes;
-use futures_util::future::join_all;
 use rorqual_api::certified::Reader;
 use rorqual_api::certified::frame::Forged;
-use rorqual_api::changes::fetch_changes;
+use rorqual_api::changes::{fetch_changes, fetch_changes_from_all};
 use rorqual_api::model::Accepted;
 use rorqual_api::proof::{Proof, SealingKeyProof};
-use rorqual_api::remote::Remote;
 use rorqual_api::sealer::Sealer;
-use rorqual_types::{Chain, Payload, transaction_id};
-use tokio::time::{Instant, timeout};
+use rorqual_types::{Chain, Digest, Payload, transaction_id};
+use tokio::time::Instant;
 
 use crate::members::{Member, Members};
 use crate::{Error, Genesis, Log, Node, lock};
 
 /// A key goes on working through three changes of members, and is looked at again long before that.
 const KEY_LIFETIME: Duration = Duration::from_secs(30);
-const CHANGES_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Where a transaction is in the certified log. Its proof has been checked.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Receipt {
     /// The SHA-256 of what was submitted.
@@ -44,7 +41,7 @@ struct Known {
 /// A handle on a network. Clones share connections, and what has been learnt.
 #[derive(Clone)]
 pub struct Client {
-    members: Arc<Members>,
+    pub(crate) members: Arc<Members>,
     known: Arc<Mutex<Known>>,
     patience: Duration,
     trusts_openings: bool,
@@ -59,13 +56,9 @@ impl fmt::Debug for Client {
 impl Client {
     /// Connects to nothing yet. Nodes are tried in this order, so name the nearest first.
     pub fn new(genesis: &Genesis, nodes: impl IntoIterator<Item = Node>) -> Result<Self, Error> {
-        let remotes = nodes.into_iter().map(Node::remote).collect::<Result<Vec<_>, _>>()?;
-        if remotes.is_empty() {
-            return Err(Error::invalid(anyhow!("a client needs at least one node")));
-        }
         let known = Arc::new(Mutex::new(Known { chain: genesis.0.clone(), sealer: None }));
         let patience = Duration::from_secs(120);
-        Ok(Self { members: Arc::new(Members::new(remotes)), known, patience, trusts_openings: false })
+        Ok(Self { members: Arc::new(Members::new(nodes)?), known, patience, trusts_openings: false })
     }
 
     /// For about how long to retry a submission or the fetching of a key. The default is two minutes.
@@ -95,11 +88,11 @@ impl Client {
 
     async fn order_at(&self, member: Arc<Member>, body: Bytes) -> anyhow::Result<Receipt> {
         let id = transaction_id(&body);
-        member.request("/v1/transactions?wait=certified", Some(body)).await?;
+        self.post(&member, "/v1/transactions?wait=certified", body).await?;
         let proof = member.request(&format!("/v1/transactions/{id}/proof"), None).await?;
         let proof: Proof = serde_json::from_slice(&proof).context("the answer is not a member's")?;
         if proof.changes.len() > self.chain().era() as usize {
-            self.learn_changes(&member.remote).await?;
+            self.learn_from(&member).await?;
         }
         proof.verify(&self.chain()).context(Forged("its proof is false"))?;
         ensure!(proof.id == id, Forged("its proof is of another transaction"));
@@ -108,14 +101,14 @@ impl Client {
 
     /// Sends many transactions, and returns once a member has promised to order each.
     ///
-    /// This is far quicker than [`submit`](Self::submit), and rests on that member's word. To be sure, look for them
-    /// in the [log](Self::follow). After an error some may be ordered, and sending all again is safe.
+    /// This is far quicker than [`submit`](Self::submit), and rests on that member's word. To be sure, look for their
+    /// ids in the [log](Self::follow). After an error some may be ordered, and sending all again is safe.
     pub async fn send_batch<T: AsRef<[u8]>>(&self, transactions: impl IntoIterator<Item = T>) -> Result<(), Error> {
         for batch in Payload::from_transactions(transactions).map_err(Error::invalid)?.batches() {
             let send = |member: Arc<Member>| {
                 let body = batch.blob().contiguous();
                 async move {
-                    let answer = member.request("/v1/batches", Some(body)).await?;
+                    let answer = self.post(&member, "/v1/batches", body).await?;
                     serde_json::from_slice::<Accepted>(&answer).context("the answer is not a member's")
                 }
             };
@@ -146,11 +139,7 @@ impl Client {
 
     async fn fetch_sealer(&self) -> Result<Sealer, Error> {
         // All are asked, since one could hide a change to offer a key that a removed member knows.
-        let mut asking = Vec::new();
-        for member in &self.members.all {
-            asking.push(timeout(CHANGES_TIMEOUT, self.learn_changes(&member.remote)));
-        }
-        join_all(asking).await;
+        self.learn(&fetch_changes_from_all(&self.members.remotes(), &self.chain()).await);
         let fetch = |member: Arc<Member>| async move {
             let (answer, chain) = (member.request(Sealer::PATH, None).await?, self.chain());
             let proof: SealingKeyProof = serde_json::from_slice(&answer).context("the answer is not a member's")?;
@@ -164,28 +153,49 @@ impl Client {
 
     /// The certified log from this index on. The first commit is 0.
     ///
-    /// To go on after a restart of your own, store the next index with your state, and give it here.
+    /// To go on after a restart of your own, use [`follow_after`](Self::follow_after).
     pub fn follow(&self, from: u64) -> Log {
-        let remotes = self.members.all.iter().map(|member| member.remote.clone()).collect();
-        Log::new(Reader::new(remotes, self.chain(), from, None, self.trusts_openings), Arc::clone(&self.members))
+        Log::new(self.clone(), self.reader(from), None)
     }
 
-    /// The URLs of the nodes that have sent something false. Nothing more is submitted to them.
-    pub fn liars(&self) -> Vec<String> {
-        let liars = self.members.all.iter().filter(|member| member.has_lied.load(Ordering::Relaxed));
-        liars.map(|member| member.remote.to_string()).collect()
+    /// The certified log after the commit with this index and digest. Store both with your state.
+    ///
+    /// If that state came from another history, the log fails with [`Diverged`](crate::ErrorKind::Diverged).
+    pub fn follow_after(&self, index: u64, digest: [u8; 32]) -> Log {
+        Log::new(self.clone(), self.reader(index.saturating_add(1)), Some(Digest(digest)))
+    }
+
+    /// The nodes that have sent something false. They are used no more.
+    pub fn liars(&self) -> Vec<Node> {
+        self.members.liars().cloned().collect()
+    }
+
+    fn reader(&self, from: u64) -> Reader {
+        Reader::new(self.members.remotes(), self.chain(), from, None, self.trusts_openings)
     }
 
     fn chain(&self) -> Chain {
         lock(&self.known).chain.clone()
     }
 
-    async fn learn_changes(&self, node: &Remote) -> anyhow::Result<()> {
-        let chain = fetch_changes(node, &self.chain()).await?;
+    pub(crate) fn learn(&self, chain: &Chain) {
         let mut known = lock(&self.known);
         if chain.era() > known.chain.era() {
-            *known = Known { chain, sealer: None };
+            *known = Known { chain: chain.clone(), sealer: None };
         }
+    }
+
+    async fn learn_from(&self, member: &Member) -> anyhow::Result<()> {
+        self.learn(&fetch_changes(&member.remote, &self.chain()).await?);
+        member.is_ours.store(true, Ordering::Relaxed);
         Ok(())
+    }
+
+    /// Nothing goes to a node of another network.
+    async fn post(&self, member: &Member, path: &str, body: Bytes) -> anyhow::Result<Bytes> {
+        if !member.is_ours.load(Ordering::Relaxed) {
+            self.learn_from(member).await?;
+        }
+        member.request(path, Some(body)).await
     }
 }

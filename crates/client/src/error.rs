@@ -1,14 +1,16 @@
 use rorqual_api::certified::FaultKind;
 
 /// What went wrong, as far as a program can act on it.
+///
+/// After any but `Invalid`, a transaction may still be ordered, and sending it again is safe.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ErrorKind {
-    /// A genesis, URL, token, certificate or transaction that was given is wrong. Nothing was sent.
+    /// A genesis, URL, token, certificate or transaction that was given is wrong.
     Invalid,
-    /// No member answered in time. A transaction may still be ordered, and sending it again is safe.
+    /// No member answered in time.
     Unavailable,
-    /// Every node refuses, as for a wrong token.
+    /// Every node refuses, as for a wrong token, or is of another network.
     Refused,
     /// No node keeps that commit.
     Pruned,
@@ -16,6 +18,8 @@ pub enum ErrorKind {
     Unvouched,
     /// A node has lied, and no other gives the truth.
     Forged,
+    /// The log does not go on from the commit that was given to [`Client::follow_after`](crate::Client::follow_after).
+    Diverged,
 }
 
 /// Its text names the node and the cause.
@@ -34,6 +38,11 @@ impl Error {
 
     pub(crate) fn invalid(cause: impl Into<anyhow::Error>) -> Self {
         Self { kind: ErrorKind::Invalid, message: format!("{:#}", cause.into()) }
+    }
+
+    pub(crate) fn diverged(index: u64) -> Self {
+        let message = format!("commit {index} does not follow the one that was given; rebuild the state from this log");
+        Self { kind: ErrorKind::Diverged, message }
     }
 
     pub(crate) fn of_node(kind: FaultKind, message: String) -> Self {

@@ -25,7 +25,7 @@
 //!
 //! # A replicated key-value store
 //!
-//! Run it with `cargo run --example kv -- localnet/genesis.toml http://127.0.0.1:7001`.
+//! Run it with `cargo run --example kv -- localnet/genesis.toml http://127.0.0.1:70{0,1}1`.
 //!
 //! ```no_run
 #![doc = include_str!("../examples/kv.rs")]

@@ -4,9 +4,10 @@ use std::sync::atomic::Ordering;
 
 use futures_util::future::BoxFuture;
 use rorqual_api::certified::{Certified, Fault, FaultKind, Reader};
+use rorqual_types::{Digest, transaction_id};
 
-use crate::Error;
 use crate::members::Members;
+use crate::{Client, Error};
 
 type Reading = BoxFuture<'static, (Reader, Result<Certified, Fault>)>;
 
@@ -14,7 +15,10 @@ type Reading = BoxFuture<'static, (Reader, Result<Certified, Fault>)>;
 pub struct Log {
     /// Kept here, so that a caller who stops waiting loses nothing.
     reading: Reading,
-    members: Arc<Members>,
+    client: Client,
+    /// What the first commit must follow.
+    previous: Option<Digest>,
+    diverged: Option<Error>,
 }
 
 impl fmt::Debug for Log {
@@ -37,18 +41,26 @@ fn read(mut reader: Reader, members: Arc<Members>) -> Reading {
 }
 
 impl Log {
-    pub(crate) fn new(reader: Reader, members: Arc<Members>) -> Self {
-        Self { reading: read(reader, Arc::clone(&members)), members }
+    pub(crate) fn new(client: Client, reader: Reader, previous: Option<Digest>) -> Self {
+        Self { reading: read(reader, Arc::clone(&client.members)), client, previous, diverged: None }
     }
 
     /// Waits for the next commit, for as long as any node may yet give it, so also while all are down.
     ///
     /// It is cancel safe: in `select!` or under a timeout, no commit is lost. After an error, another call asks for the
-    /// same commit again.
+    /// same commit again, but never from a node that has lied.
     pub async fn next(&mut self) -> Result<Commit, Error> {
+        if let Some(diverged) = &self.diverged {
+            return Err(diverged.clone());
+        }
         let (reader, next) = (&mut self.reading).await;
-        self.reading = read(reader, Arc::clone(&self.members));
-        next.map(|certified| Commit(certified.opened)).map_err(|fault| Error::of_node(fault.kind, fault.to_string()))
+        self.client.learn(reader.chain());
+        self.reading = read(reader, Arc::clone(&self.client.members));
+        let commit = next.map_err(|fault| Error::of_node(fault.kind, fault.to_string()))?.opened;
+        if self.previous.take().is_some_and(|previous| previous != commit.previous) {
+            return Err(self.diverged.insert(Error::diverged(commit.index)).clone());
+        }
+        Ok(Commit(commit))
     }
 }
 
@@ -78,7 +90,7 @@ impl Commit {
         self.0.for_applications().map(|(position, bytes)| Transaction {
             position: position as u32,
             bytes,
-            was_sealed: self.0.sealed_at(position).is_some(),
+            envelope: self.0.sealed_at(position).map(|sealed| sealed.id),
         })
     }
 }
@@ -91,6 +103,17 @@ pub struct Transaction<'a> {
     pub position: u32,
     /// What was submitted, or the plaintext of what was sealed.
     pub bytes: &'a [u8],
+    envelope: Option<Digest>,
+}
+
+impl Transaction<'_> {
     /// Whether it was ordered in an envelope.
-    pub was_sealed: bool,
+    pub fn was_sealed(&self) -> bool {
+        self.envelope.is_some()
+    }
+
+    /// The SHA-256 of what was submitted, which for a sealed one is the envelope.
+    pub fn id(&self) -> [u8; 32] {
+        self.envelope.unwrap_or_else(|| transaction_id(self.bytes)).0
+    }
 }

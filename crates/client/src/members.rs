@@ -10,15 +10,20 @@ use rorqual_api::certified::FaultKind;
 use rorqual_api::remote::{Connection, Remote};
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::{Error, lock};
+use crate::{Error, Node, lock};
 
 /// A member that takes a transaction and keeps it back costs this much.
 const TRY_TIMEOUT: Duration = Duration::from_secs(10);
+/// Each is tried once, however short the patience.
+const LEAST_TRY: Duration = Duration::from_secs(1);
 const RETRY_AFTER: Duration = Duration::from_millis(200);
 const MAX_IDLE_CONNECTIONS: usize = 256;
 
 pub(crate) struct Member {
+    pub node: Node,
     pub remote: Remote,
+    /// Whether it has shown that it is of this network.
+    pub is_ours: AtomicBool,
     idle: Mutex<Vec<Connection>>,
     pub has_lied: AtomicBool,
 }
@@ -50,9 +55,27 @@ pub(crate) struct Members {
 }
 
 impl Members {
-    pub fn new(remotes: Vec<Remote>) -> Self {
-        let member = |remote| Arc::new(Member { remote, idle: Mutex::default(), has_lied: AtomicBool::new(false) });
-        Self { all: remotes.into_iter().map(member).collect(), preferred: AtomicUsize::new(0) }
+    pub fn new(nodes: impl IntoIterator<Item = Node>) -> Result<Self, Error> {
+        let member = |node: Node| {
+            let (is_ours, idle, has_lied) = Default::default();
+            Ok(Arc::new(Member { remote: node.remote()?, node, is_ours, idle, has_lied }))
+        };
+        let all = nodes.into_iter().map(member).collect::<Result<Vec<_>, Error>>()?;
+        if all.is_empty() {
+            return Err(Error::invalid(anyhow!("a client needs at least one node")));
+        }
+        Ok(Self { all, preferred: AtomicUsize::new(0) })
+    }
+
+    /// Without known liars, unless there are no others.
+    pub fn remotes(&self) -> Vec<Remote> {
+        let are_all_liars = self.liars().count() == self.all.len();
+        let usable = self.all.iter().filter(|member| are_all_liars || !member.has_lied.load(Ordering::Relaxed));
+        usable.map(|member| member.remote.clone()).collect()
+    }
+
+    pub fn liars(&self) -> impl Iterator<Item = &Node> {
+        self.all.iter().filter(|member| member.has_lied.load(Ordering::Relaxed)).map(|member| &member.node)
     }
 
     /// Until one serves, `patience` ends, or each has failed in a way that will not pass.
@@ -69,8 +92,7 @@ impl Members {
                     faults[nth].get_or_insert((FaultKind::Forged, format!("{} has lied before", member.remote)));
                     continue;
                 }
-                // Each is tried once, however short the patience.
-                let limit = TRY_TIMEOUT.min(patience.saturating_sub(began.elapsed()).max(patience / count as u32));
+                let limit = patience.saturating_sub(began.elapsed()).clamp(LEAST_TRY, TRY_TIMEOUT);
                 let tried = timeout(limit, attempt(Arc::clone(member))).await;
                 let error = match tried.unwrap_or_else(|_| Err(anyhow!("it did not finish in time"))) {
                     Ok(value) => {

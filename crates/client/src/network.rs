@@ -4,11 +4,13 @@ use std::fmt;
 use std::path::Path;
 use std::str::FromStr;
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
+use rorqual_api::changes::read_latest;
 use rorqual_api::files::credentials::parse_certificates;
-use rorqual_api::files::genesis::{parse_root, read_root};
+use rorqual_api::files::genesis::parse_root;
 use rorqual_api::remote::{Remote, Token, Url};
 use rorqual_types::Chain;
+use rustls::pki_types::CertificateDer;
 
 use crate::Error;
 
@@ -18,9 +20,9 @@ use crate::Error;
 pub struct Genesis(pub(crate) Chain);
 
 impl Genesis {
-    /// Reads the file.
+    /// Reads the file, and any `changes.json` beside it, after which no node can hide those changes of members.
     pub fn read(path: impl AsRef<Path>) -> Result<Self, Error> {
-        read_root(path.as_ref()).map(Self).map_err(Error::invalid)
+        read_latest(path.as_ref()).map(Self).map_err(Error::invalid)
     }
 
     /// What `rorqual genesis hash` prints.
@@ -49,37 +51,45 @@ impl fmt::Debug for Genesis {
 /// # fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// let node = rorqual_client::Node::new("https://a.example:7001")?
 ///     .token(&std::fs::read_to_string("api.token")?)?
-///     .trust(&std::fs::read_to_string("api.crt")?);
+///     .trust(&std::fs::read_to_string("api.crt")?)?;
 /// # Ok(()) }
 /// ```
 #[derive(Clone, Debug)]
 pub struct Node {
+    given: String,
     url: Url,
     token: Option<Token>,
-    pem: Option<String>,
+    trusted: Vec<CertificateDer<'static>>,
 }
 
 impl Node {
     /// `url` starts with `http://` or `https://`.
     pub fn new(url: &str) -> Result<Self, Error> {
-        let parsed = url.parse::<Url>().context("a node's URL is wrong").map_err(Error::invalid)?;
-        Ok(Self { url: parsed, token: None, pem: None })
+        let parsed = if url.contains("://") { url.parse() } else { Err(anyhow!("start it with http:// or https://")) };
+        let parsed = parsed.context("a node's URL is wrong").map_err(Error::invalid)?;
+        Ok(Self { given: url.into(), url: parsed, token: None, trusted: Vec::new() })
+    }
+
+    /// As it was given.
+    pub fn url(&self) -> &str {
+        &self.given
     }
 
     /// Sends this bearer token, to this node alone.
     pub fn token(self, token: &str) -> Result<Self, Error> {
+        if self.url.is_exposed() {
+            tracing::warn!("the token goes to {} without TLS, so anyone on the way can read it", self.url);
+        }
         Ok(Self { token: Some(token.parse::<Token>().map_err(Error::invalid)?), ..self })
     }
 
-    /// Trusts only these certificates, in place of Mozilla's roots: the node's issuer, or its own.
-    #[must_use]
-    pub fn trust(self, pem: &str) -> Self {
-        Self { pem: Some(pem.into()), ..self }
+    /// Trusts only these certificates in PEM, in place of Mozilla's roots: the node's issuer, or its own.
+    pub fn trust(self, pem: &str) -> Result<Self, Error> {
+        let trusted = parse_certificates(format!("what is trusted for {}", self.url).as_ref(), pem);
+        Ok(Self { trusted: trusted.map_err(Error::invalid)?, ..self })
     }
 
-    pub(crate) fn remote(self) -> Result<Remote, Error> {
-        let name = format!("what is trusted for {}", self.url);
-        let trusted = self.pem.map(|pem| parse_certificates(name.as_ref(), &pem)).transpose();
-        trusted.and_then(|it| Remote::new(self.url, it.unwrap_or_default(), self.token)).map_err(Error::invalid)
+    pub(crate) fn remote(&self) -> Result<Remote, Error> {
+        Remote::new(self.url.clone(), self.trusted.clone(), self.token.clone()).map_err(Error::invalid)
     }
 }

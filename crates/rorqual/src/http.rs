@@ -7,12 +7,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use bytes::BytesMut;
+use rorqual_api::changes::read_latest;
 use rorqual_api::commit::{BINARY_COMMITS_V2, Commit};
 use rorqual_api::model::Status;
 pub use rorqual_api::remote::{Connection, Refused};
 use rorqual_api::remote::{Remote, Stream};
 use rorqual_api::sealer::Sealer;
-use rorqual_node::files::read_latest;
 use tokio::time::sleep;
 
 /// A new network has its key within a few message delays.

@@ -81,7 +81,7 @@ impl NodesArgs {
 fn remote(url: &Url, ca: Option<&Path>, token_file: Option<&Path>) -> Result<Remote> {
     let trusted = ca.map(read_certificates).transpose().context("--ca")?.unwrap_or_default();
     let token = token(token_file)?;
-    if token.is_some() && !url.is_tls() && !url.is_loopback() {
+    if token.is_some() && url.is_exposed() {
         eprintln!("warning: the token goes to {url} without TLS, so anyone on the way can read it");
     }
     Remote::new(url.clone(), trusted, token)

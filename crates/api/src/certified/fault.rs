@@ -2,7 +2,7 @@ use anyhow::Error;
 
 use super::frame::Forged;
 use super::vouching::Unvouched;
-use crate::changes::OtherNetwork;
+use crate::changes::Foreign;
 use crate::remote::Refused;
 
 /// From the least grave to the gravest.
@@ -19,7 +19,8 @@ pub enum FaultKind {
 impl FaultKind {
     pub fn of(error: &Error) -> Self {
         match error.downcast_ref::<Refused>() {
-            _ if error.is::<Forged>() || error.is::<OtherNetwork>() => Self::Forged,
+            _ if error.is::<Foreign>() => Self::Refused,
+            _ if error.is::<Forged>() => Self::Forged,
             _ if error.is::<Unvouched>() => Self::Unvouched,
             Some(refused) if refused.status.as_u16() == 410 => Self::Pruned,
             _ if Refused::may_pass(error) => Self::Away,

@@ -13,7 +13,7 @@ use tokio::time::{sleep, timeout};
 use super::fault::{Fault, FaultKind};
 use super::frame::{CERTIFIED_V1, Forged, Frame, Run, check_transactions, has_envelope};
 use super::vouching::Vouchers;
-use crate::changes::fetch_changes;
+use crate::changes::{fetch_changes, fetch_changes_from_all};
 use crate::commit::Commit;
 use crate::remote::{Remote, Stream};
 
@@ -68,6 +68,7 @@ pub struct Reader {
     current: usize,
     source: Option<Source>,
     chain: Chain,
+    has_asked_all: bool,
     next: u64,
     last: Option<CommitHeader>,
     /// `None` if a node's own opening is trusted.
@@ -78,7 +79,7 @@ impl Reader {
     /// There must be a node. `last` is the commit before `next`, if the caller has it.
     pub fn new(nodes: Vec<Remote>, chain: Chain, next: u64, last: Option<CommitHeader>, trusts_openings: bool) -> Self {
         let (faults, vouchers) = (vec![None; nodes.len()], (!trusts_openings).then(|| Vouchers::new(nodes.len())));
-        Self { nodes, faults, current: 0, source: None, chain, next, last, vouchers }
+        Self { nodes, faults, current: 0, source: None, chain, has_asked_all: false, next, last, vouchers }
     }
 
     /// The latest era that it knows.
@@ -124,7 +125,11 @@ impl Reader {
             |it: &Fault| it.kind == FaultKind::Forged || (it.kind > FaultKind::Away && it.commit == self.next);
         let are_final = self.faults.iter().all(|fault| fault.as_ref().is_some_and(is_final));
         match self.faults.iter().flatten().max_by_key(|fault| fault.kind).filter(|_| are_final) {
-            Some(gravest) => Err(gravest.clone()),
+            Some(gravest) => {
+                // Or a caller that tries again would spin.
+                sleep(RETRY_AFTER).await;
+                Err(gravest.clone())
+            }
             None => Ok(None),
         }
     }
@@ -135,6 +140,9 @@ impl Reader {
     }
 
     async fn connect(&mut self) -> Result<Source> {
+        if !self.has_asked_all {
+            (self.chain, self.has_asked_all) = (fetch_changes_from_all(&self.nodes, &self.chain).await, true);
+        }
         self.learn_changes().await?;
         let path = format!("/v1/certified?from={}", self.next);
         let stream = timeout(2 * SILENCE, self.nodes[self.current].stream(&path, CERTIFIED_V1)).await;

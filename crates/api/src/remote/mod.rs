@@ -22,6 +22,7 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
+use crate::model::ErrorBody;
 pub use token::Token;
 use trust::connector;
 pub use url::Url;
@@ -30,6 +31,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
 /// A proof carries every change of members before it.
 const MAX_ANSWER_BYTES: usize = 64 << 20;
+const MAX_ERROR_BYTES: usize = 64 << 10;
 const JSON: &str = "application/json";
 
 /// The member answered, with an error.
@@ -83,10 +85,7 @@ impl Remote {
         let unreachable =
             |error| anyhow!("cannot reach {self}: {error}. Is the member running, and is this its client port?");
         let stream = in_time(TcpStream::connect((self.url.name(), self.url.port))).await.map_err(unreachable)?;
-        stream.set_nodelay(true)?;
-        // A quiet log and a member that has vanished look the same otherwise.
-        let keepalive = TcpKeepalive::new().with_time(Duration::from_secs(30)).with_interval(Duration::from_secs(10));
-        SockRef::from(&stream).set_tcp_keepalive(&keepalive)?;
+        tune(&stream)?;
         let Some((connector, name)) = &self.tls else { return self.speak_http(stream).await };
         match in_time(connector.connect(name.clone(), stream)).await {
             Ok(stream) => self.speak_http(stream).await,
@@ -118,8 +117,8 @@ impl Remote {
         use CertificateError::{BadSignature, NotValidForName, NotValidForNameContext, Other, UnknownIssuer};
         Untrusted(match cause {
             rustls::Error::InvalidCertificate(UnknownIssuer | BadSignature | Other(_)) => format!(
-                "the certificate of {self} is not from a trusted issuer ({cause}); give --ca a PEM file with its \
-                 issuer's certificate, or with its own"
+                "the certificate of {self} is not from a trusted issuer ({cause}); trust its issuer's certificate or \
+                 its own, which the rorqual command does with --ca"
             ),
             rustls::Error::InvalidCertificate(NotValidForName | NotValidForNameContext { .. }) => format!(
                 "the certificate of {self} is for another name ({cause}); use a name in its subjectAltName, or add \
@@ -129,6 +128,13 @@ impl Remote {
             _ => format!("TLS with {self} failed: {cause}"),
         })
     }
+}
+
+/// Without keepalive, a quiet peer and one that has vanished look the same.
+pub fn tune(stream: &TcpStream) -> io::Result<()> {
+    let keepalive = TcpKeepalive::new().with_time(Duration::from_secs(30)).with_interval(Duration::from_secs(10));
+    SockRef::from(stream).set_tcp_keepalive(&keepalive)?;
+    stream.set_nodelay(true)
 }
 
 async fn in_time<T>(step: impl Future<Output = io::Result<T>>) -> io::Result<T> {
@@ -167,8 +173,9 @@ impl Connection {
         if status.is_success() {
             return Ok(response);
         }
-        let answer: serde_json::Value = serde_json::from_slice(&collect(response).await?).unwrap_or_default();
-        Err(Refused { status, message: answer["error"].as_str().unwrap_or("is it a Rorqual member?").into() }.into())
+        let body = Limited::new(response.into_body(), MAX_ERROR_BYTES).collect().await.ok();
+        let answer = body.and_then(|body| serde_json::from_slice::<ErrorBody>(&body.to_bytes()).ok());
+        Err(Refused { status, message: answer.map_or("is it a Rorqual member?".into(), |it| it.error) }.into())
     }
 
     pub fn is_closed(&self) -> bool {

@@ -48,7 +48,12 @@ impl Url {
         self.is_tls
     }
 
-    pub fn is_loopback(&self) -> bool {
+    /// Whether anyone on the way can read what is sent to it.
+    pub fn is_exposed(&self) -> bool {
+        !self.is_tls && !self.is_loopback()
+    }
+
+    fn is_loopback(&self) -> bool {
         let name = self.name();
         name.eq_ignore_ascii_case("localhost") || name.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
     }

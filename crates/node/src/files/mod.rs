@@ -16,12 +16,13 @@ mod write;
 
 use std::path::{Path, PathBuf};
 
+pub(crate) use rorqual_api::changes::CHANGES_FILE;
 use rorqual_api::files::genesis::read_genesis;
 use rorqual_api::files::{document, genesis};
 pub use rorqual_store::Retention;
 
 pub use card::{Card, assemble, committee_of};
-pub use chain::{read_chain, read_latest, write_changes};
+pub use chain::{read_chain, write_changes};
 pub use change::{Proposal, Signed};
 pub use config::{CollateralService, MemberConfig};
 pub use create::{NewMember, create_member, create_network, join};
@@ -32,7 +33,6 @@ pub use member::MemberFolder;
 pub use write::{replace, write_new};
 
 pub const GENESIS_FILE: &str = "genesis.toml";
-pub const CHANGES_FILE: &str = "changes.json";
 pub const CARD_FILE: &str = "card.toml";
 pub const CONFIG_FILE: &str = "config.toml";
 pub const KEY_FILE: &str = "key.toml";

@@ -45,8 +45,9 @@ impl Driver {
     async fn drive(&self) -> Result<std::convert::Infallible> {
         let mut app = Socket::connect(&self.app).await?;
         let began_at = height(&mut app).await?;
-        self.check_not_ahead(began_at).await?;
-        if began_at == 0 {
+        if began_at > 0 {
+            self.check_not_ahead(began_at).await?;
+        } else {
             let Response::InitChain(_) = app.call(self.beginning.init_chain()).await? else {
                 bail!(wrong("InitChain"))
             };
@@ -83,33 +84,37 @@ impl Driver {
         }
     }
 
+    /// Waits while any node may yet reach that height.
     async fn check_not_ahead(&self, height: u64) -> Result<()> {
-        let mut complaint = Complaint::default();
-        if height == 0 {
-            return Ok(());
-        }
+        let (mut complaint, mut lengths) = (Complaint::default(), vec![None; self.nodes.len()]);
         loop {
-            let (mut longest, mut cause) = (None, None);
-            for node in &self.nodes {
+            let mut may_grow = false;
+            for (node, length) in self.nodes.iter().zip(&mut lengths) {
                 match node.status().await {
                     Ok(status) if status.commits >= height => return Ok(()),
-                    Ok(status) if ["catching_up", "recovering", "cut_off"].contains(&&*status.state) => {}
-                    Ok(status) => longest = longest.max(Some(status.commits)),
-                    Err(error) => cause = Some(error),
+                    Ok(status) => {
+                        // A follower does not know how far behind it is.
+                        let is_still = length.replace(status.commits) == Some(status.commits);
+                        may_grow |= !(status.state == "signing" || (status.state == "following" && is_still));
+                    }
+                    Err(error) => may_grow |= Refused::may_pass(&error),
                 }
             }
-            if let Some(commits) = longest {
-                bail!(
-                    "the application is at height {height}, ahead of the log, which has {commits} commits; it has run on \
-                     another network, or this node is behind. Reset the application, or name another node"
-                );
+            let ahead = |commits| {
+                format!("the application is at height {height}, ahead of the log, which has {commits} commits")
+            };
+            match (lengths.iter().flatten().max(), may_grow) {
+                (Some(commits), false) => {
+                    bail!("{}; name a node that has more, or reset it if it ran on another network", ahead(commits))
+                }
+                (Some(commits), true) => {
+                    complaint.make(format!("{}; waiting for a node that is behind or away", ahead(commits)))
+                }
+                (None, true) => complaint.make("waiting for a node to answer".into()),
+                // The reader reports why each refuses.
+                (None, false) => return Ok(()),
             }
-            match cause {
-                Some(error) if !Refused::may_pass(&error) => return Err(error),
-                Some(error) => complaint.make(format!("{error:#}")),
-                None => complaint.make(format!("waiting for a node to catch up to height {height}")),
-            }
-            sleep(RETRY_AFTER).await;
+            sleep(4 * RETRY_AFTER).await;
         }
     }
 }

@@ -8,6 +8,7 @@ use anyhow::{Context, Error, Result, anyhow, bail, ensure};
 use bytes::{Buf, BytesMut};
 use prost::Message;
 use rorqual_api::files::units::parse_address;
+use rorqual_api::remote::tune;
 use tendermint_proto::v0_38::abci::{Request, RequestFlush, Response, request, response};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpStream, UnixStream};
@@ -62,7 +63,7 @@ impl Socket {
             Address::Unix(path) => Box::new(UnixStream::connect(path).await.context(Gone)?),
             Address::Tcp(address) => {
                 let stream = TcpStream::connect(address).await.context(Gone)?;
-                stream.set_nodelay(true).context(Gone)?;
+                tune(&stream).context(Gone)?;
                 Box::new(stream)
             }
         };

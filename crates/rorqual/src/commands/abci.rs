@@ -2,8 +2,8 @@ use std::fs;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use rorqual_api::changes::read_latest;
 use rorqual_api::files::genesis::parse_root;
-use rorqual_node::files::read_latest;
 use rorqual_types::Chain;
 use tokio::time::sleep;
 
@@ -64,8 +64,8 @@ async fn fetch_genesis(nodes: &[Node]) -> Result<Chain> {
     loop {
         let mut causes = Vec::new();
         for node in nodes {
-            match node.get("/v1/genesis").await {
-                Ok(text) => return parse_root(&format!("the genesis at {node}"), &text),
+            match node.get("/v1/genesis").await.and_then(|text| parse_root(&format!("the genesis at {node}"), &text)) {
+                Ok(chain) => return Ok(chain),
                 Err(error) => causes.push(error),
             }
         }

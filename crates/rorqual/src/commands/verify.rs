@@ -3,9 +3,9 @@ use std::io::{self, Read};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
+use rorqual_api::changes::read_latest;
 use rorqual_api::files::text;
 use rorqual_api::proof::{BrokenEnclave, Proof, SealingKeyProof};
-use rorqual_node::files::read_latest;
 use rorqual_types::Chain;
 use serde_json::{Value, json};
 

@@ -138,5 +138,6 @@ fn an_application_that_is_ahead_or_needs_pruned_history_is_told_so() {
     let late = format!("follow late --genesis genesis.toml --from 1 --api {} --node {}", follower.0, member.url());
     let _follower = network.spawn(&late, "follower.log");
     eventually(|| follower.is_up() && follower.count("commits") == 2);
+    network.refuses(&line(follower, Recorder::serve(3).1), "ahead of the log");
     network.refuses(&line(follower, Recorder::serve(0).1), "needs height 1, which is pruned");
 }

@@ -20,6 +20,10 @@ async fn next(log: &mut Log) -> Result<Commit, rorqual_client::Error> {
     timeout(PATIENCE, log.next()).await.unwrap()
 }
 
+fn liars(client: &rorqual_client::Client) -> Vec<String> {
+    client.liars().iter().map(|node| node.url().into()).collect()
+}
+
 fn bytes(commit: &Commit) -> Vec<Vec<u8>> {
     commit.transactions().map(|transaction| transaction.bytes.to_vec()).collect()
 }
@@ -63,6 +67,11 @@ async fn the_log_is_exact_and_submissions_go_on_while_each_member_in_turn_is_kil
         assert_eq!(bytes(&read[receipt.commit as usize])[receipt.position as usize], text.as_bytes());
     }
     assert_eq!(next(&mut client.follow(7)).await.unwrap(), read[7]);
+    assert_eq!(next(&mut client.follow_after(6, read[6].digest())).await.unwrap(), read[7]);
+    let mut other = client.follow_after(6, read[5].digest());
+    for _ in 0..2 {
+        assert_eq!(next(&mut other).await.unwrap_err().kind(), ErrorKind::Diverged);
+    }
     assert!(client.liars().is_empty());
 }
 
@@ -75,12 +84,12 @@ async fn a_forged_commit_proof_or_key_is_refused_and_its_sender_is_named() {
     assert_eq!(next(&mut connect(&network, &[forger]).follow(0)).await.unwrap_err().kind(), ErrorKind::Forged);
     let client = connect(&network, &[forger, member]);
     assert_eq!(bytes(&next(&mut client.follow(0)).await.unwrap()), [b"pay alice"]);
-    assert_eq!(client.liars(), [forger.url()]);
+    assert_eq!(liars(&client), [forger.url()]);
 
     let misplacer = liar(member, r#""commit":0"#, r#""commit":1"#);
     assert_eq!(connect(&network, &[misplacer]).submit("pay alice").await.unwrap_err().kind(), ErrorKind::Forged);
     let client = connect(&network, &[misplacer, member]);
-    assert_eq!((client.submit("pay alice").await.unwrap().commit, client.liars()), (0, vec![misplacer.url()]));
+    assert_eq!((client.submit("pay alice").await.unwrap().commit, liars(&client)), (0, vec![misplacer.url()]));
 
     eventually(|| member.get("/v1/sealing-key").status == 200);
     let key = member.get("/v1/sealing-key").json()["public_key"].take();
@@ -100,9 +109,10 @@ async fn it_seals_and_reads_across_a_change_of_members_and_says_why_it_cannot() 
     let late = tokio::spawn(async move { sealing.seal("sealed after").await }).await.unwrap();
     client.submit(late.unwrap()).await.unwrap();
     assert_eq!((next(&mut log).await.unwrap().transactions().count(), receipt.commit), (0, 1));
+    assert_eq!(next(&mut client.follow(1)).await.unwrap().transactions().next().unwrap().id(), receipt.id);
     for text in ["sealed before", "sealed after"] {
         let commit = next(&mut log).await.unwrap();
-        assert!(bytes(&commit) == [text.as_bytes()] && commit.transactions().all(|it| it.was_sealed));
+        assert!(bytes(&commit) == [text.as_bytes()] && commit.transactions().all(|it| it.was_sealed()));
     }
 
     assert_eq!(client.submit("").await.unwrap_err().kind(), ErrorKind::Invalid);
@@ -120,6 +130,15 @@ async fn one_members_word_on_a_plaintext_is_taken_only_if_asked() {
     let client = connect(&network, &network.clients[..1]);
     assert_eq!(next(&mut client.follow(0)).await.unwrap_err().kind(), ErrorKind::Unvouched);
     assert_eq!(bytes(&next(&mut client.trust_openings(true).follow(0)).await.unwrap()), [b"sealed"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_of_another_network_is_sent_nothing_and_is_no_liar() {
+    let network = Network::running();
+    let client = connect(&Network::init(), &network.clients);
+    assert_eq!(client.submit("astray").await.unwrap_err().kind(), ErrorKind::Refused);
+    assert_eq!(next(&mut client.follow(0)).await.unwrap_err().kind(), ErrorKind::Refused);
+    assert!(client.liars().is_empty() && network.settled_log().is_empty());
 }
 
 #[test]

@@ -56,7 +56,7 @@ pub struct Change {
 pub struct SignedChange {
     #[command(flatten)]
     change: Change,
-    /// What `change sign` wrote, from a quorum of the present members
+    /// What `change sign` wrote, from a quorum of the present members. A resumption also needs each that stays
     #[arg(required = true, value_name = "SIGNATURE")]
     signatures: Vec<PathBuf>,
 }
