@@ -118,7 +118,7 @@ impl Remote {
         Untrusted(match cause {
             rustls::Error::InvalidCertificate(UnknownIssuer | BadSignature | Other(_)) => format!(
                 "the certificate of {self} is not from a trusted issuer ({cause}); trust its issuer's certificate or \
-                 its own, which the rorqual command does with --ca"
+                 its own: give --ca a PEM file, or in Rust use Node::trust"
             ),
             rustls::Error::InvalidCertificate(NotValidForName | NotValidForNameContext { .. }) => format!(
                 "the certificate of {self} is for another name ({cause}); use a name in its subjectAltName, or add \
