@@ -1,49 +1,41 @@
 //! Tries one node after another, and remembers which have lied.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use bytes::Bytes;
 use rorqual_api::certified::FaultKind;
-use rorqual_api::remote::{Connection, Remote};
+use rorqual_api::remote::{Pool, Remote};
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::{Error, Node, lock};
+use crate::{Error, Node};
 
 /// A member that takes a transaction and keeps it back costs this much.
 const TRY_TIMEOUT: Duration = Duration::from_secs(10);
 /// Each is tried once, however short the patience.
 const LEAST_TRY: Duration = Duration::from_secs(1);
 const RETRY_AFTER: Duration = Duration::from_millis(200);
-const MAX_IDLE_CONNECTIONS: usize = 256;
 
 pub(crate) struct Member {
     pub node: Node,
     pub remote: Remote,
     /// Whether it has shown that it is of this network.
     pub is_ours: AtomicBool,
-    idle: Mutex<Vec<Connection>>,
+    pool: Pool,
     pub has_lied: AtomicBool,
 }
 
 impl Member {
     /// A GET if there is no body.
     pub async fn request(&self, path: &str, body: Option<Bytes>) -> Result<Bytes> {
-        let idle = std::iter::from_fn(|| lock(&self.idle).pop()).find(|connection| !connection.is_closed());
-        let mut connection = match idle {
-            Some(connection) => connection,
-            None => self.remote.connect().await?,
-        };
+        let mut connection = self.pool.take(&self.remote).await?;
         let answer = match body {
             Some(body) => connection.post(path, body).await?,
             None => connection.get(path).await?,
         };
-        let mut idle = lock(&self.idle);
-        if idle.len() < MAX_IDLE_CONNECTIONS {
-            idle.push(connection);
-        }
+        self.pool.give_back(connection);
         Ok(answer)
     }
 }
@@ -57,8 +49,8 @@ pub(crate) struct Members {
 impl Members {
     pub fn new(nodes: impl IntoIterator<Item = Node>) -> Result<Self, Error> {
         let member = |node: Node| {
-            let (is_ours, idle, has_lied) = Default::default();
-            Ok(Arc::new(Member { remote: node.remote()?, node, is_ours, idle, has_lied }))
+            let (is_ours, pool, has_lied) = Default::default();
+            Ok(Arc::new(Member { remote: node.remote()?, node, is_ours, pool, has_lied }))
         };
         let all = nodes.into_iter().map(member).collect::<Result<Vec<_>, Error>>()?;
         if all.is_empty() {

@@ -10,7 +10,7 @@ use bytes::BytesMut;
 use rorqual_api::changes::read_latest;
 use rorqual_api::commit::{BINARY_COMMITS_V2, Commit};
 use rorqual_api::model::Status;
-pub use rorqual_api::remote::{Connection, Refused};
+pub use rorqual_api::remote::{Pool, Refused};
 use rorqual_api::remote::{Remote, Stream};
 use rorqual_api::sealer::Sealer;
 use tokio::time::sleep;

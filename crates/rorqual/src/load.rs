@@ -1,7 +1,7 @@
 //! Sends transactions to a member at a fixed rate, whatever it answers.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, ensure};
@@ -11,7 +11,7 @@ use rorqual_types::envelope::OVERHEAD_BYTES;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep_until};
 
-use crate::http::{Connection, Node, Refused};
+use crate::http::{Node, Pool, Refused};
 
 /// Each transaction begins with when it was due, and with what makes it unlike any other.
 pub const STAMP_BYTES: usize = 16;
@@ -109,8 +109,8 @@ impl Load {
     }
 
     async fn feed(self: Arc<Self>, node: Node, mut number: u64, stride: u64, duration: Duration) {
-        let (node, idle, requests) =
-            (Arc::new(node), Arc::new(Mutex::new(Vec::new())), Arc::new(Semaphore::new(MAX_REQUESTS)));
+        let (node, pool, requests) =
+            (Arc::new(node), Arc::new(Pool::default()), Arc::new(Semaphore::new(MAX_REQUESTS)));
         let (mut earliest, mut capacity) = (self.began, 0);
         while self.transactions.due(number) < duration {
             sleep_until(earliest.max(self.began + self.transactions.due(number))).await;
@@ -132,26 +132,23 @@ impl Load {
                 self.tally.failed.fetch_add(count, Ordering::Relaxed);
                 continue;
             };
-            let (load, node, idle) = (Arc::clone(&self), Arc::clone(&node), Arc::clone(&idle));
+            let (load, node, pool) = (Arc::clone(&self), Arc::clone(&node), Arc::clone(&pool));
             tokio::spawn(async move {
-                load.post(&node, &idle, body).await.fetch_add(count, Ordering::Relaxed);
+                load.post(&node, &pool, body).await.fetch_add(count, Ordering::Relaxed);
                 drop(permit);
             });
         }
     }
 
     /// Returns the counter for the outcome.
-    async fn post(&self, node: &Node, idle: &Mutex<Vec<Connection>>, body: Vec<u8>) -> &AtomicU64 {
-        let reused = idle.lock().expect("nothing panics under this lock").pop();
-        let Ok(mut connection) = (if let Some(reused) = reused { Ok(reused) } else { node.connect().await }) else {
-            return &self.tally.failed;
-        };
+    async fn post(&self, node: &Node, pool: &Pool, body: Vec<u8>) -> &AtomicU64 {
+        let Ok(mut connection) = pool.take(node).await else { return &self.tally.failed };
         let counter = match connection.post("/v1/batches", body.into()).await {
             Ok(_) => &self.tally.accepted,
             Err(error) if error.downcast_ref::<Refused>().is_some_and(|it| it.status == 429) => &self.tally.refused,
             Err(_) => return &self.tally.failed,
         };
-        idle.lock().expect("nothing panics under this lock").push(connection);
+        pool.give_back(connection);
         counter
     }
 }

@@ -1,5 +1,6 @@
 //! Reaches a member's API: TCP, TLS, the token, requests and streamed answers.
 
+mod pool;
 mod token;
 mod trust;
 mod url;
@@ -23,6 +24,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
 use crate::model::ErrorBody;
+pub use pool::Pool;
 pub use token::Token;
 use trust::connector;
 pub use url::Url;
@@ -176,10 +178,6 @@ impl Connection {
         let body = Limited::new(response.into_body(), MAX_ERROR_BYTES).collect().await.ok();
         let answer = body.and_then(|body| serde_json::from_slice::<ErrorBody>(&body.to_bytes()).ok());
         Err(Refused { status, message: answer.map_or("is it a Rorqual member?".into(), |it| it.error) }.into())
-    }
-
-    pub fn is_closed(&self) -> bool {
-        self.sender.is_closed()
     }
 
     pub async fn get(&mut self, path: &str) -> Result<Bytes> {
