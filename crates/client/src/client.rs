@@ -11,11 +11,12 @@ use rorqual_api::changes::{fetch_changes, fetch_changes_from_all};
 use rorqual_api::model::Accepted;
 use rorqual_api::proof::{Proof, SealingKeyProof};
 use rorqual_api::sealer::Sealer;
+use rorqual_types::sync::lock;
 use rorqual_types::{Chain, Digest, Payload, transaction_id};
 use tokio::time::Instant;
 
 use crate::members::{Member, Members};
-use crate::{Error, Genesis, Log, Node, lock};
+use crate::{Error, Genesis, Log, Node};
 
 /// A key goes on working through three changes of members, and is looked at again long before that.
 const KEY_LIFETIME: Duration = Duration::from_secs(30);

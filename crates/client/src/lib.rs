@@ -44,8 +44,3 @@ pub use client::{Client, Receipt};
 pub use error::{Error, ErrorKind};
 pub use log::{Commit, Log, Transaction};
 pub use network::{Genesis, Node};
-
-/// No update under these locks can stop half-way.
-fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
-}

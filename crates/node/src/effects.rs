@@ -5,12 +5,12 @@ use std::sync::{Arc, Mutex};
 
 use rorqual_protocol::{Action, SubmitError, Ticket};
 use rorqual_types::era::Succession;
+use rorqual_types::sync::lock;
 use tokio::sync::{SetOnce, oneshot};
 
 use crate::board::Board;
 use crate::chunks::Chunks;
 use crate::collateral::Courier;
-use crate::lock;
 use crate::peers::{Outbox, Outboxes};
 use crate::tasks::Tasks;
 

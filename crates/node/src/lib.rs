@@ -25,8 +25,3 @@ mod writer;
 pub use options::{EnclaveSource, RunOptions};
 pub use peers::{client_config, server_config};
 pub use run::run;
-
-/// A panic ends the process, so no thread ever finds a lock poisoned.
-fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
-}

@@ -5,10 +5,10 @@ use std::sync::{Arc, Mutex};
 
 use anyhow::Result;
 use rorqual_types::Chain;
+use rorqual_types::sync::lock;
 use tokio::sync::watch;
 
 use crate::files::write_changes;
-use crate::lock;
 
 pub(crate) struct Lineage {
     folder: Mutex<PathBuf>,

@@ -6,10 +6,10 @@ use std::sync::{Condvar, Mutex, PoisonError};
 use rorqual_protocol::{Config, Event, Outcome, Task};
 use rorqual_store::Reader;
 use rorqual_types::erasure::Coder;
+use rorqual_types::sync::lock;
 
 use crate::driver::Inputs;
 use crate::effects::Effects;
-use crate::lock;
 
 /// More are dropped, and the protocol asks again.
 const MAX_OWN_TASKS: usize = 64;

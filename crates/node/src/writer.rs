@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 
 use rorqual_protocol::Write;
 use rorqual_store::{Store, StoreError};
+use rorqual_types::sync::lock;
 
 use crate::driver::Clock;
 use crate::effects::Effects;
-use crate::lock;
 
 /// Above this the protocol's thread waits for the disk, and so in turn do peers and clients.
 const MAX_BACKLOG_BYTES: usize = 32 << 20;

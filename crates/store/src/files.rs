@@ -6,12 +6,12 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
 use borsh::BorshDeserialize;
+use rorqual_types::sync::lock;
 use rorqual_types::{Digest, Payload, TransactionId};
 
 use crate::disk::{Access, Disk, File, Kind, Name};
 use crate::error::{Result, StoreError};
 use crate::format::{Extent, FileHeader, MAGIC, MAX_FRAME_BYTES, Owner, Row, VERSION, unseal};
-use crate::lock;
 
 const MAX_OPEN_FOR_READING: usize = 32;
 const WINDOW_BYTES: usize = 256 << 10;

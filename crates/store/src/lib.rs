@@ -33,8 +33,3 @@ pub use error::{ReadError, StoreError};
 pub use reader::{LogEntry, LogRange, Reader};
 pub use retention::Retention;
 pub use store::Store;
-
-/// No update under these locks can stop half-way, so a panic elsewhere leaves the value usable.
-fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
-}

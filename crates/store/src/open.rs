@@ -5,6 +5,7 @@ use std::path::Path;
 use std::sync::{Arc, Mutex, OnceLock};
 
 use rorqual_protocol::{Config, Member, Now};
+use rorqual_types::sync::lock;
 use rorqual_types::{Chain, Digest, Genesis, MemberId};
 
 use crate::cache::Cache;
@@ -22,7 +23,7 @@ use crate::scan::{Scan, Tail};
 use crate::sharing::Sharing;
 use crate::state::State;
 use crate::store::{Limits, Store};
-use crate::{lock, manifest, replay};
+use crate::{manifest, replay};
 
 /// In place of a member's number.
 const FOLLOWER: MemberId = MemberId(u16::MAX - 1);
@@ -82,10 +83,11 @@ impl Store {
 
     /// The log alone, for a node that is no member.
     pub fn open_log(path: &Path, chain: &Chain, retention: Retention, now: Now) -> Result<Self, StoreError> {
-        let (folder, lock) = Folder::open(path)?;
+        let (folder, folder_lock) = Folder::open(path)?;
         let files = Files::new(Arc::new(folder), Owner { genesis: chain.root(), member: FOLLOWER });
-        let store = Self::open_files(files, Some(lock), Limits::new(retention), chain.genesis(), retention, now)?;
-        crate::lock(&store.shared.state).is_log_only = true;
+        let store =
+            Self::open_files(files, Some(folder_lock), Limits::new(retention), chain.genesis(), retention, now)?;
+        lock(&store.shared.state).is_log_only = true;
         store.delete_pruned()?;
         Ok(store)
     }

@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use rorqual_protocol::Archive;
 use rorqual_protocol::record::Opening;
 use rorqual_types::commit::{Certificate, CommitHeader, Tip};
+use rorqual_types::sync::lock;
 use rorqual_types::{MemberId, Payload, Position, SignedVertex, Slot, TransactionId};
 
 use crate::cache::{Cache, CachedCommit};
@@ -13,7 +14,6 @@ use crate::entry::{Entry, StoredContent};
 use crate::error::{ReadError, Result, StoreError};
 use crate::files::{BAD_ENCODING, Files, ids_in};
 use crate::format::{CertificateRow, Extent, HeaderRow, OpeningRow};
-use crate::lock;
 use crate::state::{Bounds, State};
 
 /// Counts include commits that are not synced yet.

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use rorqual_protocol::{Config, Member, Now, Record, Recovery};
+use rorqual_types::sync::lock;
 
 use crate::disk::Kind;
 use crate::entry::Entry;
 use crate::error::{Result, StoreError};
 use crate::files::{BAD_CHECKSUM, Files, Window, ids_in};
 use crate::format::{Address, HeaderRow, Row};
-use crate::lock;
 use crate::reader::{Reader, Shared};
 use crate::scan::Scan;
 use crate::state::State;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use rorqual_protocol::Record;
 use rorqual_protocol::record::{Commit, Content};
+use rorqual_types::sync::lock;
 use rorqual_types::{Payload, codec};
 
 use crate::cache::CachedCommit;
@@ -14,11 +15,11 @@ use crate::folder::Lock;
 use crate::format::{Extent, FrameKind};
 use crate::journal::Journal;
 use crate::log::Log;
+use crate::manifest;
 use crate::reader::{Reader, Shared};
 use crate::retention::{Pruning, Retention};
 use crate::sharing::{Found, Sharing};
 use crate::state::NO_VERTEX;
-use crate::{lock, manifest};
 
 /// Unsynced bytes wait in memory up to this, since a sync usually follows and each write costs a trip to the device.
 const MAX_UNFLUSHED_BYTES: u32 = 1 << 20;

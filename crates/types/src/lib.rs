@@ -8,7 +8,7 @@
 #![cfg_attr(not(test), deny(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 
 extern crate alloc;
-#[cfg(feature = "host")]
+#[cfg(feature = "std")]
 extern crate std;
 
 #[cfg(feature = "host")]
@@ -36,6 +36,8 @@ pub mod merkle;
 mod payload;
 pub mod policy;
 mod slot;
+#[cfg(feature = "std")]
+pub mod sync;
 #[cfg(test)]
 mod tests;
 mod vertex;

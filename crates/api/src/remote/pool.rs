@@ -1,8 +1,9 @@
 //! Keeps the connections to one member for the next request.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::Mutex;
 
 use anyhow::Result;
+use rorqual_types::sync::lock;
 
 use super::{Connection, Remote};
 
@@ -14,7 +15,7 @@ pub struct Pool(Mutex<Vec<Connection>>);
 impl Pool {
     /// Passes over those that the member has closed, as it does after its `idle_timeout`.
     pub async fn take(&self, remote: &Remote) -> Result<Connection> {
-        let open = std::iter::from_fn(|| self.idle().pop()).find(|connection| !connection.sender.is_closed());
+        let open = std::iter::from_fn(|| lock(&self.0).pop()).find(|connection| !connection.sender.is_closed());
         match open {
             Some(connection) => Ok(connection),
             None => remote.connect().await,
@@ -22,14 +23,10 @@ impl Pool {
     }
 
     pub fn give_back(&self, connection: Connection) {
-        let mut idle = self.idle();
+        let mut idle = lock(&self.0);
         if idle.len() < MAX_IDLE {
             idle.push(connection);
         }
-    }
-
-    fn idle(&self) -> MutexGuard<'_, Vec<Connection>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -50,11 +47,11 @@ mod tests {
         let (members_end, _) = listener.accept().await.unwrap();
 
         let reused = pool.take(&remote).await.unwrap();
-        assert!(pool.idle().is_empty());
+        assert!(lock(&pool.0).is_empty());
         pool.give_back(reused);
 
         drop(members_end);
-        while !pool.idle()[0].sender.is_closed() {
+        while !lock(&pool.0)[0].sender.is_closed() {
             tokio::time::sleep(Duration::from_millis(1)).await;
         }
         assert!(!pool.take(&remote).await.unwrap().sender.is_closed());

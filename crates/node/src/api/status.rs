@@ -10,11 +10,11 @@ use rorqual_api::proof::BrokenEnclave;
 use rorqual_enclave::SOFTWARE_WARNING;
 use rorqual_protocol::{Activity, Halt, LateEvidence, Lateness, PeerView, View};
 use rorqual_types::boundary::Platform;
+use rorqual_types::sync::lock;
 use rorqual_types::{Chain, Seat};
 
 use super::{Api, ApiError, Finality, Role};
 use crate::follower::Following;
-use crate::lock;
 use crate::run::TEST_ROOTS_WARNING;
 
 /// This member, and its view of the others

@@ -12,12 +12,12 @@ use rorqual_protocol::Event;
 use rorqual_types::Term;
 use rorqual_types::boundary::{Platform, Request, Response};
 use rorqual_types::limits::MAX_EVIDENCE_BYTES;
+use rorqual_types::sync::lock;
 
 use crate::board::Board;
 use crate::chunks::Chunks;
 use crate::driver::{Clock, Inputs};
 use crate::effects::Effects;
-use crate::lock;
 pub(crate) use keeper::Keeper;
 
 /// More are dropped, and the protocol asks again.

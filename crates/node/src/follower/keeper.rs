@@ -8,6 +8,7 @@ use rorqual_api::certified::Certified;
 use rorqual_protocol::Record;
 use rorqual_protocol::record::{Commit, Content, Opening};
 use rorqual_store::Store;
+use rorqual_types::sync::lock;
 use tokio::sync::mpsc;
 use tokio::task::block_in_place;
 use tokio::time::timeout;
@@ -15,7 +16,6 @@ use tokio::time::timeout;
 use super::Following;
 use crate::board::Board;
 use crate::driver::Clock;
-use crate::lock;
 
 /// These share a sync. As many more may wait for it.
 pub(super) const COMMITS_PER_WRITE: usize = 8;

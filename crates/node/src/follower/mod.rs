@@ -11,6 +11,7 @@ use rorqual_api::remote::Remote;
 use rorqual_protocol::{Archive, Ledger, TransactionState};
 use rorqual_store::{LogRange, Store};
 use rorqual_types::TransactionId;
+use rorqual_types::sync::lock;
 use tokio::sync::mpsc;
 use tokio::task::block_in_place;
 
@@ -20,7 +21,6 @@ use crate::driver::Clock;
 use crate::files::{DATA_FOLDER, FollowerFolder};
 use crate::lineage::Lineage;
 use crate::listening::{listen, raise_file_limit};
-use crate::lock;
 use keeper::{COMMITS_PER_WRITE, Keeper};
 
 pub struct FollowOptions {

@@ -6,12 +6,12 @@ use std::sync::Mutex;
 
 use bytes::Buf;
 use rorqual_protocol::Message;
+use rorqual_types::sync::lock;
 use rorqual_types::{MemberId, MemberSet};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::sync::Notify;
 
 use crate::chunks::Chunks;
-use crate::lock;
 
 /// More is dropped: the protocol repairs any loss. All links share the bytes of a vertex.
 const MAX_QUEUED_BYTES: usize = 32 << 20;

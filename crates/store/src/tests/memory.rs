@@ -6,9 +6,9 @@ use std::path::Path;
 use std::sync::{Arc, Mutex};
 
 use rand::Rng;
+use rorqual_types::sync::lock;
 
 use crate::disk::{Access, Disk, File, Name};
-use crate::lock;
 
 const SECTOR_BYTES: usize = 512;
 
