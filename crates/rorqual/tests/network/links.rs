@@ -1,7 +1,7 @@
 //! The test plays member 3, or a stranger, on a real link to member 0.
 
 use std::io::{Read, Write};
-use std::net::TcpStream;
+use std::net::{TcpListener, TcpStream};
 use std::sync::Arc;
 
 use rorqual_enclave::{Enclave, Hardware};
@@ -13,7 +13,7 @@ use rorqual_types::codec::Framed;
 use rorqual_types::commit::Certificate;
 use rorqual_types::crypto::{Curve25519, Scheme};
 use rorqual_types::{Chain, Digest, MemberId, MemberSet, Payload, Position, Seal, SignedVertex, Vertex};
-use rustls::{ClientConnection, StreamOwned};
+use rustls::{ClientConnection, ServerConnection, StreamOwned};
 
 use crate::harness::*;
 
@@ -33,6 +33,22 @@ fn open(network: &Network, seed: &[u8; 32]) -> Link {
 
 fn open_as_z(network: &Network) -> Link {
     open(network, &MemberFolder::load(&network.folder(3)).unwrap().seed)
+}
+
+/// Listens in a stopped member's place, and greets each caller.
+pub fn answer_as(
+    network: &Network,
+    index: usize,
+    version: u16,
+) -> impl Iterator<Item = StreamOwned<ServerConnection, TcpStream>> {
+    let folder = MemberFolder::load(&network.folder(index)).unwrap();
+    let chain = Chain::new(folder.genesis.clone(), &Curve25519).unwrap();
+    let config = rorqual_node::server_config(&folder.seed, &chain).unwrap();
+    let listener = TcpListener::bind(folder.peer_listen).unwrap();
+    std::iter::repeat_with(move || listener.accept().unwrap().0).filter_map(move |socket| {
+        let mut link = StreamOwned::new(ServerConnection::new(config.clone()).unwrap(), socket);
+        link.write_all(&[&version.to_be_bytes()[..], &chain.hash().0].concat()).ok().map(|()| link)
+    })
 }
 
 fn frame(message: &Message) -> Vec<u8> {
@@ -85,6 +101,19 @@ fn a_member_with_another_genesis_is_told_so() {
     edit(&network.folder(1).join("genesis.toml"), "100ms", "101ms");
     network.start(0..2);
     (0..2).for_each(|index| eventually(|| network.log(index).contains("give both the same genesis.toml")));
+}
+
+#[test]
+fn a_member_with_another_wire_version_is_told_so() {
+    let mut network = Network::init();
+    network.start(0..1);
+    let later = WIRE_VERSION + 1;
+    let link = answer_as(&network, 3, later).next().unwrap();
+    link.sock.set_read_timeout(Some(PATIENCE)).unwrap();
+    let said = await_close(link);
+    assert_eq!(said[..2], WIRE_VERSION.to_be_bytes());
+    let advice = format!("it speaks wire version {later} and this member {WIRE_VERSION}; upgrade the older one");
+    eventually(|| network.log(0).contains(&advice));
 }
 
 struct NoHardware;

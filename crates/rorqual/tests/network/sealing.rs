@@ -1,21 +1,18 @@
 use std::fs;
 use std::io::{Read, Write};
-use std::net::TcpListener;
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::sync::{Arc, Mutex};
 use std::thread;
 
-use rorqual_node::files::MemberFolder;
 use rorqual_protocol::WIRE_VERSION;
-use rorqual_types::Chain;
-use rorqual_types::crypto::Curve25519;
 use rorqual_types::envelope::MARKER;
-use rustls::{ServerConnection, StreamOwned};
+use rustls::StreamOwned;
 use serde_json::json;
 
 use crate::client::*;
 use crate::harness::*;
+use crate::links::answer_as;
 
 const SECRET: &str = "buy all of it before anyone knows";
 
@@ -40,14 +37,6 @@ fn any_file_holds(folder: &Path, wanted: &[u8]) -> bool {
 
 /// Takes a dead member's place until both live ones have dialled it, and keeps all that they say inside TLS.
 fn listen_as(network: &Network, index: usize) -> Vec<Arc<Mutex<Vec<u8>>>> {
-    let folder = MemberFolder::load(&network.folder(index)).unwrap();
-    let chain = Chain::new(folder.genesis.clone(), &Curve25519).unwrap();
-    let config = rorqual_node::server_config(&folder.seed, &chain).unwrap();
-    let listener = TcpListener::bind(folder.peer_listen).unwrap();
-    let links = listener.incoming().filter_map(|socket| {
-        let mut link = StreamOwned::new(ServerConnection::new(config.clone()).unwrap(), socket.unwrap());
-        link.write_all(&[&WIRE_VERSION.to_be_bytes()[..], &chain.hash().0].concat()).ok().map(|()| link)
-    });
     let record = |mut link: StreamOwned<_, _>| {
         let said = Arc::new(Mutex::new(Vec::new()));
         let (kept, mut buffer) = (said.clone(), [0; 4096]);
@@ -58,7 +47,7 @@ fn listen_as(network: &Network, index: usize) -> Vec<Arc<Mutex<Vec<u8>>>> {
         });
         said
     };
-    links.take(2).map(record).collect()
+    answer_as(network, index, WIRE_VERSION).take(2).map(record).collect()
 }
 
 #[test]
