@@ -94,6 +94,9 @@ pub struct CollateralStatus {
 pub struct Mempool {
     pub transactions: usize,
     pub bytes: usize,
+    /// Of those, what has not yet been sent to any peer. It stands high while the uplink is the limit.
+    #[serde(default)]
+    pub unsent_bytes: usize,
 }
 
 /// One member as the member that answers sees it.
@@ -114,6 +117,20 @@ pub struct MemberStatus {
     pub anchor: bool,
     pub late: Option<Late>,
     pub equivocated: Option<Equivocated>,
+    /// Null for the member that answers, and while there is no link.
+    #[serde(default)]
+    pub link: Option<Link>,
+}
+
+/// The link on which the member that answers sends to another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Link {
+    /// What has been written to it over the last second or two.
+    pub bytes_per_second: u64,
+    /// The latest, with any queue on the way. Null until the first has been measured.
+    pub round_trip_us: Option<u64>,
+    /// What waits in the member to be written to it.
+    pub backlog_bytes: u64,
 }
 
 /// Where its host first signed two vertices for one slot. At most one of them is ordered.

@@ -7,9 +7,10 @@ import { hasToken, keepToken, openWithToken } from "./token.js";
 
 /**
  * @typedef {{member: number, enclave: string, round: number?, connected: boolean, key_refusal: string?,
- *   late: {since_ms: number}?, equivocated: object?}} Member
+ *   late: {since_ms: number}?, equivocated: object?, link: Link?}} Member
+ * @typedef {{bytes_per_second: number, round_trip_us: number?, backlog_bytes: number}} Link
  * @typedef {{member: number, state: string, term: number, certified_commits: number, members: Member[],
- *   halted: string?, damage: string?, warning: string?}} Status
+ *   halted: string?, damage: string?, warning: string?, mempool: {unsent_bytes: number}}} Status
  * @typedef {{status: Status, vertices: import("./dag.js").Vertex[], commits: import("./dag.js").Commit[],
  *   ordered: number, timed: number, timed_seconds: number}} State
  */
@@ -37,6 +38,18 @@ function describe({ connected, key_refusal, late, equivocated }) {
   return faults.filter(Boolean).join(", ") || "on time";
 }
 
+/** @param {number} bytes @returns {string} */
+function kilobytes(bytes) {
+  return `${Math.round(bytes / 1000).toLocaleString()} kB`;
+}
+
+/** @param {Link?} link @returns {string[]} Its rate, round trip and backlog. */
+function linkCells(link) {
+  if (!link) return ["–", "–", "–"];
+  const roundTrip = link.round_trip_us === null ? "–" : `${(link.round_trip_us / 1000).toFixed(1)} ms`;
+  return [`${((link.bytes_per_second * 8) / 1e6).toFixed(1)} Mbit/s`, roundTrip, kilobytes(link.backlog_bytes)];
+}
+
 /** @param {State} state @returns {void} */
 function showRates(state) {
   const atMs = performance.now();
@@ -58,9 +71,11 @@ function render({ status, vertices, commits, ordered }) {
   show("warning", warning ? `Warning: ${warning}` : "");
   show("commits", status.certified_commits.toLocaleString());
   show("ordered", ordered.toLocaleString());
+  show("unsent", kilobytes(status.mempool.unsent_bytes));
   const rows = status.members.map((member) => {
     const row = document.createElement("tr");
-    row.append(...[member.member, member.enclave, member.round ?? "–", describe(member)].map((it) => textElement("td", String(it))));
+    const cells = [member.member, member.enclave, member.round ?? "–", ...linkCells(member.link), describe(member)];
+    row.append(...cells.map((it) => textElement("td", String(it))));
     return row;
   });
   element("members").replaceChildren(...rows);

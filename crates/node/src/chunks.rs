@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::io::{self, IoSlice};
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
+use rorqual_link::Frame;
 use rorqual_types::codec::Framed;
 use rorqual_types::limits::MAX_FRAME_BYTES;
 use tokio::io::{AsyncRead, AsyncReadExt};
@@ -20,6 +21,11 @@ impl Chunks {
         let body = value.encode();
         let prefix = Bytes::copy_from_slice(&(body.len() as u32).to_be_bytes());
         Self { pieces: [prefix].into_iter().chain(body.chunks().iter().cloned()).collect(), bytes: 4 + body.len() }
+    }
+
+    pub fn of_frames(frames: &[Frame]) -> Self {
+        let bytes = frames.iter().map(Frame::byte_len).sum();
+        Self { pieces: frames.iter().flat_map(Frame::chunks).cloned().collect(), bytes }
     }
 
     pub fn append(&mut self, other: &Self) {

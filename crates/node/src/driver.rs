@@ -1,20 +1,29 @@
-//! The protocol's thread: takes all the input that is ready, polls the member once, and passes on what it wants.
+//! The protocol's task: takes all the input that is ready, polls the member once, and passes on what it wants.
+//!
+//! It is a task and not a thread, since it mostly follows a read and is followed by a write. On the same worker, none
+//! of the three waits for a thread to wake.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::sync::{Arc, mpsc};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::Duration;
 
-use rorqual_protocol::{Batch, Event, Member, Now, Record, SubmitError, TransactionState};
+use rorqual_protocol::{Action, Batch, Event, Member, Now, Record, SubmitError, TransactionState, Write};
 use rorqual_types::TransactionId;
+use rorqual_types::boundary::Request;
 use rorqual_types::era::Era;
-use tokio::sync::{OwnedSemaphorePermit, oneshot};
+use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
+use tokio::task::yield_now;
+use tokio::time::timeout;
 
+use crate::clock::Clock;
 use crate::effects::Effects;
 use crate::meters::Samples;
 use crate::writer::Backlog;
 
 /// So that a flood of input cannot put off the next poll.
 const MAX_INPUTS_PER_POLL: usize = 1024;
+/// While the enclave signs, what is to be stored waits for up to this long, so that one sync serves it and the vertex.
+const HOLD_FOR_SIGNATURE_US: u64 = 2_000;
 
 /// A transaction's commit, and its position in it.
 pub(crate) type Place = (u64, u32);
@@ -32,18 +41,20 @@ pub(crate) enum Input {
         ordered: Option<oneshot::Sender<Place>>,
     },
     Ask(Box<dyn FnOnce(&Member) + Send>),
+    /// The links can take more.
+    Wake,
     EndEra,
 }
 
 #[derive(Clone)]
 pub(crate) struct Inputs {
-    sender: mpsc::Sender<Input>,
+    sender: mpsc::UnboundedSender<Input>,
     era: Era,
 }
 
 impl Inputs {
     pub fn channel() -> (Self, Desk) {
-        let (sender, inputs) = mpsc::channel();
+        let (sender, inputs) = mpsc::unbounded_channel();
         (Self { sender, era: 0 }, Desk { inputs, waiters: Vec::new() })
     }
 
@@ -68,20 +79,6 @@ impl Inputs {
         let (answer, answered) = oneshot::channel();
         self.send(Input::Ask(Box::new(move |member| drop(answer.send(question(member))))));
         answered.await.ok()
-    }
-}
-
-#[derive(Clone, Copy)]
-pub(crate) struct Clock(Instant);
-
-impl Clock {
-    pub fn start() -> Self {
-        Self(Instant::now())
-    }
-
-    pub fn now(&self) -> Now {
-        let unix = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
-        Now { monotonic_us: self.0.elapsed().as_micros() as u64, unix_ms: unix.as_millis() as u64 }
     }
 }
 
@@ -123,7 +120,7 @@ impl Waiter {
 
 /// The clients' requests, which one era's driver leaves to the next.
 pub(crate) struct Desk {
-    inputs: mpsc::Receiver<Input>,
+    inputs: mpsc::UnboundedReceiver<Input>,
     waiters: Vec<Waiter>,
 }
 
@@ -136,10 +133,15 @@ pub(crate) struct Driver {
 
 impl Driver {
     /// Returns when the era is over, and all that its member wants stored is in the backlog.
-    pub fn run(mut self, Desk { inputs, waiters }: &mut Desk) {
+    pub async fn run(mut self, Desk { inputs, waiters }: &mut Desk) {
         let (mut sweep_at, mut samples, mut is_over) = (64, Samples::default(), false);
+        let mut write = Write::default();
+        let mut hold_until_us = 0;
         loop {
-            let step = self.member.poll(self.clock.now());
+            self.member.set_outflow(self.effects.uplink.outflow());
+            let now = self.clock.now();
+            let step = self.member.poll(now);
+            self.effects.board.is_overloaded.store(self.member.is_overloaded(), Ordering::Relaxed);
             self.effects.board.room_bytes.store(self.member.room_bytes(), Ordering::Relaxed);
             // On a stalled chain, clients that give up must not pile up.
             if waiters.len() >= sweep_at || step.write.records().iter().any(|it| matches!(it, Record::Commit(_))) {
@@ -149,20 +151,34 @@ impl Driver {
                 sweep_at = 64.max(2 * waiters.len());
                 samples.settle(&self.member, &self.effects.board.meters, self.clock.now().monotonic_us);
             }
+            if step.actions.iter().any(|it| matches!(it, Action::Enclave(Request::Disperse { .. }))) && write.is_empty()
+            {
+                hold_until_us = now.monotonic_us + HOLD_FOR_SIGNATURE_US;
+            }
             self.effects.perform(step.actions);
-            self.backlog.push(step.write);
+            let is_holding = now.monotonic_us < hold_until_us && !step.write.sends_vertex() && !is_over;
+            write.append(step.write);
+            if !is_holding {
+                hold_until_us = 0;
+                self.backlog.push(std::mem::take(&mut write)).await;
+            }
             if is_over {
                 return self.backlog.close();
             }
 
-            let wait = Duration::from_micros(self.member.deadline_us().saturating_sub(self.clock.now().monotonic_us));
-            let first = match inputs.recv_timeout(wait) {
-                Ok(input) => input,
-                Err(mpsc::RecvTimeoutError::Timeout) => continue,
-                Err(mpsc::RecvTimeoutError::Disconnected) => return,
+            let deadline_us = self.member.deadline_us().min(if is_holding { hold_until_us } else { u64::MAX });
+            let deadline_us = self.effects.uplink.sleep(deadline_us, self.member.awaited_outflow());
+            let wait = Duration::from_micros(deadline_us.saturating_sub(self.clock.monotonic_us()));
+            let first = if wait.is_zero() {
+                yield_now().await;
+                None
+            } else {
+                timeout(wait, inputs.recv()).await.ok().flatten()
             };
             let now = self.clock.now();
-            for input in [first].into_iter().chain(inputs.try_iter().take(MAX_INPUTS_PER_POLL)) {
+            for input in
+                first.into_iter().chain(std::iter::from_fn(|| inputs.try_recv().ok()).take(MAX_INPUTS_PER_POLL))
+            {
                 if matches!(input, Input::EndEra) {
                     is_over = true;
                     break;
@@ -176,7 +192,7 @@ impl Driver {
 fn take(member: &mut Member, effects: &Effects, samples: &mut Samples, now: Now, input: Input) -> Option<Waiter> {
     match input {
         Input::Event(era, event, _permit) if era == member.chain().era() => member.handle(now, event),
-        Input::Event(..) | Input::EndEra => {}
+        Input::Event(..) | Input::Wake | Input::EndEra => {}
         Input::Ask(question) => question(member),
         Input::Submit { batch, permit: _permit, stored, ordered } => {
             let ids = batch.shared_ids();

@@ -11,14 +11,15 @@ use tokio::sync::{SetOnce, oneshot};
 use crate::board::Board;
 use crate::chunks::Chunks;
 use crate::collateral::Courier;
-use crate::peers::{Outbox, Outboxes};
+use crate::outbox::Outbox;
+use crate::peers::SharedUplink;
 use crate::tasks::Tasks;
 
 type Answer = oneshot::Sender<Result<(), SubmitError>>;
 
 /// Of one era.
 pub(crate) struct Effects {
-    pub peers: Outboxes,
+    pub uplink: Arc<SharedUplink>,
     pub enclave: Outbox,
     pub courier: Courier,
     pub tasks: Tasks,
@@ -29,9 +30,9 @@ pub(crate) struct Effects {
 }
 
 impl Effects {
-    pub fn new(members: usize, courier: Courier, board: Arc<Board>) -> Self {
+    pub fn new(members: usize, uplink: Arc<SharedUplink>, courier: Courier, board: Arc<Board>) -> Self {
         Self {
-            peers: Outboxes::new(members),
+            uplink,
             enclave: Outbox::default(),
             courier,
             board,
@@ -46,9 +47,13 @@ impl Effects {
     }
 
     pub fn perform(&self, actions: Vec<Action>) {
+        // All at once, so that what goes to one peer leaves in one write.
+        if actions.iter().any(|action| matches!(action, Action::Send { .. } | Action::Stream(_))) {
+            self.uplink.with(|uplink, now_us| actions.iter().for_each(|action| uplink.perform(now_us, action)));
+        }
         for action in actions {
             match action {
-                Action::Send { to, message } => self.peers.send(to, &message),
+                Action::Send { .. } | Action::Stream(_) => {}
                 Action::Enclave(request) => self.enclave.push(&Chunks::frame(&request)),
                 Action::Task(task) => self.tasks.push(task),
                 Action::Accepted(ticket) => {

@@ -25,7 +25,7 @@ use crate::EnclaveSource;
 use crate::chunks::{Chunks, read_body, read_length};
 use crate::driver::Inputs;
 use crate::effects::Effects;
-use crate::peers::Outbox;
+use crate::outbox::Outbox;
 
 const PING_EVERY: Duration = Duration::from_secs(2);
 const SILENCE_LIMIT: Duration = Duration::from_secs(10);

@@ -7,16 +7,18 @@ use anyhow::{Context, Result};
 use rorqual_enclave::SOFTWARE_WARNING;
 use rorqual_protocol::{Activity, Config, Member};
 use rorqual_store::Store;
+use rorqual_types::sync::lock;
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 use tokio::task::block_in_place;
 
 use crate::board::{Board, Shown};
+use crate::clock::Clock;
 use crate::collateral::{self, Courier, Keeper};
-use crate::driver::{Clock, Desk, Driver, Input, Inputs};
+use crate::driver::{Desk, Driver, Input, Inputs};
 use crate::effects::Effects;
 use crate::files::MemberFolder;
-use crate::peers::{self, Caller};
+use crate::peers::{self, Caller, SharedUplink};
 use crate::run::TEST_ROOTS_WARNING;
 use crate::writer::Backlog;
 use crate::{RunOptions, enclave_link, tasks, writer};
@@ -39,7 +41,7 @@ impl Eras<'_> {
         loop {
             (store, desk) = self.run_one(&config, store, member, desk).await?;
             let Some(next) = self.folder.config_in(&self.caller.lineage.current()) else { return Ok(()) };
-            self.options.check(self.folder, &next)?;
+            let next = self.options.apply(self.folder, next)?;
             member = block_in_place(|| store.recover(next.clone(), self.clock.now())).context(BROKEN_PROMISES)?;
             self.show(&store, &member);
             config = next;
@@ -64,14 +66,17 @@ impl Eras<'_> {
     /// Returns once a later era is known, and all of this one is written.
     async fn run_one(&self, config: &Config, store: Store, member: Member, mut desk: Desk) -> Result<(Store, Desk)> {
         let (chain, clock, (courier, reports)) = (&config.chain, self.clock, Courier::new());
-        let effects = Arc::new(Effects::new(chain.committee().size(), courier, Arc::clone(&self.board)));
+        let waker = self.inputs.clone();
+        let uplink = Arc::new(SharedUplink::new(config, clock, move || waker.send(Input::Wake)));
+        let effects = Arc::new(Effects::new(chain.committee().size(), uplink, courier, Arc::clone(&self.board)));
+        *lock(&self.board.uplink) = Arc::downgrade(&effects.uplink);
         let (inputs, backlog, reader) = (self.inputs.of_era(chain.era()), Arc::new(Backlog::default()), store.reader());
 
         let driver = Driver { member, clock, effects: Arc::clone(&effects), backlog: Arc::clone(&backlog) };
-        let driving = spawn("protocol", move || {
-            driver.run(&mut desk);
+        let driving = tokio::spawn(async move {
+            driver.run(&mut desk).await;
             desk
-        })?;
+        });
         let mut writing = spawn("store", {
             let effects = Arc::clone(&effects);
             move || writer::run(store, &backlog, &effects, clock)

@@ -5,6 +5,7 @@
 mod api;
 mod board;
 mod chunks;
+mod clock;
 mod collateral;
 mod driver;
 mod effects;
@@ -16,6 +17,7 @@ mod lineage;
 mod listening;
 mod meters;
 mod options;
+mod outbox;
 mod peers;
 pub mod resumption;
 mod run;

@@ -32,8 +32,8 @@ impl RunOptions {
         matches!(self.enclave, EnclaveSource::Child { .. })
     }
 
-    /// Whether they fit an era's terms.
-    pub(crate) fn check(&self, folder: &MemberFolder, config: &Config) -> Result<()> {
+    /// Adds them to an era's config, if they fit its terms.
+    pub(crate) fn apply(&self, folder: &MemberFolder, config: Config) -> Result<Config> {
         let (terms, file) = (config.chain.genesis(), if config.chain.era() == 0 { GENESIS_FILE } else { CHANGES_FILE });
         ensure!(
             config.has_enclave || self.starts_enclave(),
@@ -51,6 +51,6 @@ impl RunOptions {
             "{}: {TEST_ROOTS_WARNING}. Remove each `insecure_test_root`, or for a test pass --allow-test-roots",
             folder.path.join(file).display()
         );
-        Ok(())
+        Ok(Config { enclave_outlives_host: !self.starts_enclave(), ..config })
     }
 }

@@ -9,7 +9,7 @@ use rorqual_types::crypto::Signature;
 use rorqual_types::era::Succession;
 use rorqual_types::{Genesis, MemberSet};
 
-use crate::driver::Clock;
+use crate::clock::Clock;
 use crate::files::MemberFolder;
 
 fn open(folder: &MemberFolder) -> Result<(Store, Member)> {

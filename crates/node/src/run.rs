@@ -11,7 +11,8 @@ use tokio::sync::SetOnce;
 use crate::RunOptions;
 use crate::api::{Api, MemberRole, Role};
 use crate::board::Board;
-use crate::driver::{Clock, Inputs};
+use crate::clock::Clock;
+use crate::driver::Inputs;
 use crate::eras::Eras;
 use crate::files::{CONFIG_FILE, MemberFolder};
 use crate::lineage::Lineage;
@@ -78,7 +79,7 @@ async fn serve(
     stop: impl Future<Output = ()>,
 ) -> Result<()> {
     let Some(config) = folder.config_in(&caller.lineage.current()) else { return Ok(()) };
-    options.check(folder, &config)?;
+    let config = options.apply(folder, config)?;
     let (guard, clock) = (folder.guard.load(&folder.path)?, Clock::start());
     let (store, member) = Store::open(&folder.data, config.clone(), folder.retention, clock.now())?;
     let setting = |key| format!("`{key}` in {}", folder.path.join(CONFIG_FILE).display());

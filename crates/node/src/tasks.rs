@@ -72,12 +72,14 @@ pub(crate) fn run(config: &Config, reader: &Reader, effects: &Effects, inputs: &
     let mut coder = Coder::default();
     while let Some(task) = effects.tasks.take() {
         // A peer that asks and does not read gets no more work done for it.
-        if task.requester().is_some_and(|peer| effects.peers.of(peer).is_congested()) {
+        if task.requester().is_some_and(|peer| effects.uplink.with(|uplink, _| uplink.is_congested(peer))) {
             continue;
         }
         for outcome in task.run(config, reader, &mut coder) {
             match outcome {
-                Outcome::Send { to, message } => effects.peers.send(to, &message),
+                Outcome::Send { to, message } => {
+                    effects.uplink.with(|uplink, now_us| uplink.send(now_us, to, &message))
+                }
                 Outcome::Scanned(scan) => inputs.tell(Event::Scanned(scan)),
                 Outcome::Made(vertex) => inputs.tell(Event::Message(vertex)),
             }

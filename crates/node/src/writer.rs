@@ -6,13 +6,14 @@ use std::time::{Duration, Instant};
 use rorqual_protocol::Write;
 use rorqual_store::{Store, StoreError};
 use rorqual_types::sync::lock;
+use tokio::sync::Notify;
 
-use crate::driver::Clock;
+use crate::clock::Clock;
 use crate::effects::Effects;
 
-/// Above this the protocol's thread waits for the disk, and so in turn do peers and clients.
+/// Above this the protocol waits for the disk, and so in turn do peers and clients.
 const MAX_BACKLOG_BYTES: usize = 32 << 20;
-/// After a write the store rests for twice as long, up to this, so that clients alone cannot keep it syncing.
+/// After a write the store rests for four times as long, up to this, so that clients alone cannot keep it syncing.
 const MAX_REST: Duration = Duration::from_millis(10);
 const TEND_EVERY: Duration = Duration::from_secs(1);
 
@@ -28,16 +29,18 @@ struct Waiting {
 pub(crate) struct Backlog {
     waiting: Mutex<Waiting>,
     filled: Condvar,
-    emptied: Condvar,
+    emptied: Notify,
 }
 
 impl Backlog {
-    pub fn push(&self, write: Write) {
+    pub async fn push(&self, write: Write) {
         if write.is_empty() {
             return;
         }
-        let waiting = self.emptied.wait_while(lock(&self.waiting), |waiting| waiting.bytes > MAX_BACKLOG_BYTES);
-        let mut waiting = waiting.unwrap_or_else(PoisonError::into_inner);
+        while lock(&self.waiting).bytes > MAX_BACKLOG_BYTES {
+            self.emptied.notified().await;
+        }
+        let mut waiting = lock(&self.waiting);
         let is_news = waiting.write.is_empty() || write.is_urgent();
         waiting.bytes += write.byte_len();
         waiting.is_urgent |= write.is_urgent();
@@ -79,7 +82,7 @@ pub(crate) fn run(mut store: Store, backlog: &Backlog, effects: &Effects, clock:
         }
         let (Waiting { write, is_last, .. }, began) = (backlog.take(rest), Instant::now());
         let released = write.persist(|records, sync| store.write(records, sync))?;
-        rest = MAX_REST.min(2 * began.elapsed());
+        rest = MAX_REST.min(4 * began.elapsed());
         effects.perform(released);
         if is_last {
             return Ok(store);

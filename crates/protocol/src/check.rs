@@ -1,4 +1,4 @@
-//! Every check that needs no protocol state: shapes, hashes and signatures. It runs off the protocol's thread.
+//! Every check that needs no protocol state: shapes, hashes and signatures. It runs off the protocol's task.
 
 use std::sync::Arc;
 
@@ -154,6 +154,7 @@ fn check(chain: &Chain, from: MemberId, message: &Message) -> Result<(), Invalid
         | Message::PartRequest { .. }
         | Message::InheritedPartRequest { .. }
         | Message::OpeningsRequest { .. }
+        | Message::Full(_)
         | Message::Ack { .. }
         | Message::SyncEnd { .. }
         | Message::HeadersRequest { .. }

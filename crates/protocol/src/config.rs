@@ -13,6 +13,8 @@ pub struct Config {
     pub signer: Arc<dyn Signer>,
     /// Without one, its vertices are sealed by the other hosts' votes.
     pub has_enclave: bool,
+    /// Whether its enclave can outlive this process. If not, a request is never made again and need not be stored.
+    pub enclave_outlives_host: bool,
     /// Its part of Bullshark's coin: one for each unit of its weight.
     pub coin_secrets: Vec<CoinSecret>,
     pub tuning: Tuning,
@@ -24,7 +26,16 @@ impl Config {
     /// With an enclave if the chain uses them, the default tuning, and no part of a coin.
     pub fn new(chain: Arc<Chain>, me: MemberId, signer: Arc<dyn Signer>) -> Self {
         let has_enclave = chain.genesis().broadcast().uses_enclaves();
-        Self { chain, me, signer, has_enclave, coin_secrets: Vec::new(), tuning: Tuning::default(), without_rule: None }
+        Self {
+            chain,
+            me,
+            signer,
+            has_enclave,
+            enclave_outlives_host: true,
+            coin_secrets: Vec::new(),
+            tuning: Tuning::default(),
+            without_rule: None,
+        }
     }
 
     pub(crate) fn committee(&self) -> &Committee {

@@ -18,7 +18,7 @@ use crate::record::Opening;
 use crate::{CertifiedCheckpoint, CheckpointId};
 
 /// Two members talk only if theirs are equal.
-pub const WIRE_VERSION: u16 = 2;
+pub const WIRE_VERSION: u16 = 3;
 
 /// Entries in the list of any message but a catch-up's.
 pub(crate) const MAX_LIST: usize = 1024;
@@ -75,7 +75,7 @@ pub enum Message {
         more_from: Option<Position>,
     },
 
-    /// Transactions that the sender accepted and could not get ordered.
+    /// Transactions that the sender accepted and could not get ordered, or has no room on its links to broadcast.
     Handover(#[borsh(skip)] Payload),
 
     TipSignature(Tip, Signature),
@@ -145,6 +145,9 @@ pub enum Message {
         term: Term,
         masked: Vec<u8>,
     },
+
+    /// Whether the sender has more to broadcast than its links carry, and so wants no surplus handed over.
+    Full(bool),
 }
 
 /// One member's part of a vertex under Semi-AVID-PR.

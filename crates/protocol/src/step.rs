@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use rorqual_types::boundary::{Request, Response};
 use rorqual_types::era::Succession;
-use rorqual_types::{MemberId, MemberSet};
+use rorqual_types::{MemberId, MemberSet, Payload};
 
 use crate::message::Equivocation;
 use crate::record::Content;
@@ -41,9 +41,11 @@ pub struct Ticket(pub u64);
 pub enum Action {
     /// Never to this member itself. For a peer without a link, drop it.
     Send { to: MemberSet, message: Message },
+    /// Send these to all, ahead of the vertex that will carry them. It comes only under an [`crate::Outflow`] with limits.
+    Stream(Payload),
     /// Without a connection to an enclave, drop it.
     Enclave(Request),
-    /// Run it off the protocol's thread. Under overload, drop it.
+    /// Run it off the protocol's task. Under overload, drop it.
     Task(Task),
     /// The submission is on disk, and will be ordered.
     Accepted(Ticket),
@@ -109,9 +111,19 @@ impl Write {
         &self.records
     }
 
-    /// Whether more than a client's 202 waits for it.
+    /// Whether more waits for it than a client's 202, or news of a certificate.
     pub fn is_urgent(&self) -> bool {
-        self.then.iter().any(|action| !matches!(action, Action::Accepted(_)))
+        let shows_more = self.records.iter().any(|record| matches!(record, Record::Commit(_) | Record::Opened(_)));
+        self.then.iter().any(|action| match action {
+            Action::Accepted(_) => false,
+            Action::Log { .. } => shows_more,
+            _ => true,
+        })
+    }
+
+    /// Whether this member's own vertex waits for it.
+    pub fn sends_vertex(&self) -> bool {
+        self.then.iter().any(|action| matches!(action, Action::Send { message: Message::Vertex(_), .. }))
     }
 
     /// About how much memory it holds.

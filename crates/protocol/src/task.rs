@@ -1,4 +1,4 @@
-//! Work that reads the store, codes a vertex or checks evidence, and so runs off the protocol's thread.
+//! Work that reads the store, codes a vertex or checks evidence, and so runs off the protocol's task.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -18,10 +18,12 @@ use crate::{Checked, Config, Message, broadcast, evidence};
 
 /// An answer of vertices ends with the one that passes this size.
 const MAX_ANSWER_BYTES: usize = 8 << 20;
+/// A range is asked for again as each part comes, so its parts can be small enough for a slow link.
+const MAX_RANGE_BYTES: usize = 1 << 20;
 const MAX_ANSWER_VERTICES: usize = 2048;
 const MAX_SEARCHED_SLOTS: usize = 65_536;
 /// An answer of headers ends at the first certificate from the usual length on.
-const USUAL_HEADERS: usize = 2048;
+pub(crate) const USUAL_HEADERS: usize = 2048;
 pub(crate) const MAX_HEADERS: usize = 32_768;
 
 /// Every member answers a request for openings, so each answer is small, unless one commit is not.
@@ -176,10 +178,12 @@ fn offer(config: &Config, proposal: &Proposal, ids: &Arc<[TransactionId]>, to: M
 
 fn answer(archive: &dyn Archive, request: Message) -> Vec<Message> {
     match request {
-        Message::Request(slots) => read(archive, &slots).0.into_iter().map(Message::Relay).collect(),
-        Message::VotesRequest(slots) => {
-            read(archive, &slots).0.iter().filter_map(|vertex| broadcast::proof(&vertex.seal)).collect()
-        }
+        Message::Request(slots) => read(archive, &slots, MAX_ANSWER_BYTES).0.into_iter().map(Message::Relay).collect(),
+        Message::VotesRequest(slots) => read(archive, &slots, MAX_ANSWER_BYTES)
+            .0
+            .iter()
+            .filter_map(|vertex| broadcast::proof(&vertex.seal))
+            .collect(),
         Message::Sync { from, held } => {
             let mut slots = archive.slots(from, MAX_SEARCHED_SLOTS);
             let cut = slots.last().filter(|_| slots.len() == MAX_SEARCHED_SLOTS).map(|slot| slot.position);
@@ -187,7 +191,7 @@ fn answer(archive: &dyn Archive, request: Message) -> Vec<Message> {
                 let row = held.binary_search_by_key(&slot.position, |(position, _)| *position);
                 !row.is_ok_and(|row| held[row].1.contains(slot.author))
             });
-            let (vertices, unsent) = read(archive, &slots);
+            let (vertices, unsent) = read(archive, &slots, MAX_RANGE_BYTES);
             vertices.into_iter().map(Message::Relay).chain([Message::SyncEnd { more_from: unsent.or(cut) }]).collect()
         }
         Message::HeadersRequest { from, until } => {
@@ -201,10 +205,10 @@ fn answer(archive: &dyn Archive, request: Message) -> Vec<Message> {
 }
 
 /// Also says where it stopped, if it did so early.
-fn read(archive: &dyn Archive, slots: &[Slot]) -> (Vec<Arc<SignedVertex>>, Option<Position>) {
+fn read(archive: &dyn Archive, slots: &[Slot], most_bytes: usize) -> (Vec<Arc<SignedVertex>>, Option<Position>) {
     let (mut vertices, mut bytes) = (Vec::new(), 0);
     for slot in slots {
-        if bytes > MAX_ANSWER_BYTES || vertices.len() == MAX_ANSWER_VERTICES {
+        if bytes > most_bytes || vertices.len() == MAX_ANSWER_VERTICES {
             return (vertices, Some(slot.position));
         }
         if let Some(vertex) = archive.vertex(*slot) {

@@ -16,6 +16,8 @@ pub struct View {
     pub activity: Activity,
     pub mempool_transactions: usize,
     pub mempool_bytes: usize,
+    /// Of its own clients' transactions that wait for room on the links or in a vertex.
+    pub unsent_bytes: usize,
     /// One for each member, this one too.
     pub members: Vec<PeerView>,
 }

@@ -1,6 +1,6 @@
 //! What the commands that run for good share.
 
-use std::{io, panic, process};
+use std::{io, panic, process, thread};
 
 use anyhow::Result;
 
@@ -36,7 +36,9 @@ pub fn block_on(work: impl Future<Output = Result<()>>) -> Result<()> {
         report(panic);
         process::abort()
     }));
-    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
+    // One core is left to the protocol's and the store's threads. A worker too many mostly wakes the others.
+    let workers = thread::available_parallelism().map_or(1, |cores| cores.get() - 1).max(1);
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(workers).enable_all().build()?;
     let ended = runtime.block_on(work);
     runtime.shutdown_background();
     ended

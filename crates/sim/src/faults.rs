@@ -6,7 +6,7 @@ use rorqual_types::{MemberId, MemberSet};
 
 use crate::host::VirtualEnclave;
 use crate::network::Weather;
-use crate::world::World;
+use crate::world::{Sender, World};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Fault {
@@ -85,7 +85,11 @@ impl World {
     }
 
     pub(crate) fn crash(&mut self, member: MemberId, noticed: bool, survivors: impl FnOnce(usize) -> usize) {
-        self.hosts[member.index()].crash(survivors);
+        let host = &mut self.hosts[member.index()];
+        host.crash(survivors);
+        if !host.config.enclave_outlives_host {
+            host.enclave = VirtualEnclave::new(&self.chain, &mut self.random);
+        }
         self.load.forget_tickets(member);
         self.links[member.index()] = MemberSet::EMPTY;
         for peer in self.machines().iter().filter(|_| noticed) {
@@ -100,6 +104,7 @@ impl World {
         {
             // A stale disk can take it back an era, and a link carries the messages of one era alone.
             self.hosts[member.index()].life += u32::from(config.chain.era() as usize != self.era_at(member));
+            self.hosts[member.index()].sender = self.scenario.uplink_bits_per_s(member).map(|_| Sender::new(&config));
             self.hosts[member.index()].config = config;
             self.hosts[member.index()].start(self.now_us);
             self.connect_enclave(member);

@@ -9,6 +9,7 @@ use rorqual_types::{Chain, Digest};
 use crate::Random;
 use crate::behaviours::Adversary;
 use crate::disk::Disk;
+use crate::world::Sender;
 
 /// The wall clock at the start of a run.
 pub(crate) const EPOCH_MS: u64 = 1_800_000_000_000;
@@ -73,6 +74,10 @@ pub(crate) struct Host {
     /// What waits for that write to end.
     pub queued: Write,
     pub deadline_us: u64,
+    /// `None` while it is down, or if its uplink has no rate.
+    pub sender: Option<Sender>,
+    /// When all that is in its uplink's queue has left.
+    pub busy_until_us: u64,
 }
 
 impl Host {
@@ -91,6 +96,7 @@ impl Host {
         }
         self.disk.crash(survivors(self.disk.unsynced()));
         (self.member, self.queued, self.deadline_us) = (None, Write::default(), u64::MAX);
+        self.sender = None;
         self.is_up = false;
         self.life += 1;
         self.enclave_link += 1;

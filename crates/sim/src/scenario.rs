@@ -57,6 +57,8 @@ pub struct Scenario {
     /// One transaction in this many is sealed. If that is all, clients wait for the key, and else they send plain.
     pub seals_one_in: Option<u64>,
     pub delays: Delays,
+    /// Each machine's uplink, of which the last repeats. Without any, links have no rate.
+    pub uplinks_bits_per_s: Vec<u64>,
     pub delta_us: u64,
     pub design: Design,
     pub tuning: Tuning,
@@ -73,6 +75,12 @@ pub struct Scenario {
     pub(crate) kept_commits: Option<u64>,
     pub(crate) write_us: u64,
     pub(crate) enclave_us: u64,
+    /// A crash ends a host's enclave too, as it does one that the host has started.
+    pub(crate) enclaves_end_with_hosts: bool,
+    /// How late [`Behaviour::Slow`] is, if not as late as the others will wait.
+    pub(crate) slow_by_us: Option<u64>,
+    /// The machines that get the load, in turn. Without any, all correct ones do.
+    pub(crate) loaded: Vec<MemberId>,
     pub(crate) clock_skews_ms: Vec<i64>,
     /// Faulty members get transactions too, which makes their vertices large.
     pub(crate) loads_faulty: bool,
@@ -105,6 +113,7 @@ impl Scenario {
             transaction_bytes: 512,
             seals_one_in: None,
             delays: Delays::fixed(50_000),
+            uplinks_bits_per_s: Vec::new(),
             delta_us: Genesis::DEFAULT_DELTA_US,
             design: Design::default(),
             tuning: Tuning::default(),
@@ -117,6 +126,9 @@ impl Scenario {
             kept_commits: None,
             write_us: 0,
             enclave_us: 0,
+            enclaves_end_with_hosts: false,
+            slow_by_us: None,
+            loaded: Vec::new(),
             clock_skews_ms: vec![0; members],
             loads_faulty: false,
             repeats_one_in: None,
@@ -151,6 +163,10 @@ impl Scenario {
     pub(crate) fn machines(&self) -> usize {
         let seats = self.changes.iter().flat_map(|change| &change.seats);
         seats.map(|(machine, _)| machine.index() + 1).fold(self.weights.len(), usize::max)
+    }
+
+    pub(crate) fn uplink_bits_per_s(&self, machine: MemberId) -> Option<u64> {
+        self.uplinks_bits_per_s.get(machine.index()).or(self.uplinks_bits_per_s.last()).copied()
     }
 
     /// GST: when the last fault is healed.

@@ -81,6 +81,11 @@ impl MemberSet {
         })
     }
 
+    /// The first after `previous`, going round, so that none has a second turn before all have had one.
+    pub fn next_after(self, previous: Option<MemberId>) -> Option<MemberId> {
+        self.iter().find(|member| Some(*member) > previous).or_else(|| self.iter().next())
+    }
+
     pub fn filter(self, mut keep: impl FnMut(MemberId) -> bool) -> Self {
         self.iter().filter(|&member| keep(member)).collect()
     }

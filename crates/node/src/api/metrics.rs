@@ -6,7 +6,7 @@ use axum::extract::State;
 use axum::http::{HeaderName, StatusCode, header};
 use prometheus::core::Collector;
 use prometheus::{Gauge, GaugeVec, IntCounter, Opts, Registry, TEXT_FORMAT, TextEncoder};
-use rorqual_api::model::{MemberStatus, Status};
+use rorqual_api::model::{Link, MemberStatus, Status};
 
 use super::{Api, ApiError};
 use crate::meters::Meters;
@@ -53,6 +53,20 @@ impl Page {
         status.members.iter().for_each(|it| gauges.with_label_values(&[it.member.to_string()]).set(holds(it).into()));
         self.add(gauges)
     }
+
+    fn by_link(
+        &self,
+        name: &str,
+        help: &str,
+        status: &Status,
+        read: fn(Link) -> Option<f64>,
+    ) -> prometheus::Result<()> {
+        let gauges = GaugeVec::new(Opts::new(name, help), &["member"])?;
+        for (member, value) in status.members.iter().filter_map(|it| Some((it.member, read(it.link?)?))) {
+            gauges.with_label_values(&[member.to_string()]).set(value);
+        }
+        self.add(gauges)
+    }
 }
 
 fn render(status: &Status, ordered: u64, meters: &Meters) -> prometheus::Result<String> {
@@ -69,6 +83,11 @@ fn render(status: &Status, ordered: u64, meters: &Meters) -> prometheus::Result<
     page.gauge("rorqual_round", "Its round in that term.", status.round)?;
     page.gauge("rorqual_mempool_transactions", "Accepted and not yet ordered.", status.mempool.transactions as u64)?;
     page.gauge("rorqual_mempool_bytes", "The memory that those take.", status.mempool.bytes as u64)?;
+    page.gauge(
+        "rorqual_mempool_unsent_bytes",
+        "Accepted and not yet sent to a peer.",
+        status.mempool.unsent_bytes as u64,
+    )?;
     page.gauge(
         "rorqual_ready",
         "1 while it is caught up and signing, or following.",
@@ -88,6 +107,15 @@ fn render(status: &Status, ordered: u64, meters: &Meters) -> prometheus::Result<
         it.key_refusal.is_some()
     })?;
     page.by_member("rorqual_member_equivocated", "1 if its host signed twice.", status, |it| it.equivocated.is_some())?;
+    page.by_link("rorqual_link_bytes_per_second", "What is sent to it.", status, |it| {
+        Some(it.bytes_per_second as f64)
+    })?;
+    page.by_link("rorqual_link_round_trip_seconds", "The latest, with any queue.", status, |it| {
+        Some(it.round_trip_us? as f64 * 1e-6)
+    })?;
+    page.by_link("rorqual_link_backlog_bytes", "What waits to be sent to it.", status, |it| {
+        Some(it.backlog_bytes as f64)
+    })?;
 
     let labels = [
         ("genesis", status.genesis.to_string()),

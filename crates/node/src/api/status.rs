@@ -5,13 +5,14 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use rorqual_api::model::{Equivocated, ErrorBody, Evidence, Late, MemberStatus, Mempool, Status};
+use rorqual_api::model::{Equivocated, ErrorBody, Evidence, Late, Link, MemberStatus, Mempool, Status};
 use rorqual_api::proof::BrokenEnclave;
 use rorqual_enclave::SOFTWARE_WARNING;
+use rorqual_link::LinkView;
 use rorqual_protocol::{Activity, Halt, LateEvidence, Lateness, PeerView, View};
 use rorqual_types::boundary::Platform;
 use rorqual_types::sync::lock;
-use rorqual_types::{Chain, Seat};
+use rorqual_types::{Chain, MemberId, Seat};
 
 use super::{Api, ApiError, Finality, Role};
 use crate::follower::Following;
@@ -35,7 +36,9 @@ impl Api {
         let (of_role, chain) = match &self.role {
             Role::Member(_) => {
                 let (view, chain) = self.ask(|member| (member.view(), member.chain().clone())).await?;
-                (of_member(view, &chain), chain)
+                let uplink = lock(&self.board.uplink).upgrade();
+                let link = |peer| uplink.as_ref()?.with(|uplink, now_us| uplink.view(now_us, peer));
+                (of_member(view, &chain, link), chain)
             }
             Role::Follower(following) => (of_follower(following), Chain::clone(&self.lineage.current())),
         };
@@ -56,11 +59,12 @@ impl Api {
     }
 }
 
-fn of_member(view: View, chain: &Chain) -> Status {
+fn of_member(view: View, chain: &Chain, link: impl Fn(MemberId) -> Option<LinkView>) -> Status {
     let warning = match view.enclave {
         Some(Platform::Software) => Some(SOFTWARE_WARNING),
         _ => chain.genesis().has_test_roots().then_some(TEST_ROOTS_WARNING),
     };
+    let members = view.members.into_iter().zip(chain.committee().seats());
     Status {
         member: Some(view.member.0),
         term: view.term,
@@ -68,8 +72,12 @@ fn of_member(view: View, chain: &Chain) -> Status {
         enclave: platform_name(view.enclave),
         warning: warning.map(String::from),
         state: describe(&view.activity).0.into(),
-        mempool: Mempool { transactions: view.mempool_transactions, bytes: view.mempool_bytes },
-        members: view.members.into_iter().zip(chain.committee().seats()).map(member_status).collect(),
+        mempool: Mempool {
+            transactions: view.mempool_transactions,
+            bytes: view.mempool_bytes,
+            unsent_bytes: view.unsent_bytes,
+        },
+        members: members.map(|(peer, seat)| member_status(link(peer.member), peer, seat)).collect(),
         ..Status::default()
     }
 }
@@ -97,7 +105,7 @@ fn describe(activity: &Activity) -> (&'static str, &'static str) {
     }
 }
 
-fn member_status((peer, seat): (PeerView, &Seat)) -> MemberStatus {
+fn member_status(link: Option<LinkView>, peer: PeerView, seat: &Seat) -> MemberStatus {
     let late = |Lateness { since_unix_ms, position, evidence }| Late {
         since_ms: since_unix_ms,
         term: position.term,
@@ -123,6 +131,11 @@ fn member_status((peer, seat): (PeerView, &Seat)) -> MemberStatus {
         anchor: peer.is_anchor,
         late: peer.late.map(late),
         equivocated: peer.equivocated.map(|at| Equivocated { term: at.term, round: at.round }),
+        link: link.map(|it| Link {
+            bytes_per_second: it.bytes_per_s,
+            round_trip_us: it.round_trip_us,
+            backlog_bytes: it.backlog_bytes as u64,
+        }),
     }
 }
 

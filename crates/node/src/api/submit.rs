@@ -80,7 +80,8 @@ pub(super) async fn batch(
     // Under overload, a batch that cannot fit is refused before it is copied or hashed.
     let is_full = body.size_hint().lower() > api.board.room_bytes.load(Ordering::Relaxed) as u64;
     let limit_bytes = api.member().map_or(0, |member| member.mempool_bytes);
-    let refusal = is_full.then(|| refuse(&api, SubmitError::Full { limit_bytes }));
+    let overloaded = api.board.is_overloaded.load(Ordering::Relaxed).then_some(SubmitError::Overloaded);
+    let refusal = is_full.then_some(SubmitError::Full { limit_bytes }).or(overloaded).map(|error| refuse(&api, error));
     let (bytes, permit) = read(&api, body, MAX_BATCH_BYTES, "a batch", refusal).await?;
     let payload = Payload::parse(bytes)?;
     let accepted = payload.count();
@@ -106,7 +107,9 @@ fn refuse(api: &Api, error: SubmitError) -> ApiError {
         (_, Some(halt)) => ApiError::halted(&halt),
         (SubmitError::BadChange(_), None) => ApiError::bad_request(error.to_string()),
         (SubmitError::Halted, None) => ApiError::unavailable(error.to_string()),
-        (SubmitError::Full { .. } | SubmitError::BehindWithOpening, None) => api.too_many(error.to_string()),
+        (SubmitError::Full { .. } | SubmitError::Overloaded | SubmitError::BehindWithOpening, None) => {
+            api.too_many(error.to_string())
+        }
     }
 }
 

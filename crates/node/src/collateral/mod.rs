@@ -16,7 +16,8 @@ use rorqual_types::sync::lock;
 
 use crate::board::Board;
 use crate::chunks::Chunks;
-use crate::driver::{Clock, Inputs};
+use crate::clock::Clock;
+use crate::driver::Inputs;
 use crate::effects::Effects;
 pub(crate) use keeper::Keeper;
 

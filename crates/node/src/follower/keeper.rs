@@ -15,7 +15,7 @@ use tokio::time::timeout;
 
 use super::Following;
 use crate::board::Board;
-use crate::driver::Clock;
+use crate::clock::Clock;
 
 /// These share a sync. As many more may wait for it.
 pub(super) const COMMITS_PER_WRITE: usize = 8;

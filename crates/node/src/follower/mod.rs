@@ -17,7 +17,7 @@ use tokio::task::block_in_place;
 
 use crate::api::{Api, Role};
 use crate::board::Board;
-use crate::driver::Clock;
+use crate::clock::Clock;
 use crate::files::{DATA_FOLDER, FollowerFolder};
 use crate::lineage::Lineage;
 use crate::listening::{listen, raise_file_limit};

@@ -1,4 +1,4 @@
-//! The links on which this member hears its peers. Messages are decoded and checked here, off the protocol's thread.
+//! The links on which this member hears its peers. Messages are decoded and checked here, off the protocol's task.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::convert::Infallible;
@@ -7,25 +7,27 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
-use rorqual_protocol::{Checked, Event, Message};
+use rorqual_link::Received;
+use rorqual_protocol::{Checked, Event, Invalid, Message};
 use rorqual_types::MemberId;
 use rorqual_types::codec::Framed;
 use rorqual_types::crypto::PublicKey;
 use rorqual_types::limits::MAX_FRAME_BYTES;
-use tokio::io::{AsyncRead, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
+use tokio::sync::{Mutex, Semaphore, SetOnce};
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
-use super::{KEEPALIVE, Links, bequest, handshake_limit, hello, tls};
+use super::tips::Unchecked;
+use super::{ECHO_BYTE, KEEPALIVE, KEEPALIVE_BYTE, Links, bequest, handshake_limit, hello, tls};
 use crate::chunks::{read_body, read_length};
 
 /// One more ends the oldest, so that idle strangers cannot keep a member out.
 const MAX_HANDSHAKES: usize = 256;
-/// Of one peer's messages that wait for the protocol's thread. Above it the link is not read.
+/// Of one peer's messages that wait for the protocol's task. Above it the link is not read.
 const MAX_WAITING_BYTES: usize = MAX_FRAME_BYTES + MESSAGE_OVERHEAD_BYTES;
 const MESSAGE_OVERHEAD_BYTES: usize = 4096;
 /// The TLS library reads 4 KiB at a time, which would be a system call each.
@@ -101,37 +103,71 @@ async fn handshake(stream: TcpStream, acceptor: TlsAcceptor, links: Arc<Links>) 
 }
 
 async fn hear(peer: MemberId, stream: Stream, waiting: Arc<Semaphore>, links: Arc<Links>) {
-    let (mut reading, mut writing) = tokio::io::split(stream);
+    let (mut reading, writing) = tokio::io::split(stream);
+    let writing = Mutex::new(writing);
+    let verdict = Arc::new(SetOnce::<Invalid>::new());
     let keep_alive = async {
         loop {
             sleep(KEEPALIVE).await;
-            writing.write_u8(0).await?;
-            writing.flush().await?;
+            answer(&writing, &[KEEPALIVE_BYTE]).await?;
         }
     };
     let Err(error): io::Result<Infallible> = tokio::select! {
         ended = keep_alive => ended,
-        ended = read_messages(peer, &mut reading, &waiting, &links) => ended,
+        ended = read_messages(peer, &mut reading, &writing, &waiting, &verdict, &links) => ended,
+        what = verdict.wait() => Err(invalid(what)),
     };
     if error.kind() == io::ErrorKind::InvalidData {
         tracing::warn!("dropped the link from member {peer}, which sent {error}");
     }
 }
 
+fn invalid(what: impl std::fmt::Display) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, what.to_string())
+}
+
+async fn answer(stream: &Mutex<impl AsyncWrite + Unpin>, bytes: &[u8]) -> io::Result<()> {
+    let mut stream = stream.lock().await;
+    stream.write_all(bytes).await?;
+    stream.flush().await
+}
+
 async fn read_messages(
     peer: MemberId,
     stream: &mut (impl AsyncRead + Unpin),
+    answers: &Mutex<impl AsyncWrite + Unpin>,
     waiting: &Arc<Semaphore>,
+    verdict: &Arc<SetOnce<Invalid>>,
     links: &Links,
 ) -> io::Result<Infallible> {
-    let invalid = |what: String| io::Error::new(io::ErrorKind::InvalidData, what);
+    let mut inbound = rorqual_link::Inbound::default();
     loop {
         let length = timeout(links.silence_limit(), read_length(stream)).await??;
-        let permit = Arc::clone(waiting).acquire_many_owned((length + MESSAGE_OVERHEAD_BYTES) as u32).await;
         let limit = links.silence_limit() + Duration::from_secs((length / LEAST_BYTES_PER_SECOND) as u64);
         let frame = timeout(limit, read_body(stream, length)).await??;
-        let message = Message::decode(frame).map_err(|error| invalid(format!("a malformed message: {error}")))?;
-        let checked = Checked::new(&links.chain, peer, message).map_err(|error| invalid(error.to_string()))?;
-        links.inputs.tell_holding(Event::Message(checked), permit.ok());
+        match inbound.receive(frame).map_err(invalid)? {
+            Received::Message(message) => {
+                let cost_bytes = MAX_WAITING_BYTES.min(message.encoded_len() + MESSAGE_OVERHEAD_BYTES);
+                let permit = Arc::clone(waiting).acquire_many_owned(cost_bytes as u32).await;
+                if let Message::TipSignature(tip, signature) = message {
+                    let verdict = Arc::clone(verdict);
+                    let _ = links.tip_signatures.send(Unchecked {
+                        from: peer,
+                        tip,
+                        signature,
+                        permit: permit.ok(),
+                        verdict,
+                    });
+                    continue;
+                }
+                let checked = Checked::new(&links.chain, peer, message).map_err(invalid)?;
+                links.inputs.tell_holding(Event::Message(checked), permit.ok());
+            }
+            Received::Probe => {
+                let echo = [&[ECHO_BYTE][..], &links.effects.uplink.now_us().to_be_bytes()].concat();
+                timeout(links.silence_limit(), answer(answers, &echo)).await??;
+            }
+            Received::Nothing => {}
+        }
     }
 }

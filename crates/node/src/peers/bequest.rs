@@ -95,7 +95,9 @@ async fn accept(mut payload: Payload, inputs: &Inputs) -> io::Result<()> {
         inputs.send(Input::Submit { batch: Batch::new(payload.clone()), permit: None, stored, ordered: None });
         match is_stored.await.map_err(io::Error::other)? {
             Ok(()) => break,
-            Err(SubmitError::Full { .. } | SubmitError::BehindWithOpening) => sleep(RETRY_AFTER).await,
+            Err(SubmitError::Full { .. } | SubmitError::Overloaded | SubmitError::BehindWithOpening) => {
+                sleep(RETRY_AFTER).await
+            }
             Err(SubmitError::BadChange(_)) => {
                 payload = Payload::from_transactions(payload.iter().filter(|it| !is_change(it))).unwrap_or_default();
             }

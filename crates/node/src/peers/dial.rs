@@ -5,13 +5,17 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Buf;
+use rorqual_link::Echo;
 use rorqual_protocol::Event;
 use rorqual_types::{MemberId, Seat};
-use tokio::io::AsyncReadExt;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::Links;
 use super::caller::{Complaints, explain};
+use super::socket::{Gauge, UNSENT_BYTES};
+use super::{ECHO_BYTE, Links, SharedUplink};
+use crate::chunks::Chunks;
 
 const FIRST_RETRY: Duration = Duration::from_millis(20);
 const LAST_RETRY: Duration = Duration::from_secs(1);
@@ -22,7 +26,7 @@ pub(super) async fn keep(peer: MemberId, links: Arc<Links>) {
     loop {
         let began = Instant::now();
         let Err(error) = link(peer, seat, &links).await;
-        if links.effects.peers.of(peer).close() {
+        if links.effects.uplink.with(|uplink, _| uplink.close(peer)) {
             links.inputs.tell(Event::Disconnected(peer));
             tracing::warn!("lost the link to member {peer}: {}", explain(&error));
             complaints = Complaints::default();
@@ -36,20 +40,61 @@ pub(super) async fn keep(peer: MemberId, links: Arc<Links>) {
 }
 
 async fn link(peer: MemberId, seat: &Seat, links: &Links) -> io::Result<Infallible> {
-    let (mut reading, mut writing) = tokio::io::split(links.caller.call(&links.chain, seat).await?);
-    let outbox = links.effects.peers.of(peer);
-    outbox.open();
+    let stream = links.caller.call(&links.chain, seat).await?;
+    let gauge = Gauge::new(stream.get_ref().0)?;
+    let (reading, writing) = tokio::io::split(stream);
+    let uplink = &links.effects.uplink;
+    uplink.with(|uplink, now_us| uplink.open(now_us, peer));
     links.inputs.tell(Event::Connected(peer));
     tracing::info!("linked to member {peer}");
-
-    let listen = async {
-        loop {
-            let keepalive = timeout(links.silence_limit(), reading.read_u8()).await;
-            keepalive.map_err(|_| io::Error::other("it has gone silent"))??;
-        }
-    };
     tokio::select! {
-        ended = listen => ended,
-        ended = outbox.drain_into(&mut writing) => ended,
+        ended = read_echoes(peer, reading, uplink, &gauge, links.silence_limit()) => ended,
+        ended = write_frames(peer, writing, uplink, &gauge) => ended,
+        never = gauge.put_off_pauses() => Ok(never),
+    }
+}
+
+async fn read_echoes(
+    peer: MemberId,
+    mut stream: impl AsyncRead + Unpin,
+    uplink: &SharedUplink,
+    gauge: &Gauge,
+    silence_limit: Duration,
+) -> io::Result<Infallible> {
+    loop {
+        let next =
+            async { if stream.read_u8().await? == ECHO_BYTE { stream.read_u64().await.map(Some) } else { Ok(None) } };
+        let echo = timeout(silence_limit, next).await.map_err(|_| io::Error::other("it has gone silent"))??;
+        if let Some(clock_us) = echo {
+            let echo = Echo { clock_us, tcp_queue_us: gauge.queue_us() };
+            uplink.with(|uplink, now_us| uplink.on_echo(now_us, peer, echo));
+        }
+    }
+}
+
+async fn write_frames(
+    peer: MemberId,
+    mut stream: impl AsyncWrite + Unpin,
+    uplink: &SharedUplink,
+    gauge: &Gauge,
+) -> io::Result<Infallible> {
+    // What has been written since the socket last had room. To ask after every small write would cost too much.
+    let mut written_bytes = 0;
+    loop {
+        if written_bytes >= UNSENT_BYTES / 2 && !gauge.is_full() {
+            written_bytes = 0;
+        }
+        let is_full = written_bytes >= UNSENT_BYTES / 2;
+        let mut chunks = Chunks::of_frames(&uplink.with(|uplink, now_us| uplink.take(now_us, peer, !is_full)));
+        if chunks.has_remaining() {
+            written_bytes += chunks.remaining();
+            stream.write_all_buf(&mut chunks).await?;
+            stream.flush().await?;
+            continue;
+        }
+        tokio::select! {
+            () = uplink.more_for(peer) => {}
+            room = gauge.room(), if is_full => room?,
+        }
     }
 }

@@ -5,13 +5,16 @@ mod bequest;
 mod caller;
 mod dial;
 mod hello;
-mod outbox;
+mod socket;
+mod tips;
 mod tls;
+mod uplink;
 
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
+use std::thread;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use rorqual_types::{Chain, MemberId};
 use tokio::net::TcpListener;
 use tokio::sync::Notify;
@@ -19,8 +22,8 @@ use tokio::task::JoinSet;
 
 pub(crate) use bequest::bequeath;
 pub(crate) use caller::{Caller, ask_for_news};
-pub(crate) use outbox::{Outbox, Outboxes};
 pub use tls::{client_config, server_config};
+pub(crate) use uplink::SharedUplink;
 
 use crate::driver::Inputs;
 use crate::effects::Effects;
@@ -28,6 +31,9 @@ use crate::effects::Effects;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// The dialler sends a status at least this often, and the other end a byte.
 const KEEPALIVE: Duration = Duration::from_secs(1);
+/// The two things that the other end sends. An echo answers a probe, with a clock as 8 big-endian bytes after it.
+const KEEPALIVE_BYTE: u8 = 0;
+const ECHO_BYTE: u8 = 1;
 
 struct Links {
     chain: Arc<Chain>,
@@ -35,6 +41,7 @@ struct Links {
     caller: Arc<Caller>,
     effects: Arc<Effects>,
     inputs: Inputs,
+    tip_signatures: mpsc::Sender<tips::Unchecked>,
     /// Rung when a peer dials in, since it can then be dialled too.
     doorbells: Vec<Notify>,
 }
@@ -62,7 +69,15 @@ pub(crate) fn start(
     let (doorbells, acceptor) =
         (chain.committee().members().map(|_| Notify::new()).collect(), caller.acceptor(&chain)?);
     let (caller, effects, inputs) = (Arc::clone(caller), Arc::clone(effects), inputs.clone());
-    let (links, mut tasks) = (Arc::new(Links { chain, me, caller, effects, inputs, doorbells }), JoinSet::new());
+    let (tip_signatures, unchecked) = mpsc::channel();
+    let check_tips = {
+        let chain = Arc::clone(&chain);
+        let inputs = inputs.clone();
+        move || tips::run(&chain, me, &unchecked, &inputs)
+    };
+    thread::Builder::new().name("tips".into()).spawn(check_tips).context("cannot start a thread")?;
+    let links = Arc::new(Links { chain, me, caller, effects, inputs, tip_signatures, doorbells });
+    let mut tasks = JoinSet::new();
     tasks.spawn(accept::serve(Arc::clone(listener), acceptor, Arc::clone(&links), config.tuning.mempool_bytes));
     for peer in links.chain.committee().everyone().without(me).iter() {
         tasks.spawn(dial::keep(peer, Arc::clone(&links)));

@@ -49,7 +49,8 @@ impl Member {
             self.acks.keys.insert(author, (*enclave, key));
         }
         if let Some((_, key)) = self.acks.keys.get(&author) {
-            self.step.reply(author, Message::Ack { position: header.slot.position, tag: key.tag(&header.digest) });
+            self.piggyback
+                .add_ack(author, Message::Ack { position: header.slot.position, tag: key.tag(&header.digest) });
         }
     }
 

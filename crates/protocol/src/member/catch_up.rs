@@ -7,12 +7,14 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use rorqual_types::commit::{Certificate, CommitHeader, Tip, ids_root};
-use rorqual_types::limits::{MAX_COMMIT_BYTES, MAX_COMMIT_TRANSACTIONS};
+use rorqual_types::limits::MAX_COMMIT_TRANSACTIONS;
 use rorqual_types::{MemberId, MemberSet, Payload, TransactionId};
 
 use super::Member;
+use super::sources::Sources;
 use crate::order::Orderer;
 use crate::record::{Commit, Content, Fact};
+use crate::task::USUAL_HEADERS;
 use crate::{CertifiedCheckpoint, Checkpoint, Halt, Message};
 
 /// A checkpoint whose floor this member has reached is used only if pulling vertices does not get there in time.
@@ -20,13 +22,33 @@ const PATIENCE_DELTAS: u64 = 10;
 /// Doubled for each timeout in a row, since a large answer can take longer than Δ.
 const TIMEOUT_DELTAS: u64 = 5;
 const MAX_DOUBLINGS: u32 = 4;
+/// An answer within this many Δ lets the next range be larger.
+const PROMPT_DELTAS: u64 = 2;
 /// With one message each, this bounds the memory of a catch-up.
 const MAX_RANGES: usize = 3;
 
+/// A request for headers, or for one range of commits.
+#[derive(Default)]
+struct Asking {
+    /// The peer whose answer is awaited, and until when.
+    awaited: Option<(MemberId, u64)>,
+    /// When each peer was last asked. An answer from any other is not taken, since it could be short on purpose.
+    asked_us: BTreeMap<MemberId, u64>,
+}
+
 enum State {
-    Unasked,
-    Asked { peer: MemberId, due_us: u64 },
+    Asking(Asking),
     Arrived(Vec<Commit>),
+}
+
+impl State {
+    fn unasked() -> Self {
+        Self::Asking(Asking::default())
+    }
+
+    fn asking(&mut self) -> Option<&mut Asking> {
+        if let Self::Asking(asking) = self { Some(asking) } else { None }
+    }
 }
 
 struct Target {
@@ -50,7 +72,7 @@ struct Fetch {
     /// Verified, from `next` on.
     headers: VecDeque<CommitHeader>,
     certificate: Option<Certificate<Tip>>,
-    headers_state: State,
+    asking_headers: Asking,
     /// By first commit, each with its end.
     ranges: BTreeMap<u64, (u64, State)>,
     /// Set once the peers turn out to have pruned the transactions.
@@ -60,7 +82,7 @@ struct Fetch {
     /// Peers that have not helped since the last progress.
     failed: MemberSet,
     timeouts: u32,
-    last_peer: Option<MemberId>,
+    sources: Sources,
 }
 
 #[derive(Default)]
@@ -85,35 +107,53 @@ impl Fetch {
             next,
             headers: VecDeque::new(),
             certificate: None,
-            headers_state: State::Unasked,
+            asking_headers: Asking::default(),
             ranges: BTreeMap::new(),
             ids_only,
             transaction_bytes: 1024,
             pruned: MemberSet::EMPTY,
             failed: MemberSet::EMPTY,
             timeouts: 0,
-            last_peer: None,
+            sources: Sources::default(),
         }
+    }
+
+    /// What is verified or on its way still serves, unless the new target's duplicate window starts beyond it.
+    fn retarget(&mut self, target: Target) {
+        if self.ids_only && target.window_commit > self.next {
+            self.next = target.window_commit;
+            self.headers.clear();
+            self.ranges.clear();
+            self.certificate = None;
+        }
+        self.asking_headers = Asking::default();
+        self.target = target;
+    }
+
+    fn awaited_peers(&self) -> MemberSet {
+        let awaited = |state: &State| if let State::Asking(asking) = state { asking.awaited } else { None };
+        self.ranges.values().filter_map(|(_, state)| awaited(state)).map(|(peer, _)| peer).collect()
     }
 
     fn note_progress(&mut self) {
         (self.pruned, self.failed, self.timeouts) = (MemberSet::EMPTY, MemberSet::EMPTY, 0);
     }
 
-    /// Sizes each range to about half a message, going by the last answer.
+    /// Takes the size of a transaction from the last answer.
     fn plan_ranges(&mut self) {
-        let most = (MAX_COMMIT_BYTES / 2 / self.transaction_bytes).clamp(1, MAX_COMMIT_TRANSACTIONS);
+        let most = (self.sources.range_bytes() / self.transaction_bytes).clamp(1, MAX_COMMIT_TRANSACTIONS);
         while self.ranges.len() < MAX_RANGES {
             let from = self.ranges.last_key_value().map_or(self.next, |(_, (until, _))| *until);
             let mut count = 0;
-            let fitting = self.headers.iter().skip((from - self.next) as usize).take_while(|header| {
-                let is_first = count == 0;
-                count += header.transaction_count as usize;
-                is_first || count <= most
-            });
+            let fitting =
+                self.headers.iter().skip((from - self.next) as usize).take(USUAL_HEADERS).take_while(|header| {
+                    let is_first = count == 0;
+                    count += header.transaction_count as usize;
+                    is_first || count <= most
+                });
             match fitting.count() {
                 0 => return,
-                commits => self.ranges.insert(from, (from + commits as u64, State::Unasked)),
+                commits => self.ranges.insert(from, (from + commits as u64, State::unasked())),
             };
         }
     }
@@ -148,14 +188,7 @@ impl Member {
             if fetch.target.checkpoint.as_ref().is_none_or(|held| position > held.checkpoint.position())
                 && (fetch.timeouts > 0 || fetch.failed.includes(self.connected))
             {
-                let next = if fetch.ids_only { fetch.next.max(certified.checkpoint.window_commit) } else { fetch.next };
-                *fetch = Fetch {
-                    timeouts: fetch.timeouts,
-                    failed: fetch.failed,
-                    pruned: fetch.pruned,
-                    last_peer: fetch.last_peer,
-                    ..Fetch::new(certified.into(), next, fetch.ids_only)
-                };
+                fetch.retarget(certified.into());
             }
             return;
         }
@@ -193,7 +226,7 @@ impl Member {
         {
             let next = fetch.next.max(fetch.target.window_commit);
             self.step.notice(format!("the peers have pruned commit {}, so this member's log starts later", fetch.next));
-            fetch = Fetch::new(fetch.target, next, true);
+            fetch = Fetch { sources: fetch.sources, ..Fetch::new(fetch.target, next, true) };
         }
         self.ask_peers(&mut fetch);
         self.catch_up.fetch = Some(fetch);
@@ -219,76 +252,93 @@ impl Member {
 
     fn ask_peers(&mut self, fetch: &mut Fetch) {
         fetch.plan_ranges();
+        let mut busy = fetch.awaited_peers();
         let (next, ids_only, end) = (fetch.next, fetch.ids_only, fetch.target.tip.commits);
         let headers = fetch
             .headers
             .is_empty()
-            .then(|| (Message::HeadersRequest { from: next, until: end }, &mut fetch.headers_state));
-        let ranges = fetch
-            .ranges
-            .iter_mut()
-            .map(|(&from, (until, state))| (Message::CommitsRequest { from, until: *until, ids_only }, state));
-        for (request, state) in headers.into_iter().chain(ranges) {
-            if let State::Asked { peer, due_us } = *state
-                && (!self.connected.contains(peer) || self.is_due(due_us))
-            {
+            .then(|| (Message::HeadersRequest { from: next, until: end }, &mut fetch.asking_headers));
+        let ranges = fetch.ranges.iter_mut().filter_map(|(&from, (until, state))| {
+            Some((Message::CommitsRequest { from, until: *until, ids_only }, state.asking()?))
+        });
+        for (request, asking) in headers.into_iter().chain(ranges) {
+            if let Some((peer, due_us)) = asking.awaited {
+                if self.connected.contains(peer) && !self.is_due(due_us) {
+                    continue;
+                }
                 fetch.failed.insert(peer);
+                fetch.sources.note_failure(peer);
                 fetch.timeouts += 1;
-                *state = State::Unasked;
+                asking.awaited = None;
             }
             let untried = self.connected - fetch.failed;
-            let among = if untried.is_empty() { self.connected } else { untried };
-            if let (State::Unasked, Some(peer)) = (&state, Self::next_peer(among, fetch.last_peer)) {
-                let due_us = self.after_deltas(TIMEOUT_DELTAS << fetch.timeouts.min(MAX_DOUBLINGS));
-                (*state, fetch.last_peer) = (State::Asked { peer, due_us }, Some(peer));
+            if let Some(peer) = fetch.sources.choose(if untried.is_empty() { self.connected } else { untried }, busy) {
+                let timeout_us = (TIMEOUT_DELTAS << fetch.timeouts.min(MAX_DOUBLINGS)) * self.config.delta_us();
+                let due_us = self.now.monotonic_us + timeout_us + fetch.sources.usual_us();
+                busy.insert(peer);
+                asking.awaited = Some((peer, due_us));
+                asking.asked_us.insert(peer, self.now.monotonic_us);
                 self.wake_at(due_us);
                 self.step.reply(peer, request);
             }
         }
     }
 
-    pub(super) fn on_headers(&mut self, headers: Vec<CommitHeader>, certificate: Option<Certificate<Tip>>) {
-        let Some(fetch) = self.catch_up.fetch.as_mut().filter(|fetch| fetch.headers.is_empty()) else { return };
+    pub(super) fn on_headers(
+        &mut self,
+        from: MemberId,
+        headers: Vec<CommitHeader>,
+        certificate: Option<Certificate<Tip>>,
+    ) {
+        let is_asked = |fetch: &&mut Fetch| fetch.asking_headers.asked_us.contains_key(&from);
+        let Some(fetch) = self.catch_up.fetch.as_mut().filter(is_asked) else { return };
         let (Some(first), Some(last)) = (headers.first(), headers.last()) else { return };
         let (target, own) = (fetch.target.tip, self.ledger.tip());
-        let is_certified = last.tip() == target || (certificate.is_some() && last.index < target.commits);
-        if first.index != fetch.next || !is_certified {
+        let is_usual_part = certificate.is_some() && last.index < target.commits && headers.len() >= USUAL_HEADERS;
+        if first.index != fetch.next || !(last.tip() == target || is_usual_part) {
             return;
         }
         if first.index == own.commits && first.previous != own.digest {
             return self.halt(Halt::Diverged { commits: own.commits });
         }
-        (fetch.headers, fetch.certificate, fetch.headers_state) = (headers.into(), certificate, State::Unasked);
+        fetch.headers = headers.into();
+        fetch.certificate = certificate;
+        fetch.asking_headers = Asking::default();
         fetch.note_progress();
     }
 
-    pub(super) fn on_commits(&mut self, from: u64, ids: &[TransactionId], payload: &Payload) {
+    pub(super) fn on_commits(&mut self, peer: MemberId, from: u64, ids: &[TransactionId], payload: &Payload) {
         let Some(fetch) = &mut self.catch_up.fetch else { return };
-        let Some(&(until, State::Unasked | State::Asked { .. })) = fetch.ranges.get(&from) else { return };
+        let Some(&(until, State::Asking(ref asking))) = fetch.ranges.get(&from) else { return };
+        let Some(&asked_us) = asking.asked_us.get(&peer) else { return };
         let Some(commits) = fetch.verify(from, until, ids, payload) else { return };
         let end = from + commits.len() as u64;
         fetch.transaction_bytes = (payload.byte_len() / ids.len()).max(size_of::<TransactionId>());
         fetch.ranges.insert(from, (end, State::Arrived(commits)));
         if end < until {
+            fetch.sources.note_failure(peer);
             // Later ranges go if need be, so that short answers cannot pile up.
-            fetch.ranges.insert(end, (until, State::Unasked));
+            fetch.ranges.insert(end, (until, State::unasked()));
             if fetch.ranges.len() > MAX_RANGES + 1 {
                 fetch.ranges.pop_last();
             }
+        } else {
+            fetch.sources.note_answer(peer, self.now.monotonic_us - asked_us, PROMPT_DELTAS * self.config.delta_us());
         }
         fetch.note_progress();
     }
 
     pub(super) fn on_pruned(&mut self, from: MemberId, first_commit: u64) {
         let Some(fetch) = &mut self.catch_up.fetch else { return };
+        fetch.sources.note_failure(from);
         if first_commit > fetch.next {
             fetch.pruned.insert(from);
         }
         // Another peer is asked at once, and one that has failed already only after the timeout.
         if fetch.failed.insert(from) && !fetch.failed.includes(self.connected) {
-            let states = fetch.ranges.values_mut().map(|(_, state)| state).chain([&mut fetch.headers_state]);
-            for state in states.filter(|state| matches!(state, State::Asked { peer, .. } if *peer == from)) {
-                *state = State::Unasked;
+            let ranges = fetch.ranges.values_mut().filter_map(|(_, state)| state.asking());
+            for asking in ranges.chain([&mut fetch.asking_headers]) {
+                asking.awaited.take_if(|(peer, _)| *peer == from);
             }
         }
     }

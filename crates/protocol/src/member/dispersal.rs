@@ -10,12 +10,9 @@ use rorqual_types::limits::MAX_FRAME_BYTES;
 use rorqual_types::{MemberId, MemberSet, Position, SignedHeader, SignedVertex, Slot};
 
 use super::Member;
-use crate::message::MAX_LIST;
 use crate::task::{Task, Work};
 use crate::{Action, Message, Rule, Shares, broadcast};
 
-/// A body up to this size adds little to the header and path that travel with its share.
-const SMALL_BODY_BYTES: u32 = 256;
 /// Receipts and shares are taken for slots up to this far above the DAG. The rest is pulled later.
 const WINDOW_ROUNDS: u64 = 64;
 /// Of each sender's shares that wait for a rebuild.
@@ -44,7 +41,6 @@ struct Gathering {
 
 pub(super) struct Dispersal {
     traces: BTreeMap<Position, Vec<Trace>>,
-    unsent_receipts: BTreeMap<Position, MemberSet>,
     gatherings: BTreeMap<Slot, Gathering>,
     share_bytes: Vec<usize>,
     /// Vertices whose share goes with its body to whoever has sent no receipt by then.
@@ -58,10 +54,9 @@ pub(super) struct Dispersal {
 
 impl Dispersal {
     pub fn new(size: usize) -> Self {
-        let (traces, unsent_receipts, gatherings, graces, awaited_copies) = Default::default();
+        let (traces, gatherings, graces, awaited_copies) = Default::default();
         Self {
             traces,
-            unsent_receipts,
             gatherings,
             share_bytes: vec![0; size],
             graces,
@@ -115,6 +110,15 @@ impl Member {
             && position.round <= self.dag.top_round(position.term) + WINDOW_ROUNDS
     }
 
+    fn is_present(&self, peer: MemberId, position: Position) -> bool {
+        self.dag.latest_of(peer).plus(PRESENT_WITHIN_ROUNDS) >= position
+    }
+
+    /// The vertices that it then takes in are old. Nobody needs its shares, and no author has left it out.
+    fn is_behind(&self) -> bool {
+        self.is_syncing() || self.front().plus(PRESENT_WITHIN_ROUNDS) < self.heartbeat.correct_output
+    }
+
     pub(super) fn note_holders(&mut self, slot: Slot, holders: MemberSet) {
         let (committee, now_us) = (self.config.committee(), self.now.monotonic_us);
         let trace = self.dispersal.trace_mut(slot);
@@ -136,8 +140,8 @@ impl Member {
         self.dispersal.trace_mut(slot).came_directly |= is_direct;
         self.note_holders(slot, MemberSet::only(slot.author).with(self.config.me));
         let is_current = slot.position.plus(PRESENT_WITHIN_ROUNDS) >= self.front();
-        if is_new && !is_direct && is_current && slot.author != self.config.me && !self.is_syncing() {
-            self.dispersal.awaited_copies.push_back((self.after_deltas(1), slot));
+        if is_new && !is_direct && is_current && slot.author != self.config.me && !self.is_behind() {
+            self.dispersal.awaited_copies.push_back((self.after_deltas(1) + self.congestion_us(), slot));
         }
     }
 
@@ -148,16 +152,16 @@ impl Member {
         if !self.is_in_window(slot.position) {
             return;
         }
-        self.dispersal.unsent_receipts.entry(slot.position).or_default().insert(slot.author);
+        self.piggyback.add_receipt(slot);
 
         let lacking = self.connected - self.dispersal.holders(slot);
         let at_once = if self.config.tuning.shares == Shares::Eager && header.is_some() {
             self.connected.without(slot.author)
-        } else if header.is_some_and(|it| it.header.body_bytes <= SMALL_BODY_BYTES) && !self.is_syncing() {
-            lacking
         } else {
             let asked = &self.dispersal.bodies_until_us[slot.author.index()];
-            lacking.filter(|peer| asked.get(&peer).is_some_and(|until_us| self.now.monotonic_us < *until_us))
+            let wanting =
+                lacking.filter(|peer| asked.get(&peer).is_some_and(|until_us| self.now.monotonic_us < *until_us));
+            wanting.filter(|peer| self.is_present(peer, slot.position))
         };
         if header.is_none() && !at_once.is_empty() {
             // It may hold this member's own vote, which is not to leave before it is on disk.
@@ -166,8 +170,10 @@ impl Member {
             let work = Work::Share { slot, vertex: Some(Arc::clone(vertex)), to: at_once };
             self.step.actions.push(Action::Task(Task(work)));
         }
-        if !at_once.includes(lacking) && !self.is_syncing() {
-            self.dispersal.graces.push_back((self.after_deltas(1), slot));
+        if !at_once.includes(lacking) && !self.is_behind() {
+            // A receipt takes a delay, even where that is above Δ, and may have been held for its sender's vertex.
+            let grace_us = self.config.delta_us().max(self.outflow.round_trip_us / 2 + self.hold_us());
+            self.dispersal.graces.push_back((self.now.monotonic_us + grace_us + self.congestion_us(), slot));
         }
     }
 
@@ -227,19 +233,24 @@ impl Member {
         }
     }
 
+    /// Whether an author has lately left this member without a vertex, or a correct one that has said so.
+    pub(super) fn is_withholding(&self, author: MemberId) -> bool {
+        let now_us = self.now.monotonic_us;
+        let missed_by =
+            self.dispersal.bodies_until_us[author.index()].iter().filter(|(_, until_us)| now_us < **until_us);
+        self.dispersal.is_suspected(author, now_us)
+            || self.config.committee().has_correct(missed_by.map(|(peer, _)| *peer).collect())
+    }
+
     pub(super) fn poll_dispersal(&mut self) {
-        let receipts: Vec<_> = std::mem::take(&mut self.dispersal.unsent_receipts).into_iter().collect();
-        for receipts in receipts.chunks(MAX_LIST) {
-            self.step.send(self.connected, Message::Receipts(receipts.to_vec()));
-        }
         self.end_graces();
         self.report_missed();
     }
 
     fn end_graces(&mut self) {
         while let Some(&(due_us, slot)) = self.dispersal.graces.front() {
-            let is_present = |peer| self.dag.latest_of(peer).plus(PRESENT_WITHIN_ROUNDS) >= slot.position;
-            let to = (self.connected - self.dispersal.holders(slot)).filter(is_present);
+            let to =
+                (self.connected - self.dispersal.holders(slot)).filter(|peer| self.is_present(peer, slot.position));
             if !to.is_empty() && slot.position >= self.dag.floor() {
                 if !self.is_due(due_us) {
                     return;

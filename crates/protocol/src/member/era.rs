@@ -84,7 +84,8 @@ impl Member {
             // A faulty member can have foreseen this era, and left a false change for it.
             let kept = payload.iter().filter(|transaction| !Change::names(&self.config.chain, transaction));
             let (batch, payload) = (self.mempool.next_batch, Payload::from_transactions(kept).unwrap_or_default());
-            if let Some(payload) = self.mempool.accept(batch, Batch::new(payload), &self.ledger) {
+            if let Some(payload) = self.mempool.accept(batch, Batch::new(payload), &self.ledger, self.now.monotonic_us)
+            {
                 self.step.store(Record::Accepted { batch, payload });
             }
         }
@@ -95,6 +96,6 @@ impl Member {
     pub fn into_unordered(mut self, archive: &dyn Archive, ended: &Succession) -> Vec<Payload> {
         self.rewind(archive, ended, self.halt.is_some());
         let mut take = || Some(self.mempool.take(&self.ledger, usize::MAX)).filter(|load| !load.is_empty());
-        std::iter::from_fn(&mut take).map(|load| load.join().payload).collect()
+        std::iter::from_fn(&mut take).map(|load| load.payload()).collect()
     }
 }

@@ -32,16 +32,22 @@ impl Finality {
 
 impl Member {
     pub(super) fn sign_tip(&mut self) {
-        self.repeat_tip_signature(self.config.others());
+        self.tip_signature().into_iter().for_each(|signature| self.piggyback.add_tip_signature(signature));
     }
 
     pub(super) fn repeat_tip_signature(&mut self, to: MemberSet) {
+        self.tip_signature().into_iter().for_each(|signature| self.step.send_once_stored(to, signature));
+    }
+
+    /// It may be sent only once the tip is stored.
+    fn tip_signature(&mut self) -> Option<Message> {
         let tip = self.ledger.tip();
-        if self.is_near(&tip) && !self.catch_up.is_fetching() {
-            let signature = self.config.sign(&tip);
-            self.step.send_once_stored(to, Message::TipSignature(tip, signature));
-            self.on_tip_signature(self.config.me, tip, signature);
+        if !self.is_near(&tip) || self.catch_up.is_fetching() {
+            return None;
         }
+        let signature = self.config.sign(&tip);
+        self.on_tip_signature(self.config.me, tip, signature);
+        Some(Message::TipSignature(tip, signature))
     }
 
     fn is_near(&self, tip: &Tip) -> bool {

@@ -76,12 +76,12 @@ impl Member {
         let mut to = MemberSet::EMPTY;
         for among in [self.connected & anchors, self.connected] {
             while !self.config.committee().has_correct(to)
-                && let Some(peer) = Self::next_peer(among - to, self.handover.last_peer)
+                && let Some(peer) = (among - to).next_after(self.handover.last_peer)
             {
                 to.insert(peer);
                 self.handover.last_peer = Some(peer);
             }
         }
-        self.step.send(to, Message::Handover(load.join().payload));
+        self.step.send(to, Message::Handover(load.payload()));
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use rorqual_types::{MemberId, MemberSet};
+use rorqual_types::{MemberId, MemberSet, Position};
 
 use super::Member;
 use crate::message::Status;
@@ -16,11 +16,13 @@ pub(super) struct Heartbeat {
     due_us: u64,
     /// Each peer's latest.
     pub statuses: Vec<Option<Status>>,
+    /// The highest output that f+1 of them report, which a correct member has reached.
+    pub correct_output: Position,
 }
 
 impl Heartbeat {
     pub fn new(size: usize) -> Self {
-        Self { due_us: 0, statuses: vec![None; size] }
+        Self { due_us: 0, statuses: vec![None; size], correct_output: Position::default() }
     }
 }
 
@@ -55,6 +57,7 @@ impl Member {
             Some(Halt::BrokenEnclave(proof)) => self.step.send(to, Message::Equivocation(Arc::clone(proof))),
             Some(Halt::Diverged { .. } | Halt::Superseded) => {}
             None => {
+                self.repeat_whether_full(to);
                 self.announce_keys(to);
                 self.ask_for_parts(to);
                 self.repeat_openings_request(to);
@@ -92,5 +95,7 @@ impl Member {
             self.offer_checkpoint(from);
         }
         self.heartbeat.statuses[from.index()] = Some(status);
+        let output_of = |peer: MemberId| self.heartbeat.statuses[peer.index()].as_ref().map(|status| status.output);
+        self.heartbeat.correct_output = self.config.committee().reached_by_correct(output_of).unwrap_or_default();
     }
 }

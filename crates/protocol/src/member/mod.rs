@@ -1,7 +1,9 @@
 //! The state machine. Each file here keeps one part of its state, and the steps that change that part.
 
 mod acks;
+mod admission;
 mod amnesia;
+mod anchor_wait;
 mod ballots;
 mod catch_up;
 mod checkpoints;
@@ -18,6 +20,7 @@ mod opening;
 mod output;
 mod pace;
 mod parents;
+mod piggyback;
 mod propose;
 mod pull;
 mod recovery;
@@ -26,6 +29,9 @@ mod resumption;
 mod sealing_key;
 mod setup;
 mod snapshot;
+mod sources;
+mod stream;
+mod surplus;
 mod terms;
 mod voting;
 mod vouching;
@@ -34,7 +40,7 @@ use std::sync::Arc;
 
 use rorqual_types::boundary::{Refusal, Request, Response};
 use rorqual_types::change::ChangeError;
-use rorqual_types::{MemberId, MemberSet, Position};
+use rorqual_types::{MemberSet, Position};
 
 pub use recovery::{Recovery, RecoveryError};
 pub use resumption::ResumptionError;
@@ -45,12 +51,16 @@ use crate::ledger::Ledger;
 use crate::mempool::Mempool;
 use crate::order::Orderer;
 use crate::record::Fact;
-use crate::{Action, Batch, Checked, Config, Event, Halt, Message, Now, OrderState, Record, Step, Ticket};
+use crate::{Action, Batch, Checked, Config, Event, Halt, Message, Now, OrderState, Outflow, Record, Step, Ticket};
+
+const MOST_CONGESTION_DELTAS: u64 = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum SubmitError {
     #[error("the mempool is full; its limit is {limit_bytes} bytes")]
     Full { limit_bytes: usize },
+    #[error("transactions arrive faster than this member can send them on; send fewer, or to other members")]
+    Overloaded,
     #[error(
         "sealed transactions arrive faster than they are opened; the limit is {} commits behind",
         opening::MAX_LAG_COMMITS
@@ -68,6 +78,7 @@ pub struct Member {
     step: Step,
     deadline_us: u64,
     connected: MemberSet,
+    outflow: Outflow,
     halt: Option<Halt>,
     next_ticket: u64,
 
@@ -77,7 +88,9 @@ pub struct Member {
     mempool: Mempool,
 
     acks: acks::Acks,
+    admission: admission::Admission,
     amnesia: amnesia::Amnesia,
+    anchor_wait: anchor_wait::AnchorWait,
     ballots: ballots::Ballots,
     catch_up: catch_up::CatchUp,
     checkpoints: checkpoints::Checkpoints,
@@ -94,10 +107,13 @@ pub struct Member {
     opener: opening::Opener,
     vouching: vouching::Vouching,
     pace: pace::Pace,
+    piggyback: piggyback::Piggyback,
     proposer: propose::Proposer,
     pulls: pull::Pulls,
     setup: setup::Setup,
     snapshots: snapshot::Snapshots,
+    stream: stream::Stream,
+    surplus: surplus::Surplus,
     terms: terms::Terms,
     voting: voting::Voting,
 }
@@ -111,6 +127,7 @@ impl Member {
             step: Step::default(),
             deadline_us: now.monotonic_us,
             connected: MemberSet::EMPTY,
+            outflow: Outflow::unlimited(0),
             halt: None,
             next_ticket: 0,
             dag: Dag::new(size),
@@ -118,7 +135,9 @@ impl Member {
             ledger: Ledger::new(chain),
             mempool: Mempool::new(size),
             acks: Default::default(),
+            admission: Default::default(),
             amnesia: amnesia::Amnesia::new(size),
+            anchor_wait: anchor_wait::AnchorWait::new(size, config.delta_us()),
             ballots: Default::default(),
             catch_up: Default::default(),
             checkpoints: checkpoints::Checkpoints::new(size),
@@ -135,10 +154,13 @@ impl Member {
             opener: Default::default(),
             vouching: Default::default(),
             pace: pace::Pace::new(chain.genesis().broadcast()),
+            piggyback: Default::default(),
             proposer: Default::default(),
             pulls: Default::default(),
             setup: setup::Setup::new(size),
             snapshots: Default::default(),
+            stream: Default::default(),
+            surplus: surplus::Surplus::new(size),
             terms: terms::Terms::new(size, now.monotonic_us),
             voting: voting::Voting::new(size),
             config,
@@ -186,15 +208,18 @@ impl Member {
             | Message::HeadersRequest { .. }
             | Message::CommitsRequest { .. }) => self.on_request(from, request),
             Message::SyncEnd { more_from } => self.on_sync_end(from, more_from),
-            Message::Handover(payload) => self.mempool.accept_handover(from, Batch { payload, ids }),
+            Message::Handover(payload) => {
+                self.mempool.accept_handover(from, Batch { payload, ids }, self.now.monotonic_us)
+            }
+            Message::Full(is_full) => self.surplus.on_full(from, is_full),
             Message::TipSignature(tip, signature) => self.on_tip_signature(from, tip, signature),
             Message::TipCertificate(certificate) => self.on_tip_certificate(&certificate),
             Message::CheckpointSignature(id, signature) => self.on_checkpoint_signature(from, id, signature),
             Message::Checkpoint(checkpoint) => self.on_checkpoint(checkpoint),
-            Message::Headers { headers, certificate } => self.on_headers(headers, certificate),
+            Message::Headers { headers, certificate } => self.on_headers(from, headers, certificate),
             Message::Commits { from: first, ids: bare_ids, payload } => {
                 let ids = if payload.is_empty() { &bare_ids[..] } else { &ids[..] };
-                self.on_commits(first, ids, &payload);
+                self.on_commits(from, first, ids, &payload);
             }
             Message::Pruned { first_commit } => self.on_pruned(from, first_commit),
             Message::Equivocation(proof) => self.halt(Halt::BrokenEnclave(proof)),
@@ -244,6 +269,9 @@ impl Member {
         if batch.cost_bytes() > self.room_bytes() && is_new() {
             return Err(SubmitError::Full { limit_bytes: self.config.tuning.mempool_bytes });
         }
+        if self.is_overloaded() && is_new() {
+            return Err(SubmitError::Overloaded);
+        }
         if batch.may_hold_envelope() && self.is_behind_with_opening() && is_new() {
             return Err(SubmitError::BehindWithOpening);
         }
@@ -251,7 +279,7 @@ impl Member {
             batch.payload.changes().try_for_each(|change| self.check_change(change)).map_err(SubmitError::BadChange)?;
         }
         let number = self.mempool.next_batch;
-        if let Some(payload) = self.mempool.accept(number, batch, &self.ledger) {
+        if let Some(payload) = self.mempool.accept(number, batch, &self.ledger, now.monotonic_us) {
             self.snapshots.bytes_since += payload.byte_len();
             self.step.store(Record::Accepted { batch: number, payload });
         }
@@ -267,6 +295,16 @@ impl Member {
             0 => usize::MAX,
             used => self.config.tuning.mempool_bytes.saturating_sub(used),
         }
+    }
+
+    /// Whether it refuses new transactions, because they would wait too long.
+    pub fn is_overloaded(&self) -> bool {
+        !self.admission.admits(self.mempool.queued_bytes())
+    }
+
+    /// Call it before each poll, unless the links have no rate.
+    pub fn set_outflow(&mut self, outflow: Outflow) {
+        self.outflow = outflow;
     }
 
     pub fn poll(&mut self, now: Now) -> Step {
@@ -289,14 +327,29 @@ impl Member {
             self.poll_lateness();
             self.poll_offer();
             self.poll_handover();
+            self.poll_stream();
             self.poll_proposer();
+            self.poll_surplus();
+            self.poll_admission();
             self.send_votes();
             self.poll_snapshot();
         }
+        self.poll_piggyback();
         self.poll_era();
         self.poll_finality();
         self.poll_heartbeat();
         std::mem::take(&mut self.step)
+    }
+
+    fn poll_admission(&mut self) {
+        let due_us = self.admission.update(admission::Reading {
+            now_us: self.now.monotonic_us,
+            queued_bytes: self.mempool.queued_bytes(),
+            left_bytes: self.stream.left_bytes(self.left_until()) + self.surplus.handed_bytes,
+            round_us: self.anchor_wait.round_us(),
+            round_trip_us: self.outflow.round_trip_us,
+        });
+        self.wake_at(due_us);
     }
 
     /// When to poll again, on the monotonic clock, if nothing comes before.
@@ -321,6 +374,11 @@ impl Member {
         self.now.monotonic_us + deltas * self.config.delta_us()
     }
 
+    /// What a grace is made longer by, so that nothing is repaired that is only held up. Repair would add to the jam.
+    fn congestion_us(&self) -> u64 {
+        (2 * self.outflow.congestion_us).min(MOST_CONGESTION_DELTAS * self.config.delta_us())
+    }
+
     /// How far the rounds have come. The DAG's own top can be one faulty member's vertex in the next term.
     fn front(&self) -> Position {
         let term = self.terms.entered;
@@ -329,11 +387,6 @@ impl Member {
 
     fn remember(&mut self, fact: Fact) {
         self.step.store(Record::Fact(fact));
-    }
-
-    /// The next peer after `previous` among these, going round, so that no peer is asked twice before all once.
-    fn next_peer(among: MemberSet, previous: Option<MemberId>) -> Option<MemberId> {
-        among.iter().find(|peer| Some(*peer) > previous).or_else(|| among.iter().next())
     }
 
     fn halt(&mut self, halt: Halt) {

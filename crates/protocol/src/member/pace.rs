@@ -7,7 +7,7 @@ use rorqual_types::Broadcast;
 use rorqual_types::limits::MAX_PAYLOAD_BYTES;
 
 /// Shrinking stops at four of these.
-const STEP_BYTES: usize = 256 << 10;
+const STEP_BYTES: usize = 128 << 10;
 /// Under Semi-AVID-PR a byte takes far longer.
 const AVID_STEP_BYTES: usize = 16 << 10;
 /// The best round is forgotten after one or two of these, in case the network has changed.

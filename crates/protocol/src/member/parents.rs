@@ -4,6 +4,7 @@ use rorqual_types::limits::MAX_LINKS;
 use rorqual_types::{Link, MemberId, MemberSet, Position, Slot};
 
 use super::Member;
+use crate::order::ALIVE_WITHIN_ROUNDS;
 
 /// The output counts as stalled once it trails by more than this.
 const STALLED_AFTER_ROUNDS: u64 = 8;
@@ -41,13 +42,12 @@ impl Member {
 
     fn has_waited_for_anchors(&mut self, round: Position) -> bool {
         let (now_us, delta_us) = (self.now.monotonic_us, self.config.delta_us());
-        if self.proposer.quorum_at.0 != round {
-            self.proposer.quorum_at = (round, now_us);
-        }
-        let quorum_at_us = self.proposer.quorum_at.1;
+        let quorum_at_us = self.anchor_wait.observe(round, now_us);
 
         let (rule, committee) = (self.orderer.rule(), self.config.committee());
-        let expected = (self.connected - self.dag.held(round) - self.lateness.late)
+        // If more than f are marked, the network was late and not they.
+        let late = Some(self.lateness.late).filter(|late| !committee.has_correct(*late)).unwrap_or_default();
+        let expected = (self.connected - self.dag.held(round) - late)
             .filter(|member| self.mode(round.term, member).is_some() && !self.sits_out(member, round.term));
         let (anchors, awaits_votes) = (rule.anchors(round) & expected, rule.awaits_votes(&self.dag, round, expected));
         // A correct member has given up on them, so they can no longer be sure of n−f votes.
@@ -61,14 +61,24 @@ impl Member {
         let is_doubtful = |anchor| doubtful.contains(anchor) || self.dispersal.is_suspected(anchor, now_us);
         let first = rule.first_anchor(round).filter(|first| anchors.contains(*first));
         let is_stalled = self.orderer.output().plus(STALLED_AFTER_ROUNDS) < round && round.round > STALLED_AFTER_ROUNDS;
-        let wait_us = match first {
-            // Liveness rests on this wait alone. The shorter ones only make the usual case fast.
-            Some(_) if is_stalled => 6 * delta_us * self.broadcast_delays(round.term),
-            Some(first) if !is_doubtful(first) => 2 * delta_us,
-            _ if anchors.iter().all(is_doubtful) && !awaits_votes => 0,
-            _ => delta_us / 2,
+        let awaited = if awaits_votes { expected } else { anchors.filter(|anchor| !is_doubtful(anchor)) };
+        let until_us = match first {
+            // Liveness rests on this wait alone. The shorter one only makes the usual case fast.
+            Some(_) if is_stalled => quorum_at_us + 6 * delta_us * self.broadcast_delays(round.term),
+            _ => self.anchor_wait.allowed_until_us(awaited),
         };
-        self.is_due(quorum_at_us + wait_us)
+        let is_over = self.is_due(until_us);
+        if !is_over {
+            self.anchor_wait.wait_for(awaited);
+        }
+        is_over
+    }
+
+    /// A prompt weak edge would end the ban of an author that is still leaving members without its vertices.
+    fn would_end_deserved_ban(&self, slot: Slot, round: Position) -> bool {
+        slot.position.plus(ALIVE_WITHIN_ROUNDS) > round
+            && !self.orderer.rule().members().contains(slot.author)
+            && self.is_withholding(slot.author)
     }
 
     /// Weak edges: to each vertex with n−f shares that the parents' history leaves out.
@@ -79,7 +89,8 @@ impl Member {
             && let Some(slot) = self.dag.unlinked_before(before)
         {
             before = slot;
-            if let Some(digest) = self.dag.digest(slot).filter(|_| self.has_quorum_of_shares(slot)) {
+            let is_ready = self.has_quorum_of_shares(slot) && !self.would_end_deserved_ban(slot, round);
+            if let Some(digest) = self.dag.digest(slot).filter(|_| is_ready) {
                 links.push(Link { slot, digest });
                 self.dag.link([slot].into_iter());
             }

@@ -40,8 +40,6 @@ pub(super) struct Proposer {
     pub latest: Option<Link>,
     pub latest_sent: Option<Arc<SignedVertex>>,
     pub signed_at_us: u64,
-    /// The latest round of which n−f vertices were held, and since when.
-    pub quorum_at: (Position, u64),
     /// When this member last made a commit.
     pub committed_at_us: Option<u64>,
 }
@@ -78,7 +76,7 @@ impl Member {
 
     /// An idle network makes no rounds.
     fn wants_round(&mut self, last: Round) -> bool {
-        self.mempool.has_queued()
+        self.has_load()
             || self.dag.has_undelivered_transactions()
             || self.dag.top_round(self.terms.entered) > last
             || !self.has_output_in_term()
@@ -127,21 +125,23 @@ impl Member {
         let Some(last) = vertices.last() else { return };
         let key = self.setup.enclave.as_ref().map_or(self.config.signer.identity(), |enclave| enclave.identity).signing;
         let has_room = self.handover.undelivered_bytes() < MAX_UNDELIVERED_BYTES;
-        let load = if with_transactions && has_room {
-            self.mempool.take(&self.ledger, self.pace.vertex_bytes())
-        } else {
-            Load::default()
-        };
-        let is_backlogged = with_transactions && self.mempool.has_queued();
+        let load = if with_transactions && has_room { self.take_load() } else { Load::default() };
+        let is_backlogged = with_transactions && self.mempool.has_queued() && !self.is_held_by_links();
         self.pace.on_proposal(self.now.monotonic_us, self.config.delta_us(), is_backlogged);
         let batch = load.join();
         self.proposer.last_position = last.slot.position;
         let proposal = Arc::new(Proposal { key, vertices, payload: batch.payload });
-        if self.config.obeys(Rule::StoreRequestFirst) {
+        if self.stores_proposals() {
             self.step.store(Record::Proposed(Arc::clone(&proposal)));
         }
         self.proposer.in_flight = Some(InFlight { proposal: Arc::clone(&proposal), ids: batch.ids, load });
         if self.config.has_enclave { self.ask_enclave(&proposal) } else { self.begin_offer() }
+    }
+
+    /// A stored request is made again after a restart, so that a round which the enclave has signed is not lost. An
+    /// offer is stored in any case, since the host's key outlives it.
+    pub(super) fn stores_proposals(&self) -> bool {
+        (self.config.enclave_outlives_host || !self.config.has_enclave) && self.config.obeys(Rule::StoreRequestFirst)
     }
 
     fn ask_enclave(&mut self, proposal: &Proposal) {
@@ -151,7 +151,8 @@ impl Member {
             body_lengths.push(body.len() as u32);
             bodies.append(&body);
         }
-        self.step.once_stored(Action::Enclave(Request::Disperse { body_lengths, bodies }));
+        let request = Action::Enclave(Request::Disperse { body_lengths, bodies });
+        if self.config.enclave_outlives_host { self.step.once_stored(request) } else { self.step.actions.push(request) }
     }
 
     /// The same enclave gives the same answer to the same request. Another one cannot answer it at all.
@@ -179,6 +180,7 @@ impl Member {
     /// A signature that comes for it later is thrown away unseen, so the vertex never exists.
     pub(super) fn abandon_proposal(&mut self) {
         if let Some(InFlight { load, .. }) = self.proposer.in_flight.take() {
+            self.recall_stream();
             self.mempool.give_back(load);
         }
     }
@@ -206,6 +208,7 @@ impl Member {
             self.note_enclave_mark(&header.header);
             self.publish(Arc::new(SignedVertex { seal: Seal::Enclave(header), vertex: vertex.clone(), payload }), ids);
         }
+        self.send_with_vertex();
         self.note_sealed(answered);
     }
 

@@ -15,6 +15,8 @@ const RETRY_DELTAS: u64 = 2;
 const ATTEMPTS_PER_HOLDER: usize = 2;
 /// A vertex further than this above the DAG is fetched with its whole range.
 const DEEP_GAP_ROUNDS: u64 = 3;
+/// An answer that is still arriving gets this many more timeouts. To ask again would fill a slow link with repeats.
+const MAX_EXTENSIONS: u32 = 4;
 const MAX_WANTED: usize = 65_536;
 
 #[derive(Default)]
@@ -40,7 +42,7 @@ impl Want {
         }
         if chosen.is_empty() && self.attempts < ATTEMPTS_PER_HOLDER * holders.len() {
             // The author goes last: if it were willing, the vertex would be here.
-            self.last_asked = Member::next_peer(holders, self.last_asked.or(Some(author)));
+            self.last_asked = holders.next_after(self.last_asked.or(Some(author)));
             chosen = self.last_asked.into_iter().collect();
         }
         (self.asked, self.attempts) = (self.asked | chosen, self.attempts + 1);
@@ -53,6 +55,9 @@ struct Syncing {
     due_us: u64,
     /// [`Pulls::relayed`] when it was asked, to tell whether the answer helped.
     relayed: u64,
+    /// The same when `due_us` was last set, and how often that was.
+    relayed_by_due: u64,
+    extensions: u32,
 }
 
 #[derive(Default)]
@@ -79,7 +84,11 @@ impl Pulls {
 impl Member {
     /// Asks after a grace of Δ/2, in which the author's own copy or the shares usually come.
     pub(super) fn pull(&mut self, slot: Slot, holders: MemberSet) {
-        self.pull_after(slot, holders, self.config.delta_us() / 2);
+        self.pull_after(slot, holders, self.pull_grace_us());
+    }
+
+    fn pull_grace_us(&self) -> u64 {
+        self.config.delta_us() / 2 + self.congestion_us()
     }
 
     /// `at_once` asks f+1 of them without a grace.
@@ -114,7 +123,7 @@ impl Member {
 
     pub(super) fn pull_ancestors(&mut self, child: Slot, ancestors: &[Slot], from: MemberId, is_direct: bool) {
         // The ancestors of a pulled vertex have had their grace.
-        let grace_us = if is_direct { self.config.delta_us() / 2 } else { 0 };
+        let grace_us = if is_direct { self.pull_grace_us() } else { 0 };
         let holders = MemberSet::only(from).with(child.author);
         for &ancestor in ancestors {
             if !is_direct && !self.holds(ancestor) && ancestor.position.plus(DEEP_GAP_ROUNDS) < self.front() {
@@ -159,17 +168,32 @@ impl Member {
 
     pub(super) fn poll_pulls(&mut self) {
         if self.catch_up.is_fetching() {
+            self.pulls.syncing = None;
             return self.pulls.wanted.clear();
         }
         self.request_wanted();
+        self.extend_sync();
         if let Some(due_us) = self.pulls.syncing.as_ref().map(|syncing| syncing.due_us)
             && !self.is_due(due_us)
         {
             return;
         }
         self.pulls.syncing = None;
-        if let Some(peer) = Self::next_peer(self.pulls.ahead & self.connected, self.pulls.last_synced) {
+        if let Some(peer) = (self.pulls.ahead & self.connected).next_after(self.pulls.last_synced) {
             self.sync(peer, self.dag.floor());
+        }
+    }
+
+    fn extend_sync(&mut self) {
+        let (now_us, next_us) = (self.now.monotonic_us, self.after_deltas(3 * RETRY_DELTAS));
+        if let Some(syncing) = &mut self.pulls.syncing
+            && syncing.due_us <= now_us
+            && syncing.extensions < MAX_EXTENSIONS
+            && syncing.relayed_by_due < self.pulls.relayed
+        {
+            syncing.due_us = next_us;
+            syncing.relayed_by_due = self.pulls.relayed;
+            syncing.extensions += 1;
         }
     }
 
@@ -184,7 +208,7 @@ impl Member {
                 return true;
             }
             let peers = want.choose(self.config.committee(), self.connected, slot.author);
-            want.due_us = self.after_deltas(RETRY_DELTAS);
+            want.due_us = self.after_deltas(RETRY_DELTAS) + self.congestion_us();
             self.wake_at(want.due_us);
             peers.iter().for_each(|peer| requests.entry(peer).or_default().push(slot));
             !peers.is_empty()
@@ -205,7 +229,8 @@ impl Member {
         self.wake_at(due_us);
         self.pulls.ahead.remove(peer);
         self.pulls.last_synced = Some(peer);
-        self.pulls.syncing = Some(Syncing { peer, due_us, relayed: self.pulls.relayed });
+        let relayed = self.pulls.relayed;
+        self.pulls.syncing = Some(Syncing { peer, due_us, relayed, relayed_by_due: relayed, extensions: 0 });
     }
 
     pub(super) fn on_sync_end(&mut self, from: MemberId, more_from: Option<Position>) {
@@ -225,7 +250,10 @@ impl Member {
                 self.pulls.syncing = None;
             }
             // A pause, or a peer that only claims to be ahead would be asked without end.
-            _ if !has_helped => syncing.due_us = self.now.monotonic_us + self.config.delta_us() / 2,
+            _ if !has_helped => {
+                syncing.due_us = self.now.monotonic_us + self.config.delta_us() / 2;
+                syncing.extensions = MAX_EXTENSIONS;
+            }
             _ => self.pulls.syncing = None,
         }
     }

@@ -56,7 +56,7 @@ impl Recovery {
             Record::Proposed(_) | Record::Vertex(_) if !is_current => {}
             Record::Accepted { batch, payload } => {
                 member.snapshots.bytes_since += payload.byte_len();
-                member.mempool.accept(batch, Batch::new(payload), &member.ledger);
+                member.mempool.accept(batch, Batch::new(payload), &member.ledger, member.now.monotonic_us);
             }
             Record::Proposed(proposal) => {
                 let last = proposal.vertices.last().ok_or(RecoveryError("a stored proposal has no vertex"))?;

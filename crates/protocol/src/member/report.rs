@@ -33,6 +33,7 @@ impl Member {
             activity: self.activity(),
             mempool_transactions: self.mempool.transactions(),
             mempool_bytes: self.mempool.bytes(),
+            unsent_bytes: self.mempool.queued_bytes(),
             members: self.config.committee().members().map(|member| self.peer_view(member)).collect(),
         }
     }
@@ -58,8 +59,7 @@ impl Member {
 
     fn activity(&self) -> Activity {
         let committee = self.config.committee();
-        let output_of = |member: MemberId| self.heartbeat.statuses[member.index()].as_ref().map(|status| status.output);
-        let is_behind = committee.reached_by_correct(output_of) > Some(self.orderer.output().plus(BEHIND_ROUNDS));
+        let is_behind = self.heartbeat.correct_output > self.orderer.output().plus(BEHIND_ROUNDS);
         match &self.halt {
             Some(halt) => Activity::Halted(halt.clone()),
             None if !committee.is_quorum(self.connected.with(self.config.me)) => Activity::NoQuorum,

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::Member;
+use crate::Record;
 use crate::record::{Fact, Snapshot};
-use crate::{Record, Rule};
 
 const EVERY_ROUNDS: u64 = 256;
 const EVERY_BYTES: usize = 64 << 20;
@@ -52,7 +52,11 @@ impl Member {
             next_batch: self.mempool.next_batch,
             live_batches: self.mempool.live_batches(),
             live_vertices: self.dag.undelivered_slots().collect(),
-            live_proposal: self.proposer.in_flight.is_some() && self.config.obeys(Rule::StoreRequestFirst),
+            live_proposal: self
+                .proposer
+                .in_flight
+                .as_ref()
+                .is_some_and(|it| self.stores_proposals() || self.is_offer(it)),
             serve_from: self.checkpoints.serve_from,
         })));
     }

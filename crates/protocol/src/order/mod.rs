@@ -15,6 +15,7 @@ use std::collections::BTreeMap;
 
 use rorqual_types::{Chain, MemberId, MemberSet, Order, Position};
 
+pub(crate) use pipelined::ALIVE_WITHIN_ROUNDS;
 pub use reputation::{Reputation, Standing};
 pub use sealing::Sealing;
 pub use state::{Marks, OrderState, Progress};

@@ -13,8 +13,9 @@ use table::Table;
 
 /// Ids are looked up this many at a time, so that their cache misses overlap.
 const GROUP: usize = 32;
-/// The table is made for this many ids at first, and for the whole window once it holds more.
+/// The table is made for this many ids at first. It grows fourfold up to the second, and then for the whole window.
 const SMALL_WINDOW: usize = 4096;
+const MEDIUM_WINDOW: usize = 65_536;
 
 /// The first ordinal in the window of a log with this many transactions.
 pub fn window_start(genesis: &Genesis, transactions: u64) -> u64 {
@@ -106,9 +107,10 @@ impl Window {
         }
     }
 
-    /// In one step, since doubling a large table would stop the protocol for long.
+    /// To fill a large table again would stop the protocol for long, and a sparse one takes a page fault for each id.
     fn grow(&mut self) {
-        let capacity = 2 * self.generation as usize;
+        let whole = 2 * self.generation as usize;
+        let capacity = if self.table.capacity() < MEDIUM_WINDOW { whole.min(4 * self.table.capacity()) } else { whole };
         self.ids.reserve_exact(capacity - self.ids.len());
         self.table.clear_for(capacity);
         for (id, ordinal) in self.ids.iter().zip(self.start..) {

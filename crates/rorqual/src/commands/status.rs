@@ -1,5 +1,5 @@
 use anyhow::{Context, Result};
-use rorqual_api::model::{Evidence, Late, MemberStatus, Status};
+use rorqual_api::model::{Evidence, Late, Link, MemberStatus, Mempool, Status};
 
 use crate::node_args::NodeArgs;
 use crate::terminal::{date, print, print_json};
@@ -38,7 +38,10 @@ fn describe(status: &Status) -> Vec<String> {
     ];
     if member.is_some() {
         lines.push(format!("round    {round} of term {term}"));
-        lines.push(format!("pending  {} transactions, {} bytes", mempool.transactions, mempool.bytes));
+        let Mempool { transactions, bytes, unsent_bytes } = mempool;
+        lines.push(format!(
+            "pending  {transactions} transactions, {bytes} bytes, of which {unsent_bytes} wait to be sent"
+        ));
         lines.push(format!("enclave  {enclave}"));
     }
     let collateral = status.collateral.as_ref();
@@ -71,12 +74,19 @@ fn describe(status: &Status) -> Vec<String> {
         let latest = peer.term.zip(peer.round).map_or("-".into(), |(term, round)| format!("{term}/{round}"));
         let (anchor, late) = (if peer.anchor { "yes" } else { "no" }, peer.late.as_ref().map_or("no".into(), lateness));
         lines.push(format!("{member:<7} {weight:<7} {link:<5} {enclave:<9} {latest:<13} {anchor:<7} {late}"));
+        lines.extend(peer.link.map(traffic));
         lines.extend(peer.key_refusal.as_ref().map(|why| format!("        its enclave is refused: {why}")));
         lines.extend(
             peer.equivocated.map(|at| format!("        its host signed two vertices in {}/{}", at.term, at.round)),
         );
     }
     lines
+}
+
+fn traffic(link: Link) -> String {
+    let mbit = link.bytes_per_second as f64 * 8e-6;
+    let round_trip = link.round_trip_us.map_or("unknown".into(), |it| format!("{:.1} ms", it as f64 / 1e3));
+    format!("        {mbit:.1} Mbit/s to it, round trip {round_trip}, backlog {} bytes", link.backlog_bytes)
 }
 
 fn lateness(late: &Late) -> String {

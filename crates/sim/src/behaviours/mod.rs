@@ -13,6 +13,7 @@ mod orphan;
 mod replay;
 mod restart;
 mod silent_anchor;
+mod slow;
 mod starve;
 mod stolen_key;
 mod withhold;
@@ -46,10 +47,11 @@ pub enum Behaviour {
     HideVotes,
     Equivocate,
     BothWays,
+    Slow,
 }
 
 impl Behaviour {
-    pub const NAMES: [(&'static str, Self); 17] = [
+    pub const NAMES: [(&'static str, Self); 18] = [
         ("crash", Self::Crash),
         ("withhold", Self::Withhold),
         ("starve", Self::Starve),
@@ -67,6 +69,7 @@ impl Behaviour {
         ("hide-votes", Self::HideVotes),
         ("equivocate", Self::Equivocate),
         ("both-ways", Self::BothWays),
+        ("slow", Self::Slow),
     ];
 
     pub fn name(self) -> &'static str {
@@ -93,6 +96,7 @@ impl Behaviour {
             Self::HideVotes => Box::new(withhold::Withhold { hides_votes: true }),
             Self::Equivocate => Box::new(equivocate::Equivocate),
             Self::BothWays => Box::new(both_ways::BothWays),
+            Self::Slow => Box::new(slow::Slow),
             Self::Starve => Box::new(starve::Starve),
             Self::JustInTime => Box::new(just_in_time::JustInTime),
             Self::SilentAnchor => Box::new(silent_anchor::SilentAnchor),

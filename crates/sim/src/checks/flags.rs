@@ -9,6 +9,8 @@ use crate::Scenario;
 /// For what faults leave behind: messages on their way, catching up, and a change of term.
 const SETTLING_DELTAS: u64 = 100;
 
+const LARGEST_QUEUE_BITS: u64 = 8 << 18;
+
 pub(super) struct Flags {
     faulty: MemberSet,
     /// `None` if delays are never within Δ.
@@ -18,7 +20,9 @@ pub(super) struct Flags {
 
 impl Flags {
     pub fn new(scenario: &Scenario) -> Self {
-        let slowest_us = scenario.delays.most_us() + 2 * scenario.write_us + scenario.enclave_us;
+        // An uplink's queue is part of a message's delay, and only a very fast one is sure to keep it short.
+        let queue_us = scenario.uplinks_bits_per_s.iter().min().map_or(0, |rate| LARGEST_QUEUE_BITS * 1_000_000 / rate);
+        let slowest_us = scenario.delays.most_us() + queue_us + 2 * scenario.write_us + scenario.enclave_us;
         let from_us =
             if scenario.faults.is_empty() { 0 } else { scenario.healed_us() + SETTLING_DELTAS * scenario.delta_us };
         Self {

@@ -1,6 +1,7 @@
 mod changes;
 mod designs;
 mod figures;
+mod links;
 mod liveness;
 mod restarts;
 mod safety;

@@ -12,7 +12,8 @@ impl World {
         let Scenario { load_tps, duration_us, delta_us, loads_faulty, repeats_one_in, .. } = self.scenario;
         let among = if loads_faulty { self.machines() } else { self.correct };
         let nth = |nth: u64| among.iter().nth(nth as usize % among.len()).expect("a member is correct");
-        self.submit(nth(number), number);
+        let loaded = &self.scenario.loaded;
+        self.submit(loaded.get(number as usize % loaded.len().max(1)).copied().unwrap_or_else(|| nth(number)), number);
         if repeats_one_in.is_some_and(|odds| self.random.random_ratio(1, odds)) {
             let time_us = (self.now_us + self.random.random_range(0..4 * delta_us)).min(duration_us);
             self.queue.push(time_us, Happening::Submission { member: nth(self.random.random::<u32>().into()), number });

@@ -41,6 +41,8 @@ impl World {
             writing: None,
             queued: Write::default(),
             deadline_us: u64::MAX,
+            sender: None,
+            busy_until_us: 0,
         });
         let mut world = Self {
             hosts: hosts.collect(),
@@ -48,6 +50,7 @@ impl World {
             now_us: 0,
             random,
             network: Network::new(size, scenario.delays.clone()),
+            longest_delay_us: scenario.delays.most_us(),
             links: vec![MemberSet::EMPTY; size],
             held: Vec::new(),
             delayed: Vec::new(),
@@ -109,6 +112,7 @@ fn found_chain(scenario: &Scenario, random: &mut Random) -> (Arc<Chain>, Vec<Con
         let mut config = Config {
             has_enclave: scenario.has_enclave(me),
             coin_secrets: dealing.as_ref().map(|it| it.secrets_of(chain.committee(), me)).unwrap_or_default(),
+            enclave_outlives_host: !scenario.enclaves_end_with_hosts || scenario.faulty.contains(me),
             tuning: scenario.tuning,
             without_rule: scenario.without_rule,
             ..Config::new(Arc::clone(&chain), me, signer)

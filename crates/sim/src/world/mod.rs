@@ -5,6 +5,7 @@ mod eras;
 mod founding;
 mod operators;
 mod traffic;
+mod uplinks;
 
 use std::rc::Rc;
 use std::sync::Arc;
@@ -25,12 +26,23 @@ use crate::queue::Queue;
 use crate::scheduler::Delayed;
 use crate::{Random, Report, Scenario};
 use eras::Era;
+use uplinks::ConnectionId;
+pub(crate) use uplinks::Sender;
 
 pub(crate) enum Happening {
     Arrival {
         to: MemberId,
         life: u32,
         message: Rc<Checked>,
+    },
+    Probe {
+        to: MemberId,
+        life: u32,
+        from: ConnectionId,
+    },
+    Echo {
+        to: ConnectionId,
+        clock_us: u64,
     },
     EnclaveRequest {
         member: MemberId,
@@ -79,6 +91,7 @@ pub(crate) struct World {
     pub random: Random,
     pub hosts: Vec<Host>,
     pub network: Network,
+    longest_delay_us: u64,
     /// By member: the peers that it believes it has a link to.
     pub links: Vec<MemberSet>,
     pub held: Vec<(MemberId, Rc<Checked>)>,
@@ -159,6 +172,8 @@ impl World {
     fn happen(&mut self, happening: Happening) {
         match happening {
             Happening::Arrival { to, life, message } if self.hosts[to.index()].life == life => self.arrive(to, message),
+            Happening::Probe { to, life, from } if self.hosts[to.index()].life == life => self.echo(to, from),
+            Happening::Echo { to, clock_us } => self.on_echo(to, clock_us),
             Happening::EnclaveRequest { member, link, request } if self.hosts[member.index()].enclave_link == link => {
                 let host = &mut self.hosts[member.index()];
                 let response = host.enclave.handle(self.now_us, &request);
@@ -196,9 +211,11 @@ impl World {
     }
 
     fn poll(&mut self, member: MemberId) {
+        let outflow = self.outflow(member);
         let host = &mut self.hosts[member.index()];
         let now = host.now(self.now_us);
         let Some(running) = &mut host.member else { return };
+        running.set_outflow(outflow);
         let step = running.poll(now);
         host.deadline_us = running.deadline_us();
         if self.correct.contains(member) {
@@ -226,8 +243,12 @@ impl World {
             }
         }
         host.queued.append(step.write);
-        self.begin_write(member);
+        // As in the real driver, a write waits for the vertex that the enclave is signing, so that one sync serves both.
+        if !step.actions.iter().any(|action| matches!(action, Action::Enclave(Request::Disperse { .. }))) {
+            self.begin_write(member);
+        }
         step.actions.into_iter().for_each(|action| self.act(member, action));
+        self.write_frames(member);
     }
 
     fn begin_write(&mut self, member: MemberId) {
@@ -252,6 +273,7 @@ impl World {
         let host = &mut self.hosts[member.index()];
         match action {
             Action::Send { to, message } => self.send(member, to, message),
+            Action::Stream(_) => self.give_to_uplink(member, &action),
             Action::Enclave(request) => {
                 self.queue.push(self.now_us, Happening::EnclaveRequest { member, link: host.enclave_link, request });
             }

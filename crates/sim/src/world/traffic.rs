@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use rorqual_protocol::{Checked, Event, Message, Outcome, Rule};
+use rorqual_protocol::{Action, Checked, Event, Message, Outcome, Rule};
 use rorqual_types::codec::Framed;
 use rorqual_types::{MemberId, MemberSet};
 
@@ -99,7 +99,8 @@ impl World {
         let Era { chain, machines, .. } = &self.eras[era];
         let to: MemberSet = to.iter().map(|it| machines[it.index()]).filter(|it| self.era_at(*it) == era).collect();
         let (to, bytes) = (to & self.links[from.index()], (FRAME_PREFIX_BYTES + message.encoded_len()) as u64);
-        self.metrics.wire_bytes += bytes * to.len() as u64;
+        let has_uplink = self.hosts[from.index()].sender.is_some();
+        self.metrics.wire_bytes += if has_uplink { 0 } else { bytes * to.len() as u64 };
         for _ in (1..to.len()).filter(|_| self.scenario.measures_costs) {
             std::hint::black_box(Checked::new(chain, sender, message.clone())).ok();
         }
@@ -117,9 +118,11 @@ impl World {
         };
         let message = Rc::new(checked);
         let mut trace = self.now_us;
+        let mut by_uplink = MemberSet::EMPTY;
         for to in to.iter() {
             match self.network.fate(&mut self.random, from, to, message.message()) {
                 Fate::Pass if self.scenario.delays_leaders && self.delay_leader(to, &message) => {}
+                Fate::Pass if has_uplink => by_uplink = by_uplink | self.eras[era].number_of(to).into_iter().collect(),
                 Fate::Pass => {
                     let time_us = self.network.arrival_us(&mut self.random, self.now_us, from, to);
                     trace = trace.rotate_left(7) ^ time_us ^ u64::from(to.0);
@@ -129,6 +132,9 @@ impl World {
                 Fate::Hold => self.held.push((to, Rc::clone(&message))),
                 Fate::Drop => {}
             }
+        }
+        if !by_uplink.is_empty() {
+            self.give_to_uplink(from, &Action::Send { to: by_uplink, message: message.message().clone() });
         }
         self.metrics.trace.update([trace, bytes << 16 | u64::from(from.0)].map(u64::to_le_bytes).as_flattened());
     }

@@ -14,7 +14,7 @@ use crate::dag::Dag;
 use schedule::Schedule;
 
 /// A banned member counts as alive while its vertices are delivered within this many rounds.
-const ALIVE_WITHIN_ROUNDS: u64 = 4;
+pub(crate) const ALIVE_WITHIN_ROUNDS: u64 = 4;
 
 pub(super) struct Pipelined {
     schedule: Schedule,

@@ -51,6 +51,9 @@ pub struct Args {
     /// Where the members are. With more members than regions, they go round the list again
     #[arg(long, value_name = "A,B,...", value_delimiter = ',', requires = "latency_matrix")]
     regions: Vec<String>,
+    /// Each member's uplink in Mbit/s, of which the last repeats [default: no limit]
+    #[arg(long, value_name = "A,B,...", value_delimiter = ',', value_parser = parse_mbit)]
+    mbit: Vec<f64>,
     /// When a share's body is sent: always, or where it is likely to be needed
     #[arg(long, default_value = "adaptive", value_parser = ["adaptive", "eager"])]
     shares: String,
@@ -70,7 +73,7 @@ pub struct Args {
     /// and order unless they are given
     #[arg(long, value_name = "SEEDS", conflicts_with_all = [
         "nodes", "seconds", "load", "size", "delta", "delay", "latency_matrix", "shares", "faulty", "behaviour",
-        "delay_leaders", "without_tee", "sealed",
+        "delay_leaders", "without_tee", "sealed", "mbit",
     ])]
     swarm: Option<u64>,
     #[command(flatten)]
@@ -87,6 +90,11 @@ fn parse_delays(text: &str) -> Result<Delays> {
     // With no delay at all, virtual time would never move.
     ensure!(least.as_micros() > 0 && most <= MAX_DELAY, "a delay is 1us to 60s");
     Ok(Delays::Between { least_us: least.as_micros() as u64, most_us: most.as_micros() as u64 })
+}
+
+fn parse_mbit(text: &str) -> Result<f64> {
+    let mbit = text.trim().parse().ok().filter(|mbit| (0.1..=1e6).contains(mbit));
+    mbit.context("a rate is 0.1 to 1000000 Mbit/s")
 }
 
 /// The regions are the file's top level, or lie under `data`.
@@ -157,6 +165,8 @@ impl Args {
         (scenario.seed, scenario.delays_leaders) = (self.seed, self.delay_leaders);
         scenario.duration_us = self.seconds * 1_000_000;
         (scenario.load_tps, scenario.transaction_bytes) = (self.load, self.size as usize);
+        ensure!(self.mbit.len() <= nodes, "--mbit names {} uplinks for {nodes} members", self.mbit.len());
+        scenario.uplinks_bits_per_s = self.mbit.iter().map(|mbit| (mbit * 1e6) as u64).collect();
         scenario.delta_us = self.delta.as_micros() as u64;
         scenario.tuning.shares = if self.shares == "eager" { Shares::Eager } else { Shares::Adaptive };
         scenario.delays = match &self.latency_matrix {

@@ -1,19 +1,17 @@
-//! What waits to be written to one link.
+//! What waits to be written to the enclave.
 
 use std::convert::Infallible;
 use std::io;
 use std::sync::Mutex;
 
 use bytes::Buf;
-use rorqual_protocol::Message;
 use rorqual_types::sync::lock;
-use rorqual_types::{MemberId, MemberSet};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::sync::Notify;
 
 use crate::chunks::Chunks;
 
-/// More is dropped: the protocol repairs any loss. All links share the bytes of a vertex.
+/// More is dropped, and asked for again on the next connection.
 const MAX_QUEUED_BYTES: usize = 32 << 20;
 
 #[derive(Default)]
@@ -40,10 +38,6 @@ impl Outbox {
         self.filled.notify_one();
     }
 
-    pub fn is_congested(&self) -> bool {
-        lock(&self.queued).as_ref().is_none_or(|queued| queued.memory_bytes() > MAX_QUEUED_BYTES / 2)
-    }
-
     pub async fn drain_into(&self, stream: &mut (impl AsyncWrite + Unpin)) -> io::Result<Infallible> {
         loop {
             let mut chunks = lock(&self.queued).as_mut().map(std::mem::take).unwrap_or_default();
@@ -54,22 +48,5 @@ impl Outbox {
                 self.filled.notified().await;
             }
         }
-    }
-}
-
-pub(crate) struct Outboxes(Vec<Outbox>);
-
-impl Outboxes {
-    pub fn new(members: usize) -> Self {
-        Self((0..members).map(|_| Outbox::default()).collect())
-    }
-
-    pub fn of(&self, peer: MemberId) -> &Outbox {
-        &self.0[peer.index()]
-    }
-
-    pub fn send(&self, to: MemberSet, message: &Message) {
-        let frame = Chunks::frame(message);
-        to.iter().for_each(|peer| self.of(peer).push(&frame));
     }
 }
