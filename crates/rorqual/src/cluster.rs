@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use rorqual_api::files::genesis::read_genesis;
 use rorqual_node::files::{GENESIS_FILE, MemberFolder, member_path};
+use tokio::runtime::Handle;
 
 use crate::http::{Node, Refused};
 
@@ -19,6 +20,8 @@ pub struct Process {
     child: Child,
     pub node: Node,
     pub log: PathBuf,
+    /// Tasks that talk to the member run here, since it may be in another network namespace.
+    pub runtime: Handle,
 }
 
 /// Dropping it stops them. They also end by themselves if this process dies.
@@ -32,21 +35,18 @@ impl Cluster {
         let size = read_genesis(&network.join(GENESIS_FILE))?.committee.size();
         let mut cluster = Self { members: Vec::new() };
         for index in 0..size {
-            let folder = MemberFolder::load(&member_path(network, index))?;
-            let node = folder.guard.local_remote(&folder.path, folder.api_listen)?.into();
-            let log = folder.path.join(LOG_FILE);
-            let file = File::options().create(true).append(true).open(&log);
-            let child = Command::new(std::env::current_exe()?)
-                .args(["run", "--end-with-stdin"])
-                .args(extra)
-                .arg("--")
-                .arg(&folder.path)
-                .stdin(Stdio::piped())
-                .stdout(Stdio::null())
-                .stderr(file.with_context(|| format!("cannot write {}", log.display()))?)
-                .spawn()
-                .context("cannot start a member")?;
-            cluster.members.push(Process { child, node, log });
+            cluster.members.push(Process::start(&member_path(network, index), extra)?);
+        }
+        Ok(cluster)
+    }
+
+    /// Starts each member from its own runtime, whose thread's network namespace it inherits.
+    pub async fn start_on(runtimes: &[Handle], network: &Path, extra: &[String]) -> Result<Self> {
+        let mut cluster = Self { members: Vec::new() };
+        for (index, runtime) in runtimes.iter().enumerate() {
+            let folder = member_path(network, index);
+            let extra = extra.to_vec();
+            cluster.members.push(runtime.spawn(async move { Process::start(&folder, &extra) }).await??);
         }
         Ok(cluster)
     }
@@ -57,7 +57,7 @@ impl Cluster {
             loop {
                 // The pause comes first, so that a member whose port another network has is seen to fail.
                 tokio::time::sleep(Duration::from_millis(if index == 0 { 200 } else { 10 })).await;
-                let answer = self.members[index].node.get("/readyz").await;
+                let answer = self.members[index].ask(|node| async move { node.get("/readyz").await }).await;
                 self.check_running()?;
                 match answer {
                     Ok(_) => break,
@@ -82,6 +82,33 @@ impl Cluster {
 }
 
 impl Process {
+    fn start(folder: &Path, extra: &[String]) -> Result<Self> {
+        let folder = MemberFolder::load(folder)?;
+        let node = folder.guard.local_remote(&folder.path, folder.api_listen)?.into();
+        let log = folder.path.join(LOG_FILE);
+        let file = File::options().create(true).append(true).open(&log);
+        let child = Command::new(std::env::current_exe()?)
+            .args(["run", "--end-with-stdin"])
+            .args(extra)
+            .arg("--")
+            .arg(&folder.path)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(file.with_context(|| format!("cannot write {}", log.display()))?)
+            .spawn()
+            .context("cannot start a member")?;
+        Ok(Self { child, node, log, runtime: Handle::current() })
+    }
+
+    /// Runs `request` where the member's API can be reached.
+    pub async fn ask<T, F>(&self, request: impl FnOnce(Node) -> F) -> Result<T>
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<T>> + Send + 'static,
+    {
+        self.runtime.spawn(request(self.node.clone())).await?
+    }
+
     pub fn id(&self) -> u32 {
         self.child.id()
     }

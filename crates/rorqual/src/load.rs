@@ -8,6 +8,7 @@ use anyhow::{Result, ensure};
 use rand::{RngCore, SeedableRng};
 use rorqual_api::sealer::Sealer;
 use rorqual_types::envelope::OVERHEAD_BYTES;
+use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep_until};
 
@@ -25,25 +26,31 @@ const MAX_REQUESTS: usize = 256;
 /// Counts of transactions.
 #[derive(Default)]
 pub struct Tally {
+    /// Each of these is counted again below, once it has an outcome.
+    offered: AtomicU64,
     pub accepted: AtomicU64,
     /// With 429.
     pub refused: AtomicU64,
     pub failed: AtomicU64,
 }
 
-/// What a load sends, by number.
+/// What a load sends, by number. Of N members, member I gets the numbers I, I + N and so on.
 pub struct Transactions {
     /// Used in turn, with their first bytes overwritten.
     templates: Vec<Vec<u8>>,
-    /// If there are any, these are sent instead.
-    envelopes: Vec<Vec<u8>>,
-    rate: u64,
+    /// If there are any, these are sent instead. There is a list for each of `paces`.
+    envelopes: Vec<Vec<Vec<u8>>>,
+    /// How many numbers pass in a second for each member. One value serves all members.
+    paces: Vec<f64>,
     /// An earlier load on the same network must not make these duplicates.
     run: u64,
 }
 
 pub struct Load {
     transactions: Transactions,
+    members: u64,
+    /// This many members have been offered all their transactions.
+    members_done: AtomicU64,
     pub began: Instant,
     pub tally: Tally,
 }
@@ -63,29 +70,44 @@ impl Transactions {
     pub fn new(mut templates: Vec<Vec<u8>>, rate: u64) -> Self {
         templates.iter_mut().for_each(|template| template.resize(template.len().max(STAMP_BYTES), 0));
         let run = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_nanos() as u64;
-        Self { templates, envelopes: Vec::new(), rate, run }
+        Self { templates, envelopes: Vec::new(), paces: vec![rate as f64], run }
+    }
+
+    /// Gives each member a part of the rate in proportion to its weight. Some weight must be above zero.
+    pub fn split(templates: Vec<Vec<u8>>, rate: u64, weights: &[f64]) -> Self {
+        let total: f64 = weights.iter().sum();
+        let paces = weights.iter().map(|weight| weight * weights.len() as f64 / total * rate as f64).collect();
+        Self { paces, ..Self::new(templates, rate) }
     }
 
     /// Ahead of the run, since real clients do not seal on the members' cores.
     pub fn sealed(mut self, sealer: &Sealer, duration: Duration) -> Result<Self> {
-        let (mut envelopes, mut bytes) = (Vec::new(), 0);
-        for number in (0..).take_while(|number| self.due(*number) < duration) {
-            let mut framed = Vec::new();
-            self.append(number, &mut framed);
-            envelopes.push(sealer.seal(&framed[4..])?);
-            bytes += framed.len() + OVERHEAD_BYTES;
-            ensure!(bytes <= MAX_SEALED_BYTES, "a sealed load has at most 2 GiB; lower --rate, --size or --seconds");
+        let mut envelopes = vec![Vec::new(); self.paces.len()];
+        let mut bytes = 0;
+        for (first, list) in (0..).zip(&mut envelopes) {
+            for number in (first..).step_by(self.paces.len()).take_while(|number| self.due(*number) < duration) {
+                let mut framed = Vec::new();
+                self.append(number, &mut framed);
+                list.push(sealer.seal(&framed[4..])?);
+                bytes += framed.len() + OVERHEAD_BYTES;
+                ensure!(
+                    bytes <= MAX_SEALED_BYTES,
+                    "a sealed load has at most 2 GiB; lower --rate, --size or --seconds"
+                );
+            }
         }
         self.envelopes = envelopes;
         Ok(self)
     }
 
     fn due(&self, number: u64) -> Duration {
-        Duration::from_micros((u128::from(number) * 1_000_000 / u128::from(self.rate)) as u64)
+        let pace = self.paces[number as usize % self.paces.len()];
+        if pace > 0.0 { Duration::from_micros((number as f64 * 1e6 / pace) as u64) } else { Duration::MAX }
     }
 
     fn append(&self, number: u64, batch: &mut Vec<u8>) {
-        if let Some(envelope) = self.envelopes.get(number as usize) {
+        let list = self.envelopes.get(number as usize % self.paces.len());
+        if let Some(envelope) = list.and_then(|list| list.get(number as usize / self.paces.len())) {
             batch.extend_from_slice(&(envelope.len() as u32).to_be_bytes());
             return batch.extend_from_slice(envelope);
         }
@@ -100,12 +122,32 @@ impl Transactions {
 impl Load {
     /// Spreads them evenly over `nodes`, for `duration`.
     pub fn start(nodes: Vec<Node>, transactions: Transactions, duration: Duration) -> Arc<Self> {
-        let load = Arc::new(Self { transactions, began: Instant::now(), tally: Tally::default() });
-        let stride = nodes.len() as u64;
-        for (first, node) in (0..).zip(nodes) {
-            tokio::spawn(Arc::clone(&load).feed(node, first, stride, duration));
+        Self::start_on(nodes.into_iter().map(|node| (node, Handle::current())).collect(), transactions, duration)
+    }
+
+    /// Sends to each node from the runtime that is given with it.
+    pub fn start_on(nodes: Vec<(Node, Handle)>, transactions: Transactions, duration: Duration) -> Arc<Self> {
+        let members = nodes.len() as u64;
+        let members_done = AtomicU64::new(0);
+        let load =
+            Arc::new(Self { transactions, members, members_done, began: Instant::now(), tally: Tally::default() });
+        for (first, (node, runtime)) in (0..).zip(nodes) {
+            runtime.spawn(Arc::clone(&load).feed(node, first, members, duration));
         }
         load
+    }
+
+    /// Returns the member that a transaction of this load was sent to.
+    pub fn member_of(&self, transaction: &[u8]) -> Option<usize> {
+        let stamp = transaction.get(8..)?.first_chunk()?;
+        Some((u64::from_be_bytes(*stamp).wrapping_sub(self.transactions.run) % self.members) as usize)
+    }
+
+    /// Returns whether every transaction has been offered and has its outcome.
+    pub fn has_ended(&self) -> bool {
+        let count = |counter: &AtomicU64| counter.load(Ordering::Acquire);
+        let Tally { offered, accepted, refused, failed } = &self.tally;
+        count(&self.members_done) == self.members && count(accepted) + count(refused) + count(failed) == count(offered)
     }
 
     async fn feed(self: Arc<Self>, node: Node, mut number: u64, stride: u64, duration: Duration) {
@@ -123,6 +165,7 @@ impl Load {
                 self.transactions.append(number, &mut body);
                 (number, count) = (number + stride, count + 1);
             }
+            self.tally.offered.fetch_add(count, Ordering::Relaxed);
             capacity = body.len() * 3 / 2;
             // The timer rounds up to a millisecond.
             earliest = self.began
@@ -138,6 +181,7 @@ impl Load {
                 drop(permit);
             });
         }
+        self.members_done.fetch_add(1, Ordering::Release);
     }
 
     /// Returns the counter for the outcome.
@@ -150,5 +194,19 @@ impl Load {
         };
         pool.give_back(connection);
         counter
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_member_gets_its_part_of_the_rate() {
+        let transactions = Transactions::split(vec![Vec::new()], 800, &[0.0, 2.0, 1.0, 1.0]);
+        let in_a_second = |first: u64| {
+            (first..).step_by(4).take_while(|number| transactions.due(*number) < Duration::from_secs(1)).count()
+        };
+        assert_eq!([0, 1, 2, 3].map(in_a_second), [0, 400, 200, 200]);
     }
 }

@@ -1,7 +1,15 @@
+mod beside;
+#[cfg_attr(not(target_os = "linux"), path = "no_hosts.rs")]
+mod hosts;
+#[cfg(target_os = "linux")]
+mod links;
+mod logs;
 mod measure;
+mod per_member;
 mod plot;
 mod proxy;
 
+use std::fmt::Display;
 use std::net::TcpListener;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -13,12 +21,16 @@ use rorqual_types::envelope::MAX_PLAINTEXT_BYTES;
 use rorqual_types::limits::MAX_TRANSACTION_BYTES;
 
 use crate::cluster::Cluster;
+use crate::http::Node;
 use crate::lines;
 use crate::load::{STAMP_BYTES, random_template};
 use crate::options::Shape;
 use crate::signals::stop_requested;
 use crate::terminal::{print, print_json};
+use hosts::Hosts;
 use measure::Figures;
+use per_member::{PerMember, parse_mbit, parse_weight};
+use proxy::Proxies;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -26,6 +38,9 @@ pub struct Args {
     #[arg(long, value_name = "TPS,...", default_value = "10000", value_delimiter = ',',
           value_parser = clap::value_parser!(u64).range(1..=100_000_000))]
     rate: Vec<u64>,
+    /// Each member's part of the rate, as weights, which may be 0. The last value repeats [default: 1]
+    #[arg(long, value_name = "WEIGHT,...", value_delimiter = ',', value_parser = parse_weight)]
+    split: Vec<f64>,
     /// Bytes in each transaction
     #[arg(long, default_value_t = 512, value_parser = clap::value_parser!(u64).range(STAMP_BYTES as u64..=MAX_TRANSACTION_BYTES as u64))]
     size: u64,
@@ -41,6 +56,12 @@ pub struct Args {
     /// Add this one-way delay to every link between members
     #[arg(long, value_parser = parse_duration)]
     delay: Option<Duration>,
+    /// Each member's uplink in Mbit/s, with real TCP over it. The last value repeats. Needs Linux, root and iproute2
+    #[arg(long, value_name = "MBIT,...", value_delimiter = ',', value_parser = parse_mbit)]
+    mbit: Vec<f64>,
+    /// The congestion control on the links of --mbit
+    #[arg(long, value_name = "NAME", default_value = "cubic", requires = "mbit")]
+    tcp: String,
     /// Let each member keep only this much of its log, such as 1GiB
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     retention: Option<u64>,
@@ -50,6 +71,9 @@ pub struct Args {
     /// Draw latency against throughput, a point for each rate, to this SVG file
     #[arg(long, value_name = "FILE")]
     plot: Option<PathBuf>,
+    /// Also draw other systems' points, from a CSV file with the header name,committed_tps,mean_ms
+    #[arg(long, value_name = "FILE", requires = "plot")]
+    beside: Option<PathBuf>,
     #[command(flatten)]
     shape: Shape,
     /// Print one JSON object
@@ -65,13 +89,15 @@ pub async fn run(args: Args) -> Result<()> {
     ensure!(!templates.is_empty(), "the sample holds no transaction");
     let fits = !args.sealed || templates.iter().all(|template| template.len() <= MAX_PLAINTEXT_BYTES);
     ensure!(fits, "a sealed transaction has at most {MAX_PLAINTEXT_BYTES} bytes");
+    let per_member = PerMember::new(args.shape.nodes().into(), &args.mbit, &args.split)?;
+    let others = args.beside.as_deref().map(beside::read).transpose()?.unwrap_or_default();
     let mut stop = Box::pin(stop_requested()?);
     let mut runs = Vec::new();
     for &rate in &args.rate {
         let figures = tokio::select! {
             biased;
             () = &mut stop => anyhow::bail!("stopped before the end"),
-            figures = run_once(&args, rate, templates.clone()) => figures?,
+            figures = run_once(&args, &per_member, rate, templates.clone()) => figures?,
         };
         if !args.json {
             print(&figures.to_string())?;
@@ -79,10 +105,7 @@ pub async fn run(args: Args) -> Result<()> {
         runs.push(figures);
     }
     if let Some(path) = &args.plot {
-        let what =
-            args.sample.as_ref().map_or(format!("{}-byte transactions", args.size), |_| "sampled transactions".into());
-        let title = format!("{} members on one machine, {what}", args.shape.nodes());
-        plot::draw(path, &title, &runs).with_context(|| format!("cannot draw {}", path.display()))?;
+        plot::draw(path, &title(&args), &runs, &others).with_context(|| format!("cannot draw {}", path.display()))?;
     }
     match &runs[..] {
         _ if !args.json => Ok(()),
@@ -91,27 +114,58 @@ pub async fn run(args: Args) -> Result<()> {
     }
 }
 
-async fn run_once(args: &Args, rate: u64, templates: Vec<Vec<u8>>) -> Result<Figures> {
+fn title(args: &Args) -> String {
+    let what = args.sample.as_ref().map_or(format!("{}-byte", args.size), |_| "sampled".into());
+    let mut title = format!("{} members on one machine, {what} transactions", args.shape.nodes());
+    if let Some(delay) = args.delay {
+        title += &format!(", {} ms one way", delay.as_micros() as f64 / 1e3);
+    }
+    if let Some(least) = args.mbit.iter().copied().reduce(f64::min) {
+        let most = args.mbit.iter().copied().fold(least, f64::max);
+        let range = if least < most { format!("{least} to {most}") } else { least.to_string() };
+        title += &format!(", {range} Mbit/s uplinks");
+    }
+    title
+}
+
+async fn run_once(args: &Args, per_member: &PerMember, rate: u64, templates: Vec<Vec<u8>>) -> Result<Figures> {
     let parent = args.dir.clone().unwrap_or_else(std::env::temp_dir);
     let folder = tempfile::Builder::new().prefix("rorqual-bench-").tempdir_in(&parent);
     let folder = folder.with_context(|| format!("cannot write in {}; choose another --dir", parent.display()))?;
     let ports = free_ports(args.shape.nodes())?;
     args.shape.create(folder.path(), &ports, Retention { max_bytes: args.retention, max_age: None })?;
 
-    let delay = args.delay.filter(|delay| !delay.is_zero());
-    let proxies = delay.map(|delay| proxy::Proxies::start(ports.iter().map(|(peers, _)| *peers), delay)).transpose()?;
-    let dials = proxies
-        .iter()
-        .flat_map(|it| it.addresses.iter().enumerate())
-        .map(|(member, at)| format!("--dial={member}={at}"));
-    let mut cluster = Cluster::start(folder.path(), &dials.collect::<Vec<_>>())?;
-    cluster.await_ready().await?;
-    let genesis = folder.path().join(GENESIS_FILE);
-    let sealer = if args.sealed { Some(cluster.members[0].node.sealer(&genesis).await?) } else { None };
-    let figures = measure::measure(&cluster, templates, sealer, rate, Duration::from_secs(args.seconds)).await;
-    // A member's own error says more than the broken connection that it causes.
+    let delay = args.delay.unwrap_or_default();
+    let hosts = per_member.uplinks_mbit.as_ref().map(|mbit| Hosts::start(mbit, delay, &args.tcp)).transpose()?;
+    let peer_ports = ports.iter().map(|(peers, _)| *peers);
+    let mut proxies = None;
+    let mut cluster = if let Some(hosts) = &hosts {
+        let addresses = peer_ports.enumerate().map(|(member, port)| hosts.listen_on_link(folder.path(), member, port));
+        let addresses = addresses.collect::<Result<Vec<_>>>()?;
+        Cluster::start_on(&hosts.runtimes, folder.path(), &dials(&addresses)).await?
+    } else if delay.is_zero() {
+        Cluster::start(folder.path(), &[])?
+    } else {
+        let proxies = proxies.insert(Proxies::start(peer_ports, delay).context("cannot start the delaying proxy")?);
+        Cluster::start(folder.path(), &dials(&proxies.addresses))?
+    };
+    let figures = async {
+        cluster.await_ready().await?;
+        let genesis = folder.path().join(GENESIS_FILE);
+        let get_sealer = |node: Node| async move { node.sealer(&genesis).await };
+        let sealer = if args.sealed { Some(cluster.members[0].ask(get_sealer).await?) } else { None };
+        measure::measure(&cluster, per_member, templates, sealer, rate, Duration::from_secs(args.seconds)).await
+    };
+    let figures = figures.await;
+    // A member's or the proxy's own error says more than the broken connection that it causes.
     tokio::time::sleep(Duration::from_millis(50)).await;
-    cluster.check_running().and(figures)
+    cluster.check_running()?;
+    let proxied = proxies.as_mut().map_or(Ok(()), Proxies::stop);
+    proxied.context("the delaying proxy failed; if it ran out of files, raise `ulimit -Hn`").and(figures)
+}
+
+fn dials(addresses: &[impl Display]) -> Vec<String> {
+    addresses.iter().enumerate().map(|(member, address)| format!("--dial={member}={address}")).collect()
 }
 
 /// Below the range from which systems number outgoing connections, which could take a port before its member does.
