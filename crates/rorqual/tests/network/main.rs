@@ -26,3 +26,5 @@ mod operators;
 mod partitions;
 mod restarts;
 mod sealing;
+#[cfg(target_os = "linux")]
+mod wan;
