@@ -97,6 +97,10 @@ impl Window {
         if self.ids.len() == self.table.capacity() {
             self.grow();
         }
+        let whole = 2 * self.generation as usize;
+        if self.table.capacity() == MEDIUM_WINDOW && whole > MEDIUM_WINDOW {
+            self.table.prepare(whole, MEDIUM_WINDOW - MEDIUM_WINDOW / 4);
+        }
         self.table.insert(hash, self.end(), self.start);
         self.ids.push_back(*id);
         if self.end().is_multiple_of(self.generation) {
@@ -107,7 +111,7 @@ impl Window {
         }
     }
 
-    /// To fill a large table again would stop the protocol for long, and a sparse one takes a page fault for each id.
+    /// To fill a large table again would stop the protocol for long, so the last step is a large one.
     fn grow(&mut self) {
         let whole = 2 * self.generation as usize;
         let capacity = if self.table.capacity() < MEDIUM_WINDOW { whole.min(4 * self.table.capacity()) } else { whole };
@@ -128,7 +132,7 @@ mod tests {
 
     #[test]
     fn it_agrees_with_a_plain_map_across_generations() {
-        for generation in [1, 7, 3000, 20_000] {
+        for generation in [1, 7, 3000, 20_000, 40_000] {
             let random = &mut rand_xoshiro::Xoshiro256PlusPlus::seed_from_u64(generation);
             let table = Table::new(SMALL_WINDOW.min(2 * generation as usize));
             let mut window = Window { generation, start: 0, ids: VecDeque::new(), table };

@@ -21,6 +21,8 @@ pub(super) struct Table {
     /// Seeded at random, since clients can grind ids. No result depends on the seed.
     hasher: DefaultHashBuilder,
     words: Vec<u64>,
+    /// The first words of the next, larger table.
+    prepared: Vec<u64>,
     /// Where the first cache line begins.
     offset: usize,
     buckets: usize,
@@ -33,17 +35,30 @@ fn least_live(start: u64) -> u64 {
     (start + 1) << TAG_BITS
 }
 
+/// With one bucket to spare, for the alignment.
+fn words_for(capacity: usize) -> usize {
+    (capacity.div_ceil(IDS_PER_BUCKET) + 1) * BUCKET_WORDS
+}
+
 impl Table {
     pub fn new(capacity: usize) -> Self {
-        let (hasher, words, overflow) = Default::default();
-        let mut table = Self { hasher, words, offset: 0, buckets: 0, overflow };
+        let (hasher, words, prepared, overflow) = Default::default();
+        let mut table = Self { hasher, words, prepared, offset: 0, buckets: 0, overflow };
         table.clear_for(capacity);
         table
     }
 
+    /// Writes one of so many parts of the table for a capacity. Its page faults all at once would stall the member.
+    pub fn prepare(&mut self, capacity: usize, parts: usize) {
+        let words = words_for(capacity);
+        self.prepared.reserve_exact(words - self.prepared.len());
+        self.prepared.resize(words.min(self.prepared.len() + words.div_ceil(parts)), 0);
+    }
+
     pub fn clear_for(&mut self, capacity: usize) {
         self.buckets = capacity.div_ceil(IDS_PER_BUCKET);
-        self.words = vec![0; (self.buckets + 1) * BUCKET_WORDS];
+        self.words = std::mem::take(&mut self.prepared);
+        self.words.resize(words_for(capacity), 0);
         self.offset = (self.words.as_ptr().addr() / size_of::<u64>()).wrapping_neg() % BUCKET_WORDS;
         self.overflow.clear();
     }
