@@ -64,7 +64,9 @@ pub fn draw(path: &Path, title: &str, runs: &[Figures], others: &[System]) -> Re
             .legend(move |(x, y)| PathElement::new([(x, y), (x + 20, y)], colour.stroke_width(2)));
     }
     let mut legend = chart.configure_series_labels();
-    legend.position(SeriesLabelPosition::UpperLeft).label_font(("sans-serif", 15));
+    // A system that collapses under load has its last points at the upper left.
+    let corner = if others.is_empty() { SeriesLabelPosition::UpperLeft } else { SeriesLabelPosition::UpperRight };
+    legend.position(corner).label_font(("sans-serif", 15));
     legend.background_style(WHITE.mix(0.7)).draw()?;
     Ok(canvas.present()?)
 }
