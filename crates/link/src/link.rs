@@ -1,8 +1,9 @@
 //! What waits to be written to one peer. Any of it may be dropped, since the protocol repairs every loss.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 
 use bytes::Bytes;
+use rorqual_types::Digest;
 use rorqual_types::codec::Blob;
 
 use crate::frame::{Frame, Lane};
@@ -32,11 +33,20 @@ pub struct LinkView {
     pub backlog_bytes: usize,
 }
 
+struct Unsent {
+    whole_bytes: usize,
+    /// Of the vertex that it carries whole, if it does.
+    digest: Option<Digest>,
+    rest: VecDeque<Bytes>,
+}
+
 /// Encoded messages that wait for the pacer.
 #[derive(Default)]
 struct Waiting {
-    /// Each with its whole length. The first may be under way.
-    messages: VecDeque<(usize, VecDeque<Bytes>)>,
+    /// The first may be under way.
+    messages: VecDeque<Unsent>,
+    /// The vertices among them, each with its length, which tells its seals apart.
+    vertices: BTreeSet<(Digest, usize)>,
     bytes: usize,
 }
 
@@ -78,11 +88,18 @@ impl Link {
         }
     }
 
-    pub fn push_waiting(&mut self, lane: Lane, message: &Blob) {
-        let waiting = &mut self.waiting[lane as usize];
-        if waiting.bytes + waiting.messages.len() * size_of::<Frame>() < MAX_QUEUED_BYTES {
-            waiting.bytes += message.len();
-            waiting.messages.push_back((message.len(), message.chunks().iter().cloned().collect()));
+    /// On a slow link a peer asks again before its answer has left, so a vertex that still waits is not added again.
+    pub fn push_waiting(&mut self, lane: Lane, message: &Blob, digest: Option<Digest>) {
+        let (waiting, whole_bytes) = (&mut self.waiting[lane as usize], message.len());
+        if waiting.bytes + waiting.messages.len() * size_of::<Frame>() < MAX_QUEUED_BYTES
+            && digest.is_none_or(|digest| waiting.vertices.insert((digest, whole_bytes)))
+        {
+            waiting.bytes += whole_bytes;
+            waiting.messages.push_back(Unsent {
+                whole_bytes,
+                digest,
+                rest: message.chunks().iter().cloned().collect(),
+            });
         }
     }
 
@@ -95,12 +112,16 @@ impl Link {
         let waiting = &mut self.waiting[lane as usize];
         let mut released_bytes = 0;
         while released_bytes < most_bytes
-            && let Some((message_bytes, rest)) = waiting.messages.front_mut()
+            && let Some(Unsent { whole_bytes, rest, .. }) = waiting.messages.front_mut()
         {
             let bytes = take_front(rest, most_bytes);
             released_bytes += bytes.len();
-            let frame = Frame::fragment(lane, *message_bytes, bytes);
-            waiting.messages.pop_front_if(|(_, rest)| rest.is_empty());
+            let frame = Frame::fragment(lane, *whole_bytes, bytes);
+            if let Some(Unsent { whole_bytes, digest: Some(digest), .. }) =
+                waiting.messages.pop_front_if(|it| it.rest.is_empty())
+            {
+                waiting.vertices.remove(&(digest, whole_bytes));
+            }
             self.released_bytes += frame.byte_len();
             self.released.push_back((now_us, frame));
         }

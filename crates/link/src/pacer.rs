@@ -148,7 +148,9 @@ impl Pacer {
     fn slow_down(&mut self, mut cut: Cut, round_trip_us: u64, is_kept_full: bool) -> bool {
         let before = self.cut.filter(|before| cut.at_us < before.at_us + 3 * (round_trip_us + cut.queue_us));
         if let Some(before) = before.filter(|before| cut.queue_us + round_trip_us / 20 > before.queue_us) {
-            cut.futile = before.futile + 1;
+            // What was let go before the last cut may still be leaving.
+            let is_draining = self.socket_full_us.is_some_and(|full_us| full_us > before.at_us);
+            cut.futile = if is_draining { 0 } else { before.futile + 1 };
             if cut.futile >= FUTILE_CUTS {
                 self.cut = Some(Cut { at_us: cut.at_us, futile: 0, ..before });
                 return true;

@@ -15,6 +15,10 @@ const MAX_SAMPLES: usize = 16;
 const EPOCH_US: u64 = 10_000_000;
 /// An echo is overdue this long after two round trips. One lost packet takes the second.
 const OVERDUE_AFTER_US: u64 = 100_000;
+/// A member's own writes cause this much jitter. What is beyond it has peaks so many times higher again, and taking
+/// those for a queue would cut the rate again and again.
+const OWN_JITTER_US: u64 = 2_000;
+const PEAK_FACTOR: u64 = 4;
 const SHORTEST_SPAN_US: u64 = 20_000;
 
 /// The pacer's state at a write.
@@ -186,7 +190,8 @@ impl Probes {
             let out_us = sample.delay_us() - self.least_delay_us.get();
             out_us.min(sample.round_trip_us as i64 - self.least_round_trip_us.get()).max(0) as u64
         };
-        Some(span.map(queue_us).min()?.saturating_sub(self.jitter_us).min(self.samples.back()?.tcp_queue_us))
+        let noise_us = self.jitter_us + PEAK_FACTOR * self.jitter_us.saturating_sub(OWN_JITTER_US);
+        Some(span.map(queue_us).min()?.saturating_sub(noise_us).min(self.samples.back()?.tcp_queue_us))
     }
 
     /// The bytes that the pacer released between two probes about a round trip apart, over the time between them.

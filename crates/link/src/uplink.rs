@@ -158,7 +158,9 @@ impl Uplink {
         let to = to.filter(|peer| !matches!(message, Message::Share { .. }) || !self.is_congested(peer));
         if !to.is_empty() {
             let encoded = message.encode();
-            self.for_each(to, |link| link.push_waiting(lane, &encoded));
+            let digest =
+                if let Message::Vertex(it) | Message::Relay(it) = message { Some(it.seal.digest()) } else { None };
+            self.for_each(to, |link| link.push_waiting(lane, &encoded, digest));
         }
     }
 

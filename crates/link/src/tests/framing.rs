@@ -128,8 +128,9 @@ fn small_messages_and_empty_vertices_pass_bulk_and_an_answer_keeps_its_order() {
 #[test]
 fn what_waits_for_a_peer_that_reads_nothing_is_bounded() {
     let mut uplink = uplink();
-    let payload = transaction(1 << 20);
     for now_us in 0..200 {
+        // Each differs, since a link holds no vertex twice.
+        let payload = transaction((1 << 20) - now_us as usize);
         uplink.perform(now_us, &Action::Stream(payload.clone()));
         for message in [Message::Vertex(vertex(payload.clone())), Message::Relay(vertex(payload.clone()))] {
             uplink.send(now_us, peers(), &message);
@@ -200,4 +201,15 @@ fn frames_keep_their_released_encoding() {
     let empty = vertex(Payload::default());
     let range = b"\xf2\0\0\0\0\0\0\0\x01\0\0\0\0\0\0\0\x02";
     assert_eq!(body(&Frame::vertex(1, 2, &empty)), [&range[..], &empty.encode().contiguous()].concat());
+}
+
+#[test]
+fn a_vertex_is_not_queued_again_while_it_waits() {
+    let (mut wire, relay) = (Wire::new(), Message::Relay(vertex(transaction(100_000))));
+    (0..3).for_each(|_| wire.send(&relay));
+    wire.run_ms(1000);
+    assert_eq!(wire.messages.len(), 1);
+    wire.send(&relay);
+    wire.run_ms(1000);
+    assert_eq!(wire.messages.len(), 2);
 }

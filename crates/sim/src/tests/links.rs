@@ -64,6 +64,13 @@ fn a_transaction_that_takes_a_second_to_leave_stretches_no_round() {
 }
 
 #[test]
+fn jitter_is_not_taken_for_a_queue() {
+    let delays = Delays::Between { least_us: 50_000, most_us: 100_000 };
+    let report = run(Scenario { delays, ..limited(2 * LIMIT_TPS) });
+    assert!(report.accepted > 15 * LIMIT_TPS * 7 / 10 && report.latency_ms.p99.unwrap() < 2500.0, "{report:?}");
+}
+
+#[test]
 fn one_weak_uplink_does_not_slow_the_others() {
     let loaded = [P, Q, R, Z, Q, R, Z, Q, R, Z, Q, R, Z].into();
     let report = run(Scenario { uplinks_bits_per_s: vec![5_000_000, 20_000_000], loaded, ..limited(650) });
