@@ -90,7 +90,7 @@ pub fn samples() -> Vec<Vec<u8>> {
 }
 
 /// They give the enclave a key, and have it open one envelope.
-fn sealing_requests(genesis: &Genesis) -> [Request; 3] {
+fn sealing_requests(genesis: &Genesis) -> [Request; 4] {
     let (chain, hardware) = (Chain::new(genesis.clone(), &Curve25519).expect("it is valid"), Software::start());
     let mut dealer = Enclave::new(&Curve25519, &[8; 32]);
     dealer.handle(&hardware, &Request::Open { genesis: genesis.clone(), member: MemberId(1) });
@@ -124,5 +124,7 @@ fn sealing_requests(genesis: &Genesis) -> [Request; 3] {
     let (certificate, leaves) =
         (Certificate { statement: header.tip(), signatures }, vec![Leaf { commit: 0, nth: 0, ids, path: Vec::new() }]);
     let proof = CertifiedLeaves { headers: vec![header], certificate, leaves };
-    [Request::Deal, Request::Restore { parts: parts.collect(), dealing }, Request::Unseal { proof, envelopes }]
+    let parts: Vec<_> = parts.collect();
+    let check = Request::Check { dealing: dealing.clone(), parts: parts.clone() };
+    [Request::Deal, Request::Restore { dealing, parts }, check, Request::Unseal { proof, envelopes }]
 }

@@ -11,6 +11,7 @@ extern crate alloc;
 
 #[cfg(feature = "std")]
 mod address;
+mod dealer;
 mod delay;
 #[cfg(feature = "std")]
 pub mod handshake;

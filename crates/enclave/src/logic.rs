@@ -76,6 +76,10 @@ impl Enclave {
             (Request::Inherit { dealt_in, dealing, parts }, Some(owner)) => owner.era(dealt_in).and_then(|dealt_in| {
                 self.sealing.inherit(hardware, &owner.chain, key, (&dealt_in, dealing), parts).map(Response::Inherited)
             }),
+            (Request::Check { dealing, parts }, Some(owner)) => {
+                let verdict = self.sealing.check(hardware, &owner.chain, key, dealing, parts);
+                verdict.map(|is_true| Response::Checked { dealing: dealing.digest(), is_true })
+            }
             (Request::Unseal { proof, envelopes }, Some(owner)) => {
                 self.sealing.unseal(&owner.chain, owner.chain.era(), proof, envelopes)
             }

@@ -6,15 +6,16 @@ use curve25519_dalek::Scalar;
 use rorqual_types::boundary::{Refusal, Response};
 use rorqual_types::commit::CertifiedLeaves;
 use rorqual_types::crypto::Signer;
-use rorqual_types::dealing::{Dealing, DealtPart, SignedDealing, UNIT_BYTES, Way, part_digest};
+use rorqual_types::dealing::{Dealing, SignedDealing, Way, part_digest};
 use rorqual_types::envelope::{OpeningKey, SealingKey, batch_digest};
 use rorqual_types::era::Era;
 use rorqual_types::interpolation::Interpolation;
-use rorqual_types::{Chain, Digest, MemberId, MemberSet, Payload, transaction_id};
+use rorqual_types::{Chain, Digest, MemberId, MemberSet, Payload, Rules, transaction_id};
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
 use crate::Hardware;
+use crate::dealer::{self, Stream};
 use crate::keys::Keys;
 
 pub(crate) struct Sealing {
@@ -36,32 +37,38 @@ impl Sealing {
 
     /// The dealer keeps nothing. If its key is chosen, it restores that as any enclave does.
     pub fn deal(&self, chain: &Chain, own: &dyn Signer) -> Result<SignedDealing, Refusal> {
-        let committee = chain.committee();
-        let mut stream = Zeroizing::new(blake3::Hasher::new_keyed(&self.dealing_seed).finalize_xof());
-        let mut wide = Zeroizing::new([0; 64]);
-        let mut draw = |_| {
-            stream.fill(wide.as_mut());
-            [Scalar::from_bytes_mod_order_wide(&wide)]
+        let mut stream = Stream::new(&self.dealing_seed);
+        let secret = Zeroizing::new(stream.scalar());
+        let dealing = match chain.genesis().rules() {
+            Rules::V1 => dealer::split(chain, &secret, &mut stream, own, self.earlier_keys(chain)?),
+            Rules::V2 => dealer::deal(chain, &secret, self.earlier_keys(chain)?),
         };
-        let points: Vec<_> = (0..=committee.max_faulty() as usize).collect();
-        let values = Zeroizing::new(points.iter().map(&mut draw).collect::<Vec<_>>());
-        let (polynomial, (_, key)) = (Interpolation::new(points), OpeningKey::derive(values[0][0].as_bytes()));
-
-        let dealer = own.identity().exchange;
-        let parts = committee.members().zip(committee.seats()).map(|(member, seat)| {
-            let mut part = Zeroizing::new(Vec::with_capacity(UNIT_BYTES * committee.units(member).len()));
-            for unit in committee.units(member) {
-                Zeroizing::new(polynomial.column(&values, unit + 1)).iter().for_each(|it| part.extend(it.as_bytes()));
-            }
-            let masked = Way { own, from: dealer, to: seat.identity.exchange }.mask(chain, &key, &part);
-            DealtPart { masked: masked.to_vec(), digest: part_digest(&part) }
-        });
-        let mut dealing = Dealing { key, dealer, parts: parts.collect() };
-        if inherited_digest(chain).is_some() {
-            let masked = self.inherited.as_ref().ok_or(Refusal::NoSealingKey)?.mask(values[0][0].as_bytes());
-            dealing.parts.push(DealtPart { masked, digest: Digest::default() });
-        }
         Ok(SignedDealing { signature: own.sign(&chain.message(&dealing)), dealing })
+    }
+
+    fn earlier_keys(&self, chain: &Chain) -> Result<Option<&Keys>, Refusal> {
+        inherited_digest(chain).map(|_| self.inherited.as_ref().ok_or(Refusal::NoSealingKey)).transpose()
+    }
+
+    /// Deals the restored secret again. If that gives the same bytes, every host's part is true, and the earlier keys.
+    pub fn check(
+        &mut self,
+        hardware: &dyn Hardware,
+        chain: &Chain,
+        own: &dyn Signer,
+        dealing: &Dealing,
+        parts: &[(MemberId, Vec<u8>)],
+    ) -> Result<Option<bool>, Refusal> {
+        let earlier = self.earlier_keys(chain)?;
+        let Some(secret) = join(hardware, chain, own, (chain, dealing), parts)? else { return Ok(None) };
+        let is_true =
+            hardware.declassify(dealer::deal(chain, &secret, earlier).digest().0.ct_eq(&dealing.digest().0).into());
+        // It is likely to become the chain's key, and then opens without a second round of parts.
+        if is_true && self.restored.is_none() {
+            let keys = Keys::unmask(chain, secret.as_bytes(), dealing.earlier_keys(chain.committee()));
+            self.restored = keys.map(|keys| (dealing.key, keys));
+        }
+        Ok(Some(is_true))
     }
 
     /// The dealing is only its host's word, which can harm no other: correct hosts mask parts of the chain's key alone.
@@ -109,8 +116,9 @@ impl Sealing {
         proof: &CertifiedLeaves,
         envelopes: &Payload,
     ) -> Result<Response, Refusal> {
-        let keys = self.restored.as_ref().map(|(_, keys)| keys).or(self.inherited.as_ref());
-        let keys = keys.and_then(|keys| keys.live_with(newest_key)).ok_or(Refusal::NoSealingKey)?;
+        // The inherited go first, since under rules 1 nobody has checked a later dealing's copy of them.
+        let mut held = self.inherited.iter().chain(self.restored.as_ref().map(|(_, keys)| keys));
+        let keys = held.find_map(|keys| keys.live_with(newest_key)).ok_or(Refusal::NoSealingKey)?;
         let certified =
             proof.verify(certified_in).filter(|_| newest_key <= certified_in.era()).ok_or(Refusal::NotCertified)?;
         let ids: Vec<_> = envelopes.iter().map(transaction_id).collect();
@@ -127,7 +135,7 @@ fn inherited_digest(chain: &Chain) -> Option<Digest> {
     chain.genesis().ancestry()?.inherited
 }
 
-/// `None` while the true parts are too few. They are masked for this enclave in its own era, `chain`.
+/// `None` while the true parts are too few, or give another key than the dealing's.
 fn rebuild(
     hardware: &dyn Hardware,
     chain: &Chain,
@@ -135,6 +143,22 @@ fn rebuild(
     (dealt_in, dealing): (&Chain, &Dealing),
     parts: &[(MemberId, Vec<u8>)],
 ) -> Result<Option<Keys>, Refusal> {
+    let Some(secret) = join(hardware, chain, own, (dealt_in, dealing), parts)? else { return Ok(None) };
+    if !hardware.declassify(OpeningKey::derive(secret.as_bytes()).1.0.ct_eq(&dealing.key.0).into()) {
+        return Ok(None);
+    }
+    let earlier = dealing.earlier_keys(dealt_in.committee());
+    Keys::unmask(dealt_in, secret.as_bytes(), earlier).map(Some).ok_or(Refusal::Malformed)
+}
+
+/// The secret, once the true parts are enough. They are masked for this enclave in its own era, `chain`.
+fn join(
+    hardware: &dyn Hardware,
+    chain: &Chain,
+    own: &dyn Signer,
+    (dealt_in, dealing): (&Chain, &Dealing),
+    parts: &[(MemberId, Vec<u8>)],
+) -> Result<Option<Zeroizing<Scalar>>, Refusal> {
     let committee = dealt_in.committee();
     if !dealing.fits(committee) || parts.len() > committee.size() {
         return Err(Refusal::Malformed);
@@ -160,9 +184,5 @@ fn rebuild(
         return Ok(None);
     }
     let secret = Zeroizing::new(Interpolation::new(points).column(&values, 0));
-    let secret = secret.first().ok_or(Refusal::Malformed)?.as_bytes();
-    if !hardware.declassify(OpeningKey::derive(secret).1.0.ct_eq(&dealing.key.0).into()) {
-        return Ok(None);
-    }
-    Keys::unmask(dealt_in, secret, dealing.earlier_keys(committee)).map(Some).ok_or(Refusal::Malformed)
+    Ok(Some(Zeroizing::new(*secret.first().ok_or(Refusal::Malformed)?)))
 }

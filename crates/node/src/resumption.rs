@@ -21,9 +21,9 @@ pub fn hold(folder: &Path) -> Result<impl Sized + use<>> {
     open(&MemberFolder::load(folder)?)
 }
 
-pub fn propose(folder: &MemberFolder, terms: Genesis) -> Result<Succession> {
+pub fn propose(folder: &MemberFolder, terms: Genesis, drops_key: bool) -> Result<Succession> {
     let (store, member) = open(folder)?;
-    member.propose_resumption(&store.reader(), terms).context("cannot propose this resumption")
+    member.propose_resumption(&store.reader(), terms, drops_key).context("cannot propose this resumption")
 }
 
 /// The member certifies nothing more in this era.

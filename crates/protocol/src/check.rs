@@ -143,7 +143,7 @@ fn check(chain: &Chain, from: MemberId, message: &Message) -> Result<(), Invalid
         }
         Message::VoteCertificate(certificate) => check_certificate(chain, certificate),
         Message::EarlierOffer(offer) => check_offer(chain, offer),
-        Message::Part { masked, .. } => {
+        Message::Part { masked, .. } | Message::CandidatePart { masked, .. } => {
             require(masked.len() == UNIT_BYTES * committee.units(from).len(), "a malformed part of the sealing key")
         }
         Message::InheritedPart { masked, .. } => {
@@ -152,6 +152,7 @@ fn check(chain: &Chain, from: MemberId, message: &Message) -> Result<(), Invalid
         Message::Openings { openings, .. } => require(openings.len() <= MAX_LIST, "too many openings"),
         Message::KeyRequest { .. }
         | Message::PartRequest { .. }
+        | Message::CandidatePartRequest { .. }
         | Message::InheritedPartRequest { .. }
         | Message::OpeningsRequest { .. }
         | Message::Full(_)

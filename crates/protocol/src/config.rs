@@ -110,4 +110,5 @@ pub enum Rule {
     OnlyRecordHostEquivocation,
     OneVoteAtRaggedEnd,
     FallbackAwaitsNextRound,
+    NoFalseCoinShares,
 }

@@ -1,5 +1,6 @@
 //! The vertices at or above the floor. A delivered vertex shrinks to its digest, and no payload is kept here.
 
+use std::cell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeBounds;
 use std::sync::Arc;
@@ -19,6 +20,7 @@ pub(crate) struct Node {
     pub may_hold_envelope: bool,
     /// A true one, by its author's enclave.
     pub has_dealing: bool,
+    pub is_by_enclave: bool,
     /// The terms of its first change of members.
     pub change: Option<Arc<Genesis>>,
 }
@@ -53,7 +55,10 @@ pub(crate) struct Dag {
     frontier: Vec<Position>,
     /// Undelivered, and in the history of none of this member's vertices.
     unlinked: BTreeSet<Slot>,
-    undelivered_transactions: usize,
+    /// The undelivered vertices that carry transactions.
+    loaded: BTreeSet<Slot>,
+    /// How often a slot or a round has been looked up. Nearly all of a member's loops do that at each turn.
+    lookups: cell::Cell<u64>,
 }
 
 impl Dag {
@@ -64,7 +69,8 @@ impl Dag {
             rows: BTreeMap::new(),
             frontier: vec![Position::default(); size],
             unlinked: BTreeSet::new(),
-            undelivered_transactions: 0,
+            loaded: BTreeSet::new(),
+            lookups: cell::Cell::new(0),
         }
     }
 
@@ -100,12 +106,21 @@ impl Dag {
         self.rows.range(range).map(|(position, row)| (*position, row.held))
     }
 
+    pub fn lookups(&self) -> u64 {
+        self.lookups.get()
+    }
+
+    fn row(&self, position: Position) -> Option<&Row> {
+        self.lookups.update(|lookups| lookups + 1);
+        self.rows.get(&position)
+    }
+
     pub fn held(&self, position: Position) -> MemberSet {
-        self.rows.get(&position).map_or(MemberSet::EMPTY, |row| row.held)
+        self.row(position).map_or(MemberSet::EMPTY, |row| row.held)
     }
 
     pub fn undelivered(&self, position: Position) -> MemberSet {
-        self.rows.get(&position).map_or(MemberSet::EMPTY, |row| row.undelivered)
+        self.row(position).map_or(MemberSet::EMPTY, |row| row.undelivered)
     }
 
     pub fn contains(&self, slot: Slot) -> bool {
@@ -113,7 +128,7 @@ impl Dag {
     }
 
     fn cell(&self, slot: Slot) -> Option<&Cell> {
-        self.rows.get(&slot.position).filter(|row| row.held.contains(slot.author))?.cells.get(slot.author.index())
+        self.row(slot.position).filter(|row| row.held.contains(slot.author))?.cells.get(slot.author.index())
     }
 
     pub fn digest(&self, slot: Slot) -> Option<Digest> {
@@ -133,8 +148,9 @@ impl Dag {
         self.cell(slot).map_or(MemberSet::EMPTY, |cell| cell.votes)
     }
 
-    pub fn has_undelivered_transactions(&self) -> bool {
-        self.undelivered_transactions > 0
+    /// In this term or an earlier one. No round of this term can deliver a later one's.
+    pub fn has_undelivered_transactions(&self, term: Term) -> bool {
+        self.loaded.first().is_some_and(|slot| slot.position.term <= term)
     }
 
     pub fn undelivered_slots(&self) -> impl Iterator<Item = Slot> {
@@ -187,7 +203,7 @@ impl Dag {
             }
         }
         self.unlinked.insert(slot);
-        self.undelivered_transactions += node.ids.len();
+        self.loaded.extend((!node.ids.is_empty()).then_some(slot));
         let row = self.occupy(slot, digest);
         row.undelivered.insert(slot.author);
         let cell = &mut row.cells[slot.author.index()];
@@ -200,7 +216,7 @@ impl Dag {
         let mut history = BTreeMap::new();
         let mut reached = BTreeMap::from([(of, authors)]);
         while let Some((position, authors)) = reached.pop_last().filter(|(position, _)| *position >= from) {
-            let Some(row) = self.rows.get(&position) else { continue };
+            let Some(row) = self.row(position) else { continue };
             let authors = authors & row.undelivered;
             let mut parents = MemberSet::EMPTY;
             for node in authors.iter().filter_map(|author| row.cells[author.index()].node.as_ref()) {
@@ -226,7 +242,7 @@ impl Dag {
         let node = row.cells.get_mut(slot.author.index())?.node.take()?;
         row.undelivered.remove(slot.author);
         self.unlinked.remove(&slot);
-        self.undelivered_transactions -= node.ids.len();
+        self.loaded.remove(&slot);
         Some(*node)
     }
 
@@ -235,7 +251,7 @@ impl Dag {
         while let Some(entry) = self.rows.first_entry().filter(|entry| *entry.key() < floor) {
             for node in entry.remove().cells.into_iter().filter_map(|cell| cell.node) {
                 self.unlinked.remove(&node.vertex.slot);
-                self.undelivered_transactions -= node.ids.len();
+                self.loaded.remove(&node.vertex.slot);
             }
         }
     }

@@ -232,6 +232,7 @@ mod tests {
             payload_bytes: 1,
             may_hold_envelope: false,
             has_dealing: false,
+            is_by_enclave: false,
             change: is_change.then(|| chain.next_terms().into()),
         };
         let mut ledger = Ledger::new(&chain);

@@ -8,6 +8,7 @@
 #![forbid(unsafe_code)]
 #![cfg_attr(not(test), deny(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 
+mod branch;
 pub mod broadcast;
 mod check;
 mod checkpoint;
@@ -27,6 +28,7 @@ mod task;
 mod view;
 mod window;
 
+pub use branch::Branch;
 pub use check::{Checked, Invalid};
 pub use checkpoint::{CertifiedCheckpoint, Checkpoint, CheckpointId};
 pub use config::{Config, Rule, Shares, Tuning};

@@ -148,6 +148,16 @@ pub enum Message {
 
     /// Whether the sender has more to broadcast than its links carry, and so wants no surplus handed over.
     Full(bool),
+    /// As `PartRequest` and `Part`, for a dealing that waits for approvals.
+    CandidatePartRequest {
+        term: Term,
+        dealer: MemberId,
+    },
+    CandidatePart {
+        term: Term,
+        dealer: MemberId,
+        masked: Vec<u8>,
+    },
 }
 
 /// One member's part of a vertex under Semi-AVID-PR.

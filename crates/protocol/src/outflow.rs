@@ -35,6 +35,11 @@ impl Outflow {
         }
     }
 
+    /// Those of the peers whose links are not still busy with what went to them outside the stream.
+    pub(crate) fn free_among(&self, peers: MemberSet) -> MemberSet {
+        if self.is_unlimited() { peers } else { peers & self.free }
+    }
+
     pub(crate) fn is_unlimited(&self) -> bool {
         self.left_until == u64::MAX
     }

@@ -5,6 +5,7 @@ use std::ops::Range;
 use rorqual_types::boundary::Request;
 use rorqual_types::commit::{CertifiedLeaves, IDS_PER_LEAF, Leaf, ids_leaves};
 use rorqual_types::envelope::{batch_digest, is_envelope};
+use rorqual_types::era::Era;
 use rorqual_types::{Chain, Digest, Payload, Position, merkle};
 
 use crate::Archive;
@@ -35,8 +36,8 @@ pub struct Scan {
     pub(crate) through: u64,
     /// Each commit with envelopes, and how many of them are covered.
     pub(crate) found: Vec<(u64, usize)>,
-    /// They were ordered before there was a key.
-    pub(crate) are_void: bool,
+    /// The era of the newest key that was active for them. Without one they are void.
+    pub(crate) newest_key: Option<Era>,
     /// With the digest that its answer will carry.
     pub(crate) request: Option<(Request, Digest)>,
 }
@@ -44,20 +45,19 @@ pub struct Scan {
 impl Search {
     pub fn run(self, chain: &Chain, archive: &dyn Archive) -> Scan {
         let (from, skip) = (self.commits.start, self.skip);
-        let nothing = Scan { from, skip, through: from, found: Vec::new(), are_void: false, request: None };
+        let nothing = Scan { from, skip, through: from, found: Vec::new(), newest_key: None, request: None };
         self.try_run(chain, archive, nothing.clone()).unwrap_or(nothing)
     }
 
     fn try_run(&self, chain: &Chain, archive: &dyn Archive, mut scan: Scan) -> Option<Scan> {
         let (mut envelopes, mut leaves, mut read_bytes) = (Payload::default(), Vec::new(), 0);
-        let mut newest_key = None;
         scan.through = scan.from.max(archive.first_commit()).min(self.commits.end);
         for commit in (scan.through..self.commits.end).take(MAX_COMMITS) {
             let (header, transactions) = (archive.header(commit)?, archive.transactions(commit)?);
             let key = chain.newest_key(&header, self.active_after);
             if (commit >= chain.first_commit() && header.position > self.output)
                 || read_bytes > MAX_READ_BYTES
-                || (!scan.found.is_empty() && key != newest_key)
+                || (!scan.found.is_empty() && key != scan.newest_key)
             {
                 break;
             }
@@ -66,7 +66,7 @@ impl Search {
             let sealed: Vec<_> = sealed.skip(if commit == scan.from { scan.skip } else { 0 }).collect();
 
             let mut count = sealed.len();
-            if self.is_for_enclave && key.is_some() {
+            if self.is_for_enclave && key.is_some_and(|key| chain.passes_on_key(key)) {
                 let (mut held, mut bytes) = (envelopes.count(), envelopes.byte_len());
                 let fitting = sealed.iter().take_while(|(_, envelope)| {
                     let has_room = held < BATCH_ENVELOPES && bytes < BATCH_BYTES;
@@ -79,7 +79,7 @@ impl Search {
             }
             if count > 0 {
                 scan.found.push((commit, count));
-                (newest_key, scan.are_void) = (key, key.is_none());
+                scan.newest_key = key;
             }
             if count < sealed.len() {
                 break;
@@ -97,7 +97,7 @@ impl Search {
             // An enclave from before there were eras knows only the first request.
             let request = match chain.era() {
                 0 => Request::Unseal { proof, envelopes },
-                _ => Request::UnsealAcrossEras { certified_in, newest_key: newest_key?, proof, envelopes },
+                _ => Request::UnsealAcrossEras { certified_in, newest_key: scan.newest_key?, proof, envelopes },
             };
             scan.request = Some((request, batch));
         }

@@ -9,7 +9,7 @@ use rorqual_types::{MemberId, MemberSet, Payload};
 
 use crate::message::Equivocation;
 use crate::record::Content;
-use crate::{Checked, Message, Record, Scan, Task};
+use crate::{Branch, Checked, Message, Record, Scan, Task};
 
 /// The driver's two clocks.
 #[derive(Clone, Copy, Debug, Default)]
@@ -92,6 +92,8 @@ pub struct Step {
     /// These wait for nothing.
     pub actions: Vec<Action>,
     pub write: Write,
+    /// The rare ways that the member has gone since the last step.
+    pub branches: Vec<Branch>,
 }
 
 /// Records to store, and actions that only storing them releases. Persist writes in the order that they came.
@@ -179,6 +181,12 @@ impl Step {
     pub(crate) fn send_once_stored(&mut self, to: MemberSet, message: Message) {
         if !to.is_empty() {
             self.once_stored(Action::Send { to, message });
+        }
+    }
+
+    pub(crate) fn took(&mut self, branch: Branch) {
+        if !self.branches.contains(&branch) {
+            self.branches.push(branch);
         }
     }
 

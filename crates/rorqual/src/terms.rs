@@ -42,12 +42,16 @@ fn seat(Seat { identity, weight, address }: &Seat) -> String {
 
 fn settings(terms: &Genesis) -> Vec<String> {
     let mut lines = vec![
+        format!("rules {}", terms.rules().number()),
         format!("{} broadcast, {} order", terms.broadcast().name(), terms.order().name()),
         format!("delta {}", humantime::format_duration(Duration::from_micros(terms.delta_us))),
         format!("collection depth {} rounds", terms.collection_depth_rounds),
         format!("a checkpoint every {} rounds", terms.checkpoint_interval_rounds),
     ];
     lines.extend(terms.coin_key().map(|key| format!("coin {}", Digest::of("coin", &(key, terms.coin_parts())))));
+    lines.extend(
+        terms.void_from().map(|it| format!("earlier sealing keys dropped, their envelopes void from commit {it}")),
+    );
     if terms.allows_software_enclaves() {
         lines.push("software enclaves, which protect against no malicious operator".into());
     }

@@ -61,13 +61,13 @@ impl Coin for Cheap {
         Some(std::array::from_fn(|index| secret[index % 32] ^ toss.0[index % 32]))
     }
 
-    fn verify_share(&self, key: &[CoinPoint], unit: usize, toss: &Digest, share: &CoinShare) -> bool {
-        self.share(&coin_secret(key, unit), toss) == Some(*share)
+    fn verify_shares(&self, key: &[CoinPoint], toss: &Digest, shares: &[(usize, CoinShare)]) -> bool {
+        !shares.is_empty() && shares.iter().all(|(unit, it)| self.share(&coin_secret(key, *unit), toss) == Some(*it))
     }
 
     fn combine(&self, key: &[CoinPoint], toss: &Digest, shares: &[(usize, CoinShare)]) -> Option<Digest> {
-        let are_true = shares.iter().all(|(unit, share)| self.verify_share(key, *unit, toss, share));
-        (are_true && shares.len() >= key.len()).then(|| Digest::of("value", &(key[0], toss)))
+        (self.verify_shares(key, toss, shares) && shares.len() >= key.len())
+            .then(|| Digest::of("value", &(key[0], toss)))
     }
 }
 

@@ -17,6 +17,11 @@ pub(crate) enum Fault {
     },
     Start(MemberId),
     ReplaceEnclave(MemberId),
+    /// Its enclave stops for good. Unless that is `noticed`, it hangs with its link open.
+    LoseEnclave {
+        member: MemberId,
+        noticed: bool,
+    },
     /// Its operator gives it an enclave, or takes that away, while it is down.
     SwitchMode(MemberId),
     /// These three are for a member that counts among the faulty. The last two need it to be down.
@@ -51,6 +56,13 @@ impl World {
                 }
                 self.tell(member, Event::EnclaveLost);
                 self.connect_enclave(member);
+            }
+            Fault::LoseEnclave { member, noticed } => {
+                self.hosts[member.index()].enclave_link += 1;
+                self.hosts[member.index()].is_enclave_down = true;
+                if noticed {
+                    self.tell(member, Event::EnclaveLost);
+                }
             }
             Fault::SwitchMode(member) => {
                 let host = &mut self.hosts[member.index()];
@@ -90,6 +102,7 @@ impl World {
         if !host.config.enclave_outlives_host {
             host.enclave = VirtualEnclave::new(&self.chain, &mut self.random);
         }
+        self.checks.gaps.on_down(member, self.now_us);
         self.load.forget_tickets(member);
         self.links[member.index()] = MemberSet::EMPTY;
         for peer in self.machines().iter().filter(|_| noticed) {
@@ -107,6 +120,7 @@ impl World {
             self.hosts[member.index()].sender = self.scenario.uplink_bits_per_s(member).map(|_| Sender::new(&config));
             self.hosts[member.index()].config = config;
             self.hosts[member.index()].start(self.now_us);
+            self.checks.on_start(member, self.now_us);
             self.connect_enclave(member);
             self.connect(member, true);
             self.hosts[member.index()].deadline_us = self.now_us;
@@ -114,7 +128,7 @@ impl World {
     }
 
     fn connect_enclave(&mut self, member: MemberId) {
-        if self.hosts[member.index()].config.has_enclave {
+        if self.hosts[member.index()].config.has_enclave && !self.hosts[member.index()].is_enclave_down {
             self.tell(member, Event::EnclaveConnected);
         }
     }

@@ -1,10 +1,12 @@
 //! One machine: a member, its enclave and its disk.
 
+use std::sync::Arc;
+
 use rand::Rng;
 use rorqual_enclave::{Enclave, Hardware};
 use rorqual_protocol::{Config, Member, Now, Write};
 use rorqual_types::boundary::{Platform, Request, Response};
-use rorqual_types::{Chain, Digest};
+use rorqual_types::{Chain, Digest, Payload, Seal, SignedVertex, Vertex};
 
 use crate::Random;
 use crate::behaviours::Adversary;
@@ -50,6 +52,15 @@ impl VirtualEnclave {
     pub fn handle(&mut self, now_us: u64, request: &Request) -> Response {
         self.logic.handle(&VirtualHardware { now_us }, request)
     }
+
+    /// For an adversary or a script. `None` if the enclave refuses.
+    pub fn sign(&mut self, chain: &Chain, now_us: u64, vertex: Vertex, payload: Payload) -> Option<Arc<SignedVertex>> {
+        self.handle(now_us, &Request::Open { genesis: chain.genesis().clone(), member: vertex.slot.author });
+        let bodies = vertex.body(&payload);
+        let request = Request::Disperse { body_lengths: vec![bodies.len() as u32], bodies };
+        let Response::Dispersed(headers) = self.handle(now_us, &request) else { return None };
+        Some(Arc::new(SignedVertex { seal: Seal::Enclave(headers[0]), vertex, payload }))
+    }
 }
 
 pub(crate) struct Host {
@@ -70,6 +81,7 @@ pub(crate) struct Host {
     pub life: u32,
     /// The same for each connection to an enclave.
     pub enclave_link: u32,
+    pub is_enclave_down: bool,
     pub writing: Option<Write>,
     /// What waits for that write to end.
     pub queued: Write,

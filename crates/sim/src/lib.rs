@@ -9,9 +9,11 @@ mod changes;
 mod cheap_scheme;
 mod checks;
 pub mod comparison;
+mod coverage;
 mod disk;
 mod faults;
 pub mod front_running;
+mod hardships;
 mod host;
 mod load;
 mod metrics;
@@ -27,6 +29,7 @@ mod tests;
 mod world;
 
 pub use behaviours::Behaviour;
+pub use coverage::{Count, Coverage};
 pub use metrics::Report;
 pub use scenario::{Delays, Design, Scenario};
 

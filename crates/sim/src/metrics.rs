@@ -5,8 +5,8 @@ use hdrhistogram::Histogram;
 use rorqual_types::{Committee, MemberId, MemberSet, Slot};
 use serde::Serialize;
 
-use crate::Scenario;
 use crate::spread::Spread;
+use crate::{Coverage, Scenario};
 
 /// A time is `None` if nothing happened that it could be measured on.
 #[derive(Clone, Debug, Serialize)]
@@ -20,6 +20,8 @@ pub struct Report {
     pub round_ms: Option<f64>,
     pub vertex_ms: VertexTimes,
     pub latency_ms: Latencies,
+    /// The longest time under load in which a correct member that was up certified no commit.
+    pub longest_gap_ms: Option<f64>,
     pub wire_bytes_per_ordered_byte: Option<f64>,
     /// All bytes sent between members, over the vertices that correct members made.
     pub wire_bytes_per_vertex: Option<f64>,
@@ -33,6 +35,8 @@ pub struct Report {
     /// Whether a correct member stopped on proof of a broken enclave or a fork.
     pub halted: bool,
     pub trace: String,
+    #[serde(skip)]
+    pub coverage: Box<Coverage>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize)]
@@ -167,6 +171,8 @@ impl Metrics {
             wire_bytes_per_ordered_byte: ratio(self.wire_bytes, self.ordered_bytes),
             wire_bytes_per_vertex: ratio(self.wire_bytes, self.vertices),
             flagged: flagged.unwrap_or_default().iter().map(|member| member.0).collect(),
+            longest_gap_ms: None,
+            coverage: Box::default(),
             term: 0,
             era: 0,
             fallback_commits: 0,

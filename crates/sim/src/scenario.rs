@@ -1,7 +1,7 @@
 //! All that decides a run.
 
 use rorqual_protocol::{Rule, Tuning};
-use rorqual_types::{Broadcast, Genesis, MemberId, MemberSet, Order};
+use rorqual_types::{Broadcast, Genesis, MemberId, MemberSet, Order, Rules};
 
 use crate::Behaviour;
 use crate::faults::Fault;
@@ -44,6 +44,15 @@ pub(crate) struct PlannedChange {
     pub seats: Vec<(MemberId, u16)>,
 }
 
+/// What follows once the members that lost their disks have recovered, and count as correct again.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Sequel {
+    /// These crash for good, so what they accept is no promise.
+    pub doomed: MemberSet,
+    /// These have been down since the loss, and start then.
+    pub sleepers: MemberSet,
+}
+
 /// Members are named by their machines here, which in the first era have the same numbers.
 #[derive(Clone, Debug)]
 pub struct Scenario {
@@ -68,11 +77,28 @@ pub struct Scenario {
     /// The network keeps each round's first anchor from every member until that member has voted without it.
     pub delays_leaders: bool,
 
+    /// Of the first era. A change adopts the newest.
+    pub(crate) rules: Rules,
+    /// Faulty members that run the real code in spite of a behaviour, and lose their disks.
+    pub(crate) forgetful: MemberSet,
+    /// Correct members whose enclaves stay down. They count against f, and must still keep their promises.
+    pub(crate) impaired: MemberSet,
+    pub(crate) sequel: Sequel,
+    /// Operators sign changes that deal some members a false part of the coin.
+    pub(crate) deals_false_coins: bool,
+    /// One transaction in this many has the largest size.
+    pub(crate) large_one_in: Option<u64>,
+    /// From `duration_us` until this, a light load goes on, so that the calm after the faults can be judged.
+    pub(crate) light_load_until_us: u64,
+    /// The adversaries stop once the run has drained, and the network must then go idle.
+    pub(crate) ends_idle: bool,
     pub(crate) collection_depth_rounds: u32,
     pub(crate) checkpoint_interval_rounds: u32,
     pub(crate) duplicate_window: u32,
     /// Members keep the transactions of only this many commits.
     pub(crate) kept_commits: Option<u64>,
+    /// These keep all, in spite of that.
+    pub(crate) archives: MemberSet,
     pub(crate) write_us: u64,
     pub(crate) enclave_us: u64,
     /// A crash ends a host's enclave too, as it does one that the host has started.
@@ -120,10 +146,19 @@ impl Scenario {
             faulty: MemberSet::EMPTY,
             behaviour: None,
             delays_leaders: false,
+            rules: Rules::NEWEST,
+            forgetful: MemberSet::EMPTY,
+            impaired: MemberSet::EMPTY,
+            sequel: Sequel::default(),
+            deals_false_coins: false,
+            large_one_in: None,
+            light_load_until_us: 0,
+            ends_idle: false,
             collection_depth_rounds: Genesis::DEFAULT_COLLECTION_DEPTH_ROUNDS,
             checkpoint_interval_rounds: Genesis::DEFAULT_CHECKPOINT_INTERVAL_ROUNDS,
             duplicate_window: Genesis::DEFAULT_DUPLICATE_WINDOW,
             kept_commits: None,
+            archives: MemberSet::EMPTY,
             write_us: 0,
             enclave_us: 0,
             enclaves_end_with_hosts: false,
@@ -155,8 +190,34 @@ impl Scenario {
     }
 
     pub fn has_enclave(&self, member: MemberId) -> bool {
-        let has_given_it_up = self.faulty.contains(member) && self.behaviour == Some(Behaviour::Equivocate);
+        let has_given_it_up = self.behaviour_of(member) == Some(Behaviour::Equivocate);
         self.design.broadcast.uses_enclaves() && !self.design.without_tee.contains(member) && !has_given_it_up
+    }
+
+    pub(crate) fn behaviour_of(&self, machine: MemberId) -> Option<Behaviour> {
+        self.behaviour.filter(|_| (self.faulty - self.forgetful).contains(machine))
+    }
+
+    /// When the last transaction is sent, at the latest.
+    pub(crate) fn load_ends_us(&self) -> u64 {
+        self.duration_us.max(self.light_load_until_us)
+    }
+
+    /// How long the slowest uplink needs to send the whole load to every peer. A stalled member accepts all of it.
+    pub(crate) fn upload_us(&self) -> u64 {
+        let bits = self.load_tps * self.duration_us / 1_000_000 * (8 * self.transaction_bytes * self.machines()) as u64;
+        self.uplinks_bits_per_s.iter().min().map_or(0, |rate| bits.saturating_mul(1_000_000) / rate)
+    }
+
+    /// Whether messages take at most Δ once the faults have healed, and no enclave is broken.
+    pub(crate) fn becomes_timely(&self) -> bool {
+        // An uplink's queue is part of a message's delay, and only a very fast one is sure to keep it short.
+        let largest_queue_bits = if self.large_one_in.is_some() { 8 << 24 } else { 8 << 18 };
+        let queue_us = self.uplinks_bits_per_s.iter().min().map_or(0, |rate| largest_queue_bits * 1_000_000 / rate);
+        self.delays.most_us() + queue_us + 2 * self.write_us + self.enclave_us <= self.delta_us
+            && !self.tolerates_broken_enclaves
+            && !self.is_scripted
+            && !self.delays_leaders
     }
 
     /// The first members', then those of the members that changes add.

@@ -12,8 +12,9 @@ use crate::faults::Fault;
 use crate::network::Weather;
 use crate::{Behaviour, Delays, Design, Random, Report, Scenario};
 
-/// Those that any design can draw. The rest are for members without an enclave, or beside them.
+/// Those that any design can draw. The next are for members without an enclave, or beside them.
 const COMMON_BEHAVIOURS: usize = 14;
+const BEHAVIOURS_WITHOUT_ENCLAVE: usize = 4;
 
 /// What a seed does not draw.
 #[derive(Clone, Copy, Debug, Default)]
@@ -37,9 +38,13 @@ pub(crate) fn pick<T: Copy>(random: &mut Random, choices: &[T]) -> T {
 
 pub fn scenario(seed: u64, pinned: Pinned) -> Scenario {
     let mut scenario = default_design(seed);
+    let hardships = &mut Random::seed_from_u64(seed ^ u64::MAX >> 4);
+    crate::hardships::draw_adversary(hardships, &mut scenario);
     draw_design(&mut Random::seed_from_u64(seed ^ u64::MAX >> 1), &mut scenario, pinned);
+    crate::hardships::draw_large_weights(hardships, &mut scenario);
     crate::changes::draw(&mut Random::seed_from_u64(seed ^ u64::MAX >> 2), &mut scenario);
     draw_links(&mut Random::seed_from_u64(seed ^ u64::MAX >> 3), &mut scenario);
+    crate::hardships::draw(hardships, &mut scenario);
     scenario
 }
 
@@ -61,14 +66,16 @@ fn draw_links(random: &mut Random, scenario: &mut Scenario) {
 
 fn draw_design(random: &mut Random, scenario: &mut Scenario, pinned: Pinned) {
     use Broadcast::{Avid, Bracha, Pull, Rorqual};
-    let broadcast = pinned.broadcast.unwrap_or(pick(random, &[Rorqual, Rorqual, Rorqual, Pull, Bracha, Avid]));
+    let deals_falsely = scenario.behaviour == Some(Behaviour::FalseDealing);
+    let drawn = pick(random, &[Rorqual, Rorqual, Rorqual, Pull, Bracha, Avid]);
+    let broadcast = pinned.broadcast.unwrap_or(if deals_falsely { Rorqual } else { drawn });
     let order = pinned.order.unwrap_or(pick(random, &Order::ALL));
     let odds = if broadcast.uses_enclaves() { pick(random, &[0.0, 0.0, 0.3, 0.3, 0.6, 1.0]) } else { 1.0 };
     let mut without_tee = members(scenario).into_iter().filter(|_| random.random_bool(odds)).collect();
 
     if let Some(behaviour) = &mut scenario.behaviour {
         if odds > 0.0 && random.random_ratio(1, 4) {
-            *behaviour = pick(random, &Behaviour::NAMES[COMMON_BEHAVIOURS..]).1;
+            *behaviour = pick(random, &Behaviour::NAMES[COMMON_BEHAVIOURS..][..BEHAVIOURS_WITHOUT_ENCLAVE]).1;
         }
         if behaviour.needs_enclave() && !broadcast.uses_enclaves() {
             *behaviour = Behaviour::Equivocate;
@@ -87,9 +94,9 @@ fn draw_design(random: &mut Random, scenario: &mut Scenario, pinned: Pinned) {
         scenario.faults.push((time_us, fault));
     }
 
-    // Opening needs f+1 correct members that keep their enclaves, and keep what they have opened for the rest.
+    // Opening needs f+1 correct members that keep their enclaves.
     let keeps_modes = !scenario.faults.iter().any(|(_, fault)| matches!(fault, Fault::SwitchMode(_)));
-    if keeps_modes && broadcast.uses_enclaves() && random.random_ratio(1, 2) {
+    if keeps_modes && broadcast.uses_enclaves() && (random.random_ratio(1, 2) || deals_falsely) {
         scenario.seals_one_in = Some(pick(random, &[2, 7]));
         scenario.kept_commits = None;
     }

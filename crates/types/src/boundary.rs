@@ -133,6 +133,11 @@ pub enum Request {
         #[borsh(skip)]
         envelopes: Payload,
     },
+    /// Restore a key that is not active yet, and say whether all of its dealing is true. Only under rules 2 and later.
+    Check {
+        dealing: Dealing,
+        parts: Vec<(MemberId, Vec<u8>)>,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -165,6 +170,11 @@ pub enum Response {
     },
     /// Whether it holds the earlier eras' keys now.
     Inherited(bool),
+    /// For the dealing with this digest. The verdict is `None` while the true parts are too few.
+    Checked {
+        dealing: Digest,
+        is_true: Option<bool>,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize, thiserror::Error)]

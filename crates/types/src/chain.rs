@@ -9,7 +9,7 @@ use crate::commit::CommitHeader;
 use crate::crypto::{PublicKey, Scheme, Signature, Statement};
 use crate::dealing::Dealing;
 use crate::era::{Ancestry, EarlierEra, Era, Succession};
-use crate::{Committee, Digest, Genesis, GenesisError, MemberId, Position, Setting};
+use crate::{Committee, Digest, Genesis, GenesisError, MemberId, Position, Rules, Setting};
 
 /// A valid genesis, with what it takes to check signatures under it.
 #[derive(Clone, Debug)]
@@ -65,7 +65,11 @@ impl Chain {
         let (mut earlier, inherited) =
             self.genesis.ancestry().map(|it| (it.earlier.clone(), it.inherited)).unwrap_or_default();
         earlier.push(EarlierEra { hash: self.hash, has_key: closing.key.is_some() });
-        let inherited = closing.key.as_ref().map(|key| key.dealing.digest()).or(inherited);
+        let mut inherited = closing.key.as_ref().map(|key| key.dealing.digest()).or(inherited);
+        if closing.terms.void_from().is_some() {
+            earlier.iter_mut().for_each(|era| era.has_key = false);
+            inherited = None;
+        }
         let beginning = Digest::of("rorqual v1 beginning", &(closing.digest(), last.tip()));
         let mut genesis = closing.terms.clone();
         genesis.set(Setting::Ancestry(Ancestry { earlier, inherited, beginning }));
@@ -75,7 +79,7 @@ impl Chain {
     /// The terms of a change that would change nothing.
     pub fn next_terms(&self) -> Genesis {
         let mut terms = Genesis { nonce: self.hash.0, ..self.genesis.clone() };
-        terms.settings.retain(|setting| !matches!(setting, Setting::Ancestry(_)));
+        terms.settings.retain(|setting| !matches!(setting, Setting::Ancestry(_) | Setting::VoidFrom(_)));
         terms
     }
 
@@ -129,7 +133,20 @@ impl Chain {
     /// The latest sealing key of an earlier era, with that era.
     pub fn inherited_key(&self) -> Option<(&Self, &Dealing)> {
         let mut past = self.eras().filter_map(|era| era.past.as_deref());
-        past.find_map(|(era, succession)| Some((era, &succession.closing.key.as_ref()?.dealing)))
+        let latest = past.find_map(|(era, succession)| Some((era, &succession.closing.key.as_ref()?.dealing)));
+        latest.filter(|(era, _)| !self.has_dropped_key(era.era()))
+    }
+
+    /// For an era that had a sealing key: whether this one's enclaves can get a true copy. One that has passed through
+    /// a dealing under rules 1 was checked by nobody.
+    pub fn passes_on_key(&self, era: Era) -> bool {
+        let mut between = self.eras().skip(1).take_while(|it| it.era() > era);
+        !self.has_dropped_key(era) && between.all(|it| it.genesis.rules() > Rules::V1 || self.has_dropped_key(it.era()))
+    }
+
+    /// It is true too of an era that never had one.
+    fn has_dropped_key(&self, era: Era) -> bool {
+        self.earlier_eras().get(era as usize).is_some_and(|earlier| !earlier.has_key)
     }
 
     /// The era of the newest sealing key that was active for a commit. `active_after` is this era's own.
@@ -138,6 +155,9 @@ impl Chain {
         for era in self.eras() {
             if active_after.is_some_and(|after| era.era() < own || (era.era() == own && after < commit.position)) {
                 return Some(era.era());
+            }
+            if era.genesis.void_from().is_some_and(|from| from <= commit.index) {
+                return None;
             }
             active_after = era.succession()?.closing.key.as_ref().map(|key| key.active_after);
         }

@@ -32,6 +32,10 @@ pub enum ChangeError {
     StrandsKey,
     #[error("`duplicate_window` cannot change")]
     Window,
+    #[error("`rules` cannot go back to an earlier version")]
+    EarlierRules,
+    #[error("only a resumption can drop the sealing key, and not from beyond the log's end")]
+    DropsKey,
     #[error("Bullshark's coin is not dealt for the new members")]
     NoCoin,
     #[error("its terms take over {MAX_TERMS_BYTES} bytes")]
@@ -55,7 +59,8 @@ fn stays(one: &Committee, other: &Committee) -> bool {
 
 /// An era that has no sealing key of its own yet passes on the one that it inherited, whose holders must then stay.
 pub fn check_key_holders(chain: &Chain, terms: &Genesis, has_own_key: bool) -> Result<(), ChangeError> {
-    let do_stay = has_own_key || chain.inherited_key().is_none_or(|(era, _)| stays(era.committee(), &terms.committee));
+    let needs_none = has_own_key || terms.void_from().is_some();
+    let do_stay = needs_none || chain.inherited_key().is_none_or(|(era, _)| stays(era.committee(), &terms.committee));
     do_stay.then_some(()).ok_or(ChangeError::StrandsKey)
 }
 
@@ -68,6 +73,7 @@ pub fn check_terms(chain: &Chain, terms: &Genesis) -> Result<(), ChangeError> {
     require(chain.era() + 1 < MAX_ERAS, ChangeError::TooManyEras)?;
     require(codec::to_vec(terms).len() <= MAX_TERMS_BYTES, ChangeError::TooLarge)?;
     require(terms.duplicate_window == chain.genesis().duplicate_window, ChangeError::Window)?;
+    require(terms.rules() >= chain.genesis().rules(), ChangeError::EarlierRules)?;
     require(terms.coin_key().is_some() == terms.coin_parts().is_some(), ChangeError::NoCoin)?;
     let (before, after) = (chain.committee(), &terms.committee);
     require(stays(before, after) && stays(after, before), ChangeError::TooFewStay)
@@ -87,6 +93,9 @@ impl Change {
     pub fn check(chain: &Chain, transaction: &[u8]) -> Result<Self, ChangeError> {
         let change = Self::decode(transaction)?;
         check_terms(chain, &change.statement)?;
+        if change.statement.void_from().is_some() {
+            return Err(ChangeError::DropsKey);
+        }
         change.verify(chain).then_some(change).ok_or(ChangeError::NoQuorum)
     }
 

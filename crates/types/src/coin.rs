@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use blst::min_sig::{PublicKey, SecretKey, Signature};
 use blst::{BLST_ERROR, MultiPoint};
 use blstrs::Scalar;
-use ff::Field;
+use ff::{Field, PrimeField};
 use zeroize::Zeroizing;
 
 use crate::crypto::{ExchangeKey, Scheme, Signer};
@@ -45,6 +45,15 @@ impl Genesis {
         Some(())
     }
 
+    /// Whether these are a member's true part of the coin. Without a coin, any are.
+    pub fn is_coin_part(&self, scheme: &dyn Scheme, member: MemberId, secrets: &[CoinSecret]) -> bool {
+        let Some(key) = self.coin_key() else { return true };
+        let (coin, units, toss) = (scheme.coin(), self.committee.units(member), self.hash());
+        let share = |(unit, secret)| Some((unit, coin.share(secret, &toss)?));
+        let shares: Option<Vec<_>> = units.clone().zip(secrets).map(share).collect();
+        units.len() == secrets.len() && shares.is_some_and(|shares| coin.verify_shares(key, &toss, &shares))
+    }
+
     /// `None` if they are not in the genesis.
     pub fn coin_secrets(&self, member: MemberId, host: &dyn Signer) -> Option<Vec<CoinSecret>> {
         let (dealer, parts) = self.coin_parts()?;
@@ -64,7 +73,8 @@ pub trait Coin: Sync {
     /// Whoever knows `seed` knows every toss.
     fn deal(&self, committee: &Committee, seed: &[u8; 32]) -> Option<Dealing>;
     fn share(&self, secret: &CoinSecret, toss: &Digest) -> Option<CoinShare>;
-    fn verify_share(&self, key: &[CoinPoint], unit: usize, toss: &Digest, share: &CoinShare) -> bool;
+    /// Whether there are some, and each is its unit's.
+    fn verify_shares(&self, key: &[CoinPoint], toss: &Digest, shares: &[(usize, CoinShare)]) -> bool;
     /// From the shares of f+1 or more distinct units. `None` if any is false.
     fn combine(&self, key: &[CoinPoint], toss: &Digest, shares: &[(usize, CoinShare)]) -> Option<Digest>;
 }
@@ -107,13 +117,27 @@ impl Coin for ThresholdBls {
         Some(SecretKey::from_bytes(&secret[..]).ok()?.sign(&toss.0, DOMAIN, &[]).compress())
     }
 
-    fn verify_share(&self, key: &[CoinPoint], unit: usize, toss: &Digest, share: &CoinShare) -> bool {
-        let points: Result<Vec<_>, _> = key.iter().map(|point| PublicKey::uncompress(&point.0)).collect();
-        let (Ok(points), Ok(share), false) = (points, Signature::uncompress(share), key.is_empty()) else {
+    /// One pairing checks a random sum of them all. Each point is first checked alone, since a part outside the group
+    /// could cancel in one sum and not in another, and members would then disagree.
+    fn verify_shares(&self, key: &[CoinPoint], toss: &Digest, shares: &[(usize, CoinShare)]) -> bool {
+        let points: Result<Vec<_>, _> = key.iter().map(|point| PublicKey::key_validate(&point.0)).collect();
+        let signatures: Result<Vec<_>, _> = shares.iter().map(|(_, it)| Signature::sig_validate(it, true)).collect();
+        let (Ok(points), Ok(signatures), false) = (points, signatures, key.is_empty() || shares.is_empty()) else {
             return false;
         };
-        let scalars = little_endian(powers(abscissa(unit)).take(points.len()));
-        is_signed(&share, toss, &points.mult(&scalars, SCALAR_BITS).to_public_key())
+        let seed = Digest::of("rorqual v1 coin batch", &(key, toss, shares));
+        let mut stream = blake3::Hasher::new_keyed(&seed.0).finalize_xof();
+        let mut share_factors = Vec::with_capacity(shares.len());
+        let mut key_factors = alloc::vec![Scalar::ZERO; key.len()];
+        for (unit, _) in shares {
+            let mut bytes = [0; 16];
+            stream.fill(&mut bytes);
+            let factor = Scalar::from_u128(u128::from_le_bytes(bytes));
+            share_factors.push(factor);
+            key_factors.iter_mut().zip(powers(abscissa(*unit))).for_each(|(sum, power)| *sum += factor * power);
+        }
+        let signature = signatures.mult(&little_endian(share_factors.into_iter()), SCALAR_BITS).to_signature();
+        is_signed(&signature, toss, &points.mult(&little_endian(key_factors.into_iter()), SCALAR_BITS).to_public_key())
     }
 
     /// The result is checked under the group's key, so not even the dealer can make two members see different values.
@@ -159,10 +183,13 @@ mod tests {
     fn a_false_share_is_found_and_changes_no_value() {
         let (dealing, toss) = (ThresholdBls.deal(&committee(&[1; 4]), &[1; 32]).unwrap(), Digest([1; 32]));
         let true_shares = shares(&dealing, &toss, &[0, 3]);
-        assert!(true_shares.iter().all(|(unit, share)| ThresholdBls.verify_share(&dealing.key, *unit, &toss, share)));
+        assert!(ThresholdBls.verify_shares(&dealing.key, &toss, &true_shares));
+        let swapped = [(0, true_shares[1].1), (3, true_shares[0].1)];
+        assert!(!ThresholdBls.verify_shares(&dealing.key, &toss, &swapped), "their plain sum is true");
         let infinity = core::array::from_fn(|at| if at == 0 { 0xc0 } else { 0 });
         for share in [true_shares[0].1, shares(&dealing, &Digest([2; 32]), &[3])[0].1, infinity, [0; 48], [0xff; 48]] {
-            assert!(!ThresholdBls.verify_share(&dealing.key, 3, &toss, &share));
+            assert!(!ThresholdBls.verify_shares(&dealing.key, &toss, &[(3, share)]));
+            assert!(!ThresholdBls.verify_shares(&dealing.key, &toss, &[true_shares[0], (3, share)]));
             assert_eq!(ThresholdBls.combine(&dealing.key, &toss, &[true_shares[0], (3, share)]), None);
         }
     }

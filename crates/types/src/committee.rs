@@ -279,9 +279,14 @@ impl Committee {
     }
 
     fn reached_by<T: Ord + Copy>(&self, weight: u32, value: impl Fn(MemberId) -> T) -> T {
-        let mut values = Vec::with_capacity(self.total_weight() as usize);
-        values.extend(self.members().flat_map(|member| iter::repeat_n(value(member), self.units(member).len())));
-        *values.select_nth_unstable_by(weight as usize - 1, |a, b| b.cmp(a)).1
+        let mut values: Vec<_> = self.members().zip(&self.seats).map(|(it, seat)| (value(it), seat.weight)).collect();
+        values.sort_unstable_by_key(|(value, _)| core::cmp::Reverse(*value));
+        let mut above = 0;
+        let nth = values.iter().position(|(_, own)| {
+            above += u32::from(*own);
+            above >= weight
+        });
+        values[nth.unwrap_or(values.len() - 1)].0
     }
 }
 

@@ -18,7 +18,7 @@ pub const UNIT_BYTES: usize = 32;
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Dealing {
     pub key: SealingKey,
-    /// Of the enclave that made it.
+    /// What the parts are masked with: its enclave's under rules 1, and later one that the key's secret gives.
     pub dealer: ExchangeKey,
     /// By member. If earlier eras had keys, one more holds their secrets, masked with this key's.
     pub parts: Vec<DealtPart>,
@@ -48,7 +48,8 @@ pub struct Way<'a> {
 }
 
 impl Way<'_> {
-    /// Masks a part, or unmasks it. A way carries only one part of a key, so its pad is never used for another.
+    /// Masks a part, or unmasks it. A way carries only one part of a key, so its pad is never used for another. Only a
+    /// broken enclave can deal a key a second time, and it can have that key anyway.
     pub fn mask(&self, chain: &Chain, key: &SealingKey, part: &[u8]) -> Zeroizing<Vec<u8>> {
         let other = if self.own.identity().exchange == self.from { self.to } else { self.from };
         let mut hasher = blake3::Hasher::new_derive_key("rorqual v1 part pad");

@@ -26,6 +26,7 @@ pub struct Ancestry {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
 pub struct EarlierEra {
     pub hash: Digest,
+    /// It is false again once a resumption has dropped that key.
     pub has_key: bool,
 }
 
@@ -96,6 +97,9 @@ impl Succession {
 
     pub(crate) fn verify(&self, chain: &Chain) -> Result<(), ChangeError> {
         self.closing.check(chain)?;
+        if self.closing.terms.void_from().is_some_and(|from| !self.is_resumed() || from > self.last.tip().commits) {
+            return Err(ChangeError::DropsKey);
+        }
         let is_agreed = if self.is_resumed() {
             Certificate { statement: self.resumption(), signatures: self.resumed_by.clone() }.verify(chain)
         } else {

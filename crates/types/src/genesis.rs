@@ -42,6 +42,28 @@ pub enum Setting {
     },
     /// In the genesis of each era but the first. Only [`crate::Chain::follow`] sets it.
     Ancestry(Ancestry),
+    Rules(Rules),
+    /// Only in a resumption's terms. All earlier sealing keys are dropped, and from this commit on open nothing.
+    VoidFrom(u64),
+}
+
+/// The version of what members must compute alike. A network keeps its own until a change of members adopts a later.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
+pub enum Rules {
+    /// Those of a genesis that names none.
+    #[default]
+    V1,
+    /// A sealing key needs approvals, no member leads for long whatever its weight, and a failed coin stops nothing.
+    V2,
+}
+
+impl Rules {
+    pub const ALL: [Self; 2] = [Self::V1, Self::V2];
+    pub const NEWEST: Self = Self::V2;
+
+    pub const fn number(self) -> u16 {
+        self as u16 + 1
+    }
 }
 
 /// How a vertex reaches the members, and becomes the only one in its slot.
@@ -107,7 +129,7 @@ impl Genesis {
     pub const DEFAULT_CHECKPOINT_INTERVAL_ROUNDS: u32 = 64;
     pub const DEFAULT_DUPLICATE_WINDOW: u32 = 1 << 20;
 
-    /// A genesis with the default parameters, which accepts no software enclave.
+    /// A genesis with the default parameters and the newest rules, which accepts no software enclave.
     pub fn new(nonce: [u8; 32], committee: Committee) -> Self {
         Self {
             nonce,
@@ -116,7 +138,7 @@ impl Genesis {
             collection_depth_rounds: Self::DEFAULT_COLLECTION_DEPTH_ROUNDS,
             checkpoint_interval_rounds: Self::DEFAULT_CHECKPOINT_INTERVAL_ROUNDS,
             duplicate_window: Self::DEFAULT_DUPLICATE_WINDOW,
-            settings: Vec::new(),
+            settings: alloc::vec![Setting::Rules(Rules::NEWEST)],
         }
     }
 
@@ -137,7 +159,12 @@ impl Genesis {
     /// Keeps the settings in one order and without defaults, so that the same choices give the same hash.
     pub fn set(&mut self, setting: Setting) {
         self.settings.retain(|old| core::mem::discriminant(old) != core::mem::discriminant(&setting));
-        if ![Setting::Broadcast(Broadcast::default()), Setting::AcceptedEnclaves(Vec::new())].contains(&setting) {
+        let defaults = [
+            Setting::Broadcast(Broadcast::default()),
+            Setting::AcceptedEnclaves(Vec::new()),
+            Setting::Rules(Rules::default()),
+        ];
+        if !defaults.contains(&setting) {
             self.settings.push(setting);
             self.settings.sort();
         }
@@ -146,6 +173,15 @@ impl Genesis {
     pub fn broadcast(&self) -> Broadcast {
         let chosen = |setting: &Setting| if let Setting::Broadcast(it) = setting { Some(*it) } else { None };
         self.settings.iter().find_map(chosen).unwrap_or_default()
+    }
+
+    pub fn rules(&self) -> Rules {
+        let chosen = |setting: &Setting| if let Setting::Rules(it) = setting { Some(*it) } else { None };
+        self.settings.iter().find_map(chosen).unwrap_or_default()
+    }
+
+    pub fn void_from(&self) -> Option<u64> {
+        self.settings.iter().find_map(|it| if let Setting::VoidFrom(commit) = it { Some(*commit) } else { None })
     }
 
     pub fn coin_key(&self) -> Option<&[CoinPoint]> {

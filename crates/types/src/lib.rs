@@ -46,7 +46,7 @@ pub use ballot::{Ballot, Offer};
 pub use chain::Chain;
 pub use committee::{Committee, CommitteeError, MemberId, MemberSet, Seat};
 pub use digest::Digest;
-pub use genesis::{Broadcast, CoinPoint, Genesis, GenesisError, Order, Setting};
+pub use genesis::{Broadcast, CoinPoint, Genesis, GenesisError, Order, Rules, Setting};
 pub use ids::{TransactionId, transaction_id};
 pub use payload::{Payload, PayloadError};
 pub use slot::{Position, Round, Slot, Term};

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use rorqual_types::crypto::{Curve25519, ExchangeKey, Identity, PublicKey};
-use rorqual_types::{Broadcast, Chain, CoinPoint, Committee, Genesis, Order, Seat, Setting};
+use rorqual_types::{Broadcast, Chain, CoinPoint, Committee, Genesis, Order, Rules, Seat, Setting};
 
 use super::document::{FORMAT_VERSION, Section, boolean, choice, hex_bytes, integer, list, string};
 use super::enclaves::{self, render_enclave};
@@ -14,6 +14,7 @@ use super::units::{parse_address, parse_duration};
 
 pub const KEYS: &[&str] = &[
     "nonce",
+    "rules",
     "allow_software_enclaves",
     "broadcast",
     "order",
@@ -30,8 +31,8 @@ pub const KEYS: &[&str] = &[
 pub const MEMBER_KEYS: &[&str] = &["address", "weight", "signing_key", "exchange_key"];
 const COPY_HEX: &str = "copy its 64 hex digits from another member's genesis";
 
-/// No key has a default that could change, since that would change a chain. Without `broadcast` and `order` it is
-/// always "rorqual" and "pipelined".
+/// No key has a default that could change, since that would change a chain. Without `rules`, `broadcast` and
+/// `order` it is always 1, "rorqual" and "pipelined".
 pub fn read_genesis(path: &Path) -> Result<Genesis> {
     read_terms(&mut Section::open(path, KEYS)?)
 }
@@ -66,10 +67,19 @@ pub fn read_terms(file: &mut Section) -> Result<Genesis> {
         settings: Vec::from_iter(allows_software.then_some(Setting::AllowSoftwareEnclaves)),
         committee: defaults.committee,
     };
+    read_rules(file, &mut genesis)?;
     read_design(file, &mut genesis)?;
     genesis.set(Setting::AcceptedEnclaves(enclaves::read(file)?));
     genesis.validate().map_err(|error| file.error(error.key, "is out of range", format!("use {}", error.allowed)))?;
     Ok(genesis)
+}
+
+fn read_rules(file: &mut Section, genesis: &mut Genesis) -> Result<()> {
+    let newest = Rules::NEWEST.number();
+    let fix = format!("this release knows 1 to {newest}; for later rules, upgrade it");
+    let number = file.field("rules", &fix).optional(|value| integer(value, 1..=newest))?;
+    genesis.set(Setting::Rules(Rules::ALL.into_iter().find(|it| Some(it.number()) == number).unwrap_or_default()));
+    Ok(())
 }
 
 fn read_design(file: &mut Section, genesis: &mut Genesis) -> Result<()> {
@@ -159,6 +169,11 @@ version = {FORMAT_VERSION}
 pub fn render_terms(genesis: &Genesis) -> String {
     let Genesis { collection_depth_rounds, checkpoint_interval_rounds, duplicate_window, .. } = genesis;
     let nonce = hex::encode(genesis.nonce);
+    // Rules 1 go without the key, so that the release which knows only those reads the file.
+    let rules = match genesis.rules() {
+        Rules::V1 => String::new(),
+        later => format!("\n# The version of the rules by which the members order.\nrules = {}\n", later.number()),
+    };
     let allows_software = genesis.allows_software_enclaves();
     let (broadcast, order) = (genesis.broadcast().name(), genesis.order().name());
     let coin_key = genesis.coin_key().map(render_coin_key).unwrap_or_default()
@@ -166,7 +181,7 @@ pub fn render_terms(genesis: &Genesis) -> String {
     let delta = humantime::format_duration(Duration::from_micros(genesis.delta_us));
     let mut text = format!(
         r#"nonce = "{nonce}"
-
+{rules}
 # A software enclave has no TEE hardware behind it, and protects against no malicious operator.
 # While this is true, every member's operator must be trusted not to tamper with theirs.
 allow_software_enclaves = {allows_software}

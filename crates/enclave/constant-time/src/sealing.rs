@@ -34,9 +34,11 @@ pub fn deal_and_restore(run: &mut Run) {
                 .to_vec(),
         )
     });
-    for (parts, is_restored) in [(vec![parts[0].clone(), (MemberId(2), vec![0; 32])], false), (parts.into(), true)] {
+    for (parts, is_restored) in [(vec![parts[0].clone(), (MemberId(2), vec![0; 32])], false), (parts.to_vec(), true)] {
         assert_eq!(run.ask(Request::Restore { dealing: dealing.clone(), parts }), Response::Restored(is_restored));
     }
+    let checked = run.ask(Request::Check { dealing: dealing.clone(), parts: parts.into() });
+    assert_eq!(checked, Response::Checked { dealing: dealing.digest(), is_true: Some(true) });
     run.sealing_key = Some(dealing.key);
 }
 

@@ -4,13 +4,15 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use rorqual_api::files::document::{FORMAT_VERSION, Section, hex_bytes, string};
+use rorqual_api::files::document::{FORMAT_VERSION, Section, hex_bytes, integer, string};
 use rorqual_api::files::genesis::{KEYS, read_terms, render_terms};
 use rorqual_api::files::text::parse_encoded;
 use rorqual_types::change::check_terms;
 use rorqual_types::crypto::{PublicKey, Signature};
 use rorqual_types::era::{Closing, Succession};
-use rorqual_types::{Chain, Digest, Genesis, MemberId, MemberSet, codec};
+use rorqual_types::{Chain, Digest, Genesis, MemberId, MemberSet, Setting, codec};
+
+const PROPOSE_AGAIN: &str = "propose the change again";
 
 pub enum Proposal {
     /// The next terms, to be ordered like a transaction.
@@ -22,11 +24,16 @@ pub enum Proposal {
 impl Proposal {
     /// It must be able to follow `chain`.
     pub fn read(path: &Path, chain: &Chain) -> Result<Self> {
-        let mut file = Section::open(path, &[KEYS, &["resume"]].concat())?;
-        let terms = read_terms(&mut file)?;
+        let mut file = Section::open(path, &[KEYS, &["resume", "void_from"]].concat())?;
+        let mut terms = read_terms(&mut file)?;
+        let void_from = file.field("void_from", PROPOSE_AGAIN).optional(|value| integer(value, 0..=u64::MAX))?;
+        void_from.into_iter().for_each(|commit| terms.set(Setting::VoidFrom(commit)));
         check_terms(chain, &terms).with_context(|| format!("{} cannot end era {}", path.display(), chain.era()))?;
-        let resume = file.field("resume", "propose the change again");
+        let resume = file.field("resume", PROPOSE_AGAIN);
         Ok(match resume.optional(|value| parse_encoded(string(value)?))? {
+            None if void_from.is_some() => {
+                return Err(file.error("void_from", "is only for a resumption", "remove it"));
+            }
             None => Self::Ordered(terms.into()),
             Some((window_commit, key, last, certificate)) => {
                 let closing = Closing { terms, window_commit, key };
@@ -56,7 +63,11 @@ impl Proposal {
             Self::Resumed(succession) => {
                 let Succession { closing, last, certificate, .. } = &**succession;
                 let encoded = hex::encode(codec::to_vec(&(closing.window_commit, &closing.key, last, certificate)));
+                let dropped = closing.terms.void_from().map(|commit| {
+                    format!("# The sealing keys are dropped, and open nothing from this commit on.\nvoid_from = {commit}\n\n")
+                });
                 format!("# The log resumes after commit {}.\nresume = \"{encoded}\"\n\n", last.index)
+                    + &dropped.unwrap_or_default()
             }
         };
         format!(

@@ -6,7 +6,8 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use rorqual_api::files::document::{FORMAT_VERSION, Section, hex_bytes, list};
-use rorqual_types::coin::{Coin, CoinSecret, ThresholdBls};
+use rorqual_types::coin::CoinSecret;
+use rorqual_types::crypto::Curve25519;
 use rorqual_types::{Genesis, MemberId};
 use zeroize::Zeroizing;
 
@@ -32,14 +33,7 @@ pub fn read(path: &Path) -> Result<Secrets> {
 impl Secrets {
     /// With false shares a member would seem well, and count among the faulty.
     pub fn fit_coin(&self, genesis: &Genesis, member: MemberId) -> bool {
-        let Some(key) = genesis.coin_key().filter(|_| genesis.coin_parts().is_none()) else { return true };
-        let (units, toss) = (genesis.committee.units(member), genesis.hash());
-        units.len() == self.coin.len()
-            && units.zip(&self.coin).all(|(unit, secret)| {
-                ThresholdBls
-                    .share(secret, &toss)
-                    .is_some_and(|share| ThresholdBls.verify_share(key, unit, &toss, &share))
-            })
+        genesis.coin_parts().is_some() || genesis.is_coin_part(&Curve25519, member, &self.coin)
     }
 
     pub fn render(&self) -> Zeroizing<String> {

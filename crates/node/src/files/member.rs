@@ -90,6 +90,13 @@ impl MemberFolder {
         era.member_with(&self.signer.identity().signing)
     }
 
+    /// Whether its part of the coin that these terms deal is true. Without a seat there, it has none that is false.
+    pub fn has_true_coin_part(&self, terms: &Genesis) -> bool {
+        terms.committee.member_with(&self.signer.identity().signing).is_none_or(|me| {
+            terms.is_coin_part(&Curve25519, me, &terms.coin_secrets(me, self.signer.as_ref()).unwrap_or_default())
+        })
+    }
+
     pub fn config_in(&self, era: &Chain) -> Option<Config> {
         let (me, terms) = (self.seat_in(era)?, era.genesis());
         Some(Config {

@@ -24,7 +24,7 @@ fn network() -> (TempDir, PathBuf, Genesis) {
 
 fn network_with(order: Order) -> (TempDir, PathBuf, Genesis) {
     let root = TempDir::new().unwrap();
-    let allow_software = |genesis: &mut Genesis| genesis.settings.push(Setting::AllowSoftwareEnclaves);
+    let allow_software = |genesis: &mut Genesis| genesis.set(Setting::AllowSoftwareEnclaves);
     let genesis = create_network(root.path(), &members(), order, allow_software).unwrap();
     let folder = member_path(root.path(), 1);
     (root, folder, genesis)

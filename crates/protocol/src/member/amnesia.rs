@@ -4,9 +4,9 @@
 use rorqual_types::{MemberId, MemberSet, Position, Term};
 
 use super::Member;
-use crate::Rule;
 use crate::message::Status;
 use crate::record::Fact;
+use crate::{Branch, Rule};
 
 /// The first unproved claim holds up signing for long enough to pull the vertex that would prove it. Any longer,
 /// and a liar could get this member marked late.
@@ -34,6 +34,7 @@ impl Member {
         }
         self.amnesia.is_active = true;
         self.remember(Fact::Amnesia(true));
+        self.step.took(Branch::NotedLoss);
         self.abandon_proposal();
         let cure = if self.config.committee().is_quorum(self.config.others()) {
             "It signs nothing until the others have certified a new term"
@@ -96,6 +97,7 @@ impl Member {
         self.setup.echoes_from = term + 1;
         self.remember(Fact::EchoesFrom(term + 1));
         self.remember(Fact::Amnesia(false));
+        self.step.took(Branch::RecoveredFromLoss);
         self.voting.look_again();
         self.wake_at(self.now.monotonic_us);
         self.step.notice(format!("recovered from the loss of stored data, in term {term}"));

@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::sync::Arc;
 
-use rorqual_types::{Ballot, MemberId, MemberSet, Offer, Slot};
+use rorqual_types::{Ballot, MemberId, MemberSet, Offer, Position, Slot};
 
 use super::Member;
 use crate::message::{Backing, MAX_LIST, Vote};
 use crate::record::Fact;
 use crate::task::{Task, Work};
-use crate::{Action, Halt, Message, Rule, broadcast};
+use crate::{Action, Branch, Halt, Message, Rule, broadcast};
 
 #[derive(Clone, Copy, Default)]
 struct Cast {
@@ -40,6 +40,17 @@ impl Ballots {
     pub fn note_ready(&mut self, ballot: Ballot) {
         let cast = self.cast.entry(ballot.slot).or_default();
         (cast.readied, cast.repeat_us) = (Some(ballot), 0);
+    }
+
+    /// A slot in the DAG or below the floor gets no vote, and the store keeps both facts.
+    pub fn forget(&mut self, slot: Slot) {
+        self.cast.remove(&slot);
+    }
+
+    pub fn collect_below(&mut self, floor: Position) {
+        while let Some(entry) = self.cast.first_entry().filter(|entry| entry.key().position < floor) {
+            entry.remove();
+        }
     }
 
     pub fn facts(&self) -> impl Iterator<Item = Fact> {
@@ -155,6 +166,7 @@ impl Member {
         } else if let Entry::Vacant(first) = self.ballots.two_offers.entry(author) {
             let proof = Arc::clone(first.insert(Arc::new([known, new])));
             self.remember(Fact::TwoOffers(proof));
+            self.step.took(Branch::RecordedTwoOffers);
             self.step
                 .notice(format!("member {author}'s host signed two vertices in {position}; at most one is ordered"));
         }
@@ -175,8 +187,5 @@ impl Member {
         for votes in votes.chunks(MAX_LIST) {
             self.step.send_once_stored(self.config.others(), Message::Votes(votes.to_vec()));
         }
-        // A slot in the DAG or below the floor gets no vote, and the store keeps both facts.
-        let dag = &self.dag;
-        self.ballots.cast.retain(|slot, _| slot.position >= dag.floor() && !dag.contains(*slot));
     }
 }

@@ -15,7 +15,7 @@ use super::sources::Sources;
 use crate::order::Orderer;
 use crate::record::{Commit, Content, Fact};
 use crate::task::USUAL_HEADERS;
-use crate::{CertifiedCheckpoint, Checkpoint, Halt, Message};
+use crate::{Branch, CertifiedCheckpoint, Checkpoint, Halt, Message};
 
 /// A checkpoint whose floor this member has reached is used only if pulling vertices does not get there in time.
 const PATIENCE_DELTAS: u64 = 10;
@@ -189,6 +189,7 @@ impl Member {
                 && (fetch.timeouts > 0 || fetch.failed.includes(self.connected))
             {
                 fetch.retarget(certified.into());
+                self.step.took(Branch::ChangedCatchUpTarget);
             }
             return;
         }
@@ -219,12 +220,14 @@ impl Member {
         self.append_arrived(&mut fetch);
         if self.ledger.tip().commits >= fetch.target.tip.commits {
             self.intake.is_stale = true;
-            self.sync_with(self.connected);
+            self.parking.look_again_at_all();
+            self.syncer.note_ahead(self.connected);
             return fetch.target.checkpoint.into_iter().for_each(|certified| self.adopt(certified));
         }
         if !fetch.ids_only && self.config.committee().has_correct(fetch.pruned) && fetch.failed.includes(self.connected)
         {
             let next = fetch.next.max(fetch.target.window_commit);
+            self.step.took(Branch::SkippedPrunedCommits);
             self.step.notice(format!("the peers have pruned commit {}, so this member's log starts later", fetch.next));
             fetch = Fetch { sources: fetch.sources, ..Fetch::new(fetch.target, next, true) };
         }
@@ -269,6 +272,7 @@ impl Member {
                 fetch.failed.insert(peer);
                 fetch.sources.note_failure(peer);
                 fetch.timeouts += 1;
+                self.step.took(Branch::CatchUpTimedOut);
                 asking.awaited = None;
             }
             let untried = self.connected - fetch.failed;
@@ -317,6 +321,7 @@ impl Member {
         fetch.ranges.insert(from, (end, State::Arrived(commits)));
         if end < until {
             fetch.sources.note_failure(peer);
+            self.step.took(Branch::CatchUpAnswerWasShort);
             // Later ranges go if need be, so that short answers cannot pile up.
             fetch.ranges.insert(end, (until, State::unasked()));
             if fetch.ranges.len() > MAX_RANGES + 1 {
@@ -330,7 +335,6 @@ impl Member {
 
     pub(super) fn on_pruned(&mut self, from: MemberId, first_commit: u64) {
         let Some(fetch) = &mut self.catch_up.fetch else { return };
-        fetch.sources.note_failure(from);
         if first_commit > fetch.next {
             fetch.pruned.insert(from);
         }
@@ -338,7 +342,9 @@ impl Member {
         if fetch.failed.insert(from) && !fetch.failed.includes(self.connected) {
             let ranges = fetch.ranges.values_mut().filter_map(|(_, state)| state.asking());
             for asking in ranges.chain([&mut fetch.asking_headers]) {
-                asking.awaited.take_if(|(peer, _)| *peer == from);
+                if asking.awaited.take_if(|(peer, _)| *peer == from).is_some() {
+                    fetch.sources.note_failure(from);
+                }
             }
         }
     }
@@ -354,6 +360,7 @@ impl Member {
             checkpoint.position(),
             own.commits
         ));
+        self.step.took(Branch::AdoptedCheckpoint);
         self.orderer = Orderer::new(&self.config.chain, checkpoint.order.progress.clone(), self.config.without_rule);
         self.dag.restore(checkpoint.order.progress.floor, &checkpoint.order.delivered);
         self.checkpoints.serve_from = self.checkpoints.serve_from.max(self.dag.floor());

@@ -1,9 +1,9 @@
 //! Semi-AVID-PR's chunks: passing on this member's own, and decoding a vertex from n−2f of them.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use rorqual_types::limits::MAX_FRAME_BYTES;
-use rorqual_types::{MemberId, MemberSet, Slot};
+use rorqual_types::{MemberId, MemberSet, Position, Slot};
 
 use super::Member;
 use crate::message::Chunk;
@@ -16,7 +16,6 @@ const OVERHEAD_BYTES: usize = 16 << 10;
 
 #[derive(Default)]
 struct Decoding {
-    has_news: bool,
     /// Holders whose chunks have been tried. Only another's is a reason to try again, as a failure is dear.
     tried: MemberSet,
     /// The last attempt is given until then.
@@ -27,11 +26,13 @@ pub(super) struct Chunks {
     /// By holder, oldest first.
     held: Vec<VecDeque<Chunk>>,
     decodings: BTreeMap<Slot, Decoding>,
+    /// Slots of which a chunk has come since the last attempt.
+    news: BTreeSet<Slot>,
 }
 
 impl Chunks {
     pub fn new(size: usize) -> Self {
-        Self { held: vec![VecDeque::new(); size], decodings: BTreeMap::new() }
+        Self { held: vec![VecDeque::new(); size], decodings: BTreeMap::new(), news: BTreeSet::new() }
     }
 
     pub fn len(&self) -> usize {
@@ -46,7 +47,21 @@ impl Chunks {
         while held.len() > 1 && held.iter().map(cost).sum::<usize>() > QUOTA_BYTES {
             held.pop_front();
         }
-        self.decodings.entry(slot).or_default().has_news = true;
+        self.decodings.entry(slot).or_default();
+        self.news.insert(slot);
+    }
+
+    pub fn forget(&mut self, slot: Slot) {
+        if self.decodings.remove(&slot).is_some() {
+            self.news.remove(&slot);
+            self.held.iter_mut().for_each(|held| held.retain(|chunk| chunk.offer.ballot.slot != slot));
+        }
+    }
+
+    pub fn collect_below(&mut self, floor: Position) {
+        while let Some(slot) = self.decodings.keys().next().copied().filter(|slot| slot.position < floor) {
+            self.forget(slot);
+        }
     }
 
     fn of(&self, slot: Slot) -> Vec<&Chunk> {
@@ -75,27 +90,21 @@ impl Member {
     }
 
     pub(super) fn poll_chunks(&mut self) {
-        let mut decodings = std::mem::take(&mut self.chunks.decodings);
-        let before = decodings.len();
-        decodings.retain(|slot, _| self.lacks_body(*slot));
-        if decodings.len() < before {
-            for held in &mut self.chunks.held {
-                held.retain(|chunk| decodings.contains_key(&chunk.offer.ballot.slot));
-            }
-        }
-        for (slot, decoding) in decodings.iter_mut().filter(|(_, decoding)| decoding.has_news) {
-            if self.is_due(decoding.retry_us) {
-                decoding.has_news = false;
-                let chunks = self.enough_chunks(*slot).unwrap_or_default();
+        for slot in std::mem::take(&mut self.chunks.news) {
+            let Some(&Decoding { tried, retry_us }) = self.chunks.decodings.get(&slot) else { continue };
+            if !self.lacks_body(slot) {
+                self.chunks.forget(slot);
+            } else if !self.is_due(retry_us) {
+                self.chunks.news.insert(slot);
+            } else if let Some(chunks) = self.enough_chunks(slot) {
                 let holders = chunks.iter().map(|chunk| chunk.holder).collect();
-                if !decoding.tried.includes(holders) {
-                    decoding.tried = decoding.tried | holders;
-                    decoding.retry_us = self.now.monotonic_us + self.config.delta_us() / 2;
+                if !tried.includes(holders) {
+                    let retry_us = self.now.monotonic_us + self.config.delta_us() / 2;
+                    self.chunks.decodings.insert(slot, Decoding { tried: tried | holders, retry_us });
                     self.step.actions.push(Action::Task(Task(Work::Decode(chunks))));
                 }
             }
         }
-        self.chunks.decodings = decodings;
     }
 
     /// n−2f holders include a correct one, so the ballot is its author's.

@@ -11,7 +11,7 @@ use rorqual_types::{MemberId, MemberSet, Position, SignedHeader, SignedVertex, S
 
 use super::Member;
 use crate::task::{Task, Work};
-use crate::{Action, Message, Rule, Shares, broadcast};
+use crate::{Action, Branch, Message, Rule, Shares, broadcast};
 
 /// Receipts and shares are taken for slots up to this far above the DAG. The rest is pulled later.
 const WINDOW_ROUNDS: u64 = 64;
@@ -116,7 +116,7 @@ impl Member {
 
     /// The vertices that it then takes in are old. Nobody needs its shares, and no author has left it out.
     fn is_behind(&self) -> bool {
-        self.is_syncing() || self.front().plus(PRESENT_WITHIN_ROUNDS) < self.heartbeat.correct_output
+        self.syncer.is_filling_gap() || self.front().plus(PRESENT_WITHIN_ROUNDS) < self.heartbeat.correct_output
     }
 
     pub(super) fn note_holders(&mut self, slot: Slot, holders: MemberSet) {
@@ -178,7 +178,7 @@ impl Member {
     }
 
     pub(super) fn send_proof(&mut self, slot: Slot, to: MemberId) {
-        match self.intake.parked(slot).and_then(|vertex| broadcast::proof(&vertex.seal)) {
+        match self.parking.vertex(slot).and_then(|vertex| broadcast::proof(&vertex.seal)) {
             Some(proof) => self.step.send_once_stored(MemberSet::only(to), proof),
             None => self.on_votes_request(to, vec![slot]),
         }
@@ -195,7 +195,7 @@ impl Member {
     fn on_receipt(&mut self, from: MemberId, slot: Slot) {
         self.note_holders(slot, MemberSet::only(from));
         if self.config.obeys(Rule::PullOnReceipt) {
-            self.pull(slot, MemberSet::only(from));
+            self.pull(slot, from);
         }
     }
 
@@ -222,6 +222,7 @@ impl Member {
         if self.config.committee().can_rebuild(agreeing().map(|(holder, ..)| *holder).collect()) {
             let shares = agreeing().map(|(holder, _, share)| (*holder, share.clone())).collect();
             gathering.is_rebuilding = true;
+            self.step.took(Branch::RebuiltFromShares);
             self.step.actions.push(Action::Task(Task(Work::Rebuild { header, shares })));
         }
     }
@@ -255,7 +256,7 @@ impl Member {
                 if !self.is_due(due_us) {
                     return;
                 }
-                let vertex = self.intake.parked(slot).cloned();
+                let vertex = self.parking.vertex(slot).cloned();
                 self.step.once_stored(Action::Task(Task(Work::Share { slot, vertex, to })));
             }
             self.dispersal.graces.pop_front();

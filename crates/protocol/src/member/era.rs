@@ -9,7 +9,7 @@ use rorqual_types::era::{Closing, Succession};
 use super::Member;
 use crate::ledger::Ledger;
 use crate::record::Fact;
-use crate::{Action, Archive, Batch, Halt, Record};
+use crate::{Action, Archive, Batch, Branch, Halt, Record, Rule};
 
 #[derive(Default)]
 pub(super) struct EraEnd {
@@ -26,6 +26,19 @@ impl Member {
         }
         let has_own_key = self.orderer.sealing().is_some_and(|sealing| sealing.active_after.is_some());
         check_key_holders(chain, &Change::check(chain, transaction)?.statement, has_own_key)
+    }
+
+    /// Whoever proposed the era has dealt its coin, and a newcomer has signed nothing. False shares would only cost
+    /// the others checks, so none are sent.
+    pub(super) fn check_coin_part(&mut self) {
+        let chain = &self.config.chain;
+        if !chain.genesis().is_coin_part(chain.scheme(), self.config.me, &self.config.coin_secrets)
+            && self.config.obeys(Rule::NoFalseCoinShares)
+        {
+            self.config.coin_secrets.clear();
+            self.step.took(Branch::FoundFalseCoinPart);
+            self.step.notice("this member's part of the coin is false; have a change of members deal the coin again");
+        }
     }
 
     pub(super) fn note_closing(&mut self, closing: Closing) {
@@ -53,13 +66,16 @@ impl Member {
         }
     }
 
-    /// For a store of an earlier era, which `ended` ended. Nothing counts until the snapshot is stored, and all of
+    /// For a store of an earlier era, with all that has ended one `since`. Nothing counts until the snapshot is stored, and all of
     /// this is done again if it is not.
-    pub(super) fn begin_era(&mut self, archive: &dyn Archive, ended: &Succession, had_halted: bool) {
+    pub(super) fn begin_era(&mut self, archive: &dyn Archive, since: &[&Succession], had_halted: bool) {
+        let Some(ended) = since.first() else { return };
+        let void_from = since.iter().filter_map(|it| it.closing.terms.void_from()).min();
+        let has_opened_void = void_from.is_some_and(|commit| self.first_plaintext_from(archive, commit).is_some());
         self.rewind(archive, ended, had_halted);
         self.remember(Fact::Reset { last: self.ledger.last() });
         let (own, agreed) = (self.ledger.tip(), ended.last.tip());
-        if own.commits >= agreed.commits && own != agreed {
+        if has_opened_void || (own.commits >= agreed.commits && own != agreed) {
             self.halt = Some(Halt::Diverged { commits: own.commits });
         }
         self.take_snapshot();
@@ -89,6 +105,7 @@ impl Member {
                 self.step.store(Record::Accepted { batch, payload });
             }
         }
+        self.step.took(Branch::TookBackCommits);
         self.step.notice(format!("took back {} commits that were not certified", commits - kept));
     }
 

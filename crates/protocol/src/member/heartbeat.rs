@@ -27,11 +27,19 @@ impl Heartbeat {
 }
 
 impl Member {
+    pub(super) fn heartbeat_period_us(&self) -> u64 {
+        (5 * self.config.delta_us()).clamp(SHORTEST_PERIOD_US, LONGEST_PERIOD_US)
+    }
+
     pub(super) fn poll_heartbeat(&mut self) {
         if self.is_due(self.heartbeat.due_us) {
-            let period_us = (5 * self.config.delta_us()).clamp(SHORTEST_PERIOD_US, LONGEST_PERIOD_US);
-            self.heartbeat.due_us = self.now.monotonic_us + period_us;
-            self.wake_at(self.heartbeat.due_us);
+            self.heartbeat.due_us = self.now.monotonic_us + self.heartbeat_period_us();
+            self.parking.look_again_at_lowest();
+            self.wake_at(if self.parking.has_stale() && self.halt.is_none() {
+                self.now.monotonic_us
+            } else {
+                self.heartbeat.due_us
+            });
             self.checkpoints.offered = MemberSet::EMPTY;
             self.repeat(self.connected);
         }
@@ -59,7 +67,7 @@ impl Member {
             None => {
                 self.repeat_whether_full(to);
                 self.announce_keys(to);
-                self.ask_for_parts(to);
+                self.repeat_part_requests(to);
                 self.repeat_openings_request(to);
                 self.repeat_tip_signature(to);
                 self.repeat_checkpoint_signature(to);
@@ -79,9 +87,10 @@ impl Member {
     }
 
     pub(super) fn on_status(&mut self, from: MemberId, status: Status) {
-        self.terms.note_wish(from, status.wish);
+        self.on_wish(from, status.wish);
         self.compare_memory(from, &status);
         self.compare_frontier(from, &status.frontier);
+        self.compare_output(from, status.output);
 
         // A peer that is a little behind catches up by itself. One that has not moved since its last status cannot.
         let previous = self.heartbeat.statuses[from.index()].take();

@@ -1,54 +1,26 @@
 //! A vertex's way into the DAG: its seal is checked, then it is parked until its edges are satisfied.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use rorqual_types::boundary::Mode;
 use rorqual_types::change::Change;
 use rorqual_types::codec::Framed;
-use rorqual_types::limits::MAX_FRAME_BYTES;
 use rorqual_types::{MemberId, MemberSet, Position, Seal, SignedHeader, SignedVertex, Slot, Term, TransactionId};
 
 use super::Member;
+use super::parking::{Arrival, quota_bytes};
 use crate::dag::{Edges, Node};
 use crate::message::Equivocation;
-use crate::{Halt, Message, Record, Rule};
+use crate::{Branch, Halt, Message, Record, Rule};
 
-/// Of parked vertices, shared evenly among their authors. The same again for vertices that await a key, and votes.
-const PARKING_BYTES: usize = 96 << 20;
-/// Counted for each vertex beyond its size, which bounds their number too.
-const VERTEX_OVERHEAD_BYTES: usize = 16 << 10;
 /// For a key certificate, or for an answer about a mismatch.
 const PATIENCE_DELTAS: u64 = 10;
+/// A vertex is parked only up to this far above what this member or a correct peer has. The rest is pulled later.
+const PARKING_WINDOW_ROUNDS: u64 = 256;
 
-pub(super) fn quota_bytes(size: usize) -> usize {
-    (PARKING_BYTES / size).clamp(MAX_FRAME_BYTES, 3 * MAX_FRAME_BYTES)
-}
-
-pub(super) struct Arrival {
-    pub from: MemberId,
-    /// Whether its author sent it unasked.
-    pub is_direct: bool,
-    pub vertex: Arc<SignedVertex>,
-    pub ids: Arc<[TransactionId]>,
-}
-
-impl Arrival {
-    pub fn cost_bytes(&self) -> usize {
-        self.vertex.encoded_len() + size_of_val(&*self.ids) + VERTEX_OVERHEAD_BYTES
-    }
-
-    fn key_place(&self) -> (Term, MemberId) {
-        (self.vertex.slot().position.term, self.vertex.slot().author)
-    }
-}
-
-struct Parked {
-    arrival: Arrival,
-    /// When its sender may be asked again about edges that do not match.
-    ask_again_us: u64,
-    /// The floor when it came. Read only with [`Rule::ParkFailedEdges`] switched off.
-    first_floor: Position,
+fn key_place(arrival: &Arrival) -> (Term, MemberId) {
+    (arrival.vertex.slot().position.term, arrival.vertex.slot().author)
 }
 
 /// One sender's vertices whose keys have no certificate here. Anyone can sign these, so they count against the
@@ -61,64 +33,31 @@ struct Keyless {
 }
 
 pub(super) struct Intake {
-    parked: BTreeMap<Slot, Parked>,
-    parked_bytes: Vec<usize>,
     keyless: Vec<Keyless>,
-    quota_bytes: usize,
-    /// Whether a parked vertex may have become ready.
+    /// Whether the ordering rule may have more to output.
     pub is_stale: bool,
 }
 
 impl Intake {
     pub fn new(size: usize) -> Self {
-        Self {
-            parked: BTreeMap::new(),
-            parked_bytes: vec![0; size],
-            keyless: (0..size).map(|_| Keyless::default()).collect(),
-            quota_bytes: quota_bytes(size),
-            is_stale: false,
-        }
+        Self { keyless: (0..size).map(|_| Keyless::default()).collect(), is_stale: false }
     }
 
     pub fn len(&self) -> usize {
-        self.parked.len() + self.keyless.iter().map(|keyless| keyless.arrivals.len()).sum::<usize>()
-    }
-
-    pub fn parked(&self, slot: Slot) -> Option<&Arc<SignedVertex>> {
-        self.parked.get(&slot).map(|parked| &parked.arrival.vertex)
-    }
-
-    pub fn parked_slots(&self) -> impl Iterator<Item = Slot> {
-        self.parked.keys().copied()
-    }
-
-    /// Over the quota, the author's furthest vertex goes. It is pulled when it is needed.
-    fn park(&mut self, arrival: Arrival, first_floor: Position) {
-        let slot = arrival.vertex.slot();
-        self.parked_bytes[slot.author.index()] += arrival.cost_bytes();
-        self.parked.insert(slot, Parked { arrival, ask_again_us: 0, first_floor });
-        self.is_stale = true;
-        while self.parked_bytes[slot.author.index()] > self.quota_bytes
-            && let Some(furthest) = self.parked.keys().rfind(|parked| parked.author == slot.author).copied()
-        {
-            self.unpark(furthest);
-        }
-    }
-
-    fn unpark(&mut self, slot: Slot) -> Option<Arrival> {
-        let Parked { arrival, .. } = self.parked.remove(&slot)?;
-        self.parked_bytes[slot.author.index()] -= arrival.cost_bytes();
-        Some(arrival)
+        self.keyless.iter().map(|keyless| keyless.arrivals.len()).sum()
     }
 }
 
 impl Member {
     pub(super) fn holds(&self, slot: Slot) -> bool {
-        self.dag.contains(slot) || self.intake.parked.contains_key(&slot)
+        self.dag.contains(slot) || self.parking.vertex(slot).is_some()
     }
 
     pub(super) fn on_vertex(&mut self, arrival: Arrival) {
         let Slot { position, author } = arrival.vertex.slot();
+        if !arrival.is_direct {
+            self.syncer.note_relay(arrival.from, arrival.vertex.slot());
+        }
         // Correct hosts vote only in their author's mode, so a certificate needs no key.
         if let Seal::Votes(_) = arrival.vertex.seal {
             return self.admit(arrival);
@@ -162,7 +101,7 @@ impl Member {
         }
         self.note_arrival(slot, arrival.is_direct, !self.holds(slot));
 
-        let held = self.dag.header(slot).or_else(|| self.intake.parked(slot)?.seal.header());
+        let held = self.dag.header(slot).or_else(|| self.parking.vertex(slot)?.seal.header());
         if let Some((held, header)) =
             held.copied().zip(header).filter(|(held, new)| held.header.digest != new.header.digest)
         {
@@ -171,18 +110,37 @@ impl Member {
         if self.holds(slot) {
             return;
         }
-        self.pulls.relayed += u64::from(!arrival.is_direct);
         if let Some(signed) = header {
             self.note_enclave_mark(&signed.header);
         }
+        if !self.is_in_parking_window(slot.position) {
+            self.step.took(Branch::VertexBeyondWindow);
+            return self.syncer.note_ahead(MemberSet::only(arrival.from));
+        }
+        self.pulls.forget(slot);
+        self.chunks.forget(slot);
         self.pass_on(&arrival.vertex);
         if self.has_parent_quorum(&arrival.vertex)
             && self.dag.check_edges(&arrival.vertex.vertex, self.dag.floor()) == Edges::Satisfied
         {
-            self.insert(arrival.vertex, arrival.ids);
+            self.insert_arrival(arrival);
         } else {
-            self.intake.park(arrival, self.dag.floor());
+            self.parking.park(arrival, self.dag.floor());
         }
+    }
+
+    fn is_in_parking_window(&self, position: Position) -> bool {
+        let ahead = self.heartbeat.correct_output;
+        let top = Position::new(position.term, self.dag.top_round(position.term));
+        let top = if ahead.term == position.term { top.max(ahead) } else { top };
+        position.term <= self.front().max(ahead).term + 1 && position <= top.plus(PARKING_WINDOW_ROUNDS)
+    }
+
+    fn insert_arrival(&mut self, arrival: Arrival) {
+        if !arrival.is_direct {
+            self.syncer.note_help(arrival.from);
+        }
+        self.insert(arrival.vertex, arrival.ids);
     }
 
     fn has_parent_quorum(&self, signed: &SignedVertex) -> bool {
@@ -204,8 +162,12 @@ impl Member {
         let has_dealing = crate::check::has_dealing(&self.config.chain, &signed);
         let change = Change::claims(&self.config.chain, &signed.payload).find_map(|it| Change::decode(it).ok());
         let change = change.map(|change| Arc::new(change.statement));
-        let node = Node { vertex: signed.vertex.clone(), ids, payload_bytes, may_hold_envelope, has_dealing, change };
-        if self.dag.insert(signed.seal.digest(), signed.seal.header().copied(), node) {
+        let (vertex, header) = (signed.vertex.clone(), signed.seal.header().copied());
+        let is_by_enclave = header.is_some();
+        let node = Node { vertex, ids, payload_bytes, may_hold_envelope, has_dealing, is_by_enclave, change };
+        if self.dag.insert(signed.seal.digest(), header, node) {
+            self.parking.on_inserted(signed.slot());
+            self.ballots.forget(signed.slot());
             self.intake.is_stale = true;
             self.snapshots.bytes_since += signed.encoded_len();
             self.note_own_vertex(&signed);
@@ -213,28 +175,37 @@ impl Member {
         }
     }
 
-    /// In ascending order, so that one pass takes in a whole chain.
     pub(super) fn retry_parked(&mut self) {
-        for slot in self.intake.parked_slots().collect::<Vec<_>>() {
-            let Some(Parked { arrival, first_floor, .. }) = self.intake.parked.get(&slot) else { continue };
+        while let Some(slot) = self.parking.take_stale() {
             if slot.position < self.dag.floor() || self.dag.contains(slot) {
-                self.intake.unpark(slot);
-                continue;
+                self.parking.unpark(slot);
+            } else {
+                self.retry(slot);
             }
-            // One without a quorum of parents stays parked, so that it is not pulled again.
-            if !self.has_parent_quorum(&arrival.vertex) {
-                continue;
+        }
+    }
+
+    /// It then waits for the highest edge that fails, which is the last to be filled or passed by the floor.
+    fn retry(&mut self, slot: Slot) {
+        let Some(parked) = self.parking.get_mut(slot) else { return };
+        let Arrival { from, is_direct, .. } = parked.arrival;
+        let vertex = Arc::clone(&parked.arrival.vertex);
+        let floor = if self.config.obeys(Rule::ParkFailedEdges) { self.dag.floor() } else { parked.first_floor };
+        // One without a quorum of parents stays parked, so that it is not pulled again.
+        if !self.has_parent_quorum(&vertex) {
+            return;
+        }
+        let highest = |slots: &[Slot]| slots.iter().max().copied().filter(|it| it.position >= self.dag.floor());
+        match self.dag.check_edges(&vertex.vertex, floor) {
+            Edges::Satisfied => self.parking.unpark(slot).into_iter().for_each(|arrival| self.insert_arrival(arrival)),
+            Edges::Missing(ancestors) => {
+                self.parking.wait_for(slot, highest(&ancestors));
+                self.pull_ancestors(slot, &ancestors, from, is_direct);
             }
-            let (from, is_direct) = (arrival.from, arrival.is_direct);
-            let floor = if self.config.obeys(Rule::ParkFailedEdges) { self.dag.floor() } else { *first_floor };
-            match self.dag.check_edges(&arrival.vertex.vertex, floor) {
-                Edges::Satisfied => {
-                    if let Some(Arrival { vertex, ids, .. }) = self.intake.unpark(slot) {
-                        self.insert(vertex, ids);
-                    }
-                }
-                Edges::Missing(ancestors) => self.pull_ancestors(slot, &ancestors, from, is_direct),
-                Edges::Mismatched(targets) => self.ask_about_mismatch(slot, targets, from),
+            Edges::Mismatched(targets) => {
+                self.parking.wait_for(slot, highest(&targets));
+                self.step.took(Branch::EdgesMismatched);
+                self.ask_about_mismatch(slot, targets, from);
             }
         }
     }
@@ -243,7 +214,7 @@ impl Member {
     fn ask_about_mismatch(&mut self, slot: Slot, targets: Vec<Slot>, from: MemberId) {
         let (now_us, again_us) = (self.now.monotonic_us, self.after_deltas(PATIENCE_DELTAS));
         let is_stalled = self.terms.output_at_us + PATIENCE_DELTAS * self.config.delta_us() <= now_us;
-        let Some(parked) = self.intake.parked.get_mut(&slot).filter(|parked| parked.ask_again_us <= now_us) else {
+        let Some(parked) = self.parking.get_mut(slot).filter(|parked| parked.ask_again_us <= now_us) else {
             return;
         };
         parked.ask_again_us = again_us;
@@ -258,21 +229,22 @@ impl Member {
     }
 
     fn await_key(&mut self, arrival: Arrival) {
-        let (from, (term, member)) = (arrival.from, arrival.key_place());
+        let (from, (term, member)) = (arrival.from, key_place(&arrival));
         if term < self.dag.floor().term || from == self.config.me {
             return;
         }
+        self.step.took(Branch::VertexAwaitedKey);
         let (now_us, expiry_us) = (self.now.monotonic_us, self.after_deltas(PATIENCE_DELTAS));
         let keyless = &mut self.intake.keyless[from.index()];
         while let Some((_, expired)) = keyless.arrivals.pop_front_if(|(expiry_us, _)| *expiry_us <= now_us) {
             keyless.bytes -= expired.cost_bytes();
         }
         // A repeat of a waiting vertex is a retry, so the last request or its answer may be lost.
-        let waiting = keyless.arrivals.iter().map(|(_, it)| it).rfind(|it| it.key_place() == (term, member));
+        let waiting = keyless.arrivals.iter().map(|(_, it)| it).rfind(|it| key_place(it) == (term, member));
         if waiting.is_none_or(|waiting| waiting.vertex.slot() >= arrival.vertex.slot()) {
             self.step.reply(from, Message::KeyRequest { member, term });
         }
-        if keyless.bytes + arrival.cost_bytes() <= self.intake.quota_bytes {
+        if keyless.bytes + arrival.cost_bytes() <= quota_bytes(self.config.committee().size()) {
             keyless.bytes += arrival.cost_bytes();
             keyless.arrivals.push_back((expiry_us, arrival));
         }
@@ -282,7 +254,7 @@ impl Member {
         let mut ready = Vec::new();
         for keyless in &mut self.intake.keyless {
             let (matching, rest): (VecDeque<_>, _) =
-                std::mem::take(&mut keyless.arrivals).into_iter().partition(|(_, it)| it.key_place() == place);
+                std::mem::take(&mut keyless.arrivals).into_iter().partition(|(_, it)| key_place(it) == place);
             keyless.bytes -= matching.iter().map(|(_, it)| it.cost_bytes()).sum::<usize>();
             keyless.arrivals = rest;
             ready.extend(matching);

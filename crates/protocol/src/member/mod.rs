@@ -4,6 +4,7 @@ mod acks;
 mod admission;
 mod amnesia;
 mod anchor_wait;
+mod approval;
 mod ballots;
 mod catch_up;
 mod checkpoints;
@@ -20,6 +21,8 @@ mod opening;
 mod output;
 mod pace;
 mod parents;
+mod parking;
+mod parts;
 mod piggyback;
 mod propose;
 mod pull;
@@ -32,6 +35,7 @@ mod snapshot;
 mod sources;
 mod stream;
 mod surplus;
+mod sync;
 mod terms;
 mod voting;
 mod vouching;
@@ -42,9 +46,10 @@ use rorqual_types::boundary::{Refusal, Request, Response};
 use rorqual_types::change::ChangeError;
 use rorqual_types::{MemberSet, Position};
 
+use parking::Arrival;
+use parts::WhichKey;
 pub use recovery::{Recovery, RecoveryError};
 pub use resumption::ResumptionError;
-use sealing_key::WhichKey;
 
 use crate::dag::Dag;
 use crate::ledger::Ledger;
@@ -91,6 +96,7 @@ pub struct Member {
     admission: admission::Admission,
     amnesia: amnesia::Amnesia,
     anchor_wait: anchor_wait::AnchorWait,
+    approvals: approval::Approvals,
     ballots: ballots::Ballots,
     catch_up: catch_up::CatchUp,
     checkpoints: checkpoints::Checkpoints,
@@ -107,6 +113,7 @@ pub struct Member {
     opener: opening::Opener,
     vouching: vouching::Vouching,
     pace: pace::Pace,
+    parking: parking::Parking,
     piggyback: piggyback::Piggyback,
     proposer: propose::Proposer,
     pulls: pull::Pulls,
@@ -114,6 +121,7 @@ pub struct Member {
     snapshots: snapshot::Snapshots,
     stream: stream::Stream,
     surplus: surplus::Surplus,
+    syncer: sync::Syncer,
     terms: terms::Terms,
     voting: voting::Voting,
 }
@@ -138,6 +146,7 @@ impl Member {
             admission: Default::default(),
             amnesia: amnesia::Amnesia::new(size),
             anchor_wait: anchor_wait::AnchorWait::new(size, config.delta_us()),
+            approvals: Default::default(),
             ballots: Default::default(),
             catch_up: Default::default(),
             checkpoints: checkpoints::Checkpoints::new(size),
@@ -154,13 +163,15 @@ impl Member {
             opener: Default::default(),
             vouching: Default::default(),
             pace: pace::Pace::new(chain.genesis().broadcast()),
+            parking: parking::Parking::new(size),
             piggyback: Default::default(),
             proposer: Default::default(),
-            pulls: Default::default(),
+            pulls: pull::Pulls::new(size),
             setup: setup::Setup::new(size),
             snapshots: Default::default(),
             stream: Default::default(),
             surplus: surplus::Surplus::new(size),
+            syncer: sync::Syncer::new(size),
             terms: terms::Terms::new(size, now.monotonic_us),
             voting: voting::Voting::new(size),
             config,
@@ -196,8 +207,8 @@ impl Member {
             Message::Echo(echo) => self.on_echo(echo),
             Message::KeyRequest { member, term } => self.on_key_request(from, member, term),
             Message::KeyCertificate(certificate) => self.on_key_certificate(certificate),
-            Message::Vertex(vertex) => self.on_vertex(intake::Arrival { from, is_direct: true, vertex, ids }),
-            Message::Relay(vertex) => self.on_vertex(intake::Arrival { from, is_direct: false, vertex, ids }),
+            Message::Vertex(vertex) => self.on_vertex(Arrival { from, is_direct: true, vertex, ids }),
+            Message::Relay(vertex) => self.on_vertex(Arrival { from, is_direct: false, vertex, ids }),
             Message::Ack { position, tag } => self.on_ack(from, position, tag),
             Message::Share { header, share, .. } => self.on_share(from, header, share),
             Message::Receipts(receipts) => self.on_receipts(from, &receipts),
@@ -232,6 +243,12 @@ impl Member {
             Message::Part { term, masked } => self.on_part(from, term, WhichKey::Own, masked),
             Message::InheritedPartRequest { term } => self.on_part_request(from, term, WhichKey::Inherited),
             Message::InheritedPart { term, masked } => self.on_part(from, term, WhichKey::Inherited, masked),
+            Message::CandidatePartRequest { term, dealer } => {
+                self.on_part_request(from, term, WhichKey::Candidate(dealer))
+            }
+            Message::CandidatePart { term, dealer, masked } => {
+                self.on_part(from, term, WhichKey::Candidate(dealer), masked)
+            }
             Message::OpeningsRequest { from: commit } => self.on_openings_request(from, commit),
             Message::Openings { first_commit, openings } => self.on_openings(from, first_commit, openings),
         }
@@ -246,6 +263,7 @@ impl Member {
             Response::Dealt(signed) => self.on_dealt(signed),
             Response::Restored(is_restored) => self.on_restored(WhichKey::Own, is_restored),
             Response::Inherited(is_restored) => self.on_restored(WhichKey::Inherited, is_restored),
+            Response::Checked { dealing, is_true } => self.on_checked(dealing, is_true),
             Response::Unsealed { batch, plaintexts } => self.on_unsealed(batch, &plaintexts),
             Response::Refused(Refusal::AlreadySigned(counter)) => self.on_already_signed(counter),
             // A request from before a reconnection. It is made again once the enclave is open.
@@ -319,11 +337,13 @@ impl Member {
             self.poll_terms();
             self.poll_setup();
             self.poll_sealing_key();
+            self.poll_approvals();
             self.poll_opening();
             self.poll_dispersal();
             self.poll_chunks();
             self.poll_acks();
             self.poll_pulls();
+            self.poll_sync();
             self.poll_lateness();
             self.poll_offer();
             self.poll_handover();

@@ -67,9 +67,12 @@ impl Member {
             self.proposer.in_flight.take().into_iter().for_each(|sealed| self.note_sealed(sealed));
         } else if self.is_due(self.offers.repeat_us) {
             self.offers.repeat_us = self.after_deltas(REPEAT_DELTAS << self.offers.repeats.min(MAX_DOUBLINGS));
+            // A repeat would only queue behind a copy that has not left yet.
+            let others = self.config.others();
+            let to = if self.offers.repeats == 0 { others } else { self.outflow.free_among(others) };
             self.offers.repeats += 1;
             self.wake_at(self.offers.repeat_us);
-            self.send_offer(self.config.others());
+            self.send_offer(to);
         }
     }
 }

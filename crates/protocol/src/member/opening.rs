@@ -7,17 +7,18 @@ use std::sync::Arc;
 
 use rorqual_types::Digest;
 use rorqual_types::envelope::Plaintexts;
+use rorqual_types::era::Era;
 
 use super::Member;
 use crate::record::{Fact, Opening};
 use crate::scan::{Scan, Search};
 use crate::task::{Task, Work};
-use crate::{Action, Record};
+use crate::{Action, Branch, Record};
 
 /// For a task, which may be dropped, and after a failure.
 const PATIENCE_DELTAS: u64 = 5;
 /// For an answer that a full queue has dropped. Far longer than any request takes, whatever Δ is.
-const ENCLAVE_PATIENCE_US: u64 = 10_000_000;
+pub(super) const ENCLAVE_PATIENCE_US: u64 = 10_000_000;
 /// Beyond it clients' envelopes are refused, since the log waits for each.
 pub(super) const MAX_LAG_COMMITS: u64 = 64;
 
@@ -33,11 +34,13 @@ pub(super) struct Opener {
     /// Of the first unopened commit, if it has more envelopes than one request takes.
     partial: Plaintexts,
     pub stage: Stage,
+    /// The era of the newest key for the first unopened envelope, as of the last scan.
+    pub needed_key: Option<Era>,
 }
 
 impl Default for Opener {
     fn default() -> Self {
-        Self { unopened: 0..0, partial: Plaintexts::default(), stage: Stage::Idle { until_us: 0 } }
+        Self { unopened: 0..0, partial: Plaintexts::default(), stage: Stage::Idle { until_us: 0 }, needed_key: None }
     }
 }
 
@@ -70,7 +73,7 @@ impl Member {
     }
 
     pub(super) fn can_unseal(&self) -> bool {
-        self.key_holding.is_restored && self.setup.enclave.is_some()
+        self.holds_wanted_key() && self.opener.needed_key.is_none_or(|era| self.config.chain.passes_on_key(era))
     }
 
     pub(super) fn poll_opening(&mut self) {
@@ -80,6 +83,7 @@ impl Member {
             self.pause_opening(0);
         }
         self.take_vouched();
+        self.opener.needed_key.take_if(|_| self.opener.unopened.is_empty());
         self.begin_scan();
         self.poll_vouching();
     }
@@ -127,10 +131,16 @@ impl Member {
             *partial = Plaintexts::default();
         }
         self.advance_opening(first);
-        if let Some((request, batch)) = scan.request.take() {
+        self.opener.needed_key = scan.newest_key;
+        if scan.request.is_some() && !self.can_unseal() {
+            self.pause_opening(0);
+        } else if let Some((request, batch)) = scan.request.take() {
             self.step.actions.push(Action::Enclave(request));
             self.opener.stage = Stage::Unsealing { scan, batch, until_us: self.now.monotonic_us + ENCLAVE_PATIENCE_US };
-        } else if scan.are_void || scan.found.is_empty() {
+        } else if scan.newest_key.is_none() {
+            if !scan.found.is_empty() {
+                self.step.took(Branch::VoidedWithoutKey);
+            }
             self.keep_plaintexts(&scan, std::iter::repeat(None));
         } else {
             self.opener.stage = Stage::Vouching(scan);

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::Member;
+use super::pull::DEEP_GAP_ROUNDS;
 use crate::Record;
 use crate::order::Output;
 use crate::record::Commit;
@@ -10,12 +11,22 @@ use crate::record::Commit;
 impl Member {
     /// Output moves the floor, which can free parked vertices, which can bring more output.
     pub(super) fn poll_output(&mut self) {
-        while self.intake.is_stale && self.halt.is_none() {
+        while (self.intake.is_stale || self.parking.has_stale()) && self.halt.is_none() {
             self.retry_parked();
-            let floor = self.dag.floor();
-            self.order();
-            self.intake.is_stale = self.dag.floor() > floor;
+            if std::mem::take(&mut self.intake.is_stale) {
+                self.order();
+                self.collect();
+                self.parking.reach(self.front().plus(DEEP_GAP_ROUNDS + 2));
+            }
         }
+    }
+
+    fn collect(&mut self) {
+        let floor = self.dag.floor();
+        self.ballots.collect_below(floor);
+        self.chunks.collect_below(floor);
+        self.dispersal.collect_below(floor);
+        self.parking.collect_below(floor);
     }
 
     fn order(&mut self) {
@@ -31,7 +42,6 @@ impl Member {
         {
             self.on_output(&output);
         }
-        self.dispersal.collect_below(self.dag.floor());
     }
 
     fn on_output(&mut self, output: &Output) {

@@ -4,6 +4,7 @@ use rorqual_types::limits::MAX_LINKS;
 use rorqual_types::{Link, MemberId, MemberSet, Position, Slot};
 
 use super::Member;
+use crate::Branch;
 use crate::order::ALIVE_WITHIN_ROUNDS;
 
 /// The output counts as stalled once it trails by more than this.
@@ -68,6 +69,9 @@ impl Member {
             _ => self.anchor_wait.allowed_until_us(awaited),
         };
         let is_over = self.is_due(until_us);
+        if !is_over && first.is_some() && is_stalled {
+            self.step.took(Branch::WaitedLongForFirstAnchor);
+        }
         if !is_over {
             self.anchor_wait.wait_for(awaited);
         }

@@ -14,7 +14,7 @@ use rorqual_types::{
 use super::Member;
 use crate::mempool::Load;
 use crate::record::{Fact, Proposal};
-use crate::{Action, Message, Record, Rule};
+use crate::{Action, Branch, Message, Record, Rule};
 
 /// Above this much in its own undelivered vertices, a member's vertices are empty.
 const MAX_UNDELIVERED_BYTES: usize = 16 << 20;
@@ -22,6 +22,9 @@ const MAX_UNDELIVERED_BYTES: usize = 16 << 20;
 const LINGER_ROUND_US: u64 = 25_000;
 /// Such a round waits this long after a commit. A client that answers the commit would otherwise just miss it.
 const REPLY_US: u64 = 10_000;
+
+/// A proposal that is not sealed after this many Δ may never be: the enclave hangs, or the votes do not come.
+const SEALING_DELTAS: u64 = 10;
 
 /// A proposal that is not sealed yet.
 pub(super) struct InFlight {
@@ -39,6 +42,7 @@ pub(super) struct Proposer {
     pub last_position: Position,
     pub latest: Option<Link>,
     pub latest_sent: Option<Arc<SignedVertex>>,
+    proposed_at_us: u64,
     pub signed_at_us: u64,
     /// When this member last made a commit.
     pub committed_at_us: Option<u64>,
@@ -46,7 +50,27 @@ pub(super) struct Proposer {
 
 impl Member {
     pub(super) fn can_sign(&self) -> bool {
-        self.has_certified_mode(self.terms.entered) && !self.amnesia.is_active && !self.catch_up.is_fetching()
+        self.has_certified_mode(self.terms.entered)
+            && !self.amnesia.is_active
+            && !self.catch_up.is_fetching()
+            // An enclave that has signed in a later term would refuse each request at once, without end.
+            && self.proposer.last_position.term <= self.terms.entered
+    }
+
+    /// Whether transactions can be left to this member's own vertices. The heartbeat brings the polls.
+    pub(super) fn can_propose(&self) -> bool {
+        let is_overdue =
+            self.now.monotonic_us >= self.proposer.proposed_at_us + SEALING_DELTAS * self.config.delta_us();
+        let is_leaving = !self.config.has_enclave && self.outflow.free_among(self.connected).is_empty();
+        self.can_sign() && !(self.proposer.in_flight.is_some() && is_overdue && !is_leaving)
+    }
+
+    /// The proposal stands, since its seal may still come. The log then drops whichever copy is second.
+    pub(super) fn requeue_proposed_load(&mut self) {
+        if let Some(in_flight) = self.proposer.in_flight.as_mut().filter(|in_flight| !in_flight.load.is_empty()) {
+            self.mempool.give_back(std::mem::take(&mut in_flight.load));
+            self.step.took(Branch::HandedOverUnsignedRequest);
+        }
     }
 
     pub(super) fn poll_proposer(&mut self) {
@@ -77,10 +101,11 @@ impl Member {
     /// An idle network makes no rounds.
     fn wants_round(&mut self, last: Round) -> bool {
         self.has_load()
-            || self.dag.has_undelivered_transactions()
+            || self.dag.has_undelivered_transactions(self.terms.entered)
             || self.dag.top_round(self.terms.entered) > last
             || !self.has_output_in_term()
             || self.has_dealing_to_deliver()
+            || self.has_approval_to_deliver()
             || self.wants_lingering_round()
     }
 
@@ -92,6 +117,7 @@ impl Member {
 
     /// A jump. Skipping these rounds would leave their anchors short of votes.
     fn sign_passed_rounds(&mut self, first: Round, top: Round) {
+        self.step.took(Branch::SignedPassedRounds);
         let mut vertices: Vec<Vertex> = Vec::new();
         for round in (first..=top).take(MAX_DISPERSAL_VERTICES) {
             let below = Position::new(self.terms.entered, round - 1);
@@ -116,8 +142,8 @@ impl Member {
         });
         let links = self.choose_links(below, parents, Vec::from_iter(latest));
         let (slot, timestamp_ms) = (below.next().of(me), self.now.unix_ms);
-        let dealing = self.dealing_to_attach(slot.position);
-        let attachment = dealing.unwrap_or_else(|| self.orderer.rule().attachment(&self.config, slot.position));
+        let of_sealing = self.dealing_to_attach(slot.position).or_else(|| self.approvals_to_attach(slot.position));
+        let attachment = of_sealing.unwrap_or_else(|| self.orderer.rule().attachment(&self.config, slot.position));
         Vertex { slot, timestamp_ms, parents, parents_digest, links, attachment }
     }
 
@@ -130,6 +156,7 @@ impl Member {
         self.pace.on_proposal(self.now.monotonic_us, self.config.delta_us(), is_backlogged);
         let batch = load.join();
         self.proposer.last_position = last.slot.position;
+        self.proposer.proposed_at_us = self.now.monotonic_us;
         let proposal = Arc::new(Proposal { key, vertices, payload: batch.payload });
         if self.stores_proposals() {
             self.step.store(Record::Proposed(Arc::clone(&proposal)));

@@ -166,13 +166,12 @@ impl Recovery {
             in_flight.ids = in_flight.proposal.payload.ids().into();
         }
         member.intake.is_stale = true;
+        member.check_coin_part();
         if self.has_lost_data {
             member.note_loss("its store is missing or cut short");
         }
         let chain = Arc::clone(&member.config.chain);
-        if let Some(ended) = chain.successions_since(self.stored_era).first() {
-            member.begin_era(archive, ended, self.had_halted);
-        }
+        member.begin_era(archive, &chain.successions_since(self.stored_era), self.had_halted);
         if let Some(halt) = member.halt.clone() {
             member.step.actions.push(Action::Halt(halt));
         }

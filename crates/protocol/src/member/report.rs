@@ -113,13 +113,29 @@ impl Member {
         self.dag.digest(slot)
     }
 
+    /// The authors of a round's delivered vertices.
+    pub fn delivered(&self, position: Position) -> MemberSet {
+        self.dag.held(position) - self.dag.undelivered(position)
+    }
+
+    /// How many rounds it holds above its output.
+    pub fn open_rounds(&self) -> u64 {
+        self.dag.rounds(self.orderer.output().next()..).count() as u64
+    }
+
+    /// A count of the work that it has done since it started: how often it has looked into its DAG.
+    pub fn work(&self) -> u64 {
+        self.dag.lookups()
+    }
+
     pub fn late_members(&self) -> MemberSet {
         self.lateness.late
     }
 
     /// How many things it keeps on a peer's word alone.
     pub fn unproved_items(&self) -> usize {
-        let of_vertices = self.intake.len() + self.dispersal.len() + self.voting.len() + self.chunks.len();
+        let of_vertices =
+            self.intake.len() + self.parking.len() + self.dispersal.len() + self.voting.len() + self.chunks.len();
         of_vertices + self.pulls.len() + self.finality.len() + self.setup.len()
     }
 }

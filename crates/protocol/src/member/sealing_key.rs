@@ -1,22 +1,15 @@
-//! Getting a sealing key chosen, and then getting it into this member's enclave from the hosts' parts.
+//! Offering this member's dealing, and getting the chain's sealing key into its enclave.
 
-use rorqual_types::boundary::{Mode, Request};
-use rorqual_types::dealing::{Dealing, SignedDealing, Way};
-use rorqual_types::{Chain, MemberId, MemberSet, Position, Term, codec};
+use rorqual_types::boundary::Request;
+use rorqual_types::dealing::SignedDealing;
+use rorqual_types::{Position, Rules, codec};
 
 use super::Member;
-use crate::{Action, Message};
+use super::parts::{Gathering, WhichKey};
+use crate::Action;
 
-/// A dealing rides again after this many rounds, in case its vertex has been collected.
-const RESEND_ROUNDS: u64 = 32;
-
-/// An enclave needs the inherited key until this era's is active. That one's dealing holds all the earlier ones.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(super) enum WhichKey {
-    #[default]
-    Own,
-    Inherited,
-}
+/// A dealing or an approval rides again after this many rounds, in case its vertex has been collected.
+pub(super) const RESEND_ROUNDS: u64 = 32;
 
 /// All of it is about the enclave that was last opened.
 #[derive(Default)]
@@ -24,36 +17,34 @@ pub(super) struct KeyHolding {
     wanted: WhichKey,
     own_dealing: Option<SignedDealing>,
     dealt_in: Option<Position>,
-    /// The first from each host.
-    parts: Vec<(MemberId, Vec<u8>)>,
-    /// The term for which they were last asked for.
-    asked_for: Option<Term>,
-    /// How many of them the enclave has been shown.
-    shown: Option<usize>,
-    pub is_restored: bool,
+    gathering: Gathering,
+    is_restored: bool,
+}
+
+impl KeyHolding {
+    pub fn gathering(&mut self, key: WhichKey) -> Option<&mut Gathering> {
+        (key == self.wanted && !self.is_restored).then_some(&mut self.gathering)
+    }
 }
 
 impl Member {
-    /// With the era in which it was dealt.
-    fn dealing(&self, key: WhichKey) -> Option<(&Chain, &Dealing)> {
-        match key {
-            WhichKey::Own => Some((&self.config.chain, self.orderer.sealing()?.active_dealing()?)),
-            WhichKey::Inherited => self.config.chain.inherited_key(),
-        }
-    }
-
-    /// A present member's number in that era.
-    fn number_in(&self, era: &Chain, member: MemberId) -> Option<MemberId> {
-        era.member_with(&self.config.committee().seat(member)?.identity.signing)
-    }
-
+    /// An enclave needs the inherited key until this era's is active. Under rules 1 it needs it for every commit from
+    /// before that, since nobody has checked the later dealing's copy.
     fn wanted_key(&self) -> WhichKey {
-        let awaits_own = self.dealing(WhichKey::Own).is_none() && self.dealing(WhichKey::Inherited).is_some();
-        if awaits_own { WhichKey::Inherited } else { WhichKey::Own }
+        let chain = &self.config.chain;
+        let opens_earlier = self.opener.needed_key.is_some_and(|era| era < chain.era());
+        let needs_inherited =
+            self.dealing(WhichKey::Own).is_none() || (opens_earlier && chain.genesis().rules() == Rules::V1);
+        if needs_inherited && chain.inherited_key().is_some() { WhichKey::Inherited } else { WhichKey::Own }
+    }
+
+    pub(super) fn holds_wanted_key(&self) -> bool {
+        self.setup.enclave.is_some() && self.key_holding.is_restored && self.key_holding.wanted == self.wanted_key()
     }
 
     pub(super) fn begin_holding_key(&mut self) {
         self.key_holding = KeyHolding { wanted: self.wanted_key(), ..KeyHolding::default() };
+        self.approvals.forget_checks();
         if self.dealing(self.key_holding.wanted).is_none() {
             self.step.actions.push(Action::Enclave(Request::Deal));
         }
@@ -62,7 +53,7 @@ impl Member {
     pub(super) fn on_restored(&mut self, key: WhichKey, is_restored: bool) {
         if key == self.key_holding.wanted {
             self.key_holding.is_restored = is_restored;
-            if is_restored && key == WhichKey::Inherited {
+            if is_restored && self.dealing(WhichKey::Own).is_none() {
                 self.step.actions.push(Action::Enclave(Request::Deal));
             }
         }
@@ -73,9 +64,12 @@ impl Member {
     }
 
     pub(super) fn has_dealing_to_deliver(&self) -> bool {
-        let is_wanted =
-            self.orderer.sealing().is_none_or(|it| it.active_after.is_none() && !it.dealers.contains(self.config.me));
-        is_wanted && self.key_holding.own_dealing.is_some()
+        let me = self.config.me;
+        let is_wanted = || match self.orderer.sealing() {
+            Some(sealing) => sealing.active_after.is_none() && !sealing.dealers.contains(me),
+            None => self.orderer.candidates().has_room_for(self.config.committee(), me),
+        };
+        self.key_holding.own_dealing.is_some() && is_wanted()
     }
 
     /// For this member's vertex in that round.
@@ -88,82 +82,13 @@ impl Member {
         self.key_holding.own_dealing.as_ref().map(codec::to_vec)
     }
 
-    /// A part goes only to an enclave that n−f members have attested for this chain.
-    fn part_for(&self, term: Term, member: MemberId, key: WhichKey) -> Option<Vec<u8>> {
-        let (Mode::Enclave { identity, .. }, (dealt_in, dealing)) = (self.mode(term, member)?, self.dealing(key)?)
-        else {
-            return None;
-        };
-        let own = self.config.signer.as_ref();
-        let part = dealing.part_of(dealt_in, self.number_in(dealt_in, self.config.me)?, own)?;
-        let way = Way { own, from: own.identity().exchange, to: identity.exchange };
-        Some(way.mask(&self.config.chain, &dealing.key, &part).to_vec())
-    }
-
-    pub(super) fn on_part_request(&mut self, from: MemberId, term: Term, key: WhichKey) {
-        match (self.part_for(term, from, key), key) {
-            (Some(masked), WhichKey::Own) => self.step.reply(from, Message::Part { term, masked }),
-            (Some(masked), WhichKey::Inherited) => self.step.reply(from, Message::InheritedPart { term, masked }),
-            _ if self.mode(term, from).is_none() => self.step.reply(from, Message::KeyRequest { member: from, term }),
-            _ => {}
-        }
-    }
-
-    pub(super) fn on_part(&mut self, from: MemberId, term: Term, key: WhichKey, masked: Vec<u8>) {
-        if key == self.key_holding.wanted && self.has_certified_mode(term) && !self.part_holders().contains(from) {
-            self.key_holding.parts.push((from, masked));
-        }
-    }
-
-    fn part_holders(&self) -> MemberSet {
-        self.key_holding.parts.iter().map(|(holder, _)| *holder).collect()
-    }
-
-    /// A peer that has not output the key yet gives no answer, so the heartbeat asks again.
-    pub(super) fn ask_for_parts(&mut self, among: MemberSet) {
-        if let Some(term) = self.key_holding.asked_for.filter(|_| !self.key_holding.is_restored) {
-            let request = match self.key_holding.wanted {
-                WhichKey::Own => Message::PartRequest { term },
-                WhichKey::Inherited => Message::InheritedPartRequest { term },
-            };
-            self.step.send(among - self.part_holders(), request);
-        }
-    }
-
     pub(super) fn poll_sealing_key(&mut self) {
-        let (key, term, me) = (self.wanted_key(), self.terms.entered, self.config.me);
+        let key = self.wanted_key();
         if key != self.key_holding.wanted {
             self.key_holding = KeyHolding { wanted: key, ..KeyHolding::default() };
         }
-        if self.key_holding.is_restored || self.setup.enclave.is_none() || self.dealing(key).is_none() {
-            return;
+        if !self.key_holding.is_restored {
+            self.gather(key);
         }
-        if self.has_certified_mode(term) && self.key_holding.asked_for.replace(term) != Some(term) {
-            self.ask_for_parts(self.config.others());
-            self.part_for(term, me, key).into_iter().for_each(|own| self.on_part(me, term, key, own));
-        }
-        if let Some(request) = self.restoring_request(key) {
-            self.step.actions.push(Action::Enclave(request));
-            self.key_holding.shown = Some(self.key_holding.parts.len());
-        }
-    }
-
-    /// At first with whatever parts there are, since an enclave that outlived its host has the key still.
-    fn restoring_request(&self, key: WhichKey) -> Option<Request> {
-        let (KeyHolding { parts, shown, .. }, (dealt_in, dealing)) = (&self.key_holding, self.dealing(key)?);
-        if *shown == Some(parts.len()) {
-            return None;
-        }
-        let parts: Vec<_> = parts
-            .iter()
-            .filter_map(|(holder, part)| Some((self.number_in(dealt_in, *holder)?, part.clone())))
-            .collect();
-        let are_enough = dealt_in.committee().has_correct(parts.iter().map(|(holder, _)| *holder).collect());
-        (shown.is_none() || are_enough).then(|| match key {
-            WhichKey::Own => Request::Restore { dealing: dealing.clone(), parts },
-            WhichKey::Inherited => {
-                Request::Inherit { dealt_in: dealt_in.genesis().clone(), dealing: dealing.clone(), parts }
-            }
-        })
     }
 }

@@ -108,6 +108,16 @@ impl Member {
         taken.zip(self.own_claim(term)).is_some_and(|(taken, claim)| *taken != claim)
     }
 
+    /// Whether it lacks a key in this term for no reason that it can see.
+    pub(super) fn could_get_key(&self) -> bool {
+        let (term, me) = (self.terms.entered, self.config.me);
+        self.mode(term, me).is_none()
+            && self.own_claim(term).is_some()
+            && !self.amnesia.is_active
+            && self.setup.refusals[me.index()].is_none()
+            && self.config.committee().is_quorum(self.connected.with(me))
+    }
+
     /// This term, and the next once it is wished for, so that its setup runs while this one still works.
     fn terms_needing_key(&self) -> impl Iterator<Item = Term> + use<'_> {
         let entered = self.terms.entered;

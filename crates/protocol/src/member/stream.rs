@@ -72,7 +72,7 @@ impl Member {
     }
 
     pub(super) fn poll_stream(&mut self) {
-        if !self.can_sign() {
+        if !self.can_propose() {
             return self.recall_stream();
         }
         let is_paused = !self.is_due(self.stream.handovers_paused_until_us);

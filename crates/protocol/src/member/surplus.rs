@@ -6,8 +6,8 @@ use std::collections::VecDeque;
 use rorqual_types::{MemberId, MemberSet};
 
 use super::Member;
-use crate::Message;
 use crate::mempool::Load;
+use crate::{Branch, Message};
 
 /// A submission is handed over once it has waited this long, which a passing burst does not.
 const FIRST_WAIT_US: u64 = 150_000;
@@ -99,6 +99,7 @@ impl Member {
             overdue.push(load);
         }
         if !overdue.is_empty() {
+            self.step.took(Branch::TookBackSurplus);
             overdue.into_iter().rev().for_each(|load| self.mempool.give_back(load));
             self.wake_at(self.now.monotonic_us);
         }
@@ -117,6 +118,7 @@ impl Member {
             && !load.is_empty()
         {
             takers.remove(peer);
+            self.step.took(Branch::HandedOverSurplus);
             self.step.reply(peer, Message::Handover(load.payload()));
             self.surplus.last_peer = Some(peer);
             self.surplus.handed_until_us = now_us + WHILE_US;

@@ -7,7 +7,7 @@ use rorqual_types::commit::Certificate;
 use rorqual_types::{Ballot, Broadcast, MemberId, Offer, SignedVertex, Slot};
 
 use super::Member;
-use super::intake::{Arrival, quota_bytes};
+use super::parking::{Arrival, quota_bytes};
 use crate::Message;
 use crate::broadcast::{self, Support, Tally};
 use crate::message::{Backing, MAX_LIST, Vote};

@@ -9,7 +9,10 @@ use super::Member;
 use super::opening::Stage;
 use crate::record::Opening;
 use crate::task::{Task, Work};
-use crate::{Action, Message};
+use crate::{Action, Branch, Message};
+
+/// A member whose enclave has lacked the key for this many Δ stops waiting for it, where its peers have pruned.
+const PATIENCE_DELTAS: u64 = 100;
 
 struct Answer {
     first_commit: u64,
@@ -25,16 +28,22 @@ pub(super) struct Vouching {
     answers: BTreeMap<MemberId, Answer>,
     /// What each peer waits for.
     waiting: BTreeMap<MemberId, u64>,
+    /// Since when there have been envelopes that this member's enclave cannot open.
+    unable_since_us: Option<u64>,
 }
 
 impl Member {
     pub(super) fn poll_vouching(&mut self) {
+        let is_unable = !self.opener.unopened.is_empty() && !self.can_unseal();
+        self.vouching.unable_since_us =
+            is_unable.then(|| self.vouching.unable_since_us.unwrap_or(self.now.monotonic_us));
         if self.opener.unopened.is_empty() {
             self.vouching.answers.clear();
         } else {
             let from = self.opener.unopened.start;
-            if !self.can_unseal()
-                && (self.orderer.sealing().is_some() || self.config.chain.inherited_key().is_some())
+            let has_key = self.orderer.sealing().is_some() || self.config.chain.inherited_key().is_some();
+            if is_unable
+                && (has_key || self.opener.needed_key.is_some())
                 && self.vouching.asked_from.replace(from) != Some(from)
             {
                 self.step.send(self.connected, Message::OpeningsRequest { from });
@@ -76,6 +85,13 @@ impl Member {
         })
     }
 
+    /// The heartbeat brings the polls.
+    fn awaits_enclave(&self) -> bool {
+        let patience_us = PATIENCE_DELTAS * self.config.delta_us();
+        let is_patient = |since_us: u64| self.now.monotonic_us < since_us + patience_us;
+        self.config.has_enclave && self.vouching.unable_since_us.is_none_or(is_patient)
+    }
+
     pub(super) fn take_vouched(&mut self) {
         while let Stage::Vouching(scan) = &self.opener.stage {
             let Some(&(commit, _)) = scan.found.iter().find(|(commit, _)| *commit >= self.opener.unopened.start) else {
@@ -86,9 +102,14 @@ impl Member {
             let pruned = self.vouching.answers.iter().filter(|(_, answer)| answer.first_commit > commit);
             let pruned: MemberSet = pruned.map(|(peer, _)| *peer).collect();
             match self.vouched(commit) {
-                Some(opening) => self.keep_opening(opening),
-                // Readers are told that this commit is pruned. A member with an enclave waits for that.
-                None if !self.config.has_enclave && self.config.committee().has_correct(pruned) => {}
+                Some(opening) => {
+                    self.step.took(Branch::TookVouchedOpening);
+                    self.keep_opening(opening);
+                }
+                // Readers are told that this commit is pruned.
+                None if self.config.committee().has_correct(pruned) && !self.awaits_enclave() => {
+                    self.step.took(Branch::SkippedPrunedOpening);
+                }
                 None => return,
             }
             self.advance_opening(commit + 1);

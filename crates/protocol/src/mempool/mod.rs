@@ -143,6 +143,10 @@ impl Mempool {
         }
     }
 
+    pub fn drop_handovers_before(&mut self, time_us: u64) {
+        self.queue.drop_handed_before(time_us);
+    }
+
     /// These are in the log now, whoever proposed them.
     pub fn settle(&mut self, ids: &[TransactionId]) {
         let mut run: Option<(u64, usize)> = None;

@@ -107,6 +107,18 @@ impl Queue {
         self.handed[peer.index()].cost_bytes + batch.cost_bytes() <= HANDOVER_QUOTA_BYTES
     }
 
+    pub fn drop_handed_before(&mut self, time_us: u64) {
+        for peer in self.handing.iter() {
+            let line = &mut self.handed[peer.index()];
+            while line.pieces.front().is_some_and(|piece| piece.queued_us < time_us) {
+                line.remove(0);
+            }
+            if line.pieces.is_empty() {
+                self.handing.remove(peer);
+            }
+        }
+    }
+
     fn line(&mut self, origin: Origin) -> &mut Line {
         let Origin::HandedBy(peer) = origin else { return &mut self.own };
         self.handing.insert(peer);

@@ -4,8 +4,10 @@
 //! floor and timestamps depend on the sequence of output rounds alone, never on when verdicts arrived.
 
 mod bullshark;
+mod candidates;
 mod pipelined;
 mod reputation;
+mod rotation;
 mod sealing;
 mod state;
 #[cfg(test)]
@@ -15,6 +17,7 @@ use std::collections::BTreeMap;
 
 use rorqual_types::{Chain, MemberId, MemberSet, Order, Position};
 
+pub use candidates::{Candidate, Candidates};
 pub(crate) use pipelined::ALIVE_WITHIN_ROUNDS;
 pub use reputation::{Reputation, Standing};
 pub use sealing::Sealing;
@@ -90,6 +93,11 @@ impl Orderer {
 
     pub fn sealing(&self) -> Option<&Sealing> {
         self.progress.interval.sealing.as_ref()
+    }
+
+    /// The dealings that wait for approvals.
+    pub fn candidates(&self) -> &Candidates {
+        &self.progress.interval.candidates
     }
 
     pub fn rule(&self) -> &dyn OrderingRule {

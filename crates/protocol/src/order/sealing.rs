@@ -1,4 +1,4 @@
-//! Which sealing key the chain has: the first whose dealing was delivered.
+//! The chain's sealing key. Under rules 1 it is the first whose dealing was delivered, which nobody has checked.
 
 use std::sync::Arc;
 
@@ -12,7 +12,7 @@ use crate::dag::Node;
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Sealing {
     pub dealing: Arc<Dealing>,
-    /// Those that have shown that they have an enclave, each by a dealing of its own.
+    /// Those that have shown that they have an enclave: by a dealing under rules 1, and later by an approval.
     pub dealers: MemberSet,
     /// The round whose output made them 2f+1, so that f+1 correct members can vouch for an opening. Envelopes in
     /// commits up to it are void.
@@ -28,7 +28,7 @@ impl Sealing {
         Some(EraKey { dealing: (*self.dealing).clone(), active_after: self.active_after? })
     }
 
-    /// Returns whether this output makes the key active.
+    /// For rules 1. Returns whether this output makes the key active.
     pub(super) fn advance(state: &mut Option<Self>, committee: &Committee, position: Position, nodes: &[Node]) -> bool {
         if state.as_ref().is_some_and(|sealing| sealing.active_after.is_some()) {
             return false;

@@ -1,9 +1,9 @@
 //! What the output so far adds up to. It is the same at every member that has output the same round.
 
 use borsh::{BorshDeserialize, BorshSerialize, io};
-use rorqual_types::{Chain, Committee, Digest, MemberSet, Position, Term};
+use rorqual_types::{Chain, Committee, Digest, MemberSet, Position, Rules, Term};
 
-use super::{Reputation, Sealing};
+use super::{Candidates, Reputation, Sealing};
 use crate::dag::Node;
 
 /// The floor reaches back over at most this many terms before the output's, which bounds the keys to keep.
@@ -38,22 +38,40 @@ pub struct Progress {
     pub reputation: Reputation,
 }
 
-/// Two things in one field, so that a state without a sealing key has the encoding that it had before there were any.
+/// Three things in one field, so that a state without a sealing key has the encoding that it had before there were any.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Interval {
     pub rounds_since_checkpoint: u32,
     pub sealing: Option<Sealing>,
+    pub candidates: Candidates,
 }
 
 impl Interval {
-    /// Set in the count, which is at most 4,096, if the sealing key follows it.
+    /// Set in the count, which is at most 4,096, if the sealing key or candidates follow it.
     const HAS_SEALING: u32 = 1 << 31;
+    const HAS_CANDIDATES: u32 = 1 << 30;
+
+    /// Returns whether this output makes a key active.
+    fn advance_sealing(&mut self, chain: &Chain, position: Position, nodes: &[Node]) -> bool {
+        match chain.genesis().rules() {
+            Rules::V1 => Sealing::advance(&mut self.sealing, chain.committee(), position, nodes),
+            Rules::V2 if self.sealing.is_some() => false,
+            Rules::V2 => {
+                self.sealing = self.candidates.advance(chain.committee(), position, nodes);
+                self.sealing.is_some()
+            }
+        }
+    }
 }
 
 impl BorshSerialize for Interval {
     fn serialize<W: io::Write>(&self, writer: &mut W) -> io::Result<()> {
-        (self.rounds_since_checkpoint | self.sealing.as_ref().map_or(0, |_| Self::HAS_SEALING)).serialize(writer)?;
-        self.sealing.iter().try_for_each(|sealing| sealing.serialize(writer))
+        let candidates = Some(&self.candidates).filter(|candidates| !candidates.0.is_empty());
+        let flags =
+            self.sealing.as_ref().map_or(0, |_| Self::HAS_SEALING) | candidates.map_or(0, |_| Self::HAS_CANDIDATES);
+        (self.rounds_since_checkpoint | flags).serialize(writer)?;
+        self.sealing.iter().try_for_each(|sealing| sealing.serialize(writer))?;
+        candidates.iter().try_for_each(|candidates| candidates.serialize(writer))
     }
 }
 
@@ -61,7 +79,13 @@ impl BorshDeserialize for Interval {
     fn deserialize_reader<R: io::Read>(reader: &mut R) -> io::Result<Self> {
         let count = u32::deserialize_reader(reader)?;
         let sealing = (count & Self::HAS_SEALING != 0).then(|| Sealing::deserialize_reader(reader)).transpose()?;
-        Ok(Self { rounds_since_checkpoint: count & !Self::HAS_SEALING, sealing })
+        let candidates =
+            (count & Self::HAS_CANDIDATES != 0).then(|| Candidates::deserialize_reader(reader)).transpose()?;
+        if candidates.as_ref().is_some_and(|candidates| candidates.0.is_empty()) {
+            return Err(io::ErrorKind::InvalidData.into());
+        }
+        let rounds_since_checkpoint = count & !(Self::HAS_SEALING | Self::HAS_CANDIDATES);
+        Ok(Self { rounds_since_checkpoint, sealing, candidates: candidates.unwrap_or_default() })
     }
 }
 
@@ -87,6 +111,7 @@ impl OrderState {
             && reputation.standings.len() == committee.size()
             && committee.weight(reputation.banned()) <= committee.max_faulty()
             && self.progress.interval.sealing.as_ref().is_none_or(|sealing| sealing.dealing.fits(committee))
+            && self.progress.interval.candidates.0.iter().all(|candidate| candidate.dealing.fits(committee))
             && self.delivered.iter().all(|marks| committee.everyone().includes(marks.authors))
     }
 }
@@ -110,13 +135,12 @@ impl Progress {
         (self.output, self.committed) = (position, committed);
         self.floor = self.floor.max(self.trail(chain.genesis().collection_depth_rounds.into()));
 
-        let Interval { rounds_since_checkpoint, sealing } = &mut self.interval;
-        *rounds_since_checkpoint += 1;
-        let is_due = Sealing::advance(sealing, chain.committee(), position, nodes)
+        self.interval.rounds_since_checkpoint += 1;
+        let is_due = self.interval.advance_sealing(chain, position, nodes)
             || is_new_term
-            || *rounds_since_checkpoint >= chain.genesis().checkpoint_interval_rounds;
+            || self.interval.rounds_since_checkpoint >= chain.genesis().checkpoint_interval_rounds;
         if is_due {
-            *rounds_since_checkpoint = 0;
+            self.interval.rounds_since_checkpoint = 0;
         }
         is_due
     }

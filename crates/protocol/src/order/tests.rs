@@ -73,6 +73,7 @@ pub fn outputs_without(
                 payload_bytes: 0,
                 may_hold_envelope: false,
                 has_dealing: false,
+                is_by_enclave: false,
                 change: None,
             },
         );

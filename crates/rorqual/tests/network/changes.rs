@@ -4,6 +4,7 @@ use std::fs;
 
 use rorqual_api::files::genesis::read_root;
 use rorqual_api::proof::SealingKeyProof;
+use rorqual_api::sealer::Sealer;
 
 use crate::client::*;
 use crate::harness::*;
@@ -182,4 +183,57 @@ fn operators_resume_without_a_member_whose_enclave_is_broken() {
     let resumed = network.settled_log();
     assert!(resumed.starts_with(&log) && transactions(&resumed) == [&b"before"[..], b"after"]);
     network.assert_proves(network.clients[1], &after["id"]);
+}
+
+#[test]
+fn a_member_does_not_sign_a_change_that_deals_it_a_false_part_of_the_coin() {
+    let network = Network::init_with(&["--order", "bullshark"]);
+    network.operate("change propose node-0 --out c");
+    let text = fs::read_to_string(network.path("c")).unwrap();
+    let first_part = text.split("coin_parts = [").nth(1).unwrap().split('"').nth(1).unwrap();
+    edit(&network.path("c"), first_part, &"01".repeat(32));
+    network.refuses("change sign node-0 c --out s", "false part of the coin");
+    network.operate("change sign node-1 c --out s");
+}
+
+#[test]
+fn a_change_adopts_the_newest_rules_and_keeps_the_sealing_key_of_the_old_ones() {
+    let network = Network::init();
+    network.edit_genesis("rules = 2\n", "");
+    let network = network.start_all();
+    network.seal(0, "before");
+    let old_envelope =
+        Sealer::check(&network.clients[0].get(Sealer::PATH).body, &read_root(&network.path("genesis.toml")).unwrap());
+    assert!(network.operate("change propose node-0 --out c").contains("- rules 1\n+ rules 2\n"));
+    network.change("", &[0, 1, 2]);
+    let answer =
+        network.clients[1].post("/v1/transactions?wait=certified", &old_envelope.unwrap().seal(b"across").unwrap());
+    assert_eq!(answer.status, 200);
+    network.seal(0, "after");
+    assert_eq!(
+        transactions(&network.settled_log()).into_iter().filter(|it| it.len() < 10).collect::<Vec<_>>(),
+        [&b"before"[..], b"across", b"after"]
+    );
+
+    network.operate("change propose node-0 --out d");
+    edit(&network.path("d"), "rules = 2", "rules = 1");
+    network.refuses("change sign node-0 d --out s", "cannot go back");
+}
+
+#[test]
+fn a_resumption_can_drop_the_sealing_key() {
+    let mut network = Network::running();
+    network.seal(0, "before");
+    let root = read_root(&network.path("genesis.toml")).unwrap();
+    let stale = Sealer::check(&network.clients[0].get(Sealer::PATH).body, &root).unwrap().seal(b"stale").unwrap();
+    network.settled_log();
+    network.kill(0..4);
+    network.refuses("change propose node-0 --drop-sealing-key --out c", "--resume");
+    let signed = network.sign_change("--resume --drop-sealing-key", &[0, 1, 2, 3]);
+    network.operate(&format!("change resume {signed}"));
+    network.start(0..4);
+    network.await_ready(0..4);
+    assert_eq!(network.clients[1].post("/v1/transactions?wait=certified", &stale).status, 200);
+    network.seal(2, "after");
+    assert_eq!(transactions(&network.settled_log()), [&b"before"[..], b"", b"after"]);
 }

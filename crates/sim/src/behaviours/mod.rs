@@ -1,17 +1,22 @@
 //! Faulty members. Each runs the real member, and an adversary stands between that and the network.
 
 mod both_ways;
+mod chaos;
 mod clone_enclave;
 mod crash;
 mod dangling;
+mod decoy;
 mod equivocate;
 mod false_catch_up;
+mod false_dealing;
 mod flood;
 mod forge;
+mod junk_handovers;
 mod just_in_time;
 mod orphan;
 mod replay;
 mod restart;
+mod short_answers;
 mod silent_anchor;
 mod slow;
 mod starve;
@@ -22,9 +27,10 @@ use std::sync::Arc;
 
 use rorqual_protocol::message::{Backing, Vote};
 use rorqual_protocol::{Config, Member, Message, Rule, broadcast};
-use rorqual_types::boundary::{Request, Response};
-use rorqual_types::{Ballot, Broadcast, Committee, MemberId, MemberSet, Payload, Seal, SignedVertex, Vertex};
+use rorqual_types::boundary::Response;
+use rorqual_types::{Ballot, Broadcast, Committee, MemberId, MemberSet, Payload, Position, SignedVertex, Vertex};
 
+use crate::disk::Disk;
 use crate::host::VirtualEnclave;
 use crate::{Random, Scenario};
 
@@ -48,10 +54,15 @@ pub enum Behaviour {
     Equivocate,
     BothWays,
     Slow,
+    FalseDealing,
+    Decoy,
+    ShortAnswers,
+    JunkHandovers,
+    Chaos,
 }
 
 impl Behaviour {
-    pub const NAMES: [(&'static str, Self); 18] = [
+    pub const NAMES: [(&'static str, Self); 23] = [
         ("crash", Self::Crash),
         ("withhold", Self::Withhold),
         ("starve", Self::Starve),
@@ -70,6 +81,11 @@ impl Behaviour {
         ("equivocate", Self::Equivocate),
         ("both-ways", Self::BothWays),
         ("slow", Self::Slow),
+        ("false-dealing", Self::FalseDealing),
+        ("decoy", Self::Decoy),
+        ("short-answers", Self::ShortAnswers),
+        ("junk-handovers", Self::JunkHandovers),
+        ("chaos", Self::Chaos),
     ];
 
     pub fn name(self) -> &'static str {
@@ -77,14 +93,17 @@ impl Behaviour {
     }
 
     pub fn needs_enclave(self) -> bool {
-        matches!(self, Self::Restart | Self::Clone | Self::StolenKey | Self::BothWays)
+        matches!(self, Self::Restart | Self::Clone | Self::StolenKey | Self::BothWays | Self::FalseDealing)
     }
 
     pub(crate) fn tamper_with(self, config: &mut Config) {
         match self {
-            Self::Forge => config.coin_secrets.iter_mut().for_each(|secret| secret[31] ^= 1),
+            Self::Forge => {
+                config.coin_secrets.iter_mut().for_each(|secret| secret[31] ^= 1);
+                config.without_rule = Some(Rule::NoFalseCoinShares);
+            }
             // Or its member would take the second vertices for a loss of its own records, and stop.
-            Self::Equivocate => config.without_rule = Some(Rule::NoVertexAfterLoss),
+            Self::Equivocate | Self::Chaos => config.without_rule = Some(Rule::NoVertexAfterLoss),
             _ => {}
         }
     }
@@ -97,6 +116,11 @@ impl Behaviour {
             Self::Equivocate => Box::new(equivocate::Equivocate),
             Self::BothWays => Box::new(both_ways::BothWays),
             Self::Slow => Box::new(slow::Slow),
+            Self::FalseDealing => Box::new(false_dealing::FalseDealing),
+            Self::Decoy => Box::<decoy::Decoy>::default(),
+            Self::ShortAnswers => Box::new(short_answers::ShortAnswers),
+            Self::JunkHandovers => Box::new(junk_handovers::JunkHandovers),
+            Self::Chaos => Box::<chaos::Chaos>::default(),
             Self::Starve => Box::new(starve::Starve),
             Self::JustInTime => Box::new(just_in_time::JustInTime),
             Self::SilentAnchor => Box::new(silent_anchor::SilentAnchor),
@@ -124,6 +148,9 @@ pub(crate) trait Adversary {
         true
     }
 
+    /// Its enclave is about to give this answer. Only one that has broken the enclave changes it.
+    fn answer_for_enclave(&mut self, _context: &mut Context, _response: &mut Response) {}
+
     /// Every Δ.
     fn tick(&mut self, _context: &mut Context) {}
 
@@ -141,7 +168,8 @@ pub(crate) struct Context<'a> {
     pub scenario: &'a Scenario,
     pub config: &'a Config,
     pub member: &'a Member,
-    pub enclave_seed: [u8; 32],
+    pub enclave: &'a mut VirtualEnclave,
+    pub disk: &'a Disk,
     pub random: &'a mut Random,
     pub now_us: u64,
     pub commands: Vec<Command>,
@@ -205,15 +233,32 @@ impl Context<'_> {
 
     /// `None` if the enclave refuses.
     fn sign(&self, enclave: &mut VirtualEnclave, vertex: Vertex, payload: Payload) -> Option<Arc<SignedVertex>> {
-        let open = Request::Open { genesis: self.config.chain.genesis().clone(), member: vertex.slot.author };
-        enclave.handle(self.now_us, &open);
-        let bodies = vertex.body(&payload);
-        match enclave.handle(self.now_us, &Request::Disperse { body_lengths: vec![bodies.len() as u32], bodies }) {
-            Response::Dispersed(headers) => {
-                Some(Arc::new(SignedVertex { seal: Seal::Enclave(headers[0]), vertex, payload }))
-            }
-            _ => None,
+        enclave.sign(&self.config.chain, self.now_us, vertex, payload)
+    }
+
+    /// By its own, unbroken enclave if it has one, which then signs nothing up to that slot for its member.
+    fn seal(&mut self, vertex: Vertex, payload: Payload) -> Option<Arc<SignedVertex>> {
+        if !self.config.has_enclave {
+            return Some(self.sign_with_host_key(vertex, payload));
         }
+        self.enclave.sign(&self.config.chain, self.now_us, vertex, payload)
+    }
+
+    /// A vertex of its own with these parents, all of which its member holds.
+    fn vertex_on(&self, below: Position, parents: MemberSet) -> Vertex {
+        let digests = parents.iter().filter_map(|author| self.member.digest(below.of(author)));
+        Vertex {
+            slot: below.next().of(self.config.me),
+            timestamp_ms: 0,
+            parents,
+            parents_digest: Vertex::digest_parents(digests),
+            links: Vec::new(),
+            attachment: Vec::new(),
+        }
+    }
+
+    fn held(&self, position: Position) -> MemberSet {
+        self.committee().everyone().filter(|author| self.member.digest(position.of(author)).is_some())
     }
 
     fn sign_with_host_key(&self, vertex: Vertex, payload: Payload) -> Arc<SignedVertex> {
@@ -234,7 +279,7 @@ impl Context<'_> {
         if !self.config.has_enclave {
             return Some(self.sign_with_host_key(vertex, payload));
         }
-        self.sign(&mut VirtualEnclave::from_seed(&self.config.chain, self.enclave_seed), vertex, payload)
+        self.sign(&mut VirtualEnclave::from_seed(&self.config.chain, self.enclave.seed), vertex, payload)
     }
 
     /// Transactions that no client sent.

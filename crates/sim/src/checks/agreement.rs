@@ -8,6 +8,7 @@ use rorqual_types::{MemberId, TransactionId};
 
 use super::Verdict;
 use crate::Scenario;
+use crate::coverage::Check;
 use crate::host::EPOCH_MS;
 use crate::world::World;
 
@@ -75,6 +76,9 @@ impl World {
         if !self.correct.contains(member) {
             return;
         }
+        if certified > before.certified {
+            self.checks.gaps.on_certified(member, self.now_us);
+        }
         // An era that is resumed takes back what was not certified.
         let least = if self.scenario.resumes { before.certified } else { before.commits };
         if commits < least || commits > disk.commit_count() || certified > commits {
@@ -86,9 +90,10 @@ impl World {
         for commit in disk.commits(range.start.saturating_sub(1)).take_while(|it| it.header.index < range.end) {
             let is_first_sight = commit.header.index >= self.checks.agreement.log.len() as u64;
             let verdict = self.checks.agreement.compare(member, commit, self.now_us);
-            self.checks.require(verdict);
-            let verdict = self.checks.openings.on_shown(member, disk, commit.header.index);
-            self.checks.require(verdict);
+            self.checks.judge(Check::Agreement, verdict);
+            if let Some(verdict) = self.checks.openings.on_shown(member, disk, commit.header.index) {
+                self.checks.judge(Check::Openings, verdict);
+            }
             if is_first_sight {
                 self.metrics.trace.update(&commit.header.digest().0);
                 let payload = disk.transactions(commit.header.index).unwrap_or_default();

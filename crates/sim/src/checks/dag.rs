@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 use rorqual_protocol::Member;
-use rorqual_types::{Chain, Digest, MemberId, MemberSet, SignedVertex, Slot, Vertex};
+use rorqual_types::{Chain, Digest, MemberId, MemberSet, Position, SignedVertex, Slot, Vertex};
 
 use super::Verdict;
 use crate::Scenario;
@@ -17,13 +17,21 @@ pub(super) struct DagProperties {
     chain: Arc<Chain>,
     faulty: MemberSet,
     digests: HashMap<Slot, Digest>,
+    /// By member: the round below its output, when that was last judged.
+    outputs: BTreeMap<MemberId, Position>,
     /// Correct members' vertices, and when each was first sent.
     dispersed: BTreeMap<Slot, u64>,
 }
 
 impl DagProperties {
     pub fn new(scenario: &Scenario, chain: &Arc<Chain>) -> Self {
-        Self { chain: Arc::clone(chain), faulty: scenario.faulty, digests: HashMap::new(), dispersed: BTreeMap::new() }
+        Self {
+            chain: Arc::clone(chain),
+            faulty: scenario.faulty,
+            digests: HashMap::new(),
+            outputs: BTreeMap::new(),
+            dispersed: BTreeMap::new(),
+        }
     }
 
     /// Returns whether it is the first time.
@@ -52,11 +60,22 @@ impl DagProperties {
         if slot.position.round > 1 && !committee.is_quorum(vertex.parents) {
             return Err(format!("2/3 causality: {slot} descends from less than n−f of the round before"));
         }
-        let (correct, all) = (committee.weight(vertex.parents - self.faulty), committee.weight(vertex.parents));
-        if correct * committee.quorum() < all * committee.rebuild_threshold() {
-            return Err(format!("1/2 chain quality: too few of the parents of {slot} are correct members'"));
-        }
         Ok(())
+    }
+
+    /// The round below each output round must have been delivered from n−2f correct members, which are over half of
+    /// a quorum. Returns `None` unless there is a new such round.
+    pub fn on_output(&mut self, member: &Member, id: MemberId) -> Option<Verdict> {
+        let below = member.output().previous();
+        if self.outputs.insert(id, below) == Some(below) || below.round == 0 || below < member.floor() {
+            return None;
+        }
+        let is_good = self.chain.committee().can_rebuild(member.delivered(below) - self.faulty);
+        Some(
+            is_good
+                .then_some(())
+                .ok_or_else(|| format!("1/2 chain quality: too little of {below} is correct members'")),
+        )
     }
 
     /// With containment, holding a vertex means holding its ancestors.

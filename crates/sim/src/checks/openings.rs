@@ -6,29 +6,31 @@ use rorqual_types::envelope::{Plaintexts, is_envelope};
 use rorqual_types::{MemberId, TransactionId, transaction_id};
 
 use super::Verdict;
+use crate::Scenario;
 use crate::disk::Disk;
 
-#[derive(Default)]
 pub(crate) struct Openings {
     sealed: HashMap<TransactionId, Vec<u8>>,
-    pub checked: u64,
+    /// A member that cannot open a commit itself passes over it once its peers have pruned it.
+    may_skip: bool,
 }
 
 impl Openings {
+    pub fn new(scenario: &Scenario) -> Self {
+        Self { sealed: HashMap::new(), may_skip: scenario.kept_commits.is_some() }
+    }
+
     pub fn expect(&mut self, envelope: &[u8], plaintext: &[u8]) {
         self.sealed.insert(transaction_id(envelope), plaintext.into());
     }
 
-    pub(super) fn on_shown(&mut self, member: MemberId, disk: &Disk, commit: u64) -> Verdict {
-        let Some(transactions) = disk.transactions(commit).filter(|it| it.iter().any(is_envelope)) else {
-            return Ok(());
-        };
+    /// Returns `None` for a commit without envelopes.
+    pub(super) fn on_shown(&self, member: MemberId, disk: &Disk, commit: u64) -> Option<Verdict> {
+        let transactions = disk.transactions(commit).filter(|it| it.iter().any(is_envelope))?;
         let envelopes = transactions.iter().filter(|transaction| is_envelope(transaction));
         let expected: Plaintexts = envelopes.map(|envelope| self.sealed.get(&transaction_id(envelope))).collect();
-        self.checked += 1;
-        let is_right = disk.opening(commit).is_some_and(|opening| opening.plaintexts == expected);
-        is_right
-            .then_some(())
-            .ok_or_else(|| format!("opening: member {member} shows commit {commit} unopened or falsely opened"))
+        let is_right = disk.opening(commit).map_or(self.may_skip, |opening| opening.plaintexts == expected);
+        let wrong = || format!("opening: member {member} shows commit {commit} unopened or falsely opened");
+        Some(is_right.then_some(()).ok_or_else(wrong))
     }
 }

@@ -4,7 +4,14 @@ use rorqual_protocol::{Activity, Member};
 use rorqual_types::MemberId;
 
 use super::Verdict;
+use crate::coverage::Check;
+use crate::faults::Fault;
 use crate::world::World;
+
+/// A network is idle once no correct member has signed for this many Δ, which is longer than a term's minimum.
+const IDLE_DELTAS: u64 = 20;
+/// A vertex that nobody links to keeps rounds going until the floor has passed it.
+const MOST_BUSY_DELTAS: u64 = 1500;
 
 impl World {
     /// Correct members, and those that count as faulty only because they lost data.
@@ -46,7 +53,8 @@ impl World {
                     shown.commits, shown.certified
                 ));
             }
-            if view.activity != Activity::Signing || view.term < term || view.mempool_transactions > 0 {
+            let is_active = view.activity == Activity::Signing || self.scenario.impaired.contains(id);
+            if !is_active || view.term < term || view.mempool_transactions > 0 {
                 return Err(format!(
                     "progress: member {id} is {:?} in term {}, with {} pending",
                     view.activity, view.term, view.mempool_transactions
@@ -66,7 +74,28 @@ impl World {
     pub(crate) fn check_end(&mut self, sent_by_us: u64) {
         if self.checks.violations.is_empty() && !self.checks.has_halted {
             let verdict = self.check_drained(sent_by_us);
-            self.checks.require(verdict);
+            self.checks.judge(Check::Drained, verdict);
         }
+    }
+
+    /// Whatever faulty members have sent, it must not keep the others busy once they have stopped.
+    pub(crate) fn check_idleness(&mut self) {
+        if !self.scenario.ends_idle || !self.checks.violations.is_empty() || self.checks.has_halted {
+            return;
+        }
+        for member in self.machines().filter(|it| self.hosts[it.index()].adversary.is_some()).iter() {
+            self.inflict(Fault::Crash { member, noticed: true });
+        }
+        self.checks.on_late_fault(&self.scenario, self.now_us);
+        let signed = |world: &Self| {
+            let members = world.correct.iter().filter_map(|it| world.hosts[it.index()].member.as_ref());
+            members.map(Member::proposed).collect::<Vec<_>>()
+        };
+        let goes_idle = (0..MOST_BUSY_DELTAS / IDLE_DELTAS).any(|_| {
+            let before = signed(self);
+            self.run_until(self.now_us + IDLE_DELTAS * self.scenario.delta_us);
+            signed(self) == before
+        });
+        self.checks.judge(Check::Idleness, goes_idle.then_some(()).ok_or("idleness: rounds go on with no load".into()));
     }
 }

@@ -71,7 +71,7 @@ fn a_resumption_takes_back_no_commit_that_was_fetched() {
     world.run_for(200_000);
 
     world.filter(|_, to, _| drop_if(to == P));
-    world.resume();
+    world.resume(false);
     world.run_for(5_000);
     assert_eq!((world.era_at(P), stored(&world)), (1, fetched), "{:?}", world.checks.violations);
 }

@@ -90,11 +90,11 @@ fn the_broadcasts_take_the_message_delays_that_the_docs_give() {
     let setup = Setup { members: 10, load_tps: 400, duration_us: 5_000_000, real_signatures: false };
     let times = Broadcast::ALL.map(|broadcast| {
         let row = comparison::measure(setup, broadcast).unwrap();
-        let both = |latency: Latency| (latency.good, latency.bad);
+        let both = |latency: Latency| (latency.good, (latency.bad * 1000.0).round() / 1000.0);
         (row.certificate.map(both), both(row.payload), both(row.correct_vertex))
     });
     let [rorqual, pull, bracha, avid] = times;
     assert_eq!(rorqual, (Some((1.0, 2.0)), (1.0, 2.0), (1.0, 1.0)));
-    assert_eq!(pull, (Some((2.0, 3.0)), (2.0, 4.0), (2.0, 2.0)));
+    assert_eq!(pull, (Some((2.0, 3.0)), (2.0, 4.0), (2.0, 3.0)));
     assert_eq!((bracha, avid), ((None, (2.0, 4.0), (2.0, 3.0)), (Some((2.0, 3.0)), (2.0, 3.0), (2.0, 2.0))));
 }

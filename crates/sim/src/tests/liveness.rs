@@ -142,6 +142,6 @@ fn claims_of_a_far_future_take_bounded_memory() {
         world.run_for(1_000_000);
         most[second / 30] = most[second / 30].max(world.member(Q).unproved_items());
     }
-    assert!(most[0] > 100 && most[1] < most[0] * 5 / 4 && most[1] < 4000, "{most:?}");
+    assert!(most[0] > 0 && most[1] < most[0] * 5 / 4 && most[1] < 200, "{most:?}");
     assert!(world.heal_and_finish().safe);
 }

@@ -1,4 +1,5 @@
 mod changes;
+mod dealings;
 mod designs;
 mod figures;
 mod links;
@@ -8,9 +9,19 @@ mod safety;
 mod script;
 mod sealing;
 mod secrecy;
+mod stalls;
 mod without_tee;
 
-use crate::{Behaviour, Delays, Report, Scenario, swarm};
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+use rorqual_protocol::Message;
+use rorqual_types::codec;
+
+use crate::network::Fate;
+use crate::world::World;
+use crate::{Behaviour, Coverage, Delays, Report, Scenario, swarm};
 
 /// Short, with ten rounds to each 100 ms, and a transaction in every vertex.
 fn quick(members: usize) -> Scenario {
@@ -29,10 +40,16 @@ fn swarm_seed(seed: u64) -> Result<Report, Vec<String>> {
 }
 
 #[test]
-fn the_swarm_passes() {
+fn the_swarm_passes_and_reaches_every_check_and_rare_branch() {
+    // The later seeds are the first to take the rarest branches. `rorqual sim --swarm` prints such seeds.
     let reports: Vec<_> = (0..400)
+        .chain([1028, 1238, 3799])
         .map(|seed| swarm_seed(seed).unwrap_or_else(|it| panic!("{it:?}; replay: rorqual sim --swarm 1 --seed {seed}")))
         .collect();
+    let mut coverage = Coverage::default();
+    reports.iter().for_each(|report| coverage.add(&report.coverage));
+    let missed: Vec<_> = coverage.counts().into_iter().filter(|(_, count)| count.reached == 0).collect();
+    assert!(missed.is_empty(), "never reached: {missed:?}");
     assert!(reports.iter().filter(|report| report.term > 1).count() > 20);
     assert!(reports.iter().filter(|report| report.era > 0).count() > 80);
     assert!(reports.iter().filter(|report| report.era > 1).count() > 20);
@@ -44,6 +61,30 @@ fn hard_seeds_pass() {
     for seed in [581, 1360, 18367, 25956, 37635, 41717, 56986, 58941, 69856] {
         assert_eq!(swarm::run(swarm::default_design(seed)).err(), None, "seed {seed}");
     }
+}
+
+#[test]
+fn the_unscripted_adversary_gets_every_kind_of_message_past_the_checks_but_a_proof_of_equivocation() {
+    let kinds = Rc::new(RefCell::new(BTreeSet::new()));
+    for (seed, design) in (0..20).zip(crate::samples::designs().into_iter().cycle()) {
+        let scenario = Scenario { seed, design, load_tps: 50, checkpoint_interval_rounds: 4, ..quick(4) };
+        let mut world = World::new(scenario.with_faulty(1, Behaviour::Chaos));
+        let sent = Rc::clone(&kinds);
+        world.filter(move |from, _, message| {
+            sent.borrow_mut().extend((from == script::P).then(|| codec::to_vec(message)[0]));
+            Fate::Pass
+        });
+        assert_eq!(world.run(|_| ()).violations, [""; 0], "seed {seed}");
+    }
+    let last = codec::to_vec(&Message::CandidatePart { term: 0, dealer: script::P, masked: Vec::new() })[0];
+    let missing: Vec<_> = (0..=last).filter(|kind| !kinds.borrow().contains(kind)).collect();
+    assert_eq!(missing.len(), 1, "{missing:?}");
+}
+
+#[test]
+fn the_chain_quality_check_fails_where_most_vertices_are_faulty_members() {
+    let report = crate::run(Scenario { faulty: script::set([script::P, script::Q, script::R]), ..quick(4) }, |_| ());
+    assert!(report.violations.iter().any(|it| it.contains("chain quality")), "{report:?}");
 }
 
 #[test]

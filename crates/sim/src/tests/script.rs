@@ -1,10 +1,12 @@
 //! Four members under a script that decides each message's fate.
 
 use rorqual_protocol::{Member, Message, Record, Rule};
-use rorqual_types::{MemberId, MemberSet, Position, Round};
+use rorqual_types::change::Change;
+use rorqual_types::{Genesis, MemberId, MemberSet, Position, Round};
 
 use super::quick;
 use crate::network::Fate;
+use crate::scenario::PlannedChange;
 use crate::world::{Happening, World};
 use crate::{Report, Scenario};
 
@@ -36,6 +38,15 @@ pub fn first_term(round: Round) -> Position {
     Position::new(0, round)
 }
 
+pub fn set<const N: usize>(members: [MemberId; N]) -> MemberSet {
+    members.into_iter().collect()
+}
+
+/// Keeps the four members. The script submits it, and the operators only spread the news.
+pub fn scripted_change() -> Vec<PlannedChange> {
+    vec![PlannedChange { at_us: u64::MAX, seats: [P, Q, R, Z].map(|member| (member, 1)).into() }]
+}
+
 pub fn drop_if(condition: bool) -> Fate {
     if condition { Fate::Drop } else { Fate::Pass }
 }
@@ -43,6 +54,21 @@ pub fn drop_if(condition: bool) -> Fate {
 impl World {
     pub fn member(&self, member: MemberId) -> &Member {
         self.hosts[member.index()].member.as_ref().unwrap()
+    }
+
+    pub fn stored(&self, member: MemberId) -> u64 {
+        self.hosts[member.index()].disk.commit_count()
+    }
+
+    pub fn shown(&self, member: MemberId) -> u64 {
+        self.checks.agreement.shown[member.index()].commits
+    }
+
+    /// All members of the first era sign it.
+    pub fn submit_change_to(&mut self, member: MemberId, terms: Genesis) {
+        let sign = |it: MemberId| (it, self.hosts[it.index()].config.signer.sign(&self.chain.message(&terms)));
+        let change = Change { signatures: self.chain.committee().members().map(sign).collect(), statement: terms };
+        self.submit_bytes(member, &change.transaction());
     }
 
     pub fn has_signed(&self, member: MemberId, round: Round) -> bool {

@@ -100,6 +100,20 @@ fn a_commit_with_more_envelopes_than_one_request_takes_is_opened_whole() {
     assert_eq!(world.checks.agreement.log.len(), 1);
 }
 
+/// Z has no enclave and prunes nothing. The others' openings reach it only once they have pruned the first.
+#[test]
+fn a_member_without_an_enclave_goes_on_past_openings_that_its_peers_have_pruned() {
+    let design = Design { without_tee: MemberSet::only(Z), ..Design::default() };
+    let scenario = Scenario { design, seals_one_in: Some(3), faulty: MemberSet::EMPTY, ..scripted(None) };
+    let scenario = Scenario { kept_commits: Some(3), archives: MemberSet::only(Z), ..scenario };
+    let mut world = World::new(Scenario { collection_depth_rounds: 8, checkpoint_interval_rounds: 4, ..scenario });
+    world.filter(|_, _, message| drop_if(matches!(message, Message::Openings { .. })));
+    world.run_for(1_500_000);
+    assert!(world.checks.agreement.shown[Z.index()].commits < world.hosts[P.index()].disk.first_commit());
+    let report = world.heal_and_finish();
+    assert!(report.safe && report.lost == 0, "{report:?}");
+}
+
 #[test]
 fn one_member_alone_cannot_vouch_for_an_opening() {
     let mut world = idle(MemberSet::only(Z));

@@ -1,11 +1,13 @@
 //! Submits the load.
 
 use rand::Rng;
-use rorqual_types::envelope::SealingKey;
+use rorqual_types::envelope::{MAX_PLAINTEXT_BYTES, SealingKey};
 use rorqual_types::{Digest, MemberId};
 
 use super::{Happening, World};
 use crate::Scenario;
+
+const LIGHT_LOAD_EVERY_DELTAS: u64 = 5;
 
 impl World {
     pub(super) fn send_load(&mut self, number: u64) {
@@ -15,11 +17,12 @@ impl World {
         let loaded = &self.scenario.loaded;
         self.submit(loaded.get(number as usize % loaded.len().max(1)).copied().unwrap_or_else(|| nth(number)), number);
         if repeats_one_in.is_some_and(|odds| self.random.random_ratio(1, odds)) {
-            let time_us = (self.now_us + self.random.random_range(0..4 * delta_us)).min(duration_us);
+            let time_us = (self.now_us + self.random.random_range(0..4 * delta_us)).min(self.scenario.load_ends_us());
             self.queue.push(time_us, Happening::Submission { member: nth(self.random.random::<u32>().into()), number });
         }
-        let next_us = (number + 1) * 1_000_000 / load_tps;
-        if next_us < duration_us {
+        let next_us = Some((number + 1) * 1_000_000 / load_tps).filter(|next_us| *next_us < duration_us);
+        let next_us = next_us.unwrap_or(duration_us.max(self.now_us + LIGHT_LOAD_EVERY_DELTAS * delta_us));
+        if next_us < self.scenario.load_ends_us() {
             self.queue.push(next_us, Happening::Load(number + 1));
         }
     }
@@ -52,6 +55,9 @@ impl World {
 
     pub fn submit(&mut self, member: MemberId, number: u64) {
         let mut transaction = self.load.plaintext(number);
+        if self.scenario.large_one_in.is_some_and(|odds| number % odds == odds - 1) {
+            transaction.resize(MAX_PLAINTEXT_BYTES, 0);
+        }
         if let Some(odds) = self.scenario.seals_one_in.filter(|odds| number.is_multiple_of(*odds)) {
             match self.seal(&transaction) {
                 Some(envelope) => transaction = envelope,
@@ -77,7 +83,7 @@ impl World {
         let id = batch.ids()[0];
         if let Ok(ticket) = running.submit(now, batch) {
             self.unpolled.insert(member);
-            if self.correct.contains(member) {
+            if (self.correct - self.scenario.sequel.doomed).contains(member) {
                 self.load.await_answer(member, ticket, id);
             }
         }

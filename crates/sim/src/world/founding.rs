@@ -30,14 +30,15 @@ impl World {
             is_up: false,
             member: None,
             enclave: VirtualEnclave::new(&chain, &mut random),
-            disk: Disk::new(scenario.kept_commits),
+            disk: Disk::new(scenario.kept_commits.filter(|_| !scenario.archives.contains(me))),
             backup: None,
-            adversary: scenario.behaviour.filter(|_| scenario.faulty.contains(me)).map(|it| it.adversary()),
+            adversary: scenario.behaviour_of(me).map(|it| it.adversary()),
             clock_skew_ms: scenario.clock_skews_ms[me.index()],
             write_us: scenario.write_us,
             enclave_us: scenario.enclave_us,
             life: 0,
             enclave_link: 0,
+            is_enclave_down: false,
             writing: None,
             queued: Write::default(),
             deadline_us: u64::MAX,
@@ -63,6 +64,7 @@ impl World {
             eras: Vec::new(),
             first_coin_secrets,
             operators: Default::default(),
+            recovering: MemberSet::EMPTY,
             chain,
             scenario,
         };
@@ -101,6 +103,7 @@ fn found_chain(scenario: &Scenario, random: &mut Random) -> (Arc<Chain>, Vec<Con
         settings: vec![Setting::AllowSoftwareEnclaves],
         ..Genesis::new(random.random(), committee.expect("the scenario's committee is valid"))
     };
+    genesis.set(Setting::Rules(scenario.rules));
     genesis.set(Setting::Broadcast(scenario.design.broadcast));
     let dealing = (scenario.design.order == Order::Bullshark).then(|| {
         let dealing = scheme.coin().deal(&genesis.committee, &random.random()).expect("a seed deals a coin");
@@ -117,7 +120,7 @@ fn found_chain(scenario: &Scenario, random: &mut Random) -> (Arc<Chain>, Vec<Con
             without_rule: scenario.without_rule,
             ..Config::new(Arc::clone(&chain), me, signer)
         };
-        scenario.behaviour.filter(|_| scenario.faulty.contains(me)).inspect(|it| it.tamper_with(&mut config));
+        scenario.behaviour_of(me).inspect(|it| it.tamper_with(&mut config));
         config
     };
     let configs = (0..).map(MemberId).zip(signers).map(config).collect();

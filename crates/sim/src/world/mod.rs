@@ -4,6 +4,7 @@ mod clients;
 mod eras;
 mod founding;
 mod operators;
+mod sequel;
 mod traffic;
 mod uplinks;
 
@@ -106,19 +107,23 @@ pub(crate) struct World {
     /// By machine. In the first era they are in the key files.
     first_coin_secrets: Vec<Vec<CoinSecret>>,
     operators: operators::Operators,
+    /// Members that have recovered from the loss of a disk, and do not count as correct yet.
+    recovering: MemberSet,
 }
 
 impl World {
     pub fn run(mut self, mut progress: impl FnMut(u64)) -> Report {
         let delta_us = self.scenario.delta_us;
-        let quiet_us = self.scenario.duration_us.max(self.scenario.healed_us()).max(self.now_us);
-        let end_us = quiet_us + self.scenario.drain_deltas * delta_us.max(self.scenario.delays.most_us());
+        let quiet_us = self.scenario.load_ends_us().max(self.scenario.healed_us()).max(self.now_us);
+        let drain_us = self.scenario.drain_deltas * delta_us.max(self.scenario.delays.most_us());
+        let end_us = quiet_us + drain_us + self.scenario.upload_us();
         while self.now_us < end_us && self.checks.violations.is_empty() && !self.checks.has_halted {
             self.run_until(self.now_us + delta_us.min(100_000));
             progress(self.now_us);
+            self.check_gaps();
             if self.checks.has_halted && self.scenario.resumes && self.eras.len() == 1 {
                 self.run_until(quiet_us.max(self.now_us + 20 * delta_us));
-                self.resume();
+                self.resume(false);
             }
             if self.now_us > quiet_us && self.is_drained(quiet_us) {
                 break;
@@ -129,6 +134,7 @@ impl World {
             self.run_until(self.now_us + 20 * delta_us);
         }
         self.check_end(quiet_us);
+        self.check_idleness();
 
         let members = || self.correct.iter().filter_map(|member| self.hosts[member.index()].member.as_ref());
         Report {
@@ -141,6 +147,8 @@ impl World {
             fallback_commits: members().map(|member| member.fallback_commits()).max().unwrap_or(0),
             era: self.latest_era().chain.era(),
             halted: self.checks.has_halted,
+            longest_gap_ms: self.checks.gaps.longest_us(self.correct, self.now_us).map(|it| it as f64 / 1000.0),
+            coverage: self.checks.coverage.clone().into(),
             ..self.metrics.report(self.correct)
         }
     }
@@ -176,8 +184,10 @@ impl World {
             Happening::Echo { to, clock_us } => self.on_echo(to, clock_us),
             Happening::EnclaveRequest { member, link, request } if self.hosts[member.index()].enclave_link == link => {
                 let host = &mut self.hosts[member.index()];
-                let response = host.enclave.handle(self.now_us, &request);
-                self.queue.push(self.now_us + host.enclave_us, Happening::EnclaveResponse { member, link, response });
+                let mut response = host.enclave.handle(self.now_us, &request);
+                let answered_us = self.now_us + host.enclave_us;
+                self.ask_adversary(member, |adversary, context| adversary.answer_for_enclave(context, &mut response));
+                self.queue.push(answered_us, Happening::EnclaveResponse { member, link, response });
             }
             Happening::EnclaveResponse { member, link, response }
                 if self.hosts[member.index()].enclave_link == link =>
@@ -205,6 +215,7 @@ impl World {
         let host = &mut self.hosts[member.index()];
         let now = host.now(self.now_us);
         if let Some(running) = &mut host.member {
+            self.checks.work.on_event(member, &event);
             running.handle(now, event);
             self.unpolled.insert(member);
         }
@@ -219,7 +230,7 @@ impl World {
         let step = running.poll(now);
         host.deadline_us = running.deadline_us();
         if self.correct.contains(member) {
-            self.checks.on_poll(running, member, self.now_us);
+            self.checks.on_poll(running, &host.config, member, self.now_us);
             let ever_late = &mut self.metrics.ever_late[member.index()];
             *ever_late = *ever_late | running.late_members();
             if let Some(spread) = &mut self.metrics.spread {
@@ -242,13 +253,18 @@ impl World {
                 }
             }
         }
+        if host.adversary.is_none() {
+            step.branches.iter().for_each(|branch| self.checks.coverage.take(*branch));
+        }
         host.queued.append(step.write);
         // As in the real driver, a write waits for the vertex that the enclave is signing, so that one sync serves both.
-        if !step.actions.iter().any(|action| matches!(action, Action::Enclave(Request::Disperse { .. }))) {
+        let is_signing = step.actions.iter().any(|action| matches!(action, Action::Enclave(Request::Disperse { .. })));
+        if !is_signing || host.is_enclave_down {
             self.begin_write(member);
         }
         step.actions.into_iter().for_each(|action| self.act(member, action));
         self.write_frames(member);
+        self.follow_recovery(member, &step.branches);
     }
 
     fn begin_write(&mut self, member: MemberId) {
@@ -274,9 +290,13 @@ impl World {
         match action {
             Action::Send { to, message } => self.send(member, to, message),
             Action::Stream(_) => self.give_to_uplink(member, &action),
+            Action::Enclave(_) if host.is_enclave_down => {}
             Action::Enclave(request) => {
                 self.queue.push(self.now_us, Happening::EnclaveRequest { member, link: host.enclave_link, request });
             }
+            // As in the real driver, a peer whose link is full of answers gets no more work done for it.
+            Action::Task(task)
+                if task.requester().zip(host.sender.as_ref()).is_some_and(|(peer, it)| it.is_congested(peer)) => {}
             Action::Task(task) => {
                 let outcomes = task.run(&host.config, &host.disk, &mut self.coder);
                 self.finish_task(member, outcomes);

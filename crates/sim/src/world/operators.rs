@@ -8,7 +8,7 @@ use rand::seq::IteratorRandom;
 use rorqual_protocol::{Archive, Member};
 use rorqual_types::change::{Change, check_key_holders};
 use rorqual_types::era::Succession;
-use rorqual_types::{Chain, Committee, Genesis, MemberId, MemberSet, Seat, transaction_id};
+use rorqual_types::{Chain, Committee, Genesis, MemberId, MemberSet, Rules, Seat, Setting, transaction_id};
 
 use super::{Happening, World};
 use crate::scenario::PlannedChange;
@@ -48,8 +48,15 @@ impl World {
         };
         let committee = Committee::new(seats.iter().map(seat).collect()).expect("the planned committee is valid");
         let mut terms = Genesis { committee, ..chain.next_terms() };
+        terms.set(Setting::Rules(Rules::NEWEST));
         if terms.coin_key().is_some() {
             terms.deal_coin(chain.scheme(), &self.random.random()).expect("a seed deals a coin");
+        }
+        if let Some((&dealer, parts)) = terms.coin_parts().filter(|_| self.scenario.deals_false_coins) {
+            let mut parts = parts.to_vec();
+            let odds = if self.random.random() { 1.0 } else { 0.5 };
+            parts.iter_mut().for_each(|part| part[0] ^= u8::from(self.random.random_bool(odds)));
+            terms.set(Setting::CoinParts { dealer, parts });
         }
         terms
     }
@@ -99,14 +106,20 @@ impl World {
     }
 
     /// One of them is given the result, and the rest hear of it from that one.
-    pub fn resume(&mut self) {
+    pub fn resume(&mut self, drops_key: bool) {
+        self.resume_with(self.correct, drops_key);
+    }
+
+    /// Only the correct members sign, whoever keeps a seat.
+    pub fn resume_with(&mut self, seated: MemberSet, drops_key: bool) {
         self.correct.iter().for_each(|machine| self.stop(machine));
-        let seats: Vec<_> = self.correct.iter().map(|it| (it, self.scenario.weights[it.index()])).collect();
+        let seats: Vec<_> = seated.iter().map(|it| (it, self.scenario.weights[it.index()])).collect();
         let terms = self.terms(&Arc::clone(&self.chain), &seats);
         if self.correct.iter().all(|it| self.hosts[it.index()].disk.next_certificate(0).is_none()) {
             return;
         }
-        let Some(succession) = self.correct.iter().find_map(|proposer| self.agree_on_resumption(proposer, &terms))
+        let Some(succession) =
+            self.correct.iter().find_map(|proposer| self.agree_on_resumption(proposer, &terms, drops_key))
         else {
             return self.checks.fail("no member's resumption was signed by all".into());
         };
@@ -119,10 +132,10 @@ impl World {
         self.checks.has_halted = false;
     }
 
-    fn agree_on_resumption(&mut self, proposer: MemberId, terms: &Genesis) -> Option<Succession> {
+    fn agree_on_resumption(&mut self, proposer: MemberId, terms: &Genesis, drops_key: bool) -> Option<Succession> {
         let host = &self.hosts[proposer.index()];
         let member = host.disk.recover(host.config.clone(), host.now(self.now_us));
-        let mut succession = member.propose_resumption(&host.disk, terms.clone()).ok()?;
+        let mut succession = member.propose_resumption(&host.disk, terms.clone(), drops_key).ok()?;
         let mut signers = MemberSet::EMPTY;
         for signer in self.correct.iter().chain(self.correct.iter()) {
             let host = &mut self.hosts[signer.index()];

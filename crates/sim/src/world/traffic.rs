@@ -68,15 +68,14 @@ impl World {
     }
 
     pub(super) fn ask_adversary(&mut self, me: MemberId, ask: impl FnOnce(&mut dyn Adversary, &mut Context)) {
-        let Host { adversary: Some(adversary), member: Some(member), config, enclave, .. } =
+        let Host { adversary: Some(adversary), member: Some(member), config, enclave, disk, .. } =
             &mut self.hosts[me.index()]
         else {
             return;
         };
         let era = config.chain.era() as usize;
         let (scenario, random, now_us) = (&self.eras[era].scenario, &mut self.random, self.now_us);
-        let mut context =
-            Context { scenario, config, member, enclave_seed: enclave.seed, random, now_us, commands: Vec::new() };
+        let mut context = Context { scenario, config, member, enclave, disk, random, now_us, commands: Vec::new() };
         ask(adversary.as_mut(), &mut context);
         for command in context.commands {
             match command {

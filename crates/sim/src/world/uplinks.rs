@@ -39,6 +39,10 @@ pub(crate) struct Sender {
 }
 
 impl Sender {
+    pub fn is_congested(&self, peer: MemberId) -> bool {
+        self.uplink.is_congested(peer)
+    }
+
     pub fn new(config: &Config) -> Self {
         let connections = config.chain.committee().members().map(|_| None).collect();
         Self { uplink: Uplink::new(config.chain.clone(), config.me), connections, opened: 0, last_with_room: None }

@@ -15,23 +15,23 @@ use super::{Decided, History, OrderingRule, Progress};
 use crate::dag::Dag;
 use crate::{Config, Rule};
 use tosses::Tosses;
-use wave::{Contest, WAVE_ROUNDS, Wave};
+use wave::{Contest, SteadyLeaders, WAVE_ROUNDS, Wave};
 
 pub(super) struct Bullshark {
     committee: Committee,
+    leaders: SteadyLeaders,
     tosses: Tosses,
     without_rule: Option<Rule>,
 }
 
-/// Odd rounds have one, but for round 1, which cannot settle the end of an earlier term.
-fn steady_leader(committee: &Committee, position: Position) -> Option<MemberId> {
-    (position.round % 2 == 1 && position.round > 1)
-        .then(|| committee.owner(position.round / 2 + u64::from(position.term)))
-}
-
 impl Bullshark {
     pub fn new(chain: &Chain, without_rule: Option<Rule>) -> Self {
-        Self { committee: chain.committee().clone(), tosses: Tosses::default(), without_rule }
+        Self {
+            committee: chain.committee().clone(),
+            leaders: SteadyLeaders::new(chain),
+            tosses: Tosses::default(),
+            without_rule,
+        }
     }
 
     /// A fallback leader stands for its whole wave.
@@ -90,8 +90,7 @@ impl OrderingRule for Bullshark {
             if last.as_ref().is_some_and(|wave| wave.contains(position)) {
                 continue;
             }
-            let toss = |last_round| self.tosses.leader(chain, dag, last_round);
-            let wave = Wave::read(&self.committee, dag, position, last.as_ref(), toss)?;
+            let wave = Wave::read(chain, dag, position, last.as_ref(), self.leaders, &mut self.tosses)?;
             for contest in wave.contests().filter(|contest| contest.position >= first) {
                 if let Some(leader) = self.committed_directly(dag, &contest) {
                     let Slot { position, author } = self.earliest_committed(dag, leader, &earlier);
@@ -113,7 +112,7 @@ impl OrderingRule for Bullshark {
     }
 
     fn first_anchor(&self, position: Position) -> Option<MemberId> {
-        steady_leader(&self.committee, position)
+        self.leaders.of(&self.committee, position)
     }
 
     fn members(&self) -> MemberSet {

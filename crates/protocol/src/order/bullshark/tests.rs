@@ -6,12 +6,12 @@ use rand::{Rng, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 use rorqual_types::coin::{Coin, CoinSecret, CoinShare, Dealing, ThresholdBls};
 use rorqual_types::crypto::{Curve25519, PublicKey, Scheme, Signature, Signer};
-use rorqual_types::{CoinPoint, Digest, Genesis, Setting, Vertex};
+use rorqual_types::{CoinPoint, Digest, Genesis, Rules, Setting, Vertex};
 
 use super::*;
 use crate::order::tests::{self as shared, Step, drawn, outputs, outputs_without, random_dag, shuffled, vertex};
 
-/// A coin that needs no shares, for searches over many DAGs.
+/// A coin whose true share is all zeros, for searches over many DAGs.
 #[derive(Debug)]
 struct Open;
 
@@ -38,13 +38,26 @@ impl Coin for Open {
         unreachable!()
     }
 
-    fn verify_share(&self, _: &[CoinPoint], _: usize, _: &Digest, _: &CoinShare) -> bool {
-        unreachable!()
+    fn verify_shares(&self, _: &[CoinPoint], _: &Digest, shares: &[(usize, CoinShare)]) -> bool {
+        shares.iter().all(|(_, share)| share[0] == 0)
     }
 
-    fn combine(&self, _: &[CoinPoint], toss: &Digest, _: &[(usize, CoinShare)]) -> Option<Digest> {
-        Some(*toss)
+    fn combine(&self, key: &[CoinPoint], toss: &Digest, shares: &[(usize, CoinShare)]) -> Option<Digest> {
+        self.verify_shares(key, toss, shares).then_some(*toss)
     }
+}
+
+fn with_shares(mut vertices: Vec<Vertex>, mut is_false: impl FnMut() -> bool) -> Vec<Vertex> {
+    for vertex in vertices.iter_mut().filter(|vertex| vertex.slot.position.round % WAVE_ROUNDS == 0) {
+        vertex.attachment = vec![is_false().into(); size_of::<CoinShare>()];
+    }
+    vertices
+}
+
+fn under(rules: Rules, plain: &Chain) -> Chain {
+    let mut genesis = plain.genesis().clone();
+    genesis.set(Setting::Rules(rules));
+    Chain::new(genesis, plain.scheme()).unwrap()
 }
 
 /// The seed decides the coin.
@@ -59,7 +72,7 @@ fn leaders(steps: &[Step]) -> Vec<String> {
 }
 
 fn is_fallback(chain: &Chain, step: &Step) -> bool {
-    steady_leader(chain.committee(), step.after.output) != step.after.committed.iter().next()
+    SteadyLeaders::new(chain).of(chain.committee(), step.after.output) != step.after.committed.iter().next()
 }
 
 fn committed(rounds: &[&str]) -> Vec<String> {
@@ -114,11 +127,25 @@ fn the_real_coin_picks_one_fallback_leader_whichever_shares_are_false() {
 }
 
 #[test]
+fn a_coin_that_cannot_be_tossed_stops_the_output_only_under_rules_1() {
+    let vertices = with_shares(drawn(&[&HIDDEN_LEADERS[..], &[ALL; 8]].concat()), || true);
+    let ordered = |rules| {
+        leaders(&outputs(
+            &open_chain(&under(rules, &shared::chain(4, 64)), 0),
+            &vertices.iter().collect::<Vec<_>>(),
+            || true,
+        ))
+    };
+    assert_eq!(ordered(Rules::V1), [""; 0]);
+    assert_eq!(ordered(Rules::V2)[..2], ["9 {0}", "11 {1}"]);
+}
+
+#[test]
 fn a_vertex_that_does_not_descend_from_its_authors_first_of_the_wave_casts_no_vote() {
     let chain = open_chain(&shared::chain(4, 64), 0);
     let count = |sixth| {
         let rounds = [ALL, ALL, ALL, "023 * 023 023", ALL, sixth, "* * * -", "012 012 012 -", "012 012 012 -"];
-        outputs(&chain, &drawn(&rounds).iter().collect::<Vec<_>>(), || true).len()
+        outputs(&chain, &with_shares(drawn(&rounds), || false).iter().collect::<Vec<_>>(), || true).len()
     };
     assert_eq!(count("* * * *"), 1);
     // Nothing links to member 0's vertex of round 5, which leaves two fallback votes.
@@ -128,11 +155,13 @@ fn a_vertex_that_does_not_descend_from_its_authors_first_of_the_wave_casts_no_vo
 #[test]
 fn one_dag_gives_one_output_in_any_order_of_arrival() {
     let (mut fallbacks, mut crossings) = (0, 0);
-    for seed in 0..200 {
+    for seed in 0..400 {
         let random = &mut Xoshiro256PlusPlus::seed_from_u64(seed);
         let plain = shared::chain(*[4, 4, 5, 7].choose(random).unwrap(), *[2, 64].choose(random).unwrap());
-        let chain = open_chain(&plain, seed);
-        let vertices = random_dag(random, chain.committee());
+        let rules = Rules::ALL[seed as usize % 2];
+        let chain = open_chain(&under(rules, &plain), seed);
+        let false_odds = if rules == Rules::V1 { 0.0 } else { *[0.0, 0.2, 0.6].choose(random).unwrap() };
+        let vertices = with_shares(random_dag(random, chain.committee()), || random.random_bool(false_odds));
         let whole = outputs(&chain, &vertices.iter().collect::<Vec<_>>(), || false);
         fallbacks += whole.iter().filter(|step| is_fallback(&chain, step)).count();
         crossings += whole.windows(2).filter(|pair| pair[0].after.output.term < pair[1].after.output.term).count();
@@ -197,7 +226,7 @@ fn the_end_of_a_term_forks_only_without_its_two_rules() {
     let forks = |rule| {
         let forks = |seed: &u64| {
             let (chain, random) = (open_chain(&plain, *seed), &mut Xoshiro256PlusPlus::seed_from_u64(*seed));
-            let vertices = ragged_dag(random, chain.committee());
+            let vertices = with_shares(ragged_dag(random, chain.committee()), || seed % 4 == 3 && random.random());
             let [old, new] = [0, 1].map(|term| {
                 let view =
                     history_of(&vertices, vertices.iter().map(|it| it.slot).filter(|it| it.position.term == term));

@@ -23,49 +23,96 @@ pub(super) fn own_shares(config: &Config, last_round: Position) -> Vec<u8> {
     config.coin_secrets.iter().filter_map(|secret| coin.share(secret, &subject)).flatten().collect()
 }
 
+/// The shares of one wave's last round.
+struct Shares<'a> {
+    chain: &'a Chain,
+    dag: &'a Dag,
+    last_round: Position,
+}
+
+impl Shares<'_> {
+    fn of(&self, authors: MemberSet) -> Vec<(usize, CoinShare)> {
+        let of_author = |author| {
+            let data = self.dag.node(self.last_round.of(author)).map_or(&[][..], |node| &node.vertex.attachment);
+            self.chain.committee().units(author).zip(data.as_chunks().0.iter().copied())
+        };
+        authors.iter().flat_map(of_author).collect()
+    }
+
+    fn subject(&self) -> Digest {
+        self.chain.message(&Subject(self.last_round))
+    }
+
+    fn combine(&self, authors: MemberSet) -> Option<Digest> {
+        self.chain.scheme().coin().combine(self.chain.genesis().coin_key()?, &self.subject(), &self.of(authors))
+    }
+
+    fn are_true(&self, authors: MemberSet) -> bool {
+        let (shares, key) = (self.of(authors), self.chain.genesis().coin_key().unwrap_or_default());
+        shares.len() == self.chain.committee().weight(authors) as usize
+            && self.chain.scheme().coin().verify_shares(key, &self.subject(), &shares)
+    }
+}
+
 #[derive(Default)]
 struct Toss {
     leader: Option<MemberId>,
-    /// Authors whose shares have been checked one by one, and those among them that failed.
+    /// Authors whose shares have been checked, and those among them that failed.
     checked: MemberSet,
     false_shares: MemberSet,
+}
+
+impl Toss {
+    /// A check costs a pairing, so they are checked one by one only if they fail together.
+    fn check(&mut self, shares: &Shares, authors: MemberSet) {
+        let unchecked = authors - self.checked;
+        if !unchecked.is_empty() && !shares.are_true(unchecked) {
+            self.false_shares = self.false_shares | unchecked.filter(|it| !shares.are_true(MemberSet::only(it)));
+        }
+        self.checked = self.checked | authors;
+    }
 }
 
 #[derive(Default)]
 pub(super) struct Tosses(BTreeMap<Position, Toss>);
 
 impl Tosses {
-    /// Any n−f vertices hold f+1 true shares. A share costs a pairing, so none is checked until a combination fails.
+    /// If the coin was dealt truly, any n−f vertices hold f+1 true shares. None is checked until a combination fails.
     pub fn leader(&mut self, chain: &Chain, dag: &Dag, last_round: Position) -> Option<MemberId> {
-        let (committee, coin, key) = (chain.committee(), chain.scheme().coin(), chain.genesis().coin_key()?);
-        let shares_of = |author| -> Vec<(usize, CoinShare)> {
-            let data = dag.node(last_round.of(author)).map_or(&[][..], |node| &node.vertex.attachment);
-            committee.units(author).zip(data.as_chunks().0.iter().copied()).collect()
-        };
+        let (committee, shares) = (chain.committee(), Shares { chain, dag, last_round });
         let toss = self.0.entry(last_round).or_default();
         while toss.leader.is_none() {
-            let subject = chain.message(&Subject(last_round));
             let mut chosen = MemberSet::EMPTY;
             let mut candidates = (dag.held(last_round) - toss.false_shares).iter();
             while !committee.has_correct(chosen) {
                 chosen.insert(candidates.next()?);
             }
-            let shares: Vec<_> = chosen.iter().flat_map(shares_of).collect();
-            if let Some(Digest(value)) = coin.combine(key, &subject, &shares) {
+            if let Some(Digest(value)) = shares.combine(chosen) {
                 toss.leader = Some(committee.owner(u64::from_be_bytes(*value.first_chunk()?)));
             } else if toss.checked.includes(chosen) {
                 return None;
             } else {
-                let is_true = |author| {
-                    let shares = shares_of(author);
-                    shares.len() == committee.units(author).len()
-                        && shares.iter().all(|(unit, share)| coin.verify_share(key, *unit, &subject, share))
-                };
-                toss.false_shares = toss.false_shares | (chosen - toss.checked).filter(|author| !is_true(author));
-                toss.checked = toss.checked | chosen;
+                toss.check(&shares, chosen);
             }
         }
         toss.leader
+    }
+
+    /// The leader, and those of the `voters` whose shares are true, if they are f+1.
+    ///
+    /// Only their votes count. So any history with enough votes to commit the leader also shows who that is, and a
+    /// member that cannot toss the coin need not wait for it.
+    pub fn leader_by(
+        &mut self,
+        chain: &Chain,
+        dag: &Dag,
+        last_round: Position,
+        voters: MemberSet,
+    ) -> Option<(MemberId, MemberSet)> {
+        let toss = self.0.entry(last_round).or_default();
+        toss.check(&Shares { chain, dag, last_round }, voters);
+        let voters = Some(voters - toss.false_shares).filter(|voters| chain.committee().has_correct(*voters))?;
+        Some((self.leader(chain, dag, last_round)?, voters))
     }
 
     pub fn forget_before(&mut self, position: Position) {

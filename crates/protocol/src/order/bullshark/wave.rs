@@ -1,11 +1,30 @@
 //! One wave of four rounds: each member's vote type, and the votes for its leaders.
 
-use rorqual_types::{Committee, MemberId, MemberSet, Position, Round};
+use rorqual_types::{Chain, Committee, MemberId, MemberSet, Position, Round, Rules};
 
-use super::steady_leader;
+use super::tosses::Tosses;
 use crate::dag::Dag;
+use crate::order::rotation;
 
 pub(super) const WAVE_ROUNDS: Round = 4;
+
+#[derive(Clone, Copy)]
+pub(super) struct SteadyLeaders {
+    stride: u64,
+}
+
+impl SteadyLeaders {
+    pub fn new(chain: &Chain) -> Self {
+        Self { stride: rotation::stride(chain, chain.committee().total_weight().into()) }
+    }
+
+    /// Odd rounds have one, but for round 1, which cannot settle the end of an earlier term.
+    pub fn of(self, committee: &Committee, position: Position) -> Option<MemberId> {
+        let turn = position.round / 2 + u64::from(position.term);
+        let unit = rotation::unit(turn, self.stride, committee.total_weight().into());
+        (position.round % 2 == 1 && position.round > 1).then(|| committee.owner(unit))
+    }
+}
 
 #[derive(Clone, Copy)]
 pub(super) struct Candidate {
@@ -60,21 +79,25 @@ fn trace_roots(committee: &Committee, dag: &Dag, start: Position) -> Vec<Vec<Roo
 }
 
 impl Wave {
-    /// The wave around `position`. `toss` gives the coin of a wave's last round, and without that there is no wave.
+    /// The wave around `position`. Under rules 1 there is none while its coin cannot be tossed.
     pub fn read(
-        committee: &Committee,
+        chain: &Chain,
         dag: &Dag,
         position: Position,
         before: Option<&Self>,
-        toss: impl FnOnce(Position) -> Option<MemberId>,
+        leaders: SteadyLeaders,
+        tosses: &mut Tosses,
     ) -> Option<Self> {
+        let (committee, rules) = (chain.committee(), chain.genesis().rules());
         let start = Position::new(position.term, position.round - (position.round - 1) % WAVE_ROUNDS);
         let contest = |position: Position, steady_voters: MemberSet| {
-            let leader = steady_leader(committee, position)?;
+            let leader = leaders.of(committee, position)?;
             let steady = Candidate { leader, voters: dag.votes(position.of(leader)) & steady_voters };
             Some(Contest { position, steady, fallback: None })
         };
-        let Some(before) = before.filter(|before| before.start.term == start.term) else {
+        // From rules 2 on every second wave is steady, so that commits go on with a coin that never comes out.
+        let may_fall_back = rules == Rules::V1 || start.round / WAVE_ROUNDS % 2 == 1;
+        let Some(before) = before.filter(|before| before.start.term == start.term && may_fall_back) else {
             let everyone = committee.everyone();
             return Some(Self { start, first: contest(start, everyone), second: contest(start.plus(2), everyone) });
         };
@@ -89,9 +112,14 @@ impl Wave {
 
         let (last_round, fallback_voters) = (start.plus(WAVE_ROUNDS - 1), typed(3, dag.held(start) - steady));
         if committee.has_correct(fallback_voters) && committee.is_quorum(dag.held(last_round)) {
-            let leader = toss(last_round)?;
-            let voters = fallback_voters.filter(|voter| roots[3][voter.index()].by_strong_edges.contains(leader));
-            first.fallback = Some(Candidate { leader, voters });
+            let tossed = match rules {
+                Rules::V1 => Some((tosses.leader(chain, dag, last_round)?, fallback_voters)),
+                Rules::V2 => tosses.leader_by(chain, dag, last_round, fallback_voters),
+            };
+            first.fallback = tossed.map(|(leader, voters)| {
+                let voters = voters.filter(|voter| roots[3][voter.index()].by_strong_edges.contains(leader));
+                Candidate { leader, voters }
+            });
         }
         Some(Self { start, first: Some(first), second: contest(start.plus(2), typed(3, steady)) })
     }

@@ -25,7 +25,7 @@ pub(super) struct Pipelined {
 
 impl Pipelined {
     pub fn new(chain: &Chain, progress: &Progress, without_rule: Option<Rule>) -> Self {
-        let schedule = Schedule::new(chain.committee(), &progress.reputation, without_rule);
+        let schedule = Schedule::new(chain, &progress.reputation, without_rule);
         Self { schedule, decided: VecDeque::new(), without_rule }
     }
 }
@@ -61,7 +61,7 @@ impl OrderingRule for Pipelined {
         };
         progress.reputation.update(committee, &conduct);
 
-        let schedule = Schedule::new(committee, &progress.reputation, self.without_rule);
+        let schedule = Schedule::new(chain, &progress.reputation, self.without_rule);
         if schedule != self.schedule {
             self.schedule = schedule;
             self.decided.clear();

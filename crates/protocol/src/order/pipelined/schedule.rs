@@ -2,10 +2,10 @@
 
 use std::iter;
 
-use rorqual_types::{Committee, MemberId, MemberSet, Position};
+use rorqual_types::{Chain, MemberId, MemberSet, Position};
 
 use crate::Rule;
-use crate::order::Reputation;
+use crate::order::{Reputation, rotation};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Schedule {
@@ -14,11 +14,13 @@ pub(super) struct Schedule {
     /// The first anchor steps through these, one a round. They are 2f+1 units of weight or more, so two correct
     /// members follow each other, and two committed first anchors in a row decide all below them.
     cycle: Vec<MemberId>,
+    stride: u64,
     first_round: u64,
 }
 
 impl Schedule {
-    pub fn new(committee: &Committee, reputation: &Reputation, without_rule: Option<Rule>) -> Self {
+    pub fn new(chain: &Chain, reputation: &Reputation, without_rule: Option<Rule>) -> Self {
+        let committee = chain.committee();
         let members = committee.everyone() - reputation.banned();
         let mut best: Vec<_> = members.iter().collect();
         best.sort_by_key(|member| reputation.standings[member.index()].struck_at);
@@ -29,10 +31,11 @@ impl Schedule {
                 chosen.insert(member);
             }
         }
-        let cycle = chosen.iter().flat_map(|member| iter::repeat_n(member, committee.units(member).len())).collect();
+        let cycle: Vec<_> =
+            chosen.iter().flat_map(|member| iter::repeat_n(member, committee.units(member).len())).collect();
         // A vertex of round 1 descends from its own author alone, so it cannot settle the end of an earlier term.
         let first_round = if without_rule == Some(Rule::NoAnchorInRoundOne) { 1 } else { 2 };
-        Self { members, cycle, first_round }
+        Self { members, stride: rotation::stride(chain, cycle.len() as u64), cycle, first_round }
     }
 
     pub fn members(&self) -> MemberSet {
@@ -44,7 +47,7 @@ impl Schedule {
     }
 
     pub fn first_anchor(&self, position: Position) -> Option<MemberId> {
-        let step = (position.round + u64::from(position.term)) % self.cycle.len() as u64;
+        let step = rotation::unit(position.round + u64::from(position.term), self.stride, self.cycle.len() as u64);
         (position.round >= self.first_round).then(|| self.cycle[step as usize])
     }
 

@@ -93,6 +93,11 @@ fn sign(change: &Change, out: &Path, after: &[PathBuf]) -> Result<()> {
     ensure!(out.symlink_metadata().is_err(), "{} already exists; remove it, or choose another name", out.display());
     let (folder, (chain, proposal)) = (MemberFolder::load(&change.folder)?, change.read()?);
     let (config, hash) = (folder.config()?, proposal.hash(&chain));
+    ensure!(
+        folder.has_true_coin_part(proposal.terms()),
+        "this change deals member {} a false part of the coin; do not sign it, and have another operator propose it",
+        config.me
+    );
     let signature = match &proposal {
         Proposal::Ordered(_) => config.signer.sign(&hash),
         Proposal::Resumed(succession) => {

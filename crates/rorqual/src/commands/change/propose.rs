@@ -8,7 +8,7 @@ use rorqual_api::files::units::parse_address;
 use rorqual_node::files::{Card, MemberFolder, Proposal, committee_of, read_chain, write_new};
 use rorqual_node::resumption;
 use rorqual_types::change::check_terms;
-use rorqual_types::{Chain, Genesis, MemberId, Seat, Setting};
+use rorqual_types::{Chain, Genesis, MemberId, Rules, Seat, Setting};
 
 use crate::options::{of_member, parse_delta, parse_weight};
 use crate::terminal::print;
@@ -51,6 +51,9 @@ pub struct Args {
     /// For a halted network: go on from the last commit that this member, which must be stopped, holds as certified
     #[arg(long)]
     resume: bool,
+    /// For a sealing key that cannot be restored: every envelope that this member has not opened becomes void
+    #[arg(long, requires = "resume")]
+    drop_sealing_key: bool,
 }
 
 pub fn run(args: &Args) -> Result<()> {
@@ -58,7 +61,7 @@ pub fn run(args: &Args) -> Result<()> {
     let terms = args.terms(&chain)?;
     check_terms(&chain, &terms).context("this change cannot be made")?;
     let proposal = if args.resume {
-        Proposal::Resumed(resumption::propose(&MemberFolder::load(&args.folder)?, terms)?.into())
+        Proposal::Resumed(resumption::propose(&MemberFolder::load(&args.folder)?, terms, args.drop_sealing_key)?.into())
     } else {
         Proposal::Ordered(terms.into())
     };
@@ -72,6 +75,7 @@ pub fn run(args: &Args) -> Result<()> {
 impl Args {
     fn terms(&self, chain: &Chain) -> Result<Genesis> {
         let mut terms = chain.next_terms();
+        terms.set(Setting::Rules(Rules::NEWEST));
         let (seats, cards) = self.seats(chain)?;
         terms.committee = committee_of(seats)?;
         terms.delta_us = self.delta.map_or(terms.delta_us, |delta| delta.as_micros() as u64);

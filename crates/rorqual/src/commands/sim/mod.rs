@@ -12,9 +12,9 @@ use rorqual_sim::swarm::Pinned;
 use rorqual_sim::{Behaviour, Delays, Report, Scenario};
 use rorqual_types::MemberId;
 use rorqual_types::envelope::MAX_PLAINTEXT_BYTES;
-use rorqual_types::limits::{MAX_MEMBERS, MAX_TRANSACTION_BYTES};
+use rorqual_types::limits::{MAX_MEMBERS, MAX_TOTAL_WEIGHT, MAX_TRANSACTION_BYTES};
 
-use crate::options::{Design, named, parse_delta};
+use crate::options::{Design, named, parse_delta, parse_weight};
 use crate::terminal::{print, print_json, progress_bar};
 
 /// A run keeps all its transactions in memory.
@@ -54,6 +54,9 @@ pub struct Args {
     /// Each member's uplink in Mbit/s, of which the last repeats [default: no limit]
     #[arg(long, value_name = "A,B,...", value_delimiter = ',', value_parser = parse_mbit)]
     mbit: Vec<f64>,
+    /// Each member's weight, of which the last repeats [default: 1]
+    #[arg(long, value_name = "A,B,...", value_delimiter = ',', value_parser = parse_weight)]
+    weights: Vec<u16>,
     /// When a share's body is sent: always, or where it is likely to be needed
     #[arg(long, default_value = "adaptive", value_parser = ["adaptive", "eager"])]
     shares: String,
@@ -73,7 +76,7 @@ pub struct Args {
     /// and order unless they are given
     #[arg(long, value_name = "SEEDS", conflicts_with_all = [
         "nodes", "seconds", "load", "size", "delta", "delay", "latency_matrix", "shares", "faulty", "behaviour",
-        "delay_leaders", "without_tee", "sealed", "mbit",
+        "delay_leaders", "without_tee", "sealed", "mbit", "weights",
     ])]
     swarm: Option<u64>,
     #[command(flatten)]
@@ -126,13 +129,30 @@ fn read_matrix(path: &Path, regions: &[String], nodes: usize) -> Result<Delays> 
 }
 
 impl Args {
+    fn weights(&self, nodes: usize) -> Result<Vec<u16>> {
+        ensure!(self.weights.len() <= nodes, "--weights names {} weights for {nodes} members", self.weights.len());
+        Ok((0..nodes).map(|member| self.weights.get(member).or(self.weights.last()).copied().unwrap_or(1)).collect())
+    }
+
     fn scenario(&self) -> Result<Scenario> {
         let nodes = self.nodes.map_or(if self.regions.is_empty() { 4 } else { self.regions.len() }, usize::from);
         ensure!(nodes <= MAX_MEMBERS, "a committee has at most {MAX_MEMBERS} members; name fewer regions");
-        let tolerated = (nodes - 1) / 3;
+        let weights = self.weights(nodes)?;
+        let weight = |is_counted: &dyn Fn(MemberId) -> bool| -> u32 {
+            (0..)
+                .map(MemberId)
+                .zip(&weights)
+                .filter(|(member, _)| is_counted(*member))
+                .map(|(_, it)| u32::from(*it))
+                .sum()
+        };
+        let total = weight(&|_| true);
+        ensure!(total <= MAX_TOTAL_WEIGHT, "the weights add up to {total}; keep them at or below {MAX_TOTAL_WEIGHT}");
+        let tolerated = (total - 1) / 3;
+        let by_weight = if self.weights.is_empty() { "" } else { ", by weight" };
         ensure!(
-            usize::from(self.faulty) <= tolerated,
-            "{nodes} members tolerate {tolerated} faulty; lower --faulty or raise --nodes"
+            weight(&|member| member.0 < self.faulty) <= tolerated,
+            "{nodes} members tolerate {tolerated} faulty{by_weight}; lower --faulty or raise --nodes"
         );
         ensure!(
             self.load * self.seconds <= MAX_LOAD_BYTES / (self.size + BOOKKEEPING_BYTES * nodes as u64 / 4),
@@ -150,10 +170,10 @@ impl Args {
             self.behaviour.name()
         );
         if self.sealed {
-            let enclaves = (0..nodes as u16).filter(|member| scenario.has_enclave(MemberId(*member))).count();
+            let enclaves = weight(&|member| scenario.has_enclave(member));
             ensure!(
                 enclaves > 2 * tolerated,
-                "--sealed needs {} members with enclaves, and has {enclaves}",
+                "--sealed needs {} members with enclaves{by_weight}, and has {enclaves}",
                 2 * tolerated + 1
             );
             ensure!(
@@ -162,6 +182,7 @@ impl Args {
             );
             scenario.seals_one_in = Some(1);
         }
+        scenario.weights = weights;
         (scenario.seed, scenario.delays_leaders) = (self.seed, self.delay_leaders);
         scenario.duration_us = self.seconds * 1_000_000;
         (scenario.load_tps, scenario.transaction_bytes) = (self.load, self.size as usize);
@@ -207,6 +228,7 @@ fn describe(report: &Report) -> String {
         format!("round         {}", ms(report.round_ms)),
         format!("vertex        mean {}, max {}", ms(vertex_ms.mean), ms(vertex_ms.max)),
         format!("latency       mean {}, p50 {}, p99 {}", ms(latency_ms.mean), ms(latency_ms.p50), ms(latency_ms.p99)),
+        format!("longest gap   {}", ms(report.longest_gap_ms)),
         format!(
             "wire bytes    {} for each ordered byte",
             report.wire_bytes_per_ordered_byte.map_or("-".into(), |it| format!("{it:.2}"))

@@ -7,6 +7,7 @@ use std::thread;
 
 use anyhow::{Result, ensure};
 use rorqual_sim::swarm::{self, Pinned};
+use rorqual_sim::{Count, Coverage};
 use serde_json::json;
 
 use crate::terminal::{print, print_json, progress_bar};
@@ -16,12 +17,20 @@ pub fn run(first: u64, seeds: u64, pinned: Pinned, as_json: bool) -> Result<()> 
     let options: String =
         broadcast.into_iter().chain(pinned.order.map(|it| format!(" --order {}", it.name()))).collect();
     let (bar, taken, failures) = (progress_bar(seeds, "seeds"), AtomicU64::new(0), Mutex::new(BTreeMap::new()));
+    if seeds == 1 && !as_json {
+        print(&format!("{:?}", swarm::scenario(first, pinned)))?;
+    }
+    let coverage = Mutex::new(Coverage::default());
     let work = || {
         while let nth = taken.fetch_add(1, Ordering::Relaxed)
             && nth < seeds
         {
             let seed = first.wrapping_add(nth);
-            if let Err(violations) = swarm::run(swarm::scenario(seed, pinned)) {
+            let result = swarm::run(swarm::scenario(seed, pinned));
+            if let Ok(report) = &result {
+                coverage.lock().expect("nothing panics under this lock").add(&report.coverage);
+            }
+            if let Err(violations) = result {
                 bar.suspend(|| {
                     eprintln!("seed {seed}: {}\n  replay: rorqual sim --swarm 1 --seed {seed}{options}", violations[0])
                 });
@@ -36,11 +45,14 @@ pub fn run(first: u64, seeds: u64, pinned: Pinned, as_json: bool) -> Result<()> 
     bar.finish_and_clear();
 
     let failures = failures.into_inner()?;
+    let counts = coverage.into_inner()?.counts();
     if as_json {
-        print_json(&json!({ "safe": failures.is_empty(), "seeds": seeds, "failures": failures }))?;
+        print_json(&json!({ "safe": failures.is_empty(), "seeds": seeds, "failures": failures, "coverage": counts }))?;
     } else {
-        if seeds == 1 {
-            print(&format!("{:?}", swarm::scenario(first, pinned)))?;
+        print(&format!("{:<36} {:>8} {:>8} {:>11}", "in passing seeds", "armed", "reached", "first seed"))?;
+        for (name, Count { armed, reached, first_seed }) in counts {
+            let first_seed = first_seed.map_or("-".into(), |seed| seed.to_string());
+            print(&format!("{name:<36} {armed:>8} {reached:>8} {first_seed:>11}"))?;
         }
         print(&format!("{} of {seeds} seeds passed", seeds - failures.len() as u64))?;
     }

@@ -1,0 +1,89 @@
+//! Follows no plan. It sends well-formed, well-signed messages of every kind with seeded fields, and drops, delays and
+//! replays its member's own. Its enclave is not broken.
+
+mod fields;
+mod messages;
+
+use rand::Rng;
+use rand::seq::IndexedRandom;
+use rorqual_protocol::Message;
+use rorqual_types::{MemberId, MemberSet};
+
+use super::{Adversary, Context};
+use crate::swarm::pick;
+
+const KEPT_MESSAGES: usize = 128;
+
+/// How often it does each thing. It is drawn once a run, so that some runs are mild and go far.
+#[derive(Clone, Copy)]
+struct Temper {
+    drops: f64,
+    delays: f64,
+    messages_per_tick: usize,
+}
+
+#[derive(Default)]
+pub(super) struct Chaos {
+    temper: Option<Temper>,
+    /// Its own and others', for replays and for what only a quorum can sign.
+    heard: Vec<Message>,
+}
+
+impl Chaos {
+    fn temper(&mut self, context: &mut Context) -> Temper {
+        *self.temper.get_or_insert_with(|| Temper {
+            drops: pick(context.random, &[0.0, 0.02, 0.3]),
+            delays: pick(context.random, &[0.0, 0.1, 0.5]),
+            messages_per_tick: pick(context.random, &[1, 4, 12]),
+        })
+    }
+
+    fn keep(&mut self, context: &mut Context, message: &Message) {
+        let is_common = matches!(
+            message,
+            Message::Receipts(_) | Message::Ack { .. } | Message::TipSignature(..) | Message::Votes(_)
+        );
+        if !context.random.random_ratio(1, if is_common { 64 } else { 4 }) {
+            return;
+        }
+        if self.heard.len() == KEPT_MESSAGES {
+            self.heard.swap_remove(context.random.random_range(0..KEPT_MESSAGES));
+        }
+        self.heard.push(message.clone());
+    }
+}
+
+impl Adversary for Chaos {
+    fn send(&mut self, context: &mut Context, to: MemberSet, message: Message) {
+        let temper = self.temper(context);
+        self.keep(context, &message);
+        let to = to.filter(|_| !context.random.random_bool(temper.drops));
+        let late = to.filter(|_| context.random.random_bool(temper.delays));
+        if !late.is_empty() {
+            let after_us = context.random.random_range(0..8 * context.scenario.delta_us);
+            context.send_after(after_us, late, message.clone());
+        }
+        context.send(to - late, message);
+    }
+
+    fn receive(&mut self, context: &mut Context, _: MemberId, message: &Message) -> bool {
+        self.keep(context, message);
+        true
+    }
+
+    /// It falls silent with the load, or the run would never drain.
+    fn tick(&mut self, context: &mut Context) {
+        if context.now_us >= context.scenario.load_ends_us() {
+            return;
+        }
+        for _ in 0..self.temper(context).messages_per_tick {
+            let to = if context.random.random() { context.others() } else { context.any_members() & context.others() };
+            let messages = match self.heard.choose(context.random).filter(|_| context.random.random_ratio(1, 4)) {
+                Some(Message::Vertex(it)) if it.slot().author != context.config.me => vec![Message::Relay(it.clone())],
+                Some(heard) => vec![heard.clone()],
+                None => messages::draw(context, &self.heard),
+            };
+            messages.into_iter().for_each(|message| context.send(to, message));
+        }
+    }
+}
