@@ -66,8 +66,8 @@ impl Member {
         }
     }
 
-    /// For a store of an earlier era, with all that has ended one `since`. Nothing counts until the snapshot is stored, and all of
-    /// this is done again if it is not.
+    /// For a store of an earlier era. `since` has the ends of that era and of each later one. Nothing counts until the
+    /// snapshot is stored, and all of this is done again if it is not.
     pub(super) fn begin_era(&mut self, archive: &dyn Archive, since: &[&Succession], had_halted: bool) {
         let Some(ended) = since.first() else { return };
         let void_from = since.iter().filter_map(|it| it.closing.terms.void_from()).min();
