@@ -41,7 +41,8 @@ pub struct Ticket(pub u64);
 pub enum Action {
     /// Never to this member itself. For a peer without a link, drop it.
     Send { to: MemberSet, message: Message },
-    /// Send these to all, ahead of the vertex that will carry them. It comes only under an [`crate::Outflow`] with limits.
+    /// Send these to all, ahead of the vertex that will carry them. It comes only under an [`crate::Outflow`] with
+    /// limits.
     Stream(Payload),
     /// Without a connection to an enclave, drop it.
     Enclave(Request),

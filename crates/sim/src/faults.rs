@@ -120,7 +120,7 @@ impl World {
             self.hosts[member.index()].sender = self.scenario.uplink_bits_per_s(member).map(|_| Sender::new(&config));
             self.hosts[member.index()].config = config;
             self.hosts[member.index()].start(self.now_us);
-            self.checks.on_start(member, self.now_us);
+            self.checks.on_start(&self.hosts[member.index()].config, member, self.now_us);
             self.connect_enclave(member);
             self.connect(member, true);
             self.hosts[member.index()].deadline_us = self.now_us;

@@ -1,5 +1,5 @@
-//! The order in which waiting transactions leave. This member's own clients get at least seven eighths of the bytes, and the
-//! peers that hand theirs over take turns at the rest.
+//! The order in which waiting transactions leave. This member's own clients get at least seven eighths of the bytes,
+//! and the peers that hand theirs over take turns at the rest.
 
 use std::collections::VecDeque;
 

@@ -14,6 +14,7 @@ use crate::client::transactions;
 use crate::harness::*;
 
 const FORMAT_1: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-1");
+const RULES_2: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/rules-2");
 
 /// Each fixture is a committee of one.
 fn start_from(fixture: &Path) -> Network {
@@ -50,6 +51,18 @@ fn a_stored_sealing_key_still_opens_what_was_sealed_to_it() {
         &["verify", "--genesis", &format!("{fixture}/node-0/genesis.toml"), &format!("{fixture}/sealing-key.json")],
         b"",
     );
+}
+
+/// Its sealing key became active through approvals, which rules 1 do not have.
+#[test]
+fn a_member_folder_under_rules_2_keeps_its_log_and_its_sealing_key() {
+    let network = start_from(Path::new(RULES_2));
+    let (url, genesis) = (network.clients[0].url(), format!("{RULES_2}/node-0/genesis.toml"));
+    succeeds(&["submit", "--sealed", "--genesis", &genesis, "--node", &url], b"later");
+    assert_eq!(transactions(&network.settled_log()), ["plain", "opened", "later"].map(str::as_bytes));
+    let stored: Value = serde_json::from_slice(&fs::read(format!("{RULES_2}/sealing-key.json")).unwrap()).unwrap();
+    assert_eq!(network.clients[0].get("/v1/sealing-key").json()["public_key"], stored["public_key"]);
+    succeeds(&["verify", "--genesis", &genesis, &format!("{RULES_2}/sealing-key.json")], b"");
 }
 
 #[test]

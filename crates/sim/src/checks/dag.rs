@@ -7,8 +7,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
-use rorqual_protocol::Member;
-use rorqual_types::{Chain, Digest, MemberId, MemberSet, Position, SignedVertex, Slot, Vertex};
+use rorqual_protocol::{Member, Record};
+use rorqual_types::{Chain, Digest, Link, MemberId, MemberSet, Position, SignedVertex, Slot, Vertex};
 
 use super::Verdict;
 use crate::Scenario;
@@ -17,6 +17,8 @@ pub(super) struct DagProperties {
     chain: Arc<Chain>,
     faulty: MemberSet,
     digests: HashMap<Slot, Digest>,
+    /// By author: its own vertices that are written and not synced. A crash may undo them, since none has been sent.
+    unsynced: BTreeMap<MemberId, Vec<Link>>,
     /// By member: the round below its output, when that was last judged.
     outputs: BTreeMap<MemberId, Position>,
     /// Correct members' vertices, and when each was first sent.
@@ -29,6 +31,7 @@ impl DagProperties {
             chain: Arc::clone(chain),
             faulty: scenario.faulty,
             digests: HashMap::new(),
+            unsynced: BTreeMap::new(),
             outputs: BTreeMap::new(),
             dispersed: BTreeMap::new(),
         }
@@ -41,10 +44,30 @@ impl DagProperties {
         is_new
     }
 
+    pub fn on_written(&mut self, id: MemberId, records: &[Record], is_synced: bool) -> Verdict {
+        let unsynced = self.unsynced.entry(id).or_default();
+        unsynced.extend(records.iter().filter_map(|record| match record {
+            Record::Vertex(vertex) if vertex.slot().author == id => Some(vertex.link()),
+            _ => None,
+        }));
+        let synced = if is_synced { std::mem::take(unsynced) } else { Vec::new() };
+        synced.into_iter().try_for_each(|link| self.check_consistency(link))
+    }
+
+    pub fn on_start(&mut self, id: MemberId) {
+        self.unsynced.remove(&id);
+    }
+
+    fn check_consistency(&mut self, Link { slot, digest }: Link) -> Verdict {
+        let is_same = *self.digests.entry(slot).or_insert(digest) == digest;
+        is_same.then_some(()).ok_or_else(|| format!("consistency: correct members hold two versions of {slot}"))
+    }
+
     pub fn on_vertex(&mut self, member: &Member, id: MemberId, signed: &SignedVertex) -> Verdict {
-        let (slot, vertex, committee) = (signed.slot(), &signed.vertex, self.chain.committee());
-        if *self.digests.entry(slot).or_insert(signed.seal.digest()) != signed.seal.digest() {
-            return Err(format!("consistency: correct members hold two versions of {slot}"));
+        let (slot, vertex) = (signed.slot(), &signed.vertex);
+        // An author's own vertex binds it once that is synced, or once another member holds it.
+        if slot.author != id || self.digests.contains_key(&slot) {
+            self.check_consistency(signed.link())?;
         }
 
         let is_collected = |edge: Slot| edge.position < member.floor();
@@ -57,7 +80,7 @@ impl DagProperties {
             return Err(format!("containment: member {id} holds {slot} without its history"));
         }
 
-        if slot.position.round > 1 && !committee.is_quorum(vertex.parents) {
+        if slot.position.round > 1 && !self.chain.committee().is_quorum(vertex.parents) {
             return Err(format!("2/3 causality: {slot} descends from less than n−f of the round before"));
         }
         Ok(())

@@ -11,7 +11,7 @@ mod work;
 
 use std::sync::Arc;
 
-use rorqual_protocol::{Config, Halt, Member, Message};
+use rorqual_protocol::{Config, Halt, Member, Message, Record};
 use rorqual_types::{Chain, MemberId, SignedVertex, Slot};
 
 use crate::coverage::Check;
@@ -94,7 +94,8 @@ impl Checks {
         self.calm_us = self.calm_us.map(|calm_us| calm_us.max(now_us + SETTLING_DELTAS * scenario.delta_us));
     }
 
-    pub fn on_start(&mut self, machine: MemberId, now_us: u64) {
+    pub fn on_start(&mut self, config: &Config, machine: MemberId, now_us: u64) {
+        self.dag[config.chain.era() as usize].on_start(config.me);
         self.gaps.on_up(machine, now_us);
         self.work.on_start(machine);
     }
@@ -129,6 +130,14 @@ impl Checks {
         if !self.tolerates_broken_enclaves {
             let verdict = self.dag[config.chain.era() as usize].on_vertex(member, config.me, vertex);
             self.judge(Check::DagProperties, verdict);
+        }
+    }
+
+    /// For what a correct member has written.
+    pub fn on_written(&mut self, config: &Config, records: &[Record], is_synced: bool) {
+        if !self.tolerates_broken_enclaves {
+            let verdict = self.dag[config.chain.era() as usize].on_written(config.me, records, is_synced);
+            self.require(verdict);
         }
     }
 

@@ -3,6 +3,7 @@
 use rorqual_protocol::{Activity, Archive};
 use rorqual_types::MemberSet;
 
+use super::quick;
 use super::script::*;
 use crate::faults::Fault;
 use crate::world::World;
@@ -31,6 +32,26 @@ fn a_member_killed_at_any_step_never_signs_twice() {
         let report = world.heal_and_finish();
         assert!(report.safe && (replaces_enclave || report.term == 0), "after {steps} steps: {report:?}");
     }
+}
+
+/// It is a quorum alone, so it signs before its key is on disk. Nothing has left it, so it may begin the term again.
+#[test]
+fn a_committee_of_one_may_forget_a_vertex_that_it_never_synced() {
+    let mut terms = Vec::new();
+    for steps in 0..100 {
+        let scenario = Scenario { write_us: 300, enclave_us: 20, enclaves_end_with_hosts: true, ..quick(1) };
+        let mut world = World::new(Scenario { seed: steps, duration_us: 100_000, ..scenario });
+        for _ in 0..steps {
+            world.step(u64::MAX);
+        }
+        let has_signed = world.has_signed(P, 1);
+        world.inflict(Fault::Crash { member: P, noticed: true });
+        world.start(P);
+        let report = world.run(|_| ());
+        assert!(report.safe && report.lost == 0, "after {steps} steps: {report:?}");
+        terms.extend(has_signed.then_some(report.term));
+    }
+    assert!(terms.contains(&0) && terms.contains(&1), "{terms:?}");
 }
 
 #[test]

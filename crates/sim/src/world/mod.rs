@@ -257,7 +257,8 @@ impl World {
             step.branches.iter().for_each(|branch| self.checks.coverage.take(*branch));
         }
         host.queued.append(step.write);
-        // As in the real driver, a write waits for the vertex that the enclave is signing, so that one sync serves both.
+        // As in the real driver, a write waits for the vertex that the enclave is signing,
+        // so that one sync serves both.
         let is_signing = step.actions.iter().any(|action| matches!(action, Action::Enclave(Request::Disperse { .. })));
         if !is_signing || host.is_enclave_down {
             self.begin_write(member);
@@ -278,6 +279,9 @@ impl World {
     fn finish_write(&mut self, member: MemberId) {
         let host = &mut self.hosts[member.index()];
         let Ok(actions) = host.writing.take().unwrap_or_default().persist(|records, sync| {
+            if self.correct.contains(member) {
+                self.checks.on_written(&host.config, &records, sync);
+            }
             host.disk.write(records, sync);
             Ok::<_, std::convert::Infallible>(())
         });
