@@ -1,6 +1,7 @@
 //! Who is late: the paper's `LDR`, from enclaves' marks and Delay messages, and a local score of each source.
 
 use std::cmp::Reverse;
+use std::collections::BTreeMap;
 
 use rorqual_types::{Header, MemberId, MemberSet, Position, Slot, Term};
 
@@ -13,7 +14,7 @@ const DELAY_DELTAS: u64 = 6;
 struct Source {
     /// `None` is "never late", or a mark that has expired.
     mark: Option<Lateness>,
-    /// On [`LateMarks::rounds`].
+    /// On [`Rounds::total`].
     expires_at: u64,
     /// Its latest vertex that has arrived, even if that was below the floor by then.
     heard: Position,
@@ -25,11 +26,39 @@ struct Source {
     spread_us: Option<u64>,
 }
 
+/// Counts rounds across terms, each of which numbers its own from 1.
+#[derive(Default)]
+struct Rounds {
+    /// Those seen since this member started.
+    total: u64,
+    top: Position,
+    /// The total as each of the latest terms began.
+    term_starts: BTreeMap<Term, u64>,
+}
+
+impl Rounds {
+    /// Ages up to `kept_rounds` stay exact.
+    fn advance(&mut self, top: Position, kept_rounds: u64) {
+        let seen = if top.term == self.top.term { self.top.round } else { 0 };
+        self.term_starts.entry(top.term).or_insert(self.total);
+        self.total += top.round - seen;
+        self.top = top;
+        while self.term_starts.values().nth(1).is_some_and(|start| self.total - start >= kept_rounds) {
+            self.term_starts.pop_first();
+        }
+    }
+
+    /// The rounds since a position in an earlier term, at least.
+    fn since(&self, position: Position) -> u64 {
+        let Some((_, &end)) = self.term_starts.iter().find(|(term, _)| **term > position.term) else { return 0 };
+        let start = self.term_starts.get(&position.term);
+        self.total - start.map_or(end, |start| start.saturating_add(position.round).min(end))
+    }
+}
+
 pub(super) struct LateMarks {
     sources: Vec<Source>,
-    /// Rounds seen since this member started, across terms.
-    rounds: u64,
-    top: Position,
+    rounds: Rounds,
     /// When to look who has fallen short of a position.
     check: Option<(u64, Position)>,
     pub late: MemberSet,
@@ -39,8 +68,8 @@ pub(super) struct LateMarks {
 
 impl LateMarks {
     pub fn new(size: usize) -> Self {
-        let (top, late, demoted) = Default::default();
-        Self { sources: vec![Source::default(); size], rounds: 0, top, check: None, late, demoted }
+        let (rounds, late, demoted) = Default::default();
+        Self { sources: vec![Source::default(); size], rounds, check: None, late, demoted }
     }
 
     pub fn mark(&self, member: MemberId) -> Option<Lateness> {
@@ -75,14 +104,19 @@ impl Member {
         let source = &mut self.lateness.sources[member.index()];
         let since_unix_ms = source.mark.map_or(self.now.unix_ms, |mark| mark.since_unix_ms);
         source.mark = Some(Lateness { since_unix_ms, position, evidence });
-        source.expires_at = source.expires_at.max(self.lateness.rounds + left_rounds);
+        source.expires_at = source.expires_at.max(self.lateness.rounds.total + left_rounds);
         self.lateness.late.insert(member);
     }
 
     /// How many rounds the DAG has passed a position by, at least.
     fn age_rounds(&self, position: Position, later: Position) -> u64 {
         let top = self.front().max(later);
-        if top.term == position.term { top.round.saturating_sub(position.round) } else { top.round }
+        if top.term == position.term {
+            top.round.saturating_sub(position.round)
+        } else {
+            // Or faulty members could complete an accusation from before GST anew in every term.
+            top.round.max(self.lateness.rounds.since(position))
+        }
     }
 
     pub(super) fn note_enclave_mark(&mut self, header: &Header) {
@@ -129,10 +163,9 @@ impl Member {
     }
 
     pub(super) fn poll_lateness(&mut self) {
-        let (top, seen) = (self.front(), self.lateness.top);
-        if top > seen {
-            self.lateness.rounds += if top.term == seen.term { top.round - seen.round } else { top.round };
-            self.lateness.top = top;
+        let top = self.front();
+        if top > self.lateness.rounds.top {
+            self.lateness.rounds.advance(top, self.config.tuning.rho_rounds);
             self.expire_marks();
         }
 
@@ -153,10 +186,27 @@ impl Member {
             let heard = self.latest_heard(member);
             let source = &mut self.lateness.sources[member.index()];
             let is_absent = heard < source.latest_agreed_delay;
-            if self.lateness.rounds >= source.expires_at && !is_absent {
+            if self.lateness.rounds.total >= source.expires_at && !is_absent {
                 source.mark = None;
                 self.lateness.late.remove(member);
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_position_ages_through_short_terms_and_few_of_them_are_kept() {
+        let at = |term, round| Position { term, round };
+        let mut rounds = Rounds::default();
+        rounds.advance(at(0, 10), 20);
+        rounds.advance(at(2, 3), 20);
+        assert_eq!([at(0, 2), at(0, u64::MAX), at(1, 1)].map(|position| rounds.since(position)), [11, 3, 3]);
+        (3..100).for_each(|term| rounds.advance(at(term, 5), 20));
+        assert_eq!([at(0, 2), at(98, 1)].map(|position| rounds.since(position)), [20, 9]);
+        assert_eq!(rounds.term_starts.len(), 4);
     }
 }
