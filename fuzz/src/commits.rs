@@ -3,7 +3,9 @@
 use bytes::BytesMut;
 use rorqual_api::certified::frame::Frame;
 use rorqual_api::commit::{Commit, Sealed};
-use rorqual_types::{Digest, Payload};
+use rorqual_protocol::opening_proof::{OpeningDigest, OpeningProof};
+use rorqual_types::crypto::Signature;
+use rorqual_types::{Digest, MemberId, Payload};
 
 fn encode(commit: &Commit) -> Vec<u8> {
     [commit.binary_prefix(true), commit.transactions.blob().contiguous()].concat()
@@ -37,7 +39,14 @@ pub fn samples() -> Vec<Vec<u8>> {
     let sealed = [0, 2].map(|position| Sealed { position, is_void: position > 0, id: Digest([3; 32]) }).into();
     let commit =
         Commit { index: 7, digest: Digest([1; 32]), previous: Digest([2; 32]), timestamp_ms: 9, transactions, sealed };
-    let frames =
-        [Frame::Transactions(commit.transactions.clone()), Frame::Opening([Some("a"), None].into_iter().collect())];
+    let plaintexts = [Some("a"), None].into_iter().collect();
+    let signatures = vec![(MemberId(1), Signature([4; 64]))];
+    let proof = OpeningProof { opening: OpeningDigest::new(7, &plaintexts), era: 0, signatures };
+    let frames = [
+        Frame::Transactions(commit.transactions.clone()),
+        Frame::Opening(plaintexts),
+        Frame::OpeningProof(Some(proof)),
+        Frame::KeepAlive,
+    ];
     vec![encode(&commit).repeat(2), frames.iter().flat_map(Frame::pieces).flatten().collect()]
 }

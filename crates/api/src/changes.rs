@@ -16,10 +16,11 @@ use crate::certified::frame::Forged;
 use crate::files::genesis::read_root;
 use crate::files::text::{decode, parse_encoded};
 use crate::model::hex_digest;
-use crate::remote::Remote;
+use crate::remote::{Remote, parse_answer};
 
 pub(crate) const VERSION: u32 = 1;
 pub const CHANGES_FILE: &str = "changes.json";
+pub const DATA_FOLDER: &str = "data";
 
 /// Also what `changes.json` holds.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -65,7 +66,7 @@ pub async fn fetch_changes(node: &Remote, known: &Chain) -> Result<Chain> {
     let mut chain = known.clone();
     loop {
         let page = node.get(&format!("/v1/changes?from={}", chain.era())).await?;
-        let page: Changes = serde_json::from_slice(&page).context("the answer is not a Rorqual node's")?;
+        let page: Changes = parse_answer(&page)?;
         let next = page.extend(&chain).context(Forged("the node does not follow this genesis"))?;
         if next.era() == chain.era() {
             return Ok(chain);
@@ -85,8 +86,18 @@ pub async fn fetch_changes_from_all(nodes: &[Remote], known: &Chain) -> Chain {
 
 /// A genesis, and any changes beside it. Every change is checked again, so that file needs no trust.
 pub fn read_latest(genesis: &Path) -> Result<Chain> {
-    let (first, path) = (read_root(genesis)?, genesis.with_file_name(CHANGES_FILE));
-    let bytes = match fs::read(&path) {
+    read_changes(read_root(genesis)?, &genesis.with_file_name(""))
+}
+
+pub fn read_changes(first: Chain, folder: &Path) -> Result<Chain> {
+    let chain = extend_from_file(first, &folder.join(CHANGES_FILE))?;
+    // A node whose folder is read-only keeps them with its data. That folder may be closed to other users.
+    let with_data = folder.join(DATA_FOLDER).join(CHANGES_FILE);
+    if with_data.exists() { extend_from_file(chain, &with_data) } else { Ok(chain) }
+}
+
+fn extend_from_file(first: Chain, path: &Path) -> Result<Chain> {
+    let bytes = match fs::read(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(first),
         read => read.with_context(|| format!("cannot read {}", path.display()))?,
     };

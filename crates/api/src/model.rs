@@ -47,7 +47,7 @@ pub struct TransactionStatus {
 /// Answers `GET /v1/status`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Status {
-    /// Null at a follower.
+    /// Null at a follower, and at a member without a seat.
     pub member: Option<u16>,
     pub term: u32,
     pub round: u64,
@@ -58,9 +58,17 @@ pub struct Status {
     /// `software`, `none` or the platform.
     pub enclave: String,
     pub warning: Option<String>,
-    /// `signing`, `no_quorum`, `awaiting_key`, `catching_up`, `recovering` or `halted`. At a follower,
-    /// `following` or `cut_off`.
+    /// `signing` at a member that is ready, and `following` at such a follower. Else the code of its first problem.
     pub state: String,
+    /// Why it is not ready, the gravest first.
+    #[serde(default)]
+    pub problems: Vec<Problem>,
+    /// At a follower: how many more commits its nodes have proved to be certified. Null until they have answered.
+    #[serde(default)]
+    pub lag_commits: Option<u64>,
+    /// Why the API's changed settings or files are not in force, if they are not.
+    #[serde(default)]
+    pub reload_error: Option<String>,
     /// Why the member has stopped for good, if it has.
     pub halted: Option<String>,
     /// The first damage that a read of the store has met.
@@ -80,6 +88,13 @@ pub struct Status {
     pub collateral: Option<CollateralStatus>,
     pub mempool: Mempool,
     pub members: Vec<MemberStatus>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Problem {
+    /// One of those in docs/operations.md. Later versions may add more.
+    pub code: String,
+    pub message: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -117,6 +132,9 @@ pub struct MemberStatus {
     pub anchor: bool,
     pub late: Option<Late>,
     pub equivocated: Option<Equivocated>,
+    /// Whether two processes have lately linked to this node with its key.
+    #[serde(default)]
+    pub duplicated: bool,
     /// Null for the member that answers, and while there is no link.
     #[serde(default)]
     pub link: Option<Link>,

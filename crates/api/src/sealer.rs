@@ -6,6 +6,7 @@ use rorqual_types::{Chain, Digest};
 use zeroize::Zeroizing;
 
 use crate::proof::SealingKeyProof;
+use crate::remote::parse_answer;
 
 #[derive(Clone, Copy)]
 pub struct Sealer {
@@ -18,7 +19,7 @@ impl Sealer {
 
     /// `answer` is what that route gave.
     pub fn check(answer: &[u8], chain: &Chain) -> Result<Self> {
-        Ok(Self { key: serde_json::from_slice::<SealingKeyProof>(answer)?.verify(chain)?, genesis: chain.root() })
+        Ok(Self { key: parse_answer::<SealingKeyProof>(answer)?.verify(chain)?, genesis: chain.root() })
     }
 
     pub fn seal(&self, plaintext: &[u8]) -> Result<Vec<u8>> {

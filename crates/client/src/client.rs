@@ -8,8 +8,9 @@ use bytes::Bytes;
 use rorqual_api::certified::Reader;
 use rorqual_api::certified::frame::Forged;
 use rorqual_api::changes::{fetch_changes, fetch_changes_from_all};
-use rorqual_api::model::Accepted;
+use rorqual_api::model::{Accepted, Submitted};
 use rorqual_api::proof::{Proof, SealingKeyProof};
+use rorqual_api::remote::parse_answer;
 use rorqual_api::sealer::Sealer;
 use rorqual_types::sync::lock;
 use rorqual_types::{Chain, Digest, Payload, transaction_id};
@@ -68,10 +69,10 @@ impl Client {
         Self { patience, ..self }
     }
 
-    /// Whether to take one node's word for what a sealed transaction opens to.
+    /// Whether to take one node's word for what a sealed transaction opens to, where that node has no proof of it.
     ///
-    /// No certificate covers that, so by default it needs the signatures of members with f+1 of the weight, and the
-    /// client must have that many among its nodes: two of four.
+    /// The proof is the signatures of members with f+1 of the weight. A node of an older release has none, and then by
+    /// default the client must have that many members among its nodes: two of four.
     #[must_use]
     pub fn trust_openings(self, trusts_openings: bool) -> Self {
         Self { trusts_openings, ..self }
@@ -89,9 +90,11 @@ impl Client {
 
     async fn order_at(&self, member: Arc<Member>, body: Bytes) -> anyhow::Result<Receipt> {
         let id = transaction_id(&body);
-        self.post(&member, "/v1/transactions?wait=certified", body).await?;
-        let proof = member.request(&format!("/v1/transactions/{id}/proof"), None).await?;
-        let proof: Proof = serde_json::from_slice(&proof).context("the answer is not a member's")?;
+        let submitted: Submitted = parse_answer(&self.post(&member, "/v1/transactions?wait=certified", body).await?)?;
+        // With the commit named, the proof is found even if the duplicate window has passed it.
+        let hint = submitted.commit.map(|commit| format!("?commit={commit}")).unwrap_or_default();
+        let proof = member.request(&format!("/v1/transactions/{id}/proof{hint}"), None).await?;
+        let proof: Proof = parse_answer(&proof)?;
         if proof.changes.len() > self.chain().era() as usize {
             self.learn_from(&member).await?;
         }
@@ -110,7 +113,7 @@ impl Client {
                 let body = batch.blob().contiguous();
                 async move {
                     let answer = self.post(&member, "/v1/batches", body).await?;
-                    serde_json::from_slice::<Accepted>(&answer).context("the answer is not a member's")
+                    parse_answer::<Accepted>(&answer)
                 }
             };
             self.members.try_each(self.patience, send).await?;
@@ -143,7 +146,7 @@ impl Client {
         self.learn(&fetch_changes_from_all(&self.members.remotes(), &self.chain()).await);
         let fetch = |member: Arc<Member>| async move {
             let (answer, chain) = (member.request(Sealer::PATH, None).await?, self.chain());
-            let proof: SealingKeyProof = serde_json::from_slice(&answer).context("the answer is not a member's")?;
+            let proof: SealingKeyProof = parse_answer(&answer)?;
             ensure!(proof.changes.len() >= chain.era() as usize, "it is in an earlier era");
             Sealer::check(&answer, &chain).context(Forged("its sealing key is false"))
         };

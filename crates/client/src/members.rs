@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use bytes::Bytes;
 use rorqual_api::certified::FaultKind;
+use rorqual_api::files::text::printable;
 use rorqual_api::remote::{Pool, Remote};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -93,7 +94,7 @@ impl Members {
                     }
                     Err(error) => error,
                 };
-                let (kind, message) = (FaultKind::of(&error), format!("{}: {error:#}", member.remote));
+                let (kind, message) = (FaultKind::of(&error), printable(&format!("{}: {error:#}", member.remote)));
                 member.has_lied.fetch_or(kind == FaultKind::Forged, Ordering::Relaxed);
                 if faults[nth].replace((kind, message.clone())).is_none_or(|(old, _)| old != kind) {
                     tracing::warn!("{message}");

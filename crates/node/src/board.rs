@@ -1,12 +1,17 @@
 //! What a member shows its API. It outlasts every era.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize};
-use std::sync::{Mutex, Weak};
+use std::sync::{Arc, Mutex, Weak};
 
 use rorqual_api::model::CollateralStatus;
 use rorqual_protocol::Halt;
+use rorqual_types::Chain;
+use rorqual_types::era::Era;
+use rorqual_types::sync::lock;
 use tokio::sync::watch;
 
+use crate::clients::{Holdings, Quotas};
+use crate::health::{Contacts, DiskHealth};
 use crate::meters::Meters;
 use crate::peers::SharedUplink;
 
@@ -15,6 +20,8 @@ use crate::peers::SharedUplink;
 pub(crate) struct Shown {
     pub commits: u64,
     pub certified: u64,
+    /// How many have every proof of an opening that they will get.
+    pub proved: u64,
     pub halt: Option<Halt>,
 }
 
@@ -27,6 +34,12 @@ pub(crate) struct Board {
     /// That of the present era. A follower has none.
     pub uplink: Mutex<Weak<SharedUplink>>,
     pub collateral: Mutex<Option<CollateralStatus>>,
+    /// Those of the present era.
+    contacts: Mutex<Option<(Era, Arc<Contacts>)>>,
+    pub disk: Arc<DiskHealth>,
+    pub quotas: Arc<Quotas>,
+    pub holdings: Mutex<Holdings>,
+    pub reload_error: Mutex<Option<String>>,
 }
 
 impl Board {
@@ -38,6 +51,22 @@ impl Board {
             is_overloaded: AtomicBool::new(false),
             uplink: Mutex::default(),
             collateral: Mutex::default(),
+            contacts: Mutex::default(),
+            disk: Arc::default(),
+            quotas: Quotas::new(),
+            holdings: Mutex::default(),
+            reload_error: Mutex::default(),
         })
+    }
+
+    pub fn begin_contacts(&self, chain: &Chain) -> Arc<Contacts> {
+        let contacts = Arc::new(Contacts::new(chain.committee().size()));
+        *lock(&self.contacts) = Some((chain.era(), Arc::clone(&contacts)));
+        contacts
+    }
+
+    /// Members are numbered anew in each era, so another era's contacts say nothing.
+    pub fn contacts(&self, era: Era) -> Option<Arc<Contacts>> {
+        lock(&self.contacts).clone().filter(|(of, _)| *of == era).map(|(_, contacts)| contacts)
     }
 }

@@ -8,7 +8,7 @@ use rorqual_types::era::Succession;
 use rorqual_types::sync::lock;
 use tokio::sync::{SetOnce, oneshot};
 
-use crate::board::Board;
+use crate::board::{Board, Shown};
 use crate::chunks::Chunks;
 use crate::collateral::Courier;
 use crate::outbox::Outbox;
@@ -61,8 +61,8 @@ impl Effects {
                         let _ = answer.send(Ok(()));
                     }
                 }
-                Action::Log { commits, certified } => {
-                    self.board.shown.send_modify(|shown| (shown.commits, shown.certified) = (commits, certified));
+                Action::Log { commits, certified, proved } => {
+                    self.board.shown.send_modify(|it| *it = Shown { commits, certified, proved, halt: it.halt.take() });
                 }
                 Action::Succession(succession) => drop(self.ending.set(succession)),
                 Action::Notice(text) => tracing::info!("{text}"),

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Buf;
+use rorqual_api::remote::connect_tcp;
 use rorqual_enclave::Address;
 use rorqual_enclave::handshake::{self, Admission, Challenge, RequestMac};
 use rorqual_protocol::Event;
@@ -17,7 +18,7 @@ use rorqual_types::codec::{self, Framed};
 use rorqual_types::crypto::Signer;
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
-use tokio::net::{TcpStream, UnixStream};
+use tokio::net::UnixStream;
 use tokio::process::Command;
 use tokio::time::{sleep, timeout};
 
@@ -47,7 +48,7 @@ pub(crate) async fn keep(source: EnclaveSource, host: Arc<dyn Signer>, effects: 
             EnclaveSource::At(address) => {
                 format!("no enclave at {address}: {error}. Start one with `rorqual enclave --listen {address}`")
             }
-            EnclaveSource::Child { .. } => format!("the enclave has ended: {error}. Starting another"),
+            EnclaveSource::Child { .. } => format!("the enclave is lost: {error}. Starting another"),
         };
         if was_open || complaint != last_complaint {
             tracing::warn!("{complaint}");
@@ -82,7 +83,7 @@ async fn connect(
         }
         EnclaveSource::At(Address::Unix(path)) => unix(UnixStream::connect(path).await?).await,
         EnclaveSource::At(Address::Tcp(address)) => {
-            let stream = timeout(SILENCE_LIMIT, TcpStream::connect(address)).await??;
+            let stream = in_time(connect_tcp(address)).await?;
             stream.set_nodelay(true)?;
             converse(stream, host, needs_mac, effects, inputs).await
         }
@@ -92,6 +93,11 @@ async fn connect(
             unix(UnixStream::from_std(socket.into())?).await
         }
     }
+}
+
+async fn in_time<T>(step: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+    let late = |_| io::Error::new(io::ErrorKind::TimedOut, format!("it has not answered for {SILENCE_LIMIT:?}"));
+    timeout(SILENCE_LIMIT, step).await.map_err(late)?
 }
 
 /// Blocks until the kernel's own timeout at most.
@@ -154,7 +160,7 @@ async fn converse(
     effects: &Effects,
     inputs: &Inputs,
 ) -> io::Result<Infallible> {
-    let mac = timeout(SILENCE_LIMIT, prove_key(&mut stream, host, needs_mac)).await??;
+    let mac = in_time(prove_key(&mut stream, host, needs_mac)).await?;
     effects.enclave.open();
     inputs.tell(Event::EnclaveConnected);
 
@@ -162,8 +168,9 @@ async fn converse(
     let mut reading = BufReader::new(reading);
     let listen = async {
         loop {
-            let length = timeout(SILENCE_LIMIT, read_length(&mut reading)).await??;
-            let response = Response::decode(read_body(&mut reading, length).await?).map_err(io::Error::other)?;
+            let length = in_time(read_length(&mut reading)).await?;
+            let response =
+                Response::decode(in_time(read_body(&mut reading, length)).await?).map_err(io::Error::other)?;
             crate::collateral::pass_on(response, effects, inputs);
         }
     };
@@ -194,6 +201,7 @@ mod tests {
     use rorqual_enclave::{Listener, Server};
     use rorqual_types::boundary::Refusal;
     use rorqual_types::crypto::{Curve25519, Scheme};
+    use tokio::net::TcpStream;
 
     use super::*;
 

@@ -10,9 +10,11 @@ use rorqual_store::Store;
 use rorqual_types::sync::lock;
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
-use tokio::task::block_in_place;
 
+use crate::advice::fault_tolerance_warning;
+use crate::blocking::blocking;
 use crate::board::{Board, Shown};
+use crate::clients::Holdings;
 use crate::clock::Clock;
 use crate::collateral::{self, Courier, Keeper};
 use crate::driver::{Desk, Driver, Input, Inputs};
@@ -42,9 +44,11 @@ impl Eras<'_> {
             (store, desk) = self.run_one(&config, store, member, desk).await?;
             let Some(next) = self.folder.config_in(&self.caller.lineage.current()) else { return Ok(()) };
             let next = self.options.apply(self.folder, next)?;
-            member = block_in_place(|| store.recover(next.clone(), self.clock.now())).context(BROKEN_PROMISES)?;
+            config = next.clone();
+            let (disk, clock) = (Arc::clone(&self.board.disk), self.clock);
+            let recover = move || Ok((disk.time_write(|| store.recover(next, clock.now()))?, store));
+            (member, store) = blocking(recover).await.context(BROKEN_PROMISES)?;
             self.show(&store, &member);
-            config = next;
         }
     }
 
@@ -52,9 +56,11 @@ impl Eras<'_> {
         let (view, chain, log) = (member.view(), member.chain(), store.reader().log());
         let halt = if let Activity::Halted(halt) = view.activity { Some(halt) } else { None };
         let commits = log.commits.min(member.opened_commits());
-        self.board.shown.send_replace(Shown { commits, certified: log.certified.min(commits), halt });
+        let proved = member.proved_commits();
+        self.board.shown.send_replace(Shown { commits, certified: log.certified.min(commits), proved, halt });
         let (size, era) = (chain.committee().size(), chain.era());
         tracing::info!("member {} of {size} in era {era}, with {commits} commits", view.member);
+        fault_tolerance_warning(chain.committee()).inspect(|warning| tracing::warn!("{warning}"));
         if chain.genesis().allows_software_enclaves() {
             tracing::warn!("{SOFTWARE_WARNING}");
         }
@@ -70,6 +76,7 @@ impl Eras<'_> {
         let uplink = Arc::new(SharedUplink::new(config, clock, move || waker.send(Input::Wake)));
         let effects = Arc::new(Effects::new(chain.committee().size(), uplink, courier, Arc::clone(&self.board)));
         *lock(&self.board.uplink) = Arc::downgrade(&effects.uplink);
+        *lock(&self.board.holdings) = Holdings::new(config.tuning.mempool_bytes);
         let (inputs, backlog, reader) = (self.inputs.of_era(chain.era()), Arc::new(Backlog::default()), store.reader());
 
         let driver = Driver { member, clock, effects: Arc::clone(&effects), backlog: Arc::clone(&backlog) };
@@ -98,8 +105,12 @@ impl Eras<'_> {
 
         let lineage = &self.caller.lineage;
         tokio::select! {
-            written = &mut writing => return Err(written?.err().context("the store has closed")?).context(BROKEN_PROMISES),
-            ending = effects.ending.wait() => lineage.learn(chain.follow((**ending).clone())?).context(BROKEN_PROMISES)?,
+            written = &mut writing => {
+                return Err(written?.err().context("the store has closed")?).context(BROKEN_PROMISES);
+            }
+            ending = effects.ending.wait() => {
+                lineage.learn(chain.follow((**ending).clone())?).await.context(BROKEN_PROMISES)?
+            }
             () = lineage.passes(chain) => {}
         }
         inputs.send(Input::EndEra);

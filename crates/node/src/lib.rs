@@ -2,9 +2,12 @@
 //!
 //! Internal to Rorqual, with no stable API. What the HTTP API sends is stable.
 
+mod advice;
 mod api;
+mod blocking;
 mod board;
 mod chunks;
+mod clients;
 mod clock;
 mod collateral;
 mod driver;
@@ -13,6 +16,7 @@ mod enclave_link;
 mod eras;
 pub mod files;
 pub mod follower;
+mod health;
 mod lineage;
 mod listening;
 mod meters;
@@ -22,8 +26,10 @@ mod peers;
 pub mod resumption;
 mod run;
 mod tasks;
+mod waiters;
 mod writer;
 
+pub use advice::fault_tolerance_warning;
 pub use options::{EnclaveSource, RunOptions};
 pub use peers::{client_config, server_config};
 pub use run::run;

@@ -1,38 +1,43 @@
 //! The latest era that a node knows of. It is stored before anything acts on it.
 
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use anyhow::Result;
 use rorqual_types::Chain;
-use rorqual_types::sync::lock;
-use tokio::sync::watch;
+use tokio::sync::{Mutex, watch};
 
+use crate::blocking::blocking;
 use crate::files::write_changes;
 
 pub(crate) struct Lineage {
-    folder: Mutex<PathBuf>,
+    /// It is locked while an era is being stored.
+    folder: Arc<Mutex<PathBuf>>,
     latest: watch::Sender<Arc<Chain>>,
 }
 
 impl Lineage {
     pub fn new(folder: &Path, chain: Chain) -> Self {
-        Self { folder: Mutex::new(folder.into()), latest: watch::Sender::new(chain.into()) }
+        Self { folder: Arc::new(Mutex::new(folder.into())), latest: watch::Sender::new(chain.into()) }
     }
 
     pub fn current(&self) -> Arc<Chain> {
         Arc::clone(&self.latest.borrow())
     }
 
-    /// Passes over a chain that does not go on from the current one. It blocks for a write, once in each era.
-    pub fn learn(&self, chain: Chain) -> Result<()> {
-        let folder = lock(&self.folder);
-        let known = self.current().hash();
-        if chain.eras().skip(1).any(|era| era.hash() == known) {
-            write_changes(&folder, &chain)?;
-            self.latest.send_replace(chain.into());
-        }
-        Ok(())
+    /// Passes over a chain that does not go on from the current one.
+    pub async fn learn(&self, chain: Chain) -> Result<()> {
+        let folder = Arc::clone(&self.folder).lock_owned().await;
+        let latest = self.latest.clone();
+        blocking(move || {
+            let known = latest.borrow().hash();
+            if chain.eras().skip(1).any(|era| era.hash() == known) {
+                write_changes(&folder, &chain)?;
+                latest.send_replace(chain.into());
+            }
+            Ok(())
+        })
+        .await
     }
 
     /// Waits for a later era than this.

@@ -13,6 +13,7 @@ const MAX_SAMPLES: usize = 1024;
 pub(crate) struct Meters {
     pub accepted: IntCounter,
     pub refused: IntCounter,
+    pub limited: IntCounter,
     pub latency: Histogram,
 }
 
@@ -22,7 +23,8 @@ impl Meters {
             HistogramOpts::new("rorqual_order_latency_seconds", "From acceptance here until ordered, sampled.");
         Ok(Self {
             accepted: IntCounter::new("rorqual_accepted_transactions_total", "Taken from this member's clients.")?,
-            refused: IntCounter::new("rorqual_refused_requests_total", "Submissions that got 429.")?,
+            refused: IntCounter::new("rorqual_refused_requests_total", "Submissions that got 429 for lack of room.")?,
+            limited: IntCounter::new("rorqual_limited_requests_total", "Requests that got 429 for a client's limit.")?,
             latency: Histogram::with_opts(latency.buckets(exponential_buckets(0.002, 2.0, 15)?))?,
         })
     }

@@ -3,7 +3,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use rorqual_protocol::Config;
-use rorqual_types::MemberId;
+use rorqual_types::{Chain, MemberId};
 
 use crate::files::{CHANGES_FILE, CONFIG_FILE, GENESIS_FILE, MemberFolder};
 use crate::run::TEST_ROOTS_WARNING;
@@ -34,14 +34,19 @@ impl RunOptions {
 
     /// Adds them to an era's config, if they fit its terms.
     pub(crate) fn apply(&self, folder: &MemberFolder, config: Config) -> Result<Config> {
-        let (terms, file) = (config.chain.genesis(), if config.chain.era() == 0 { GENESIS_FILE } else { CHANGES_FILE });
+        self.check(folder, &config.chain, config.has_enclave)?;
+        Ok(Config { enclave_outlives_host: !self.starts_enclave(), ..config })
+    }
+
+    pub(crate) fn check(&self, folder: &MemberFolder, chain: &Chain, has_enclave: bool) -> Result<()> {
+        let (terms, file) = (chain.genesis(), if chain.era() == 0 { GENESIS_FILE } else { CHANGES_FILE });
         ensure!(
-            config.has_enclave || self.starts_enclave(),
+            has_enclave || self.starts_enclave(),
             "--enclave is given, but this member has none: its `enclave` in {CONFIG_FILE} is false, or the `broadcast` \
              in {file} uses none; leave --enclave out"
         );
         ensure!(
-            !config.has_enclave || terms.allows_software_enclaves() || !self.starts_enclave(),
+            !has_enclave || terms.allows_software_enclaves() || !self.starts_enclave(),
             "{}: `allow_software_enclaves` is false, so this member cannot start one; give --enclave the address of \
              one on TEE hardware, or write enclave = false in its {CONFIG_FILE}",
             folder.path.join(file).display()
@@ -51,6 +56,6 @@ impl RunOptions {
             "{}: {TEST_ROOTS_WARNING}. Remove each `insecure_test_root`, or for a test pass --allow-test-roots",
             folder.path.join(file).display()
         );
-        Ok(Config { enclave_outlives_host: !self.starts_enclave(), ..config })
+        Ok(())
     }
 }

@@ -3,18 +3,24 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
+use rorqual_protocol::{Config, Member};
 use rorqual_store::Store;
 use rorqual_types::crypto::PublicKey;
 use rorqual_types::{Chain, MemberId};
-use tokio::sync::SetOnce;
+use tokio::net::TcpListener;
+use tokio::sync::{SetOnce, watch};
 
 use crate::RunOptions;
-use crate::api::{Api, MemberRole, Role};
+use crate::advice::log_retention;
+use crate::api::server::{self, Guard};
+use crate::api::{Api, MemberRole, Role, standby};
+use crate::blocking::blocking;
 use crate::board::Board;
 use crate::clock::Clock;
 use crate::driver::Inputs;
 use crate::eras::Eras;
-use crate::files::{CONFIG_FILE, MemberFolder};
+use crate::files::{CONFIG_FILE, MemberFolder, is_kept, keep, watch_guard};
+use crate::health::{Code, MemberHealth, Problem, check_writable};
 use crate::lineage::Lineage;
 use crate::listening::{listen, raise_file_limit};
 use crate::peers::{self, Caller};
@@ -27,32 +33,20 @@ pub(crate) const TEST_ROOTS_WARNING: &str =
 pub async fn run(folder: MemberFolder, options: RunOptions, stop: impl Future<Output = ()>) -> Result<()> {
     let lineage = Arc::new(Lineage::new(&folder.path, folder.chain.clone()));
     let detours = options.dial.iter().map(|(member, address)| Ok((key_of(&folder.chain, *member)?, address.clone())));
-    let detours = detours.collect::<Result<_>>()?;
-    let caller = Arc::new(Caller::new(&folder.seed, detours, lineage)?);
-    let is_stopping = SetOnce::new();
+    let caller = Arc::new(Caller::new(&folder.seed, detours.collect::<Result<_>>()?, lineage)?);
+    let board = Arc::new(Board::new()?);
+    let guard = watch_guard(&folder.path, &folder.guard, &board)?;
+    raise_file_limit();
+    let life =
+        Life { folder, options, caller, board, guard, api_listener: SetOnce::new(), is_stopping: SetOnce::new() };
     let signal = async {
         stop.await;
-        let _ = is_stopping.set(());
+        let _ = life.is_stopping.set(());
         std::future::pending().await
-    };
-    let stopped = || async { *is_stopping.wait().await };
-    let life = async {
-        tokio::select! {
-            () = stopped() => return Ok(()),
-            () = await_seat(&folder, &caller) => {}
-        }
-        if folder.seat_in(&caller.lineage.current()).is_some() {
-            serve(&folder, &options, &caller, stopped()).await?;
-        }
-        tokio::select! {
-            biased;
-            () = stopped() => Ok(()),
-            left = leave(&folder, &caller) => left,
-        }
     };
     tokio::select! {
         never = signal => never,
-        ended = life => ended,
+        ended = life.run() => ended,
     }
 }
 
@@ -61,74 +55,172 @@ fn key_of(chain: &Chain, member: MemberId) -> Result<PublicKey> {
     Ok(seat.with_context(|| format!("--dial names member {member}; the members are 0 to {last}"))?.identity.signing)
 }
 
-async fn await_seat(folder: &MemberFolder, caller: &Arc<Caller>) {
-    while let chain = caller.lineage.current()
-        && chain.eras().all(|era| folder.seat_in(era).is_none())
-    {
-        tracing::info!("this key has no seat in era {}; waiting for the change that adds it", chain.era());
-        let _asking = peers::ask_for_news(caller, &chain);
-        caller.lineage.passes(&chain).await;
-    }
+struct Life {
+    folder: MemberFolder,
+    options: RunOptions,
+    caller: Arc<Caller>,
+    board: Arc<Board>,
+    guard: watch::Receiver<Arc<Guard>>,
+    /// It stays open from one stage to the next, so that a probe never finds the port closed.
+    api_listener: SetOnce<TcpListener>,
+    is_stopping: SetOnce<()>,
 }
 
-/// Returns once it is stopped or removed, and the API is drained.
-async fn serve(
-    folder: &MemberFolder,
-    options: &RunOptions,
-    caller: &Arc<Caller>,
-    stop: impl Future<Output = ()>,
-) -> Result<()> {
-    let Some(config) = folder.config_in(&caller.lineage.current()) else { return Ok(()) };
-    let config = options.apply(folder, config)?;
-    let (guard, clock) = (folder.guard.load(&folder.path)?, Clock::start());
-    let (store, member) = Store::open(&folder.data, config.clone(), folder.retention, clock.now())?;
-    let setting = |key| format!("`{key}` in {}", folder.path.join(CONFIG_FILE).display());
-    let listener = Arc::new(listen(folder.peer_listen, &setting("peer_listen"))?);
-    let api_listener = listen(folder.api_listen, &setting("api_listen"))?;
-    raise_file_limit();
-    tracing::info!("hears peers on {} and clients on {}://{}", folder.peer_listen, guard.scheme(), folder.api_listen);
-
-    let (board, (inputs, desk)) = (Arc::new(Board::new()?), Inputs::channel());
-    let (mempool_bytes, signer) = (folder.tuning.mempool_bytes, Arc::clone(&config.signer));
-    let role = Role::Member(MemberRole { inputs: inputs.clone(), mempool_bytes, signer });
-    let api = Api::new(Arc::clone(&caller.lineage), store.reader(), Arc::clone(&board), role);
-    let eras = Eras { folder, options, caller, listener, board, inputs, clock };
-    eras.show(&store, &member);
-
-    let is_removed = SetOnce::new();
-    let stop = async {
-        tokio::select! {
-            () = stop => {}
-            _ = is_removed.wait() => {}
+impl Life {
+    async fn run(&self) -> Result<()> {
+        if self.chain().eras().all(|era| self.folder.seat_in(era).is_none()) {
+            self.check_before_seat()?;
+            let problem = Code::AwaitingSeat.because("it has no seat yet, and waits for the change that adds it");
+            self.stand_by(problem, self.await_seat()).await?;
         }
-    };
-    let work = async {
-        eras.run(config, store, member, desk).await?;
-        let _ = is_removed.set(());
-        std::future::pending().await
-    };
-    tokio::select! {
-        () = api.serve(api_listener, guard, stop) => Ok(()),
-        failed = work => failed,
+        if let Some(config) = self.folder.config_in(&self.chain()).filter(|_| !self.is_stopping.initialized()) {
+            self.serve(config).await?;
+        }
+        self.stand_by(
+            Code::Leaving.because("it is removed, and hands what it has promised to the others"),
+            self.leave(),
+        )
+        .await
     }
-}
 
-/// Gives what this member has promised, and was not ordered, to those that stay.
-async fn leave(folder: &MemberFolder, caller: &Arc<Caller>) -> Result<()> {
-    let chain = caller.lineage.current();
-    ensure!(folder.seat_in(&chain).is_none(), "this member was removed and has a seat again; start it again");
-    let config = chain.eras().find_map(|era| folder.config_in(era)).context("this key never had a seat")?;
-    let era = config.chain.era();
-    // Or a later start could hand them over after the duplicate window has passed them.
-    let receipt = folder.path.join(format!("left-after-era-{era}"));
-    if !receipt.exists() {
-        let (store, member) = Store::open(&folder.data, config, folder.retention, Clock::start().now())?;
-        let owed = member.into_unordered(&store.reader(), chain.successions_since(era)[0]);
-        let count: usize = owed.iter().map(|payload| payload.count()).sum();
-        tracing::info!("this member is removed; handing {count} transactions over to the others");
-        peers::bequeath(caller, owed.into()).await;
-        crate::files::replace(&receipt, "")?;
+    fn chain(&self) -> Arc<Chain> {
+        self.caller.lineage.current()
     }
-    tracing::info!("this member left the committee after era {era}, and owes nothing; its folder can be deleted");
-    Ok(())
+
+    fn listen(&self, key: &str, address: std::net::SocketAddr) -> Result<TcpListener> {
+        listen(address, &format!("`{key}` in {}", self.folder.path.join(CONFIG_FILE).display()))
+    }
+
+    fn api_listener(&self) -> Result<&TcpListener> {
+        if !self.api_listener.initialized() {
+            let _ = self.api_listener.set(self.listen("api_listen", self.folder.api_listen)?);
+        }
+        self.api_listener.get().context("the API has no port")
+    }
+
+    /// The chain may need this member from the moment that it has a seat, so what would stop it then is said now. The
+    /// ports and the terms can still change, as when it replaces a member on this machine.
+    fn check_before_seat(&self) -> Result<()> {
+        if self.folder.data.exists() {
+            check_writable(&self.folder.data)?;
+        }
+        let chain = self.chain();
+        let checks = [
+            self.api_listener().map(drop),
+            self.listen("peer_listen", self.folder.peer_listen).map(drop),
+            self.options.check(&self.folder, &chain, self.folder.has_enclave_in(&chain)),
+        ];
+        for error in checks.into_iter().filter_map(Result::err) {
+            tracing::warn!("as things are, this member cannot start once it has a seat: {error:#}");
+        }
+        Ok(())
+    }
+
+    /// Answers probes while `work` runs, unless it is stopped first.
+    async fn stand_by(&self, problem: Problem, work: impl Future<Output = Result<()>>) -> Result<()> {
+        let answer_probes = async {
+            if let Ok(listener) = self.api_listener() {
+                let router = standby::router(problem, Arc::clone(&self.caller.lineage), Arc::clone(&self.board));
+                server::serve_briefly(listener, router, self.guard.clone(), Arc::clone(&self.board)).await;
+            }
+            std::future::pending().await
+        };
+        tokio::select! {
+            biased;
+            _ = self.is_stopping.wait() => Ok(()),
+            ended = work => ended,
+            never = answer_probes => never,
+        }
+    }
+
+    async fn await_seat(&self) -> Result<()> {
+        while let chain = self.chain()
+            && chain.eras().all(|era| self.folder.seat_in(era).is_none())
+        {
+            tracing::info!("this key has no seat in era {}; waiting for the change that adds it", chain.era());
+            let _asking = peers::ask_for_news(&self.caller, &chain);
+            self.caller.lineage.passes(&chain).await;
+        }
+        Ok(())
+    }
+
+    async fn open_store(&self, config: Config, clock: Clock) -> Result<(Store, Member)> {
+        let (data, retention) = (self.folder.data.clone(), self.folder.retention);
+        blocking(move || {
+            let opened = Store::open(&data, config, retention, clock.now())?;
+            check_writable(&data).map(|()| opened)
+        })
+        .await
+    }
+
+    /// Returns once it is stopped or removed, and the API is drained.
+    async fn serve(&self, config: Config) -> Result<()> {
+        let Self { folder, options, caller, board, .. } = self;
+        let config = options.apply(folder, config)?;
+        let clock = Clock::start();
+        log_retention(folder.retention);
+        let (store, member) = tokio::select! {
+            _ = self.is_stopping.wait() => return Ok(()),
+            opened = self.open_store(config.clone(), clock) => opened?,
+        };
+        let listener = Arc::new(self.listen("peer_listen", folder.peer_listen)?);
+        let api_listener = self.api_listener()?;
+        let scheme = self.guard.borrow().scheme();
+        tracing::info!("hears peers on {} and clients on {scheme}://{}", folder.peer_listen, folder.api_listen);
+
+        let (inputs, desk) = Inputs::channel();
+        let reader = store.reader();
+        board.disk.watch(folder.data.clone(), reader.clone())?;
+        let health = Arc::new(MemberHealth::new(&member, inputs.clone(), Arc::clone(board)));
+        let role = Role::Member(MemberRole {
+            inputs: inputs.clone(),
+            health: Arc::clone(&health),
+            mempool_bytes: folder.tuning.mempool_bytes,
+            signer: Arc::clone(&config.signer),
+        });
+        let api = Api::new(Arc::clone(&caller.lineage), reader.clone(), Arc::clone(board), role);
+        let eras = Eras { folder, options, caller, listener, board: Arc::clone(board), inputs, clock };
+        eras.show(&store, &member);
+
+        let is_removed = SetOnce::new();
+        let stop = async {
+            tokio::select! {
+                _ = self.is_stopping.wait() => {}
+                _ = is_removed.wait() => {}
+            }
+        };
+        let work = async {
+            tokio::select! {
+                ended = eras.run(config, store, member, desk) => ended?,
+                never = health.keep_watch(reader) => match never {},
+            }
+            let _ = is_removed.set(());
+            std::future::pending().await
+        };
+        tokio::select! {
+            () = api.serve(api_listener, self.guard.clone(), stop) => Ok(()),
+            failed = work => failed,
+        }
+    }
+
+    /// Gives what this member has promised, and was not ordered, to those that stay.
+    async fn leave(&self) -> Result<()> {
+        let chain = self.chain();
+        ensure!(self.folder.seat_in(&chain).is_none(), "this member was removed and has a seat again; start it again");
+        let config = chain.eras().find_map(|era| self.folder.config_in(era)).context("this key never had a seat")?;
+        let era = config.chain.era();
+        // Or a later start could hand them over after the duplicate window has passed them.
+        let receipt = format!("left-after-era-{era}");
+        if !is_kept(&self.folder.path, &receipt) {
+            let (store, member) = self.open_store(config, Clock::start()).await?;
+            let owed = member.into_unordered(&store.reader(), chain.successions_since(era)[0]);
+            let count: usize = owed.iter().map(|payload| payload.count()).sum();
+            tracing::info!("this member is removed; handing {count} transactions over to the others");
+            peers::bequeath(&self.caller, owed.into()).await;
+            let folder = self.folder.path.clone();
+            blocking(move || keep(&folder, &receipt, "")).await?;
+        }
+        tracing::info!("this member left the committee after era {era}, and owes nothing; its folder can be deleted");
+        Ok(())
+    }
 }

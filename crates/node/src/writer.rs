@@ -74,14 +74,15 @@ impl Backlog {
 /// Ends once a closed backlog is written, or when the store fails. What waited for a failed write is never released.
 pub(crate) fn run(mut store: Store, backlog: &Backlog, effects: &Effects, clock: Clock) -> Result<Store, StoreError> {
     let (mut tended_us, mut rest) = (0, Duration::ZERO);
+    let disk = &effects.board.disk;
     loop {
         let now = clock.now();
         if now.monotonic_us >= tended_us {
-            store.tend(now.unix_ms)?;
+            disk.time_write(|| store.tend(now))?;
             tended_us = now.monotonic_us + TEND_EVERY.as_micros() as u64;
         }
         let (Waiting { write, is_last, .. }, began) = (backlog.take(rest), Instant::now());
-        let released = write.persist(|records, sync| store.write(records, sync))?;
+        let released = write.persist(|records, sync| disk.time_write(|| store.write(records, sync)))?;
         rest = MAX_REST.min(4 * began.elapsed());
         effects.perform(released);
         if is_last {

@@ -40,6 +40,7 @@ branches! {
     VoidedWithoutKey,
     TookVouchedOpening,
     SkippedPrunedOpening,
+    GaveUpOpeningProof,
     FoundFalseCoinPart,
     RecordedTwoOffers,
     TookBackCommits,

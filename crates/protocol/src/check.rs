@@ -17,6 +17,7 @@ use rorqual_types::{
 use crate::Message;
 use crate::evidence::Verdict;
 use crate::message::{Backing, Chunk, Echo, MAX_LIST, Vote};
+use crate::opening_proof::MAX_VOUCHERS;
 use crate::task::MAX_HEADERS;
 
 /// What no correct member sends. The link that it came on should be dropped.
@@ -150,7 +151,13 @@ fn check(chain: &Chain, from: MemberId, message: &Message) -> Result<(), Invalid
             require(masked.len() <= UNIT_BYTES * MAX_TOTAL_WEIGHT as usize, "a malformed part of the sealing key")
         }
         Message::Openings { openings, .. } => require(openings.len() <= MAX_LIST, "too many openings"),
+        Message::Vouchers { vouchers, .. } => {
+            require(vouchers.len() <= MAX_VOUCHERS, "too many vouchers")?;
+            let are_signed = vouchers.iter().all(|it| chain.verify_host(from, &it.opening, &it.signature));
+            require(are_signed, "a bad signature on an opening")
+        }
         Message::KeyRequest { .. }
+        | Message::VouchersRequest { .. }
         | Message::PartRequest { .. }
         | Message::CandidatePartRequest { .. }
         | Message::InheritedPartRequest { .. }

@@ -19,6 +19,7 @@ mod ledger;
 mod member;
 mod mempool;
 pub mod message;
+pub mod opening_proof;
 pub mod order;
 mod outflow;
 pub mod record;

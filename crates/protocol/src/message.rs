@@ -1,5 +1,6 @@
 //! What members send each other. New kinds go at the end of [`Message`].
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -14,11 +15,12 @@ use rorqual_types::{
     Ballot, MemberId, MemberSet, Offer, Payload, Position, SignedHeader, SignedVertex, Slot, Term, TransactionId,
 };
 
+use crate::opening_proof::Voucher;
 use crate::record::Opening;
 use crate::{CertifiedCheckpoint, CheckpointId};
 
 /// Two members talk only if theirs are equal.
-pub const WIRE_VERSION: u16 = 3;
+pub const WIRE_VERSION: u16 = 4;
 
 /// Entries in the list of any message but a catch-up's.
 pub(crate) const MAX_LIST: usize = 1024;
@@ -157,6 +159,15 @@ pub enum Message {
         term: Term,
         dealer: MemberId,
         masked: Vec<u8>,
+    },
+
+    /// The sender's signature on each opening that it keeps of these commits.
+    Vouchers {
+        commits: Range<u64>,
+        vouchers: Vec<Voucher>,
+    },
+    VouchersRequest {
+        from: u64,
     },
 }
 

@@ -12,6 +12,7 @@ use rorqual_types::era::{Closing, Era};
 use rorqual_types::{Ballot, Link, Offer, Payload, Position, SignedVertex, Slot, Term, TransactionId, Vertex};
 
 use crate::message::{Echo, Equivocation};
+use crate::opening_proof::OpeningProof;
 use crate::{CertifiedCheckpoint, Halt, OrderState};
 
 /// After a crash the store must hold every record up to its last sync, and a prefix of the later ones.
@@ -36,6 +37,8 @@ pub enum Record {
     Certificate(Arc<Certificate<Tip>>),
     /// For a certified commit that has envelopes. After a crash it may come again.
     Opened(Arc<Opening>),
+    /// For an opening that is stored already. After a crash it may come again.
+    OpeningProof(Arc<OpeningProof>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -94,6 +97,8 @@ pub enum Fact {
     Superseded,
     /// This many commits are known from a catch-up to be certified, though their certificate may not be stored.
     Fetched(u64),
+    /// Each opening below this commit has its proof stored, or can get none.
+    ProvedOpenings(u64),
 }
 
 /// Stands for the whole journal before it, except for the records that it names.

@@ -51,7 +51,8 @@ pub enum Action {
     /// The submission is on disk, and will be ordered.
     Accepted(Ticket),
     /// The log on disk has this many commits with all their envelopes opened, and this many of them are certified.
-    Log { commits: u64, certified: u64 },
+    /// The first `proved` of them have every proof of an opening that they will get.
+    Log { commits: u64, certified: u64, proved: u64 },
     /// Tell the operator.
     Notice(String),
     /// This member signs and orders nothing more in this era. It still hands out its proof, if it has one.

@@ -12,6 +12,7 @@ use rorqual_types::{
 };
 
 use crate::message::{Chunk, Echo, MAX_LIST};
+use crate::opening_proof::{OpeningProof, sign_stored};
 use crate::record::{Opening, Proposal};
 use crate::scan::{Scan, Search};
 use crate::{Checked, Config, Message, broadcast, evidence};
@@ -42,6 +43,7 @@ pub trait Archive {
     /// The first certificate that covers this commit.
     fn next_certificate(&self, commit: u64) -> Option<Certificate<Tip>>;
     fn opening(&self, commit: u64) -> Option<Arc<Opening>>;
+    fn opening_proof(&self, commit: u64) -> Option<Arc<OpeningProof>>;
 
     /// The certificate of the tip that ends with exactly this commit.
     fn certificate(&self, commit: u64) -> Option<Certificate<Tip>> {
@@ -80,6 +82,11 @@ pub(crate) enum Work {
         to: MemberId,
         commits: Range<u64>,
     },
+    /// `to` is `None` for this member itself, which needs no voucher where it has a proof.
+    SignOpenings {
+        to: Option<MemberId>,
+        commits: Range<u64>,
+    },
     /// `owner` is `None` for this member's own key.
     Judge {
         owner: Option<MemberId>,
@@ -95,7 +102,7 @@ pub enum Outcome {
         to: MemberSet,
         message: Message,
     },
-    /// A vertex that was rebuilt or signed, or a key that was judged. Hand it to the member as an [`crate::Event::Message`].
+    /// What was rebuilt, signed or judged. Hand it to the member as an [`crate::Event::Message`].
     Made(Checked),
     /// Hand it to the member as an [`crate::Event::Scanned`].
     Scanned(Scan),
@@ -106,7 +113,7 @@ impl Task {
     pub fn requester(&self) -> Option<MemberId> {
         match self.0 {
             Work::Answer { to, .. } | Work::Vouch { to, .. } => Some(to),
-            Work::Judge { owner, .. } => owner,
+            Work::Judge { owner: peer, .. } | Work::SignOpenings { to: peer, .. } => peer,
             _ => None,
         }
     }
@@ -144,6 +151,14 @@ impl Task {
             Work::Scan(search) => vec![Outcome::Scanned(search.run(chain, archive))],
             Work::Vouch { to, commits } => {
                 vec![Outcome::Send { to: MemberSet::only(to), message: openings(archive, commits) }]
+            }
+            Work::SignOpenings { to: Some(to), commits } => {
+                let message = sign_stored(config, archive, commits, |_| false);
+                vec![Outcome::Send { to: MemberSet::only(to), message }]
+            }
+            Work::SignOpenings { to: None, commits } => {
+                let message = sign_stored(config, archive, commits, |commit| archive.opening_proof(commit).is_some());
+                vec![Outcome::Made(Checked { from: me, message, ids: None, verdict: None })]
             }
             Work::Offer { proposal, ids, to } => offer(config, &proposal, &ids, to),
             Work::Judge { echo, evidence, unix_ms, .. } => {

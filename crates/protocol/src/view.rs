@@ -18,6 +18,10 @@ pub struct View {
     pub mempool_bytes: usize,
     /// Of its own clients' transactions that wait for room on the links or in a vertex.
     pub unsent_bytes: usize,
+    /// How many accepted transactions have been ordered since the start of this process or era.
+    pub settled_transactions: u64,
+    /// The log's length, with what is not stored or opened yet.
+    pub commits: u64,
     /// One for each member, this one too.
     pub members: Vec<PeerView>,
 }

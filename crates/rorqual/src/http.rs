@@ -11,7 +11,7 @@ use rorqual_api::changes::read_latest;
 use rorqual_api::commit::{BINARY_COMMITS_V2, Commit};
 use rorqual_api::model::Status;
 pub use rorqual_api::remote::{Pool, Refused};
-use rorqual_api::remote::{Remote, Stream};
+use rorqual_api::remote::{Remote, Stream, parse_answer};
 use rorqual_api::sealer::Sealer;
 use tokio::time::sleep;
 
@@ -44,8 +44,7 @@ impl Deref for Node {
 
 impl Node {
     pub async fn status(&self) -> Result<Status> {
-        serde_json::from_slice(&self.get("/v1/status").await?)
-            .with_context(|| format!("{self} is not a Rorqual member"))
+        parse_answer(&self.get("/v1/status").await?).with_context(|| format!("{self} is not a Rorqual member"))
     }
 
     /// The member can hide no change of members that is stored beside the genesis.

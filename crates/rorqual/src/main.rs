@@ -10,10 +10,10 @@ mod load;
 mod node_args;
 mod options;
 mod signals;
+mod stderr;
 mod terminal;
 mod terms;
 
-use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::Parser;
@@ -27,12 +27,14 @@ struct Cli {
 }
 
 fn main() -> ExitCode {
-    match Cli::parse().command.run() {
+    let code = match Cli::parse().command.run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if error.is::<terminal::ReaderGone>() => ExitCode::SUCCESS,
         Err(error) => {
-            let _ = writeln!(io::stderr(), "error: {error:#}");
+            stderr::tell(format!("error: {error:#}"));
             ExitCode::FAILURE
         }
-    }
+    };
+    stderr::flush();
+    code
 }

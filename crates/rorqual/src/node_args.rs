@@ -4,10 +4,11 @@ use std::env;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use rorqual_api::files::credentials::{read_certificates, read_token};
+use rorqual_api::files::credentials::{exposure, read_certificates, read_token};
 use rorqual_api::remote::{Remote, Token, Url};
 
 use crate::http::Node;
+use crate::stderr::tell;
 
 const TOKEN_VARIABLE: &str = "RORQUAL_TOKEN";
 const FIRST_MEMBER: &str = "http://127.0.0.1:7001";
@@ -82,14 +83,16 @@ fn remote(url: &Url, ca: Option<&Path>, token_file: Option<&Path>) -> Result<Rem
     let trusted = ca.map(read_certificates).transpose().context("--ca")?.unwrap_or_default();
     let token = token(token_file)?;
     if token.is_some() && url.is_exposed() {
-        eprintln!("warning: the token goes to {url} without TLS, so anyone on the way can read it");
+        tell(format!("warning: the token goes to {url} without TLS, so anyone on the way can read it"));
     }
     Remote::new(url.clone(), trusted, token)
 }
 
 fn token(file: Option<&Path>) -> Result<Option<Token>> {
     if let Some(path) = file {
-        return read_token(path).map(Some).context("--token-file");
+        let token = read_token(path).context("--token-file")?;
+        exposure(path).inspect(|warning| tell(format!("warning: {warning}")));
+        return Ok(Some(token));
     }
     let value = env::var_os(TOKEN_VARIABLE).filter(|value| !value.is_empty());
     value.map(|value| value.to_string_lossy().parse()).transpose().context(TOKEN_VARIABLE)

@@ -6,6 +6,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressStyle};
+use rorqual_api::files::text::is_unprintable;
 
 /// As after `| head`. It is no failure.
 #[derive(Debug, thiserror::Error)]
@@ -24,7 +25,19 @@ pub fn print(text: &str) -> Result<()> {
 }
 
 pub fn print_json(value: &impl serde::Serialize) -> Result<()> {
-    print(&serde_json::to_string(value)?)
+    print(&printable_json(&serde_json::to_string(value)?))
+}
+
+/// JSON leaves some control characters as they are, and a terminal would act on them.
+pub fn printable_json(json: &str) -> String {
+    let mut escaped = String::with_capacity(json.len());
+    for character in json.chars() {
+        match is_unprintable(character) {
+            true => escaped.push_str(&format!("\\u{:04x}", u32::from(character))),
+            false => escaped.push(character),
+        }
+    }
+    escaped
 }
 
 /// On standard error, and only if that is a terminal.

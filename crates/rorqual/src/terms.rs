@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use rorqual_api::sealer::random;
+use rorqual_node::fault_tolerance_warning;
 use rorqual_types::crypto::Curve25519;
 use rorqual_types::policy::AcceptedEnclave;
 use rorqual_types::{Digest, Genesis, Seat, Setting};
@@ -32,7 +33,12 @@ pub fn describe_change(before: &Genesis, after: &Genesis) -> Vec<String> {
 }
 
 fn members(terms: &Genesis) -> Vec<String> {
-    terms.committee.seats().iter().enumerate().map(|(index, it)| format!("member {index}: {}", seat(it))).collect()
+    let seats = terms.committee.seats().iter().enumerate().map(|(index, it)| format!("member {index}: {}", seat(it)));
+    seats.chain(warning(terms)).collect()
+}
+
+pub fn warning(terms: &Genesis) -> Option<String> {
+    fault_tolerance_warning(&terms.committee).map(|warning| format!("warning: {warning}"))
 }
 
 fn seat(Seat { identity, weight, address }: &Seat) -> String {

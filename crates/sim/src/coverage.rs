@@ -12,6 +12,7 @@ pub(crate) enum Check {
     DagProperties,
     ChainQuality,
     Openings,
+    OpeningProofs,
     LateMarks,
     LateMarksAfterFaults,
     ProgressUnderLoad,
@@ -24,12 +25,13 @@ pub(crate) enum Check {
 }
 
 impl Check {
-    const ALL: [Self; 14] = [
+    const ALL: [Self; 15] = [
         Self::Agreement,
         Self::Signing,
         Self::DagProperties,
         Self::ChainQuality,
         Self::Openings,
+        Self::OpeningProofs,
         Self::LateMarks,
         Self::LateMarksAfterFaults,
         Self::ProgressUnderLoad,

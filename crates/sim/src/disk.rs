@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use rorqual_protocol::opening_proof::OpeningProof;
 use rorqual_protocol::record::{Commit, Content, Fact, Opening};
 use rorqual_protocol::{Archive, Config, Member, Now, Record, Recovery};
 use rorqual_types::commit::{Certificate, CommitHeader, Tip};
@@ -23,6 +24,7 @@ pub(crate) struct Disk {
     commits: BTreeMap<u64, (Arc<Commit>, Payload)>,
     certificates: BTreeMap<u64, Arc<Certificate<Tip>>>,
     openings: BTreeMap<u64, Arc<Opening>>,
+    opening_proofs: BTreeMap<u64, Arc<OpeningProof>>,
     first_commit: u64,
 }
 
@@ -61,6 +63,7 @@ impl Disk {
             }
             Record::Fact(Fact::Amnesia(_)) => self.knows_of_loss = true,
             Record::Opened(opening) => drop(self.openings.insert(opening.commit, Arc::clone(opening))),
+            Record::OpeningProof(proof) => drop(self.opening_proofs.insert(proof.opening.commit, Arc::clone(proof))),
             Record::Commit(commit) => self.index_commit(commit),
             Record::Certificate(certificate) => {
                 let commits = certificate.statement.commits;
@@ -179,5 +182,9 @@ impl Archive for Disk {
 
     fn opening(&self, commit: u64) -> Option<Arc<Opening>> {
         self.openings.get(&commit).filter(|_| commit >= self.first_commit).cloned()
+    }
+
+    fn opening_proof(&self, commit: u64) -> Option<Arc<OpeningProof>> {
+        self.opening_proofs.get(&commit).filter(|_| commit >= self.first_commit).cloned()
     }
 }

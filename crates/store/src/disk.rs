@@ -15,10 +15,11 @@ pub(crate) enum Kind {
     HeaderIndex = 5,
     CertificateIndex = 6,
     OpeningIndex = 7,
+    ProofIndex = 8,
 }
 
 impl Kind {
-    const ALL: [Self; 8] = [
+    const ALL: [Self; 9] = [
         Self::Manifest,
         Self::NextManifest,
         Self::Mark,
@@ -27,6 +28,7 @@ impl Kind {
         Self::HeaderIndex,
         Self::CertificateIndex,
         Self::OpeningIndex,
+        Self::ProofIndex,
     ];
 
     pub fn file(self, number: impl Into<u64>) -> Name {
@@ -60,6 +62,7 @@ impl fmt::Display for Name {
             Kind::Mark => f.write_str("synced"),
             Kind::Journal => write!(f, "journal-{:010}.log", self.number),
             Kind::OpeningIndex => write!(f, "openings-{:010}.idx", self.number),
+            Kind::ProofIndex => write!(f, "vouchers-{:010}.idx", self.number),
             Kind::Commits => write!(f, "commits-{:010}.log", self.number),
             Kind::HeaderIndex => write!(f, "headers-{:010}.idx", self.number),
             Kind::CertificateIndex => write!(f, "certificates-{:010}.idx", self.number),

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use borsh::{BorshDeserialize, BorshSerialize};
+use rorqual_protocol::opening_proof::OpeningProof;
 use rorqual_protocol::record::{Fact, Opening, Proposal, Snapshot, Source};
 use rorqual_types::commit::{Certificate, CommitHeader, Tip};
 use rorqual_types::{SignedVertex, TransactionId};
@@ -19,6 +20,7 @@ pub(crate) enum Entry {
     Commit { header: CommitHeader, content: Arc<StoredContent> },
     Certificate(Arc<Certificate<Tip>>),
     Opened(Arc<Opening>),
+    OpeningProof(Arc<OpeningProof>),
 }
 
 /// The journal leaves out ids that it can compute again.

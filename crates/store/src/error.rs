@@ -24,7 +24,7 @@ pub enum StoreError {
     OtherGenesis { path: PathBuf, found: Digest, expected: Digest },
     #[error("{path:?} belongs to member {found}, not member {expected}. Use this member's own data folder")]
     OtherMember { path: PathBuf, found: MemberId, expected: MemberId },
-    #[error("{path:?} has format {found}, and this build reads format {VERSION}. Run a newer rorqual")]
+    #[error("{path:?} has format {found}, and this build reads up to format {VERSION}. Run a newer rorqual")]
     LaterFormat { path: PathBuf, found: u16 },
     #[error("{path:?} already holds a store. Choose another folder")]
     Exists { path: PathBuf },

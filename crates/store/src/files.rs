@@ -122,12 +122,13 @@ impl Files {
         Ok(file)
     }
 
-    pub fn check_header(&self, file: &Handle) -> Result<()> {
+    /// Returns the file's format.
+    pub fn check_header(&self, file: &Handle) -> Result<u16> {
         let (name, path, expected) = (file.name, self.path(file.name), self.owner);
         let header = unseal::<FileHeader>(&file.read(0, FileHeader::BYTES as usize)?, &[]);
         let header = header.filter(|header| header.magic == MAGIC);
         let header = header.ok_or_else(|| self.damaged(name, 0u32, "the file has no valid header"))?;
-        if header.version != VERSION {
+        if !(1..=VERSION).contains(&header.version) {
             Err(StoreError::LaterFormat { path, found: header.version })
         } else if header.owner.genesis != expected.genesis {
             Err(StoreError::OtherGenesis { path, found: header.owner.genesis, expected: expected.genesis })
@@ -136,17 +137,25 @@ impl Files {
         } else if (header.kind, header.number) != (name.kind as u8, name.number) {
             Err(self.damaged(name, 0u32, "the header is another file's"))
         } else {
-            Ok(())
+            Ok(header.version)
         }
     }
 
     pub fn for_reading(&self, name: Name) -> Result<Handle> {
+        self.try_for_reading(name)?.ok_or_else(|| self.damaged(name, 0u32, "the file is missing"))
+    }
+
+    fn try_for_reading(&self, name: Name) -> Result<Option<Handle>> {
         let mut reading = lock(&self.reading);
         let known = reading.iter().rposition(|file| file.name == name).and_then(|place| reading.remove(place));
         let file = match known {
             Some(file) => file,
             None => {
-                let file = self.open(name, Access::Read)?;
+                let Some(file) = self.try_open(name, Access::Read)? else { return Ok(None) };
+                // The writer has just created it, and has written nothing yet.
+                if file.size()? == 0 {
+                    return Ok(None);
+                }
                 self.check_header(&file)?;
                 file
             }
@@ -155,7 +164,7 @@ impl Files {
             reading.pop_front();
         }
         reading.push_back(file.clone());
-        Ok(file)
+        Ok(Some(file))
     }
 
     pub fn extent(&self, kind: Kind, extent: Extent) -> Result<Vec<u8>> {
@@ -189,6 +198,17 @@ impl Files {
         let (name, offset) = R::place(commit);
         let bytes = self.for_reading(name)?.read(offset, R::BYTES)?;
         R::decode(&bytes, commit).ok_or_else(|| self.damaged(name, offset, BAD_CHECKSUM))
+    }
+
+    /// For an index in which most commits have no row. The place of such a commit holds zeros, or is beyond the end.
+    pub fn optional_row<R: Row>(&self, commit: u64) -> Result<Option<R>> {
+        let (name, offset) = R::place(commit);
+        let Some(file) = self.try_for_reading(name)? else { return Ok(None) };
+        let bytes = file.read(offset, R::BYTES)?;
+        if bytes.iter().all(|byte| *byte == 0) {
+            return Ok(None);
+        }
+        R::decode(&bytes, commit).map(Some).ok_or_else(|| self.damaged(name, offset, BAD_CHECKSUM))
     }
 }
 

@@ -6,7 +6,8 @@ use rorqual_types::{Digest, MemberId, codec};
 
 use crate::disk::{Kind, Name};
 
-pub(crate) const VERSION: u16 = 1;
+/// Format 2 adds the proofs of openings, so a file of format 1 is read as it is.
+pub(crate) const VERSION: u16 = 2;
 pub(crate) const MAGIC: [u8; 15] = *b"rorqual store\0\0";
 
 /// Four times the largest batch.
@@ -183,5 +184,14 @@ pub(crate) struct OpeningRow(pub Extent);
 
 impl Row for OpeningRow {
     const KIND: Kind = Kind::OpeningIndex;
+    const BYTES: usize = 20;
+}
+
+/// The proof of the commit's opening, in the journal. A commit without one has no row.
+#[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
+pub(crate) struct ProofRow(pub Extent);
+
+impl Row for ProofRow {
+    const KIND: Kind = Kind::ProofIndex;
     const BYTES: usize = 20;
 }

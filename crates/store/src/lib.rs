@@ -22,6 +22,7 @@ mod open;
 mod reader;
 mod replay;
 mod retention;
+mod retention_clock;
 mod scan;
 mod sharing;
 mod state;

@@ -10,7 +10,7 @@ use crate::disk::{Access, Kind};
 use crate::entry::Entry;
 use crate::error::Result;
 use crate::files::{Files, Handle};
-use crate::format::{Address, CertificateRow, Extent, FileHeader, HeaderRow, OpeningRow, Row, checksum};
+use crate::format::{Address, CertificateRow, Extent, FileHeader, HeaderRow, OpeningRow, ProofRow, Row, checksum};
 use crate::state::Bounds;
 
 pub(crate) struct Log {
@@ -19,13 +19,21 @@ pub(crate) struct Log {
     headers: Index<HeaderRow>,
     certificates: Index<CertificateRow>,
     openings: Index<OpeningRow>,
+    proofs: Index<ProofRow>,
 }
 
 impl Log {
     /// Starts the segment's commits file afresh. Rows are written over whatever a crash left in their place.
     pub fn create(files: &Files, segment: u32) -> Result<Self> {
         let commits = Pending::new(files.create(Kind::Commits.file(segment))?, FileHeader::BYTES.into());
-        Ok(Self { commits, segment, headers: Index::new(), certificates: Index::new(), openings: Index::new() })
+        Ok(Self {
+            commits,
+            segment,
+            headers: Index::new(),
+            certificates: Index::new(),
+            openings: Index::new(),
+            proofs: Index::new(),
+        })
     }
 
     /// The size of the commits file.
@@ -48,6 +56,7 @@ impl Log {
                 self.certificate(files, certificate, before.certified.max(before.start)..certificate.statement.commits)
             }
             Entry::Opened(opening) => self.openings.put(files, opening.commit, &OpeningRow(at)),
+            Entry::OpeningProof(proof) => self.proofs.put(files, proof.opening.commit, &ProofRow(at)),
             _ => Ok(()),
         }
     }
@@ -76,6 +85,7 @@ impl Log {
             self.headers.open.as_mut(),
             self.certificates.open.as_mut(),
             self.openings.open.as_mut(),
+            self.proofs.open.as_mut(),
         ]
         .into_iter()
         .flatten()

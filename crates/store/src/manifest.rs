@@ -3,12 +3,13 @@
 use crate::disk::{Access, Kind, Name};
 use crate::error::Result;
 use crate::files::{BAD_CHECKSUM, Files};
-use crate::format::{FileHeader, seal, unseal};
+use crate::format::{FileHeader, VERSION, seal, unseal};
 use crate::state::State;
 
 const MAX_MANIFEST_BYTES: u64 = 1 << 30;
 
-/// `None` if the folder holds no store, or only the start of one whose creation was cut short.
+/// `None` if the folder holds no store, or only the start of one whose creation was cut short. A manifest
+/// of an earlier format is written again in this one.
 pub(crate) fn read(files: &Files) -> Result<Option<State>> {
     let Some(file) = files.try_open(Name::MANIFEST, Access::Read)? else {
         return if is_unused(files)? {
@@ -17,10 +18,15 @@ pub(crate) fn read(files: &Files) -> Result<Option<State>> {
             Err(files.damaged(Name::MANIFEST, 0u32, "the file is missing"))
         };
     };
-    files.check_header(&file)?;
+    let version = files.check_header(&file)?;
     let bytes = file.read(FileHeader::BYTES.into(), file.size()?.min(MAX_MANIFEST_BYTES) as usize)?;
     let state = unseal::<State>(&bytes, &[]).filter(|state| state.segment < u32::MAX);
-    state.map(Some).ok_or_else(|| files.damaged(Name::MANIFEST, FileHeader::BYTES, BAD_CHECKSUM))
+    let state = state.ok_or_else(|| files.damaged(Name::MANIFEST, FileHeader::BYTES, BAD_CHECKSUM))?;
+    // An older build must then refuse the store, or it would take the newer entries for damage.
+    if version < VERSION {
+        replace(files, &state)?;
+    }
+    Ok(Some(state))
 }
 
 /// Whether the folder holds no more than creating a store puts there. Opening one adds to that.
@@ -38,6 +44,10 @@ pub(crate) fn is_unused(files: &Files) -> Result<bool> {
 /// Creates the state's segment, empty, and makes it the last one. All that came before must be synced.
 pub(crate) fn begin_segment(files: &Files, state: &State) -> Result<()> {
     files.create(Kind::Journal.file(state.segment))?.sync()?;
+    replace(files, state)
+}
+
+fn replace(files: &Files, state: &State) -> Result<()> {
     let next = files.open(Name::NEXT_MANIFEST, Access::Write)?;
     next.truncate(0)?;
     next.write(0, &[FileHeader::encode(Name::MANIFEST, files.owner), seal(state, &[])].concat())?;

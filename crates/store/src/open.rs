@@ -9,7 +9,7 @@ use rorqual_types::sync::lock;
 use rorqual_types::{Chain, Digest, Genesis, MemberId};
 
 use crate::cache::Cache;
-use crate::disk::{Access, Disk, Kind};
+use crate::disk::{Access, Disk, Kind, Name};
 use crate::entry::{Entry, StoredContent};
 use crate::error::{Result, StoreError};
 use crate::files::{Files, Handle};
@@ -19,6 +19,7 @@ use crate::journal::{Journal, read_mark};
 use crate::log::Log;
 use crate::reader::Shared;
 use crate::retention::{Pruning, Retention};
+use crate::retention_clock::RetentionClock;
 use crate::scan::{Scan, Tail};
 use crate::sharing::Sharing;
 use crate::state::State;
@@ -44,6 +45,30 @@ impl Store {
     pub fn create(path: &Path, genesis: Digest, member: MemberId) -> Result<(), StoreError> {
         let (folder, _lock) = Folder::open(path)?;
         Self::create_on(Arc::new(folder), Owner { genesis, member })
+    }
+
+    pub fn exists(path: &Path) -> bool {
+        path.join(Name::MANIFEST.to_string()).exists()
+    }
+
+    /// Whether the folder holds a store that no member has opened yet.
+    pub fn is_unused(path: &Path, genesis: Digest) -> Result<bool, StoreError> {
+        if !Self::exists(path) {
+            return Ok(false);
+        }
+        let (folder, _lock) = Folder::open(path)?;
+        let files = Files::new(Arc::new(folder), Owner { genesis, member: Self::NEWCOMER });
+        manifest::is_unused(&files)
+    }
+
+    /// Gives a store that no member has opened yet to another genesis or member.
+    pub fn reassign_unused(path: &Path, genesis: Digest, member: MemberId) -> Result<(), StoreError> {
+        let (folder, _lock) = Folder::open(path)?;
+        let files = Files::new(Arc::new(folder), Owner { genesis, member });
+        if !manifest::is_unused(&files)? {
+            return Err(StoreError::Exists { path: path.into() });
+        }
+        begin(&files, false).map(drop)
     }
 
     pub(crate) fn create_on(disk: Arc<dyn Disk>, owner: Owner) -> Result<()> {
@@ -131,14 +156,17 @@ impl Store {
         log.flush()?;
 
         let duplicate_window = genesis.duplicate_window.into();
+        let mut clock = RetentionClock::default();
+        let now_ms = clock.advance(now, lock(&shared.state).last_commit.map(|last| last.timestamp_ms));
         let mut store = Self {
             journal: Journal::resume(&shared.files, end, salt)?,
             shared,
             log,
             sharing: Sharing::new(limits.sharing_bytes),
             limits,
-            pruning: Pruning { retention, duplicate_window, now_ms: now.unix_ms },
-            segment_began_ms: now.unix_ms,
+            pruning: Pruning { retention, duplicate_window, now_ms },
+            clock,
+            segment_began_ms: now_ms,
             failed: false,
             _lock: folder_lock,
         };

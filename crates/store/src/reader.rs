@@ -3,17 +3,18 @@
 use std::sync::{Arc, Mutex, OnceLock};
 
 use rorqual_protocol::Archive;
+use rorqual_protocol::opening_proof::OpeningProof;
 use rorqual_protocol::record::Opening;
 use rorqual_types::commit::{Certificate, CommitHeader, Tip};
 use rorqual_types::sync::lock;
 use rorqual_types::{MemberId, Payload, Position, SignedVertex, Slot, TransactionId};
 
 use crate::cache::{Cache, CachedCommit};
-use crate::disk::Kind;
+use crate::disk::{Access, Kind, Name};
 use crate::entry::{Entry, StoredContent};
 use crate::error::{ReadError, Result, StoreError};
 use crate::files::{BAD_ENCODING, Files, ids_in};
-use crate::format::{CertificateRow, Extent, HeaderRow, OpeningRow};
+use crate::format::{CertificateRow, Extent, HeaderRow, OpeningRow, ProofRow};
 use crate::state::{Bounds, State};
 
 /// Counts include commits that are not synced yet.
@@ -84,6 +85,22 @@ impl Shared {
         Ok(LogEntry { header, transactions: fetched.map_or_else(|| self.transactions(&content), Ok)? })
     }
 
+    fn opening(&self, index: u64) -> Result<Option<Arc<Opening>>> {
+        let Some(OpeningRow(entry)) = self.files.optional_row(index)? else { return Ok(None) };
+        match self.files.value(Kind::Journal, entry)? {
+            Entry::Opened(opening) if opening.commit == index => Ok(Some(opening)),
+            _ => Err(self.files.damaged_at(Kind::Journal, entry, BAD_ENCODING)),
+        }
+    }
+
+    fn opening_proof(&self, index: u64) -> Result<Option<Arc<OpeningProof>>> {
+        let Some(ProofRow(entry)) = self.files.optional_row(index)? else { return Ok(None) };
+        match self.files.value(Kind::Journal, entry)? {
+            Entry::OpeningProof(proof) if proof.opening.commit == index => Ok(Some(proof)),
+            _ => Err(self.files.damaged_at(Kind::Journal, entry, BAD_ENCODING)),
+        }
+    }
+
     pub fn certificate_covering(&self, index: u64) -> Result<Certificate<Tip>> {
         self.files.value(Kind::Commits, self.files.row::<CertificateRow>(index)?.0)
     }
@@ -116,8 +133,29 @@ impl Reader {
     }
 
     pub fn read_commit(&self, index: u64) -> Result<LogEntry, ReadError> {
+        self.read_kept(index, || self.0.commit(index))
+    }
+
+    /// Returns `None` if the commit has no envelope, or if the peers had pruned its opening.
+    pub fn read_opening(&self, index: u64) -> Result<Option<Arc<Opening>>, ReadError> {
+        self.read_kept(index, || self.0.opening(index))
+    }
+
+    pub fn read_opening_proof(&self, index: u64) -> Result<Option<Arc<OpeningProof>>, ReadError> {
+        self.read_kept(index, || self.0.opening_proof(index))
+    }
+
+    /// Fails if the files that a restart begins from have lost their names, as when the folder is deleted.
+    pub fn check_in_place(&self) -> Result<(), StoreError> {
+        let segment = lock(&self.0.state).segment;
+        self.0.files.open(Name::MANIFEST, Access::Read)?;
+        let journal = self.0.files.open(Kind::Journal.file(segment), Access::Read);
+        if lock(&self.0.state).segment == segment { journal.map(drop) } else { Ok(()) }
+    }
+
+    fn read_kept<T>(&self, index: u64, read: impl FnOnce() -> Result<T>) -> Result<T, ReadError> {
         self.check_kept(index)?;
-        self.0.commit(index).or_else(|error| {
+        read().or_else(|error| {
             self.check_kept(index)?;
             Err(ReadError::Damaged(self.report(&error)))
         })
@@ -203,12 +241,13 @@ impl Archive for Reader {
         self.read(is_kept, || self.0.certificate_covering(index))
     }
 
-    /// It must have been synced. Most commits have no row, so a bad one reads as none.
+    /// It must have been synced.
     fn opening(&self, commit: u64) -> Option<Arc<Opening>> {
-        let OpeningRow(entry) = self.0.files.row(commit).ok()?;
-        match self.read(|| self.check_kept(commit).is_ok(), || self.0.files.value(Kind::Journal, entry))? {
-            Entry::Opened(opening) if opening.commit == commit => Some(opening),
-            _ => None,
-        }
+        self.read_opening(commit).ok()?
+    }
+
+    /// A row can outlive its entry through a crash, until the proof is written again. So this reports no damage.
+    fn opening_proof(&self, commit: u64) -> Option<Arc<OpeningProof>> {
+        self.0.opening_proof(commit).ok()?
     }
 }

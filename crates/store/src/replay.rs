@@ -76,7 +76,7 @@ fn replay(files: &Files, entry: Entry, recovery: &mut Recovery) -> Result<()> {
         }
         Entry::Fact(fact) => Record::Fact(fact),
         Entry::Snapshot(snapshot) => Record::Snapshot(snapshot),
-        Entry::Commit { .. } | Entry::Certificate(_) | Entry::Opened(_) => return Ok(()),
+        Entry::Commit { .. } | Entry::Certificate(_) | Entry::Opened(_) | Entry::OpeningProof(_) => return Ok(()),
     };
     recovery.record(record).map_err(|error| StoreError::Rejected { path: files.folder(), error })
 }

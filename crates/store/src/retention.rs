@@ -110,14 +110,20 @@ impl State {
         self.spans.merge_below(self.floor());
     }
 
+    /// Whether a span that ends with this many commits lies before commits that a follower has passed over.
+    fn is_before_gap(&self, commits: u64) -> bool {
+        self.is_log_only && commits < self.log.start
+    }
+
     /// The oldest span that still has its journal, if a limit says that it goes and nothing needs it.
     fn next_to_prune(&self, pruning: &Pruning) -> Option<usize> {
         let sealed = &self.spans.sealed;
         let nth = sealed.iter().position(|span| span.last_segment >= self.spans.journal_from)?;
         let bytes = sealed.iter().fold(0u64, |sum, span| sum.saturating_add(span.journal_bytes + span.log_bytes));
-        let Span { last_segment, reference, .. } = sealed[nth];
+        let Span { last_segment, reference, commits, .. } = sealed[nth];
         let is_over = pruning.retention.max_bytes.is_some_and(|max_bytes| bytes > max_bytes)
-            || pruning.is_old(reference.timestamp_ms, 1);
+            || pruning.is_old(reference.timestamp_ms, 1)
+            || self.is_before_gap(commits);
         (is_over && last_segment < self.floor() && reference.commits <= self.log.certified).then_some(nth)
     }
 
@@ -134,7 +140,7 @@ impl State {
             let needed_from = transactions.saturating_sub(3 * pruning.duplicate_window);
             while let Some(span) = self.spans.sealed.first().copied()
                 && span.last_segment < self.spans.journal_from
-                && span.transactions <= needed_from
+                && (span.transactions <= needed_from || self.is_before_gap(span.commits))
                 && span.commits < self.log.certified
             {
                 self.spans.sealed.remove(0);
@@ -155,7 +161,9 @@ impl State {
         move |name| match name.kind {
             Kind::Journal => name.number < journal_from.into(),
             Kind::Commits => name.number < log_from.into(),
-            Kind::HeaderIndex | Kind::CertificateIndex | Kind::OpeningIndex => name.number < start / ROWS_PER_FILE,
+            Kind::HeaderIndex | Kind::CertificateIndex | Kind::OpeningIndex | Kind::ProofIndex => {
+                name.number < start / ROWS_PER_FILE
+            }
             Kind::Manifest | Kind::NextManifest | Kind::Mark => false,
         }
     }

@@ -93,7 +93,7 @@ impl State {
             Entry::Fact(fact) => self.lost &= !matches!(fact, Fact::Amnesia(_)),
             Entry::Snapshot(snapshot) => self.apply_snapshot(snapshot, at)?,
             Entry::Commit { header, content } => self.apply_commit(header, content)?,
-            Entry::Opened(_) => {}
+            Entry::Opened(_) | Entry::OpeningProof(_) => {}
             Entry::Certificate(certificate) => {
                 let certified = certificate.statement.commits;
                 if certified <= self.log.certified || certified > self.log.commits {

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use rorqual_protocol::Record;
 use rorqual_protocol::record::{Commit, Content};
+use rorqual_protocol::{Now, Record};
 use rorqual_types::sync::lock;
 use rorqual_types::{Payload, codec};
 
@@ -17,7 +17,8 @@ use crate::journal::Journal;
 use crate::log::Log;
 use crate::manifest;
 use crate::reader::{Reader, Shared};
-use crate::retention::{Pruning, Retention};
+use crate::retention::Pruning;
+use crate::retention_clock::RetentionClock;
 use crate::sharing::{Found, Sharing};
 use crate::state::NO_VERTEX;
 
@@ -40,6 +41,7 @@ pub struct Store {
     pub(crate) sharing: Sharing,
     pub(crate) limits: Limits,
     pub(crate) pruning: Pruning,
+    pub(crate) clock: RetentionClock,
     pub(crate) segment_began_ms: u64,
     pub(crate) failed: bool,
     pub(crate) _lock: Option<Lock>,
@@ -57,7 +59,9 @@ impl Store {
             return Err(StoreError::Failed);
         }
         for record in records {
-            if u64::from(self.journal.end().offset).max(self.log.bytes()) >= self.limits.segment_bytes.into() {
+            let is_full =
+                u64::from(self.journal.end().offset).max(self.log.bytes()) >= self.limits.segment_bytes.into();
+            if is_full || self.leaves_gap_in_follower(&record) {
                 self.seal()?;
             }
             self.append(record)?;
@@ -74,6 +78,13 @@ impl Store {
         self.publish()?;
         self.failed = false;
         Ok(())
+    }
+
+    /// What a follower has stored before a gap is deleted, so that must end with a segment.
+    fn leaves_gap_in_follower(&self, record: &Record) -> bool {
+        let Record::Commit(commit) = record else { return false };
+        let state = lock(&self.shared.state);
+        state.is_log_only && state.log.commits > 0 && commit.header.index > state.log.commits
     }
 
     pub(crate) fn publish(&mut self) -> Result<()> {
@@ -102,17 +113,17 @@ impl Store {
 
     /// Only once the manifest no longer counts on them, and readers know that they are gone.
     pub(crate) fn delete_pruned(&self) -> Result<()> {
-        if self.pruning.retention == Retention::default() {
-            return Ok(());
-        }
         let is_pruned = lock(&self.shared.state).pruned_files();
         let files = &self.shared.files;
         files.list()?.into_iter().filter(is_pruned).try_for_each(|name| files.remove(name))
     }
 
     /// Call it about once a second. It applies the limit on age, which no write need ever trigger.
-    pub fn tend(&mut self, now_ms: u64) -> Result<(), StoreError> {
-        self.pruning.now_ms = now_ms;
+    pub fn tend(&mut self, now: Now) -> Result<(), StoreError> {
+        let last_commit = lock(&self.shared.state).last_commit;
+        self.pruning.now_ms = self.clock.advance(now, last_commit.map(|last| last.timestamp_ms));
+        // The clock goes back if the wall clock does, or if the log's time falls behind.
+        self.segment_began_ms = self.segment_began_ms.min(self.pruning.now_ms);
         if self.failed || !lock(&self.shared.state).wants_sealing(&self.pruning, self.segment_began_ms) {
             return Ok(());
         }
@@ -138,6 +149,7 @@ impl Store {
                 Entry::Commit { header: record.header, content: Arc::new(self.content(record)?) }
             }
             Record::Opened(opening) => Entry::Opened(opening),
+            Record::OpeningProof(proof) => Entry::OpeningProof(proof),
             Record::Certificate(certificate) => Entry::Certificate(certificate),
         };
         let bytes = codec::to_vec(&entry);

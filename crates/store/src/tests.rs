@@ -204,14 +204,18 @@ fn retention_by_size_keeps_the_folder_small_and_the_window_whole() {
 }
 
 #[test]
-fn retention_by_age_prunes_with_no_write() {
+fn retention_by_age_prunes_with_no_write_and_not_for_a_wrong_clock() {
     let (fixture, retention) =
         (Fixture::new(5_000_000, false), Retention { max_bytes: None, max_age: Some(Duration::from_secs(60)) });
-    let (mut store, _) = fixture.open(&fixture.written(retention), retention).unwrap();
     let start_ms = fixture.commits[&0].header.timestamp_ms;
-    store.tend(start_ms + 59_000).unwrap();
+    let end_ms = fixture.commits.values().last().unwrap().header.timestamp_ms;
+    let at = |unix_ms: u64| Now { monotonic_us: (unix_ms - end_ms) * 1000, unix_ms };
+    let disk = Arc::new(fixture.written(retention));
+    let (mut store, _) = Store::open_on(disk, None, SMALL, fixture.config.clone(), retention, at(end_ms)).unwrap();
+    store.tend(Now { unix_ms: end_ms + 30 * 86_400_000, ..at(end_ms + 1000) }).unwrap();
+    store.tend(at(start_ms + 59_000)).unwrap();
     assert_eq!(store.reader().log().first, 0);
-    store.tend(start_ms + 62_000).unwrap();
+    store.tend(at(start_ms + 62_000)).unwrap();
     let kept_from_ms = fixture.commits[&store.reader().log().first].header.timestamp_ms - start_ms;
     assert!((1_500..=2_010).contains(&kept_from_ms), "{kept_from_ms}");
 }

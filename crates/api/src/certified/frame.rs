@@ -2,12 +2,15 @@
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::{Buf, Bytes, BytesMut};
+use rorqual_protocol::opening_proof::OpeningProof;
 use rorqual_types::commit::{Certificate, CommitHeader, Tip, committee_digest, ids_root};
 use rorqual_types::envelope::{Plaintexts, is_envelope};
 use rorqual_types::limits::MAX_FRAME_BYTES;
 use rorqual_types::{Chain, Payload, TransactionId, codec};
 
 pub const CERTIFIED_V1: &str = "application/vnd.rorqual.certified.v1";
+/// It adds the proofs of openings, and keep-alives.
+pub const CERTIFIED_V2: &str = "application/vnd.rorqual.certified.v2";
 
 /// What a node sent is false.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -59,6 +62,10 @@ pub enum Frame {
     Run(Run),
     Transactions(Payload),
     Opening(Plaintexts),
+    /// It follows each opening in the second format, and is `None` if the node will never have a proof.
+    OpeningProof(Option<OpeningProof>),
+    /// It comes between commits in the second format, while there is nothing to send.
+    KeepAlive,
 }
 
 impl Frame {
@@ -70,6 +77,8 @@ impl Frame {
             Self::Run(run) => (0, vec![codec::to_vec(run).into()]),
             Self::Transactions(transactions) => (1, transactions.blob().chunks().to_vec()),
             Self::Opening(plaintexts) => (2, vec![codec::to_vec(plaintexts).into()]),
+            Self::OpeningProof(proof) => (3, vec![codec::to_vec(proof).into()]),
+            Self::KeepAlive => (4, Vec::new()),
         };
         let length = body.iter().map(Bytes::len).sum::<usize>() as u32;
         [[&[kind][..], &length.to_be_bytes()].concat().into()].into_iter().chain(body).collect()
@@ -92,6 +101,8 @@ impl Frame {
             0 => borsh::from_slice(&body).ok().map(Self::Run),
             1 => Payload::parse(body).ok().map(Self::Transactions),
             2 => borsh::from_slice(&body).ok().map(Self::Opening),
+            3 => borsh::from_slice(&body).ok().map(Self::OpeningProof),
+            4 => body.is_empty().then_some(Self::KeepAlive),
             _ => None,
         };
         frame.map(Some).ok_or(MALFORMED)

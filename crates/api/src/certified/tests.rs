@@ -1,4 +1,5 @@
 use bytes::BytesMut;
+use rorqual_protocol::opening_proof::{OpeningDigest, OpeningProof};
 use rorqual_types::commit::{Certificate, CommitHeader, Tip, committee_digest, ids_root};
 use rorqual_types::crypto::{Curve25519, Scheme, Statement};
 use rorqual_types::era::{Closing, Succession};
@@ -39,6 +40,11 @@ fn run(era: &Chain, keys: &[u8], headers: &[CommitHeader]) -> Run {
     Run { headers: headers.to_vec(), certificate: signed(era, keys, headers.last().unwrap().tip()) }
 }
 
+fn vouched(era: &Chain, keys: &[u8], commit: u64, plaintext: &str) -> OpeningProof {
+    let opening = OpeningDigest::new(commit, &[Some(plaintext)].into_iter().collect());
+    OpeningProof { opening, era: era.era(), signatures: signed(era, keys, opening).signatures }
+}
+
 fn first_era() -> (Chain, CommitHeader) {
     let chain = Chain::new(Genesis::new([0; 32], committee(&[0, 1, 2, 3])), &Curve25519).unwrap();
     (chain.clone(), after(Tip::genesis(&chain), committee_digest(&chain)))
@@ -76,6 +82,10 @@ fn members_certify_nothing_after_their_era_and_a_change_needs_their_quorum() {
     let new = old.follow(succession(&[0, 1, 2], last)).unwrap();
     assert!(new.follow(succession(&[0, 1, 2], last)).is_err());
 
+    let proves = |proof: OpeningProof, commit| proof.proves(&new, commit, &[Some("open")].into_iter().collect());
+    assert!(proves(vouched(&old, &[0, 1], 1, "open"), 1) && proves(vouched(&new, &[9, 1], 1, "open"), 1));
+    assert!(!proves(vouched(&old, &[0, 1], 2, "open"), 2));
+
     let later = after(last.tip(), committee_digest(&new));
     assert_eq!(run(&new, &[9, 1, 2], &[last, later]).check(&new, 1, Some(&first)), Ok(()));
     assert!(run(&old, &[0, 1, 2], &[later]).check(&new, 2, None).is_err());
@@ -86,11 +96,31 @@ fn members_certify_nothing_after_their_era_and_a_change_needs_their_quorum() {
 }
 
 #[test]
+fn an_opening_needs_more_than_f_distinct_members_on_its_own_commit_and_plaintexts() {
+    let (chain, _) = first_era();
+    let proves = |proof: OpeningProof| proof.proves(&chain, 5, &[Some("open")].into_iter().collect());
+    let sound = vouched(&chain, &[0, 1], 5, "open");
+    assert!(proves(sound.clone()));
+    assert!(!proves(vouched(&chain, &[0], 5, "open")) && !proves(vouched(&chain, &[0, 9], 5, "open")));
+    assert!(!proves(vouched(&chain, &[0, 1], 6, "open")) && !proves(vouched(&chain, &[0, 1], 5, "other")));
+    for second in [sound.signatures[0], (MemberId(u16::MAX), sound.signatures[1].1)] {
+        assert!(!proves(OpeningProof { signatures: vec![sound.signatures[0], second], ..sound.clone() }));
+    }
+    assert!(!proves(OpeningProof { era: 1, ..sound }));
+}
+
+#[test]
 fn frames_come_back_whole_from_single_bytes_and_a_huge_one_is_refused_at_once() {
     let (chain, first) = first_era();
     let opening = [Some("open"), None].into_iter().collect();
-    let frames =
-        [Frame::Run(run(&chain, &[0, 1, 2], &[first])), Frame::Transactions(payload("a")), Frame::Opening(opening)];
+    let frames = [
+        Frame::Run(run(&chain, &[0, 1, 2], &[first])),
+        Frame::Transactions(payload("a")),
+        Frame::Opening(opening),
+        Frame::OpeningProof(Some(vouched(&chain, &[0, 1], 0, "open"))),
+        Frame::OpeningProof(None),
+        Frame::KeepAlive,
+    ];
     let (mut stream, mut taken) = (BytesMut::new(), Vec::new());
     for byte in frames.iter().flat_map(Frame::pieces).flatten() {
         stream.extend([byte]);

@@ -1,8 +1,9 @@
-//! A certificate covers an envelope and not what it opens to, so a reader takes that on the word of f+1 members.
+//! Where a node has no proof of an opening, a reader asks its own nodes until f+1 members have signed for it.
 
 use anyhow::{Error, Result};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
+use rorqual_protocol::opening_proof::OpeningDigest;
 use rorqual_types::crypto::{PublicKey, Signature, Signer};
 use rorqual_types::envelope::Plaintexts;
 use rorqual_types::{Chain, Digest, MemberSet, codec};
@@ -27,10 +28,6 @@ pub struct Voucher {
     pub signed: String,
 }
 
-pub fn digest(plaintexts: &Plaintexts) -> Digest {
-    Digest::of("rorqual v1 plaintexts", plaintexts)
-}
-
 /// Under the first genesis, since a certified commit opens alike in every era.
 fn message(chain: &Chain, digests: &Digests) -> Digest {
     Digest::of("rorqual v1 voucher", &(chain.root(), digests))
@@ -53,8 +50,8 @@ impl Voucher {
 
 #[derive(Debug, thiserror::Error)]
 #[error(
-    "it has sealed transactions, and members with weight {found} vouch for what they open to, where {needed} is needed; \
-     name more members, or choose to trust one node's openings"
+    "it has no proof of what its sealed transactions open to, and members with weight {found} vouch for that, where \
+     {needed} is needed; name more members, or choose to trust one node's openings"
 )]
 pub struct Unvouched {
     found: u32,
@@ -80,7 +77,8 @@ impl Vouchers {
     }
 
     pub async fn confirm(&mut self, nodes: &[Remote], chain: &Chain, commit: u64, opening: &Plaintexts) -> Result<()> {
-        let (claimed, committee, path) = (digest(opening), chain.committee(), &format!("/v1/openings?from={commit}"));
+        let (claimed, committee, path) =
+            (OpeningDigest::new(commit, opening).digest, chain.committee(), &format!("/v1/openings?from={commit}"));
         // No request leaves until it is polled.
         let mut answers = FuturesUnordered::new();
         for (nth, node) in nodes.iter().enumerate() {

@@ -1,5 +1,7 @@
 //! Tokens, certificates and their keys, however an editor or a shell saved them.
 
+#[cfg(unix)]
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use anyhow::{Context, Error, Result, anyhow, ensure};
@@ -14,6 +16,16 @@ use crate::remote::Token;
 pub fn read_token(path: &Path) -> Result<Token> {
     let text = Zeroizing::new(read_text(path)?);
     text.trim_matches(is_blank).parse().with_context(|| path.display().to_string())
+}
+
+/// Returns a warning if every user of the machine may read this secret. A group may, since containers are given
+/// their secrets that way.
+pub fn exposure(path: &Path) -> Option<String> {
+    #[cfg(not(unix))]
+    let is_exposed = false;
+    #[cfg(unix)]
+    let is_exposed = path.metadata().is_ok_and(|metadata| metadata.permissions().mode() & 0o004 != 0);
+    is_exposed.then(|| format!("{0} is readable by every user of this machine; run chmod 600 {0}", path.display()))
 }
 
 /// At least one, in the file's order.

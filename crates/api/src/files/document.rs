@@ -1,5 +1,6 @@
 //! Takes values out of a TOML file one key at a time, so that every error names the file, the key and the fix.
 
+use std::collections::HashSet;
 use std::fmt::Display;
 use std::fs::File;
 use std::io::Read;
@@ -13,6 +14,7 @@ use zeroize::Zeroizing;
 use super::text;
 
 pub const FORMAT_VERSION: u64 = 1;
+pub const SECRET_KEY: &str = "secret_key";
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
 pub fn read_bytes(path: &Path) -> Result<Vec<u8>> {
@@ -46,10 +48,24 @@ impl<'a> Section<'a> {
     pub fn parse(path: &'a Path, text: &str) -> Result<Self> {
         // No value holds a blank that matters, and TOML refuses all but the plain space and the tab.
         let lines: Vec<_> = text.lines().map(|line| line.replace(text::is_blank, " ")).collect();
-        let lines = Zeroizing::new(lines);
+        let mut lines = Zeroizing::new(lines);
+        let repeats = rename_repeated_headers(&mut lines);
         let text = Zeroizing::new(lines.join("\n"));
         let table = text.parse::<Table>().map_err(|error| syntax_error(path, &text, &error))?;
-        Ok(Self { path, prefix: String::new(), table })
+        let mut file = Self { path, prefix: String::new(), table };
+        repeats.into_iter().try_for_each(|(name, alias)| file.merge(&name, &alias))?;
+        Ok(file)
+    }
+
+    fn merge(&mut self, name: &str, alias: &str) -> Result<()> {
+        let Some(Value::Table(later)) = self.table.remove(alias) else { return Ok(()) };
+        for (key, value) in later {
+            let first = self.table.get_mut(name).and_then(Value::as_table_mut);
+            if first.is_none_or(|first| first.insert(key.clone(), value).is_some()) {
+                return Err(self.error(&format!("{name}.{key}"), "is written twice", "keep one"));
+            }
+        }
+        Ok(())
     }
 
     /// Checks the format version, and that the file has no key but `keys` and `version`.
@@ -58,12 +74,31 @@ impl<'a> Section<'a> {
     }
 
     pub fn versioned(mut self, keys: &[&str]) -> Result<Self> {
+        self.refuse_other_kind(keys)?;
         let version = self.field("version", "write version = 1").required(|value| integer(value, 0..=u64::MAX))?;
         if version != FORMAT_VERSION {
             let fix = format!("this program reads version {FORMAT_VERSION}, so run the release that wrote the file");
             return Err(self.error("version", format!("is {version}"), fix));
         }
         self.refuse_unknown(keys)
+    }
+
+    /// Advice on one key would have the user damage a file that was only given in the wrong place.
+    pub fn refuse_other_kind(&self, keys: &[&str]) -> Result<()> {
+        let path = self.path.display();
+        ensure!(
+            keys.contains(&SECRET_KEY) || !self.table.contains_key(SECRET_KEY),
+            "{path} holds a member's secret key, and is not the file that is needed here; leave it as it is, and give \
+             it to nobody. What the other operators need is card.toml"
+        );
+        let written = self.table.keys().filter(|key| *key != "version");
+        let (known, unknown): (Vec<_>, Vec<_>) = written.partition(|key| keys.contains(&key.as_str()));
+        ensure!(
+            unknown.len() <= known.len() + 1,
+            "{path} seems to be another kind of file than is needed here; that kind has keys such as {}",
+            keys[..keys.len().min(3)].join(", ")
+        );
+        Ok(())
     }
 
     /// `fix` says what to write if the value is missing or wrong.
@@ -74,14 +109,17 @@ impl<'a> Section<'a> {
     /// A missing table is an empty one.
     pub fn table(&mut self, key: &str, keys: &[&str]) -> Result<Self> {
         match self.table.remove(key).unwrap_or_else(|| Table::new().into()) {
-            Value::Table(table) => Self { path: self.path, prefix: format!("{key}."), table }.refuse_unknown(keys),
-            _ => Err(self.error(key, "is not a table", format!("write [{key}] on a line of its own"))),
+            Value::Table(table) => {
+                Self { path: self.path, prefix: format!("{}{key}.", self.prefix), table }.refuse_unknown(keys)
+            }
+            _ => Err(self.error(key, "is not a table", format!("write [{}{key}] on a line of its own", self.prefix))),
         }
     }
 
     pub fn tables(&mut self, key: &str, keys: &[&str]) -> Result<Vec<Self>> {
         let value = self.table.remove(key);
-        let wrong = || self.error(key, "is not a list of tables", format!("start each one with [[{key}]]"));
+        let wrong =
+            || self.error(key, "is not a list of tables", format!("start each one with [[{}{key}]]", self.prefix));
         let Some(Value::Array(values)) = value else { return Err(wrong()) };
         let section = |(index, value)| match value {
             Value::Table(table) => {
@@ -106,7 +144,7 @@ impl<'a> Section<'a> {
 
     pub fn refuse_unknown(self, keys: &[&str]) -> Result<Self> {
         match self.table.keys().find(|key| !keys.contains(&key.as_str())) {
-            Some(key) => Err(self.error(key, "is not a known key", format!("remove it, or use {}", keys.join(", ")))),
+            Some(key) => Err(self.error(key, "is not a known key", format!("the known ones are {}", keys.join(", ")))),
             None => Ok(self),
         }
     }
@@ -157,6 +195,23 @@ pub fn list<T>(value: &Value, item: impl Fn(&Value) -> Result<T>) -> Result<Vec<
 pub fn hex_bytes<const BYTES: usize>(value: &Value) -> Result<[u8; BYTES]> {
     let bytes = Zeroizing::new(text::parse_hex(string(value)?)?);
     bytes[..].try_into().map_err(|_| anyhow!("it has {} hex digits, not {}", bytes.len() * 2, BYTES * 2))
+}
+
+/// TOML allows a `[header]` once, but a block that is pasted from the docs brings its own. Returns each such name, with
+/// the one that its later header now has.
+fn rename_repeated_headers(lines: &mut [String]) -> Vec<(String, String)> {
+    let mut seen = HashSet::new();
+    let mut repeats = Vec::new();
+    for line in lines {
+        let header = line.split('#').next().and_then(|it| it.trim().strip_prefix('[')?.strip_suffix(']'));
+        let name = header.map(str::trim).filter(|name| name.bytes().all(|it| it.is_ascii_lowercase() || it == b'_'));
+        if let Some(name) = name.map(str::to_owned).filter(|name| !seen.insert(name.clone())) {
+            let alias = format!("{name} {}", repeats.len());
+            *line = format!("[{alias:?}]");
+            repeats.push((name, alias));
+        }
+    }
+    repeats
 }
 
 /// Names the line and its key, but never quotes a value, which may be a secret.

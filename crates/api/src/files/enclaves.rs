@@ -20,7 +20,9 @@ pub fn read(file: &mut Section) -> Result<Vec<AcceptedEnclave>> {
 
 /// A file with nothing but such tables.
 pub fn read_enclaves(path: &Path) -> Result<Vec<AcceptedEnclave>> {
-    let enclaves = read(&mut Section::open_unversioned(path)?.refuse_unknown(&["enclave"])?)?;
+    let file = Section::open_unversioned(path)?;
+    file.refuse_other_kind(&["enclave"])?;
+    let enclaves = read(&mut file.refuse_unknown(&["enclave"])?)?;
     ensure!(!enclaves.is_empty(), "{} has no [[enclave]] table; {COPY}", path.display());
     Ok(enclaves)
 }

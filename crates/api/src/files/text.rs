@@ -37,6 +37,23 @@ pub fn is_blank(character: char) -> bool {
     character.is_whitespace() || matches!(character, '\u{feff}' | '\u{200b}' | '\u{1a}')
 }
 
+/// Escapes what a terminal or a log would act on: control characters, and those that turn the direction of text.
+pub fn printable(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for character in text.chars() {
+        if is_unprintable(character) {
+            shown.extend(character.escape_default());
+        } else {
+            shown.push(character);
+        }
+    }
+    shown
+}
+
+pub fn is_unprintable(character: char) -> bool {
+    character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
 /// Borsh in hex.
 pub fn parse_encoded<T: borsh::BorshDeserialize>(text: &str) -> Result<T> {
     borsh::from_slice(&parse_hex(text)?).map_err(|_| anyhow::anyhow!("its encoding is damaged"))

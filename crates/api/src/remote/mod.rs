@@ -1,6 +1,7 @@
 //! Reaches a member's API: TCP, TLS, the token, requests and streamed answers.
 
 mod pool;
+mod tcp;
 mod token;
 mod trust;
 mod url;
@@ -17,14 +18,17 @@ use hyper::{Method, Request, Response, StatusCode, header};
 use hyper_util::rt::TokioIo;
 use rustls::CertificateError;
 use rustls::pki_types::{CertificateDer, ServerName};
+use serde::de::DeserializeOwned;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
+use crate::files::text::printable;
 use crate::model::ErrorBody;
 pub use pool::Pool;
+pub use tcp::connect_tcp;
 pub use token::Token;
 use trust::connector;
 pub use url::Url;
@@ -38,7 +42,7 @@ const JSON: &str = "application/json";
 
 /// The member answered, with an error.
 #[derive(Debug, thiserror::Error)]
-#[error("the member answered {status}: {}", message.escape_debug())]
+#[error("the member answered {status}: {}", printable(message))]
 pub struct Refused {
     pub status: StatusCode,
     pub message: String,
@@ -86,7 +90,7 @@ impl Remote {
     pub async fn connect(&self) -> Result<Connection> {
         let unreachable =
             |error| anyhow!("cannot reach {self}: {error}. Is the member running, and is this its client port?");
-        let stream = in_time(TcpStream::connect((self.url.name(), self.url.port))).await.map_err(unreachable)?;
+        let stream = in_time(connect_tcp((self.url.name(), self.url.port))).await.map_err(unreachable)?;
         tune(&stream)?;
         let Some((connector, name)) = &self.tls else { return self.speak_http(stream).await };
         match in_time(connector.connect(name.clone(), stream)).await {
@@ -101,12 +105,18 @@ impl Remote {
     /// A small answer, on a connection of its own.
     pub async fn get(&self, path: &str) -> Result<Bytes> {
         let get = async { self.connect().await?.get(path).await };
-        timeout(ANSWER_TIMEOUT, get).await.map_err(|_| anyhow!("{self} did not answer within {ANSWER_TIMEOUT:?}"))?
+        self.in_answer_time(get).await
     }
 
     /// An answer of any length, in the media type `accept`, on a connection of its own.
     pub async fn stream(&self, path: &str, accept: &str) -> Result<Stream> {
-        Ok(Stream(self.connect().await?.request(Method::GET, path, accept, Bytes::new()).await?.into_body()))
+        let begin = async { self.connect().await?.request(Method::GET, path, accept, Bytes::new()).await };
+        self.in_answer_time(begin).await.map(Stream)
+    }
+
+    async fn in_answer_time<T>(&self, request: impl Future<Output = Result<T>>) -> Result<T> {
+        let late = |_| anyhow!("{self} did not answer within {ANSWER_TIMEOUT:?}");
+        timeout(ANSWER_TIMEOUT, request).await.map_err(late)?
     }
 
     async fn speak_http(&self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> Result<Connection> {
@@ -194,12 +204,24 @@ async fn collect(response: Response<Incoming>) -> Result<Bytes> {
     Ok(collected.map_err(|error| anyhow!("cannot read the answer: {error}"))?.to_bytes())
 }
 
+/// The parser's errors can quote the answer, so they are made printable.
+pub fn parse_answer<T: DeserializeOwned>(answer: &[u8]) -> Result<T> {
+    serde_json::from_slice(answer).map_err(|error| {
+        let cause: String = error.to_string().chars().take(200).collect();
+        anyhow!("the answer is not a Rorqual node's: {}", printable(&cause))
+    })
+}
+
 /// An answer's body, as it arrives.
-pub struct Stream(Incoming);
+pub struct Stream(Response<Incoming>);
 
 impl Stream {
+    pub fn is_of_type(&self, media_type: &str) -> bool {
+        self.0.headers().get(header::CONTENT_TYPE).is_some_and(|value| value == media_type)
+    }
+
     /// `None` at its end, and an error if it is broken off.
     pub async fn chunk(&mut self) -> Result<Option<Bytes>> {
-        Ok(self.0.frame().await.transpose()?.map(|frame| frame.into_data().unwrap_or_default()))
+        Ok(self.0.body_mut().frame().await.transpose()?.map(|frame| frame.into_data().unwrap_or_default()))
     }
 }

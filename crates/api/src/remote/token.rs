@@ -1,3 +1,4 @@
+use std::fmt;
 use std::str::FromStr;
 
 use anyhow::{Error, Result, bail, ensure};
@@ -11,6 +12,23 @@ const MAX_TOKEN_BYTES: usize = 4096;
 #[derive(Clone, Debug)]
 pub struct Token {
     pub(super) header: HeaderValue,
+    hash: TokenHash,
+}
+
+/// Comparing hashes keeps a guess's length from telling anything.
+#[derive(Clone)]
+pub struct TokenHash([u8; 32]);
+
+impl fmt::Debug for TokenHash {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TokenHash").finish_non_exhaustive()
+    }
+}
+
+impl PartialEq for Token {
+    fn eq(&self, other: &Self) -> bool {
+        self.has_hash(&other.hash)
+    }
 }
 
 impl FromStr for Token {
@@ -32,24 +50,24 @@ impl FromStr for Token {
         }
         let mut header = HeaderValue::try_from(format!("{}{text}", Self::SCHEME))?;
         header.set_sensitive(true);
-        Ok(Self { header })
+        Ok(Self { header, hash: Self::hash(text) })
     }
 }
 
 impl Token {
     const SCHEME: &str = "Bearer ";
 
-    fn secret(&self) -> &[u8] {
-        &self.header.as_bytes()[Self::SCHEME.len()..]
-    }
-
     pub fn byte_len(&self) -> usize {
-        self.secret().len()
+        self.header.len() - Self::SCHEME.len()
     }
 
-    /// In constant time. Comparing hashes keeps a guess's length from telling anything either.
-    pub fn matches(&self, given: &str) -> bool {
-        Sha256::digest(self.secret())[..].ct_eq(&Sha256::digest(given)[..]).into()
+    pub fn hash(given: &str) -> TokenHash {
+        TokenHash(Sha256::digest(given).into())
+    }
+
+    /// In constant time.
+    pub fn has_hash(&self, hash: &TokenHash) -> bool {
+        self.hash.0.ct_eq(&hash.0).into()
     }
 }
 

@@ -3,13 +3,12 @@
 use std::sync::Arc;
 
 use axum::Json;
-use axum::extract::rejection::QueryRejection;
-use axum::extract::{Query, State};
+use axum::extract::State;
 use rorqual_api::changes::Changes;
 use rorqual_api::files::genesis::render;
-use rorqual_api::model::ErrorBody;
 use serde::Deserialize;
 
+use super::query::{CheckedQuery, Keys};
 use super::{Api, ApiError};
 
 const PAGE_CHANGES: usize = 16;
@@ -22,6 +21,10 @@ pub(super) struct Since {
     from: u32,
 }
 
+impl Keys for Since {
+    const KEYS: &[&str] = &["from"];
+}
+
 /// The changes of members
 #[utoipa::path(
     get,
@@ -30,14 +33,13 @@ pub(super) struct Since {
     params(Since),
     responses(
         (status = 200, description = "At most 16, oldest first", body = Changes),
-        (status = "default", description = "Names the cause", body = ErrorBody),
     ),
 )]
 pub(super) async fn list(
     State(api): State<Arc<Api>>,
-    query: Result<Query<Since>, QueryRejection>,
+    CheckedQuery(query): CheckedQuery<Since>,
 ) -> Result<Json<Changes>, ApiError> {
-    Ok(Json(Changes::new(&api.lineage.current(), query?.from, PAGE_CHANGES)))
+    Ok(Json(Changes::new(&api.lineage.current(), query.from, PAGE_CHANGES)))
 }
 
 /// The first genesis
@@ -46,7 +48,6 @@ pub(super) async fn list(
     path = "/v1/genesis",
     responses(
         (status = 200, description = "As genesis.toml holds it. Compare its hash before you trust it", body = String),
-        (status = "default", description = "Names the cause", body = ErrorBody),
     ),
 )]
 pub(super) async fn genesis(State(api): State<Arc<Api>>) -> String {

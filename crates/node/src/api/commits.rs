@@ -2,16 +2,16 @@
 
 use std::sync::Arc;
 
-use axum::extract::rejection::QueryRejection;
-use axum::extract::{Query, State};
+use axum::extract::State;
 use axum::http::{HeaderMap, header};
 use axum::response::Response;
-use rorqual_api::certified::frame::CERTIFIED_V1;
+use rorqual_api::certified::frame::{CERTIFIED_V1, CERTIFIED_V2};
 use rorqual_api::commit::{BINARY_COMMITS_V1, BINARY_COMMITS_V2, JSON_LINES};
-use rorqual_api::model::ErrorBody;
 use serde::Deserialize;
 
 use super::cursor::{Range, respond};
+use super::query::{CheckedQuery, Keys};
+use super::schemas::{Binary, Commit};
 use super::server::ReaderSlot;
 use super::{Api, ApiError, Finality};
 
@@ -23,54 +23,65 @@ use super::{Api, ApiError, Finality};
     params(Range),
     responses(
         (status = 200, description = "One commit a line, or a binary form, as docs/api.md gives them", content(
-            (String = "application/x-ndjson"),
-            (String = "application/vnd.rorqual.commits.v2"),
-            (String = "application/vnd.rorqual.commits.v1"),
+            (Commit = "application/x-ndjson"),
+            (Binary = "application/vnd.rorqual.commits.v2"),
+            (Binary = "application/vnd.rorqual.commits.v1"),
         )),
-        (status = "default", description = "Names the cause", body = ErrorBody),
+        (status = 410, description = "The first commit has been pruned"),
     ),
 )]
 pub(super) async fn stream(
     State(api): State<Arc<Api>>,
-    query: Result<Query<Range>, QueryRejection>,
+    CheckedQuery(query): CheckedQuery<Range>,
     headers: HeaderMap,
     slot: ReaderSlot,
 ) -> Result<Response, ApiError> {
+    let media_type = accepted(&headers, &[BINARY_COMMITS_V2, BINARY_COMMITS_V1]).unwrap_or(JSON_LINES);
+    respond(api, slot, query, media_type).await
+}
+
+/// The first of those on offer that the request names.
+fn accepted(headers: &HeaderMap, offered: &[&'static str]) -> Option<&'static str> {
     let accepts = headers.get_all(header::ACCEPT).iter().filter_map(|value| value.to_str().ok());
     let accepts: Vec<_> = accepts.flat_map(|value| value.split([',', ';'])).map(str::trim).collect();
-    let media_type =
-        [BINARY_COMMITS_V2, BINARY_COMMITS_V1].into_iter().find(|it| accepts.contains(it)).unwrap_or(JSON_LINES);
-    respond(api, slot, query?.0, media_type).await
+    offered.iter().copied().find(|media_type| accepts.contains(media_type))
 }
 
 #[derive(Deserialize, utoipa::IntoParams)]
 #[into_params(parameter_in = Query)]
-pub(super) struct Start {
+pub(super) struct CertifiedRange {
     /// The index of the first commit.
     #[serde(default)]
-    pub from: u64,
+    from: u64,
+    /// Go on as the log grows.
+    #[param(nullable = false, default = true)]
+    follow: Option<bool>,
+}
+
+impl Keys for CertifiedRange {
+    const KEYS: &[&str] = &["from", "follow"];
 }
 
 /// The log with its certificates, as it grows
 #[utoipa::path(
     get,
     path = "/v1/certified",
-    params(Start),
+    params(CertifiedRange),
     responses(
-        (
-            status = 200,
-            description = "Frames, as docs/followers.md gives them",
-            content_type = "application/vnd.rorqual.certified.v1",
-            body = String,
-        ),
-        (status = "default", description = "Names the cause", body = ErrorBody),
+        (status = 200, description = "Frames, as docs/followers.md gives them", content(
+            (Binary = "application/vnd.rorqual.certified.v1"),
+            (Binary = "application/vnd.rorqual.certified.v2"),
+        )),
+        (status = 410, description = "The first commit has been pruned"),
     ),
 )]
 pub(super) async fn certified(
     State(api): State<Arc<Api>>,
-    query: Result<Query<Start>, QueryRejection>,
+    CheckedQuery(CertifiedRange { from, follow }): CheckedQuery<CertifiedRange>,
+    headers: HeaderMap,
     slot: ReaderSlot,
 ) -> Result<Response, ApiError> {
-    let range = Range { from: query?.from, limit: None, follow: true, finality: Finality::Certified, envelopes: false };
-    respond(api, slot, range, CERTIFIED_V1).await
+    let range =
+        Range { from, limit: None, follow: follow != Some(false), finality: Finality::Certified, envelopes: false };
+    respond(api, slot, range, accepted(&headers, &[CERTIFIED_V2]).unwrap_or(CERTIFIED_V1)).await
 }

@@ -1,31 +1,40 @@
 //! Feeds a reader from the store at its own pace, so that none can slow the member.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::body::Body;
-use axum::http::header;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use futures_util::stream;
-use rorqual_api::certified::frame::{CERTIFIED_V1, Frame, Run, has_envelope};
+use rorqual_api::certified::frame::{CERTIFIED_V1, CERTIFIED_V2, Frame, Run, has_envelope};
 use rorqual_api::commit::{BINARY_COMMITS_V2, Commit, JSON_LINES};
 use rorqual_protocol::Archive;
+use rorqual_protocol::record::Opening;
 use rorqual_store::{LogEntry, ReadError, Reader};
 use rorqual_types::limits::MAX_COMMIT_BYTES;
 use serde::Deserialize;
 use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::sleep;
 
+use super::query::Keys;
 use super::server::ReaderSlot;
 use super::{Api, ApiError, Finality};
+
+const KEEP_ALIVE_EVERY: Duration = Duration::from_secs(1);
 
 type Pieces = Box<dyn Iterator<Item = Bytes> + Send>;
 
 #[derive(Deserialize, utoipa::IntoParams)]
 #[into_params(parameter_in = Query)]
 pub(super) struct Range {
+    /// The index of the first commit.
     #[serde(default)]
     pub from: u64,
+    /// The most commits to send.
+    #[param(nullable = false)]
     pub limit: Option<u64>,
+    /// Go on as the log grows.
     #[serde(default)]
     pub follow: bool,
     #[serde(default)]
@@ -33,6 +42,10 @@ pub(super) struct Range {
     /// Give sealed transactions as they were ordered.
     #[serde(default)]
     pub envelopes: bool,
+}
+
+impl Keys for Range {
+    const KEYS: &[&str] = &["from", "limit", "follow", "finality", "envelopes"];
 }
 
 struct Cursor {
@@ -44,6 +57,7 @@ struct Cursor {
     media_type: &'static str,
     /// The headers before this one have been sent, with their certificate.
     run_end: u64,
+    awaits_proof: bool,
     /// What is left of the commit being sent, and its part of the readers' budget.
     sending: Option<(Pieces, OwnedSemaphorePermit)>,
 }
@@ -59,14 +73,18 @@ pub(super) async fn respond(
         return Err(ReadError::Pruned { first }.into());
     }
     let end = from.saturating_add(range.limit.unwrap_or(u64::MAX)).min(if range.follow { u64::MAX } else { shown });
-    let mut cursor = Cursor { api, slot, range, next: from, end, media_type, run_end: from, sending: None };
+    let mut cursor =
+        Cursor { api, slot, range, next: from, end, media_type, run_end: from, awaits_proof: false, sending: None };
     // A fault in the first commit can still get a status. A later one can only break off the answer.
     if from < shown.min(end) {
         cursor.load().await?;
     }
     let pieces =
         stream::try_unfold(cursor, async |mut cursor| Ok::<_, ApiError>(cursor.piece().await?.map(|it| (it, cursor))));
-    Ok(([(header::CONTENT_TYPE, media_type)], Body::from_stream(pieces)).into_response())
+    // By default nginx holds an answer back until its buffer is full, and other proxies do so to compress or cache it.
+    let headers =
+        [("content-type", media_type), ("x-accel-buffering", "no"), ("cache-control", "no-store, no-transform")];
+    Ok((headers, Body::from_stream(pieces)).into_response())
 }
 
 pub(super) fn run_from(reader: &Reader, commit: u64) -> Option<Run> {
@@ -85,16 +103,21 @@ impl Cursor {
             if self.next >= self.end {
                 return Ok(None);
             }
+            let has_keep_alives = self.media_type == CERTIFIED_V2;
+            let stopping = self.slot.stop_requested();
             tokio::select! {
                 biased;
                 // Without `follow`, a clean end would claim that this is the tip.
-                () = self.slot.stop_requested(), if self.range.follow => return Ok(None),
-                stored = self.api.await_commit(self.next, self.range.finality) => stored?,
+                () = stopping, if self.range.follow => return Ok(None),
+                stored = self.api.await_commit(self.next, self.range.finality), if !self.awaits_proof => stored?,
+                () = self.api.await_proof(self.next), if self.awaits_proof => {}
+                () = sleep(KEEP_ALIVE_EVERY), if has_keep_alives => return Ok(Frame::KeepAlive.pieces().pop()),
             }
             self.load().await?;
         }
     }
 
+    /// Loads the next commit, unless that must first get the proof of its opening.
     async fn load(&mut self) -> Result<(), ApiError> {
         let (index, budget) = (self.next, Arc::clone(&self.api.reader_budget));
         let cached = self.api.reader.cached_commit(index).and_then(|entry| {
@@ -106,22 +129,37 @@ impl Cursor {
             None => {
                 let mut permit =
                     budget.acquire_many_owned(MAX_COMMIT_BYTES as u32).await.map_err(|_| ApiError::stopping())?;
-                let entry = self.api.read(move |reader| reader.read_commit(index)).await??;
-                drop(permit.split(MAX_COMMIT_BYTES.saturating_sub(entry.transactions.byte_len())));
-                (entry, permit)
+                // The thread keeps the permit, since it goes on when its client has gone.
+                let read = move |reader: &Reader| {
+                    let entry = reader.read_commit(index)?;
+                    drop(permit.split(MAX_COMMIT_BYTES.saturating_sub(entry.transactions.byte_len())));
+                    Ok::<_, ReadError>((entry, permit))
+                };
+                self.api.read(read).await??
             }
         };
-        let pieces =
-            if self.media_type == CERTIFIED_V1 { self.frames(entry).await? } else { self.plain(entry).await? };
-        (self.sending, self.next) = (Some((pieces, permit)), index + 1);
+        self.awaits_proof =
+            self.media_type == CERTIFIED_V2 && !self.api.shown().proves(index) && has_envelope(&entry.transactions);
+        if !self.awaits_proof {
+            let is_certified = [CERTIFIED_V1, CERTIFIED_V2].contains(&self.media_type);
+            let pieces = if is_certified { self.frames(entry).await? } else { self.plain(entry).await? };
+            self.sending = Some((pieces, permit));
+            self.next = index + 1;
+        }
         Ok(())
+    }
+
+    /// A member that cannot open a commit passes over it once its peers have pruned it.
+    async fn opening(&mut self, index: u64) -> Result<Arc<Opening>, ApiError> {
+        self.api.read(move |reader| reader.read_opening(index)).await??.ok_or_else(|| ApiError::pruned(index))
     }
 
     async fn plain(&mut self, LogEntry { header, transactions }: LogEntry) -> Result<Pieces, ApiError> {
         let mut commit = Commit::new(&header, transactions);
         if !self.range.envelopes && has_envelope(&commit.transactions) {
-            let open = move |reader: &Reader| commit.opened(&reader.opening(header.index)?.plaintexts);
-            commit = self.api.read_kept(header.index, open).await?;
+            let opening = self.opening(header.index).await?;
+            let opened = self.api.read(move |_| commit.opened(&opening.plaintexts)).await?;
+            commit = opened.ok_or_else(|| self.api.missing(header.index))?;
         }
         if self.media_type == JSON_LINES {
             return Ok(Box::new(commit.json_line()));
@@ -133,14 +171,18 @@ impl Cursor {
     async fn frames(&mut self, LogEntry { header, transactions }: LogEntry) -> Result<Pieces, ApiError> {
         let (index, is_sealed, mut frames) = (header.index, has_envelope(&transactions), Vec::new());
         if index >= self.run_end {
-            let run = self.api.read_kept(index, move |reader| run_from(reader, index)).await?;
+            let run = self.api.read(move |reader| run_from(reader, index)).await?;
+            let run = run.ok_or_else(|| self.api.missing(index))?;
             self.run_end = run.certificate.statement.commits;
             frames.push(Frame::Run(run));
         }
         frames.push(Frame::Transactions(transactions));
         if is_sealed {
-            let opening = self.api.read_kept(index, move |reader| reader.opening(index)).await?;
-            frames.push(Frame::Opening(Arc::unwrap_or_clone(opening).plaintexts));
+            frames.push(Frame::Opening(Arc::unwrap_or_clone(self.opening(index).await?).plaintexts));
+        }
+        if is_sealed && self.media_type == CERTIFIED_V2 {
+            let proof = self.api.read(move |reader| reader.read_opening_proof(index)).await??;
+            frames.push(Frame::OpeningProof(proof.map(Arc::unwrap_or_clone)));
         }
         Ok(Box::new(frames.into_iter().flat_map(|frame| frame.pieces())))
     }

@@ -49,7 +49,7 @@ fn file(media_type: &'static str, text: &'static str) -> MethodRouter<Arc<Api>> 
 }
 
 async fn state(State(api): State<Arc<Api>>) -> Result<Json<Value>, ApiError> {
-    let (vertices, status) = (api.ask(|member| member.recent_vertices(ROUNDS)).await?, api.status().await?);
+    let (vertices, status) = (api.ask(|member| member.recent_vertices(ROUNDS)).await?, api.status().await);
     let headers = api.last_headers(status.commits, ROUNDS as u64).await?;
     let vertex = |VertexView { slot, votes, is_delivered, is_first_anchor }| {
         json!({

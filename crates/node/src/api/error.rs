@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use axum::Json;
 use axum::extract::rejection::{PathRejection, QueryRejection};
 use axum::http::{HeaderValue, StatusCode, header};
@@ -7,16 +9,39 @@ use rorqual_protocol::Halt;
 use rorqual_store::ReadError;
 use rorqual_types::PayloadError;
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
 pub(crate) struct ApiError {
     status: StatusCode,
     message: String,
+    /// Only 429 and 503 say it.
+    retry_after_s: u64,
+    closes_connection: bool,
 }
 
 impl ApiError {
     pub fn new(status: StatusCode, message: impl Into<String>) -> Self {
-        Self { status, message: message.into() }
+        Self { status, message: message.into(), retry_after_s: 1, closes_connection: false }
+    }
+
+    pub fn after(self, wait: Duration) -> Self {
+        Self { retry_after_s: wait.as_secs() + 1, ..self }
+    }
+
+    pub fn closing(self) -> Self {
+        Self { closes_connection: true, ..self }
+    }
+
+    pub fn too_many(message: impl Into<String>) -> Self {
+        Self::new(StatusCode::TOO_MANY_REQUESTS, message)
+    }
+
+    pub fn is_too_many(&self) -> bool {
+        self.status == StatusCode::TOO_MANY_REQUESTS
+    }
+
+    pub fn pruned(commit: u64) -> Self {
+        Self::new(StatusCode::GONE, format!("commit {commit} has been pruned here; ask another member"))
     }
 
     pub fn bad_request(message: impl Into<String>) -> Self {
@@ -40,7 +65,10 @@ impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let mut response = (self.status, Json(ErrorBody { error: self.message })).into_response();
         if matches!(self.status, StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE) {
-            response.headers_mut().insert(header::RETRY_AFTER, HeaderValue::from(1));
+            response.headers_mut().insert(header::RETRY_AFTER, HeaderValue::from(self.retry_after_s));
+        }
+        if self.closes_connection {
+            response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
         if self.status == StatusCode::UNAUTHORIZED {
             let challenge = HeaderValue::from_static(r#"Bearer realm="rorqual""#);

@@ -1,26 +1,38 @@
 //! `GET /metrics`.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use axum::extract::State;
-use axum::http::{HeaderName, StatusCode, header};
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
 use prometheus::core::Collector;
 use prometheus::{Gauge, GaugeVec, IntCounter, Opts, Registry, TEXT_FORMAT, TextEncoder};
 use rorqual_api::model::{Link, MemberStatus, Status};
+use tokio::time::timeout;
 
 use super::{Api, ApiError};
+use crate::health::Code;
 use crate::meters::Meters;
+
+/// The metrics are needed most when the disk hangs.
+const STORE_PATIENCE: Duration = Duration::from_millis(500);
 
 /// Prometheus metrics
 #[utoipa::path(get, path = "/metrics", responses((status = 200, description = "Prometheus text", body = String)))]
-pub(super) async fn metrics(
-    State(api): State<Arc<Api>>,
-) -> Result<([(HeaderName, &'static str); 1], String), ApiError> {
-    let status = api.status().await?;
-    let ordered = api.last_headers(status.commits, 1).await?.last().map_or(0, |it| it.transactions_through());
-    let text = render(&status, ordered, &api.board.meters);
+pub(super) async fn metrics(State(api): State<Arc<Api>>) -> Result<Response, ApiError> {
+    let status = api.status().await;
+    if let Ok(Ok(headers)) = timeout(STORE_PATIENCE, api.last_headers(status.commits, 1)).await {
+        api.ordered_transactions.store(headers.last().map_or(0, |it| it.transactions_through()), Ordering::Relaxed);
+    }
+    page(&status, api.ordered_transactions.load(Ordering::Relaxed), &api.board.meters)
+}
+
+pub(super) fn page(status: &Status, ordered: u64, meters: &Meters) -> Result<Response, ApiError> {
+    let text = render(status, ordered, meters);
     let text = text.map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))?;
-    Ok(([(header::CONTENT_TYPE, TEXT_FORMAT)], text))
+    Ok(([(header::CONTENT_TYPE, TEXT_FORMAT)], text).into_response())
 }
 
 struct Page(Registry);
@@ -73,6 +85,7 @@ fn render(status: &Status, ordered: u64, meters: &Meters) -> prometheus::Result<
     let page = Page(Registry::new());
     page.add(meters.accepted.clone())?;
     page.add(meters.refused.clone())?;
+    page.add(meters.limited.clone())?;
     page.add(meters.latency.clone())?;
     page.counter("rorqual_ordered_transactions_total", "In the log, since the genesis.", ordered)?;
     page.counter("rorqual_commits_total", "In the log, since the genesis.", status.commits)?;
@@ -88,10 +101,19 @@ fn render(status: &Status, ordered: u64, meters: &Meters) -> prometheus::Result<
         "Accepted and not yet sent to a peer.",
         status.mempool.unsent_bytes as u64,
     )?;
+    page.gauge("rorqual_ready", "1 while it has no problem.", status.problems.is_empty().into())?;
+    let problems = GaugeVec::new(Opts::new("rorqual_problem", "1 while this keeps it from being ready."), &["code"])?;
+    for code in Code::ALL.iter().map(|code| code.name()) {
+        problems.with_label_values(&[code]).set(status.problems.iter().any(|problem| problem.code == code).into());
+    }
+    page.add(problems)?;
+    if let Some(lag) = status.lag_commits {
+        page.gauge("rorqual_lag_commits", "Certified commits that this follower lacks.", lag)?;
+    }
     page.gauge(
-        "rorqual_ready",
-        "1 while it is caught up and signing, or following.",
-        ["signing", "following"].contains(&&*status.state).into(),
+        "rorqual_reload_failed",
+        "1 if the API's changed files are not in force.",
+        status.reload_error.is_some().into(),
     )?;
     page.gauge("rorqual_halted", "1 if it has stopped for good.", status.halted.is_some().into())?;
     page.gauge("rorqual_store_damaged", "1 if a read has met damage.", status.damage.is_some().into())?;
@@ -107,6 +129,7 @@ fn render(status: &Status, ordered: u64, meters: &Meters) -> prometheus::Result<
         it.key_refusal.is_some()
     })?;
     page.by_member("rorqual_member_equivocated", "1 if its host signed twice.", status, |it| it.equivocated.is_some())?;
+    page.by_member("rorqual_member_duplicated", "1 while two processes use its key.", status, |it| it.duplicated)?;
     page.by_link("rorqual_link_bytes_per_second", "What is sent to it.", status, |it| {
         Some(it.bytes_per_second as f64)
     })?;

@@ -7,43 +7,56 @@ mod dashboard;
 mod error;
 mod metrics;
 mod openings;
+mod query;
+mod reads;
+mod schemas;
 mod sealing;
 pub(crate) mod server;
+pub(crate) mod standby;
 mod status;
 mod submit;
+mod tip;
 mod transactions;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::Duration;
 
 use axum::http::StatusCode;
 use axum::routing::get;
 use axum::{Json, Router};
-use rorqual_protocol::{Archive, Member};
+use rorqual_api::model::ErrorBody;
+use rorqual_protocol::Member;
 use rorqual_store::Reader;
-use rorqual_types::commit::CommitHeader;
 use rorqual_types::crypto::Signer;
 use serde::Deserialize;
 use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
+use tokio::time::timeout;
 use utoipa::{OpenApi, ToSchema};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use crate::board::{Board, Shown};
+use crate::clients::Budget;
 use crate::driver::Inputs;
 use crate::follower::Following;
+use crate::health::MemberHealth;
 use crate::lineage::Lineage;
 use error::ApiError;
 
-/// Of request bodies that are being read or stored.
-const BODY_BUDGET_BYTES: usize = 96 << 20;
+/// Of request bodies that are being read or accepted, with their ids.
+const BODY_BUDGET_BYTES: usize = 128 << 20;
+/// Of the ids that clients wait for.
+const WAIT_BUDGET_BYTES: usize = 64 << 20;
+const ASK_TIMEOUT: Duration = Duration::from_secs(10);
 /// Of commits that are being written to readers.
 const READER_BUDGET_BYTES: usize = 96 << 20;
 
 #[derive(OpenApi)]
 #[openapi(
     info(title = "Rorqual", description = "Any member takes any request. Bytes in JSON are lower-case hex."),
-    components(schemas(Finality))
+    components(schemas(Finality, ErrorBody))
 )]
 struct Description;
 
@@ -54,6 +67,7 @@ pub(crate) enum Role {
 
 pub(crate) struct MemberRole {
     pub inputs: Inputs,
+    pub health: Arc<MemberHealth>,
     pub mempool_bytes: usize,
     pub signer: Arc<dyn Signer>,
 }
@@ -63,8 +77,13 @@ pub(crate) struct Api {
     reader: Reader,
     board: Arc<Board>,
     role: Role,
-    body_budget: Arc<Semaphore>,
+    body_budget: Arc<Budget>,
+    wait_budget: Arc<Budget>,
     reader_budget: Arc<Semaphore>,
+    stream_threads: Arc<Semaphore>,
+    lookup_threads: Arc<Semaphore>,
+    /// How many transactions the log had when the store last said so, for the metrics of a node whose disk hangs.
+    ordered_transactions: AtomicU64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, ToSchema)]
@@ -80,18 +99,38 @@ impl Shown {
     fn commits(&self, finality: Finality) -> u64 {
         if finality == Finality::Ordered && self.halt.is_none() { self.commits } else { self.certified }
     }
+
+    /// Whether the commit has every proof of its opening that it will get. A member that has halted gathers no more.
+    fn proves(&self, commit: u64) -> bool {
+        commit < self.proved || self.halt.is_some()
+    }
 }
 
 impl Api {
     pub fn new(lineage: Arc<Lineage>, reader: Reader, board: Arc<Board>, role: Role) -> Arc<Self> {
-        let [body_budget, reader_budget] =
-            [BODY_BUDGET_BYTES, READER_BUDGET_BYTES].map(|it| Arc::new(Semaphore::new(it)));
-        Arc::new(Self { lineage, reader, board, role, body_budget, reader_budget })
+        Arc::new(Self {
+            lineage,
+            reader,
+            board,
+            role,
+            body_budget: Budget::new(BODY_BUDGET_BYTES),
+            wait_budget: Budget::new(WAIT_BUDGET_BYTES),
+            reader_budget: Arc::new(Semaphore::new(READER_BUDGET_BYTES)),
+            stream_threads: Arc::new(Semaphore::new(reads::READ_THREADS)),
+            lookup_threads: Arc::new(Semaphore::new(reads::READ_THREADS)),
+            ordered_transactions: AtomicU64::new(0),
+        })
     }
 
-    pub async fn serve(self: Arc<Self>, listener: TcpListener, guard: server::Guard, stop: impl Future<Output = ()>) {
+    pub async fn serve(
+        self: Arc<Self>,
+        listener: &TcpListener,
+        guard: watch::Receiver<Arc<server::Guard>>,
+        stop: impl Future<Output = ()>,
+    ) {
         let reader_budget = Arc::clone(&self.reader_budget);
-        server::serve(listener, self.router(), guard, reader_budget, stop).await;
+        let board = Arc::clone(&self.board);
+        server::serve(listener, self.router(), guard, board, reader_budget, stop).await;
     }
 
     fn router(self: Arc<Self>) -> Router {
@@ -100,6 +139,8 @@ impl Api {
             .routes(routes!(submit::batch))
             .routes(routes!(transactions::status))
             .routes(routes!(transactions::proof))
+            .routes(routes!(transactions::proof_by_place))
+            .routes(routes!(tip::report))
             .routes(routes!(commits::stream))
             .routes(routes!(commits::certified))
             .routes(routes!(openings::voucher))
@@ -112,7 +153,7 @@ impl Api {
             .routes(routes!(status::readiness))
             .routes(routes!(metrics::metrics))
             .split_for_parts();
-        let description = server::with_security(description);
+        let description = server::with_guard(description);
         router
             .route("/openapi.json", get(move || std::future::ready(Json(description.clone()))))
             .merge(self.member().map_or_else(|_| Router::new(), |_| dashboard::routes()))
@@ -140,37 +181,13 @@ impl Api {
         &self,
         question: impl FnOnce(&Member) -> T + Send + 'static,
     ) -> Result<T, ApiError> {
-        self.member()?.inputs.ask(question).await.ok_or_else(ApiError::stopping)
+        let late = |_| ApiError::unavailable(format!("this member has not answered for {ASK_TIMEOUT:?}; see /readyz"));
+        timeout(ASK_TIMEOUT, self.member()?.inputs.ask(question)).await.map_err(late)?.ok_or_else(ApiError::stopping)
     }
 
-    fn too_many(&self, message: String) -> ApiError {
-        self.board.meters.refused.inc();
-        ApiError::new(StatusCode::TOO_MANY_REQUESTS, message)
-    }
-
-    /// Those that are kept, of the last `count` below `commits`.
-    async fn last_headers(&self, commits: u64, count: u64) -> Result<Vec<CommitHeader>, ApiError> {
-        let indices = commits.saturating_sub(count)..commits;
-        self.read(move |reader| indices.filter_map(|index| reader.header(index)).collect()).await
-    }
-
-    async fn read<T: Send + 'static>(&self, read: impl FnOnce(&Reader) -> T + Send + 'static) -> Result<T, ApiError> {
-        let reader = self.reader.clone();
-        tokio::task::spawn_blocking(move || read(&reader)).await.map_err(|_| ApiError::stopping())
-    }
-
-    /// For what is missing only if that commit is pruned or damaged.
-    async fn read_kept<T: Send + 'static>(
-        &self,
-        commit: u64,
-        read: impl FnOnce(&Reader) -> Option<T> + Send + 'static,
-    ) -> Result<T, ApiError> {
-        self.read(read).await?.ok_or_else(|| match self.reader.damage() {
-            Some(damage) => ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, damage),
-            None => {
-                ApiError::new(StatusCode::GONE, format!("commit {commit} has been pruned here; ask another member"))
-            }
-        })
+    async fn await_proof(&self, index: u64) {
+        // The board outlives this borrow, so the wait cannot fail.
+        let _ = self.board.shown.subscribe().wait_for(|shown| shown.proves(index)).await;
     }
 
     /// Waits until a commit is on disk, with this finality.

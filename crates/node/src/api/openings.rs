@@ -3,18 +3,30 @@
 use std::sync::Arc;
 
 use axum::Json;
-use axum::extract::rejection::QueryRejection;
-use axum::extract::{Query, State};
-use rorqual_api::certified::vouching::{MAX_COMMITS, Voucher, digest};
-use rorqual_api::model::ErrorBody;
+use axum::extract::State;
+use rorqual_api::certified::vouching::{MAX_COMMITS, Voucher};
 use rorqual_protocol::Archive;
+use rorqual_protocol::opening_proof::OpeningDigest;
 use rorqual_store::Reader;
 use rorqual_types::limits::MAX_COMMIT_BYTES;
+use serde::Deserialize;
 use tokio::time::timeout;
 
-use super::commits::Start;
+use super::query::{CheckedQuery, Keys};
 use super::transactions::CERTIFICATE_TIMEOUT;
 use super::{Api, ApiError, Finality};
+
+#[derive(Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
+pub(super) struct Start {
+    /// The index of the first commit.
+    #[serde(default)]
+    from: u64,
+}
+
+impl Keys for Start {
+    const KEYS: &[&str] = &["from"];
+}
 
 /// This member's word on what sealed transactions open to
 #[utoipa::path(
@@ -24,23 +36,20 @@ use super::{Api, ApiError, Finality};
     params(Start),
     responses(
         (status = 200, description = "For up to 256 commits, as docs/followers.md gives it", body = Voucher),
-        (status = "default", description = "Names the cause", body = ErrorBody),
     ),
 )]
 pub(super) async fn voucher(
     State(api): State<Arc<Api>>,
-    query: Result<Query<Start>, QueryRejection>,
+    CheckedQuery(query): CheckedQuery<Start>,
 ) -> Result<Json<Voucher>, ApiError> {
-    let (from, signer) = (query?.from, Arc::clone(&api.member()?.signer));
+    let (from, signer) = (query.from, Arc::clone(&api.member()?.signer));
     let not_yet = |_| ApiError::unavailable(format!("commit {from} is not certified and opened yet; try again"));
     timeout(CERTIFICATE_TIMEOUT, api.await_commit(from, Finality::Certified)).await.map_err(not_yet)??;
-    // One opening is in memory at a time.
-    let _permit = api.reader_budget.acquire_many(MAX_COMMIT_BYTES as u32).await.map_err(|_| ApiError::stopping())?;
     let (chain, commits) = (api.lineage.current(), from..api.shown().certified.min(from + MAX_COMMITS));
     let sign = move |reader: &Reader| {
         let (mut digests, mut bytes) = (Vec::new(), 0);
         for opening in commits.filter_map(|commit| reader.opening(commit)) {
-            digests.push((opening.commit, digest(&opening.plaintexts)));
+            digests.push((opening.commit, OpeningDigest::new(opening.commit, &opening.plaintexts).digest));
             bytes += opening.plaintexts.byte_len();
             if bytes > MAX_COMMIT_BYTES {
                 break;
@@ -48,5 +57,5 @@ pub(super) async fn voucher(
         }
         Voucher::new(&chain, signer.as_ref(), &digests)
     };
-    api.read(sign).await.map(Json)
+    api.look_up(sign).await.map(Json)
 }

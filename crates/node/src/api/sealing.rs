@@ -5,7 +5,6 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use rorqual_api::model::ErrorBody;
 use rorqual_api::proof::SealingKeyProof;
 
 use super::{Api, ApiError};
@@ -17,7 +16,7 @@ use super::{Api, ApiError};
     operation_id = "sealing_key",
     responses(
         (status = 200, description = "Check it with `rorqual verify`", body = SealingKeyProof),
-        (status = "default", description = "Names the cause", body = ErrorBody),
+        (status = 404, description = "This network uses no enclaves"),
     ),
 )]
 pub(super) async fn key(State(api): State<Arc<Api>>) -> Result<Json<SealingKeyProof>, ApiError> {

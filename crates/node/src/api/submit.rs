@@ -4,59 +4,74 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use axum::Json;
 use axum::body::{Body, HttpBody};
-use axum::extract::rejection::QueryRejection;
-use axum::extract::{Query, State};
+use axum::extract::State;
 use axum::http::StatusCode;
+use axum::{Extension, Json};
 use bytes::Bytes;
 use http_body_util::BodyExt;
-use rorqual_api::model::{Accepted, ErrorBody, Submitted};
+use rorqual_api::model::{Accepted, Submitted};
 use rorqual_protocol::{Batch, MAX_BATCH_BYTES, MAX_BATCH_TRANSACTIONS, SubmitError};
-use rorqual_types::Payload;
 use rorqual_types::limits::MAX_TRANSACTION_BYTES;
+use rorqual_types::sync::lock;
+use rorqual_types::{Payload, TransactionId};
 use serde::Deserialize;
-use tokio::sync::{OwnedSemaphorePermit, oneshot};
-use tokio::time::timeout;
+use tokio::sync::oneshot;
+use tokio::time::{sleep, timeout};
 
-use super::{Api, ApiError, BODY_BUDGET_BYTES, Finality};
-use crate::driver::{Input, Place};
+use super::query::{CheckedQuery, Keys};
+use super::schemas::{Binary, Transaction};
+use super::{Api, ApiError, Finality};
+use crate::clients::{Allotment, Budget, ClientId};
+use crate::driver::{Input, Submission};
+use crate::health::{Code, Problem};
+use crate::waiters::{self, Place};
 
 const BODY_TIMEOUT: Duration = Duration::from_secs(60);
-/// A refused body is read and dropped up to this, or its sender would see a reset and not the answer.
-const MAX_DISCARDED_BYTES: usize = 4 * MAX_BATCH_BYTES;
+/// What a submission takes of a budget beyond its bytes and its ids.
+const OVERHEAD_BYTES: usize = 512;
+const DISK_LOOK_EVERY: Duration = Duration::from_secs(1);
 
-#[derive(Deserialize)]
+#[derive(Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
 pub(super) struct Wait {
+    /// Answer only once it is this far.
+    #[param(nullable = false, value_type = Finality, required = false)]
     wait: Option<Finality>,
+}
+
+impl Keys for Wait {
+    const KEYS: &[&str] = &["wait"];
 }
 
 /// Send one transaction
 #[utoipa::path(
     post,
     path = "/v1/transactions",
-    params(("wait" = Option<Finality>, Query, description = "Answer only once it is this far")),
-    request_body(content = String, content_type = "application/octet-stream"),
+    params(Wait),
+    request_body(content = Transaction, content_type = "application/octet-stream"),
     responses(
         (status = 202, description = "It is on disk, and will be ordered", body = Submitted),
         (status = 200, description = "It is as far as was asked", body = Submitted),
-        (status = "default", description = "Names the cause", body = ErrorBody),
+        (status = 408, description = "The body took over 60 s to arrive"),
+        (status = 413, description = "It is too large"),
     ),
 )]
 pub(super) async fn transaction(
     State(api): State<Arc<Api>>,
-    query: Result<Query<Wait>, QueryRejection>,
+    Extension(client): Extension<ClientId>,
+    CheckedQuery(query): CheckedQuery<Wait>,
     body: Body,
 ) -> Result<(StatusCode, Json<Submitted>), ApiError> {
-    let (bytes, permit) = read(&api, body, MAX_TRANSACTION_BYTES, "a transaction", None).await?;
+    let (bytes, memory) = read(&api, &client, body, MAX_TRANSACTION_BYTES, "a transaction", None).await?;
     if bytes.is_empty() {
         return Err(ApiError::bad_request(format!(
             "the body is empty; a transaction has 1 to {MAX_TRANSACTION_BYTES} bytes"
         )));
     }
-    let batch = Batch::new(Payload::from_transactions([bytes])?);
+    let (batch, memory) = hash(&api, Payload::from_transactions([bytes])?, memory)?;
     let id = batch.ids()[0];
-    let place = submit(&api, batch, permit, query?.wait).await?;
+    let place = submit(&api, batch, (client, memory), query.wait).await?;
     Ok((status(place), Json(Submitted { id, commit: place.map(|it| it.0), position: place.map(|it| it.1) })))
 }
 
@@ -64,25 +79,30 @@ pub(super) async fn transaction(
 #[utoipa::path(
     post,
     path = "/v1/batches",
-    params(("wait" = Option<Finality>, Query, description = "Answer only once it is this far")),
-    request_body(content = String, content_type = "application/octet-stream"),
+    params(Wait),
+    request_body(content = Binary, content_type = "application/octet-stream"),
     responses(
         (status = 202, description = "All are on disk, and will be ordered", body = Accepted),
         (status = 200, description = "All are as far as was asked", body = Accepted),
-        (status = "default", description = "Names the cause", body = ErrorBody),
+        (status = 408, description = "The body took over 60 s to arrive"),
+        (status = 413, description = "It is too large"),
     ),
 )]
 pub(super) async fn batch(
     State(api): State<Arc<Api>>,
-    query: Result<Query<Wait>, QueryRejection>,
+    Extension(client): Extension<ClientId>,
+    CheckedQuery(query): CheckedQuery<Wait>,
     body: Body,
 ) -> Result<(StatusCode, Json<Accepted>), ApiError> {
     // Under overload, a batch that cannot fit is refused before it is copied or hashed.
-    let is_full = body.size_hint().lower() > api.board.room_bytes.load(Ordering::Relaxed) as u64;
+    let announced = announced_bytes(&body);
+    let is_full = announced > api.board.room_bytes.load(Ordering::Relaxed);
     let limit_bytes = api.member().map_or(0, |member| member.mempool_bytes);
     let overloaded = api.board.is_overloaded.load(Ordering::Relaxed).then_some(SubmitError::Overloaded);
-    let refusal = is_full.then_some(SubmitError::Full { limit_bytes }).or(overloaded).map(|error| refuse(&api, error));
-    let (bytes, permit) = read(&api, body, MAX_BATCH_BYTES, "a batch", refusal).await?;
+    let refusal = is_full.then_some(SubmitError::Full { limit_bytes }).or(overloaded);
+    let refusal = refusal.filter(|_| !lock(&api.board.holdings).may_use_reserve(&client, announced));
+    let refusal = refusal.map(|error| refuse(&api, error));
+    let (bytes, memory) = read(&api, &client, body, MAX_BATCH_BYTES, "a batch", refusal).await?;
     let payload = Payload::parse(bytes)?;
     let accepted = payload.count();
     if accepted == 0 {
@@ -94,7 +114,8 @@ pub(super) async fn batch(
         let message = format!("the batch has {accepted} transactions; the limit is {MAX_BATCH_TRANSACTIONS}");
         return Err(ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, message));
     }
-    let place = submit(&api, Batch::new(payload), permit, query?.wait).await?;
+    let (batch, memory) = hash(&api, payload, memory)?;
+    let place = submit(&api, batch, (client, memory), query.wait).await?;
     Ok((status(place), Json(Accepted { accepted })))
 }
 
@@ -108,65 +129,129 @@ fn refuse(api: &Api, error: SubmitError) -> ApiError {
         (SubmitError::BadChange(_), None) => ApiError::bad_request(error.to_string()),
         (SubmitError::Halted, None) => ApiError::unavailable(error.to_string()),
         (SubmitError::Full { .. } | SubmitError::Overloaded | SubmitError::BehindWithOpening, None) => {
-            api.too_many(error.to_string())
+            api.board.meters.refused.inc();
+            ApiError::too_many(error.to_string())
         }
     }
 }
 
-/// The budget is taken as bytes arrive, so a client cannot hold it by announcing a body and sending none.
+fn over_budget(api: &Api, budget: &Budget, what: &str) -> ApiError {
+    api.board.meters.refused.inc();
+    let limit_bytes = budget.limit_bytes;
+    ApiError::too_many(format!(
+        "{what}; the limit is {limit_bytes} bytes for all clients, and 3/4 of what is left for one"
+    ))
+}
+
+fn too_many_bodies(api: &Api) -> ApiError {
+    over_budget(api, &api.body_budget, "too many requests are being read at once")
+}
+
+fn cannot_store(problem: &Problem) -> ApiError {
+    ApiError::unavailable(format!("this member cannot promise that: {}; send it to another", problem.message))
+}
+
+fn announced_bytes(body: &Body) -> usize {
+    usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX)
+}
+
+/// The budget is taken as bytes arrive, so a client cannot hold it by announcing a body and sending none. A body that
+/// is refused for lack of room is still read to its end, so that its connection can be used again.
 async fn read(
     api: &Api,
+    client: &ClientId,
     mut body: Body,
     limit_bytes: usize,
     what: &str,
-    mut refusal: Option<ApiError>,
-) -> Result<(Bytes, Option<OwnedSemaphorePermit>), ApiError> {
-    let announced = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
-    let (mut bytes, mut permit, mut length) = (Vec::new(), None::<OwnedSemaphorePermit>, 0);
+    refusal: Option<ApiError>,
+) -> Result<(Bytes, Allotment), ApiError> {
+    let too_large = || {
+        let message = format!("{what} has at most {limit_bytes} bytes ({} MiB), and this has more", limit_bytes >> 20);
+        ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, message).closing()
+    };
+    let announced = announced_bytes(&body);
+    if announced > limit_bytes {
+        return Err(too_large());
+    }
+    let mut received = refusal.map_or_else(|| Ok((Vec::new(), api.body_budget.allot(client))), Err);
+    let mut length = 0;
     let receive = async {
-        while length.max(announced) <= MAX_DISCARDED_BYTES
-            && let Some(frame) = body.frame().await
-        {
+        while let Some(frame) = body.frame().await {
             let data =
                 frame.map_err(|_| ApiError::bad_request("the body is cut short"))?.into_data().unwrap_or_default();
             length += data.len();
-            if refusal.is_some() || length.max(announced) > limit_bytes {
-                continue;
+            if length > limit_bytes {
+                return Err(too_large());
             }
-            match (Arc::clone(&api.body_budget).try_acquire_many_owned(data.len() as u32), &mut permit) {
-                (Ok(more), Some(permit)) => permit.merge(more),
-                (Ok(first), None) => permit = Some(first),
-                (Err(_), _) => {
-                    let message =
-                        format!("too many requests are being read at once; the limit is {BODY_BUDGET_BYTES} bytes");
-                    (refusal, bytes, permit) = (Some(api.too_many(message)), Vec::new(), None);
-                    continue;
-                }
+            let Ok((bytes, memory)) = &mut received else { continue };
+            if memory.grow(data.len()) {
+                bytes.reserve_exact(announced.saturating_sub(bytes.len()));
+                bytes.extend_from_slice(&data);
+            } else {
+                received = Err(too_many_bodies(api));
             }
-            bytes.reserve_exact(announced.saturating_sub(bytes.len()));
-            bytes.extend_from_slice(&data);
         }
-        Ok::<_, ApiError>(())
+        Ok(())
     };
     let late = |_| ApiError::new(StatusCode::REQUEST_TIMEOUT, format!("the body took over {BODY_TIMEOUT:?} to arrive"));
     timeout(BODY_TIMEOUT, receive).await.map_err(late)??;
-    if length.max(announced) > limit_bytes {
-        let message = format!("{what} has at most {limit_bytes} bytes ({} MiB), and this has more", limit_bytes >> 20);
-        return Err(ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, message));
-    }
+    let (mut bytes, memory) = received?;
     bytes.shrink_to_fit();
-    refusal.map_or(Ok((bytes.into(), permit)), Err)
+    Ok((bytes.into(), memory))
+}
+
+/// The ids of small transactions take several times their body.
+fn ids_bytes(count: usize) -> usize {
+    count * size_of::<TransactionId>() + OVERHEAD_BYTES
+}
+
+fn hash(api: &Api, payload: Payload, mut memory: Allotment) -> Result<(Batch, Allotment), ApiError> {
+    if memory.grow(ids_bytes(payload.count())) { Ok((Batch::new(payload), memory)) } else { Err(too_many_bodies(api)) }
 }
 
 async fn submit(
     api: &Api,
     batch: Batch,
-    permit: Option<OwnedSemaphorePermit>,
+    client: (ClientId, Allotment),
     wait: Option<Finality>,
 ) -> Result<Option<Place>, ApiError> {
-    let ((stored, is_stored), (ordered, is_ordered)) = (oneshot::channel(), oneshot::channel());
+    let disk = &api.board.disk;
+    if let Some(problem) = disk.problem().filter(|_| api.member().is_ok()) {
+        return Err(cannot_store(&problem));
+    }
+    let hangs = async {
+        loop {
+            sleep(DISK_LOOK_EVERY).await;
+            if let Some(problem) = disk.problem().filter(|problem| problem.code != Code::DiskFull) {
+                return cannot_store(&problem);
+            }
+        }
+    };
+    tokio::select! {
+        biased;
+        outcome = store_and_wait(api, batch, client, wait) => outcome,
+        error = hangs => Err(error),
+    }
+}
+
+async fn store_and_wait(
+    api: &Api,
+    batch: Batch,
+    client: (ClientId, Allotment),
+    wait: Option<Finality>,
+) -> Result<Option<Place>, ApiError> {
+    let (stored, is_stored) = oneshot::channel();
+    let (ordered, is_ordered) = oneshot::channel();
+    let mut waiting = None;
+    if wait.is_some() {
+        let mut memory = api.wait_budget.allot(&client.0);
+        if !memory.grow(ids_bytes(batch.ids().len())) {
+            return Err(over_budget(api, &api.wait_budget, "too many transactions are waited for, at 32 bytes each"));
+        }
+        waiting = Some(waiters::Wait { answer: ordered, _memory: memory });
+    }
     let era = api.lineage.current().era();
-    api.member()?.inputs.send(Input::Submit { batch, permit, stored, ordered: wait.map(|_| ordered) });
+    api.member()?.inputs.send(Input::Submit(Submission { batch, client: Some(client), stored, wait: waiting }));
     is_stored.await.map_err(|_| ApiError::stopping())?.map_err(|error| refuse(api, error))?;
     let Some(finality) = wait else { return Ok(None) };
     let place = tokio::select! {

@@ -1,6 +1,6 @@
 //! Finds the best collateral for a report, in the member's folder or from its service, and watches it age.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use anyhow::Result;
@@ -22,6 +22,8 @@ const FETCH_EVERY: Duration = Duration::from_secs(30);
 
 pub(crate) struct Keeper {
     folder: PathBuf,
+    /// What is renewed goes here if the member's folder is read-only.
+    spare_folder: PathBuf,
     service: Option<Service>,
     accepted: Vec<AcceptedEnclave>,
     /// When the service was last asked, and why that failed.
@@ -35,6 +37,7 @@ impl Keeper {
     pub fn new(member: &MemberFolder, terms: &Genesis) -> Self {
         Self {
             folder: member.path.join(COLLATERAL_FOLDER),
+            spare_folder: member.data.join(COLLATERAL_FOLDER),
             service: member.collateral_service.as_ref().map(Service::new),
             accepted: terms.accepted_enclaves().into(),
             fetched: None,
@@ -52,10 +55,19 @@ impl Keeper {
     }
 
     fn stored(&self, platform: Platform, raw: &[u8], unix_s: u64) -> Appraised {
+        let spare = self.spare_folder.exists().then(|| self.stored_in(&self.spare_folder, platform, raw, unix_s));
+        spare.into_iter().fold(self.stored_in(&self.folder, platform, raw, unix_s), |own, spare| better(spare, own))
+    }
+
+    fn store(&self, collateral: &Collateral) -> Result<()> {
+        write_collateral(&self.folder, collateral).or_else(|_| write_collateral(&self.spare_folder, collateral))
+    }
+
+    fn stored_in(&self, folder: &Path, platform: Platform, raw: &[u8], unix_s: u64) -> Appraised {
         let (report, table) =
             if platform == Platform::Snp { split_table(raw) } else { (raw, AmdCollateral::default()) };
         let with = |collateral| self.appraise(platform, Evidence { report: report.into(), collateral }, unix_s);
-        match read_collateral(&self.folder, platform) {
+        match read_collateral(folder, platform) {
             // Either the files or the hypervisor's table may be the stale one.
             Ok(Collateral::Amd(files)) => {
                 better(with(Collateral::Amd(table.clone().or(files.clone()))), with(Collateral::Amd(files.or(table))))
@@ -78,7 +90,7 @@ impl Keeper {
                 let fetched = self.appraise(platform, Evidence { report: report.clone(), collateral }, unix_s);
                 let best = better(stored, fetched);
                 // Kept, so that a restart does not need the service.
-                let outcome = if best.1.is_ok() { write_collateral(&self.folder, &best.0.collateral) } else { Ok(()) };
+                let outcome = if best.1.is_ok() { self.store(&best.0.collateral) } else { Ok(()) };
                 (best, outcome)
             }
             Err(error) => (stored, Err(error)),

@@ -6,18 +6,20 @@ use anyhow::{Result, ensure};
 use rorqual_api::changes::{CHANGES_FILE, Changes, read_latest};
 use rorqual_types::Chain;
 
-use super::{GENESIS_FILE, replace};
+use super::{GENESIS_FILE, keep};
 
 pub fn read_chain(folder: &Path) -> Result<Chain> {
     let genesis = folder.join(GENESIS_FILE);
     ensure!(
         genesis.try_exists().unwrap_or(true),
-        "{} does not exist; give the member its genesis with `rorqual join`",
+        "{} does not exist. If this key has run before, copy that file here from a backup or from any member, with \
+         any {CHANGES_FILE}, and start the member: it fetches the log. Only for a key that has never run, use `rorqual \
+         join`",
         genesis.display()
     );
     read_latest(&genesis)
 }
 
 pub fn write_changes(folder: &Path, chain: &Chain) -> Result<()> {
-    replace(&folder.join(CHANGES_FILE), &(serde_json::to_string_pretty(&Changes::all(chain))? + "\n"))
+    keep(folder, CHANGES_FILE, &(serde_json::to_string_pretty(&Changes::all(chain))? + "\n"))
 }

@@ -100,7 +100,7 @@ impl MemberConfig {
             limit("url", collateral_service.as_ref().map(|service| service.url.clone()), "https://kdsintf.amd.com");
         let verifies_tls = collateral_service.as_ref().is_none_or(|service| service.verifies_tls);
         format!(
-            r#"# One Rorqual member's own settings. Restart the member after a change.
+            r#"# One Rorqual member's own settings. Restart the member after a change, except as [api] says.
 version = {FORMAT_VERSION}
 
 # Where it hears the other members. They dial its address in genesis.toml, which must lead here.

@@ -5,20 +5,17 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use rorqual_api::changes::Changes;
 use rorqual_api::files::units::parse_address;
 use rorqual_api::sealer::random;
 use rorqual_store::Store;
 use rorqual_types::coin::{Coin, ThresholdBls};
 use rorqual_types::crypto::{Curve25519, Identity, Scheme};
-use rorqual_types::{Chain, Committee, Genesis, MemberId, Order, Seat, Setting};
+use rorqual_types::{Committee, Genesis, MemberId, Order, Seat, Setting};
 
-use super::key::{self, Secrets};
-use super::member::read_config;
+use super::key::Secrets;
 use super::write::{sync_folder, write_with_mode};
 use super::{
-    CARD_FILE, CONFIG_FILE, Card, DATA_FOLDER, GENESIS_FILE, KEY_FILE, MemberConfig, genesis, member_path, read_chain,
-    replace, write_changes, write_new,
+    CARD_FILE, CONFIG_FILE, Card, DATA_FOLDER, GENESIS_FILE, KEY_FILE, MemberConfig, genesis, member_path, write_new,
 };
 
 pub struct NewMember {
@@ -101,34 +98,6 @@ pub fn create_member(folder: &Path, config: &MemberConfig, card: impl FnOnce(Ide
     write_new(&folder.join(CONFIG_FILE), &config.render())?;
     write_new(&folder.join(CARD_FILE), &card.render())?;
     sync_folder(folder).map(|()| card)
-}
-
-/// Gives a member's folder its network, or later changes of it. Returns the latest era, and its seat there.
-pub fn join(folder: &Path, chain: &Chain) -> Result<(Chain, Option<MemberId>)> {
-    read_config(folder)?;
-    let key = Curve25519.signer(&key::read(&folder.join(KEY_FILE))?.seed).identity().signing;
-    let first = chain.first();
-    let (founder, genesis_path) = (first.member_with(&key), folder.join(GENESIS_FILE));
-    let mut latest = chain.clone();
-    // An empty store says that the member has never signed, so only the first join makes one.
-    if genesis_path.exists() {
-        let known = read_chain(folder)?;
-        ensure!(
-            known.root() == chain.root(),
-            "{} has joined the genesis {}, and a key serves one network; make another with `rorqual keygen`",
-            folder.display(),
-            known.root()
-        );
-        latest = Changes::all(chain).extend(&known)?;
-    } else {
-        Store::create(&folder.join(DATA_FOLDER), chain.root(), founder.unwrap_or(Store::NEWCOMER))?;
-        replace(&genesis_path, &genesis::render(first.genesis()))?;
-    }
-    if founder.is_none() || latest.era() > 0 {
-        write_changes(folder, &latest)?;
-    }
-    let seat = latest.member_with(&key);
-    Ok((latest, seat))
 }
 
 fn refuse_existing(path: &Path) -> Result<()> {

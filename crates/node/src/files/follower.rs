@@ -4,6 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use rorqual_api::changes::read_changes;
 use rorqual_api::files::document::Section;
 use rorqual_api::files::genesis;
 use rorqual_types::Chain;
@@ -24,9 +25,11 @@ impl FollowerFolder {
         ensure!(!path.join(KEY_FILE).exists(), "{} is a member's folder; give a follower its own", path.display());
         fs::create_dir_all(path).with_context(|| format!("cannot create {}", path.display()))?;
         if !path.join(GENESIS_FILE).exists() {
-            replace(&path.join(GENESIS_FILE), &genesis::render(root.genesis()))?;
+            // A read-only folder does without the copy, since the store too knows its genesis.
+            let _ = replace(&path.join(GENESIS_FILE), &genesis::render(root.genesis()));
         }
-        let chain = read_chain(path)?;
+        let chain =
+            if path.join(GENESIS_FILE).exists() { read_chain(path)? } else { read_changes(root.clone(), path)? };
         ensure!(
             chain.root() == root.root(),
             "{} follows the genesis {}, and this genesis is {}; choose another folder",

@@ -1,4 +1,4 @@
-//! `[api]` in `config.toml`: TLS, the token and the limits.
+//! `[api]` in `config.toml`: TLS and the limits. `access.rs` has the rest.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
@@ -7,35 +7,32 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use humantime::format_duration;
-use rorqual_api::files::credentials::{read_certificates, read_private_key, read_token};
+use rorqual_api::files::credentials::{exposure, read_certificates, read_private_key};
 use rorqual_api::files::document::{Section, integer, string};
 use rorqual_api::files::units::parse_duration;
-use rorqual_api::remote::{Remote, Token};
+use rorqual_api::remote::Remote;
 use rustls::ServerConfig;
 use tokio_rustls::TlsAcceptor;
 use toml::Value;
 
-use super::CONFIG_FILE;
-use crate::api::server::{Guard, Limits};
+use super::access::{self, AccessConfig, path, setting};
+use crate::api::server::{Access, Guard, Limits, Rights};
 
 const KEYS: &[&str] = &[
     "certificate_file",
     "key_file",
-    "token_file",
     "max_connections",
     "max_readers",
     "first_request_timeout",
     "idle_timeout",
     "drain_timeout",
 ];
-/// Nothing slows down guessing, so the token must be too long for it.
-const MIN_TOKEN_BYTES: usize = 16;
 
 /// Paths are as written, relative to the member's folder.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct GuardConfig {
     tls: Option<TlsFiles>,
-    token: Option<PathBuf>,
+    access: AccessConfig,
     limits: Limits,
 }
 
@@ -47,9 +44,10 @@ struct TlsFiles {
 
 impl GuardConfig {
     pub(super) fn read(file: &mut Section) -> Result<Self> {
-        let mut table = file.table("api", KEYS)?;
+        let mut table = file.table("api", &[access::KEYS, KEYS].concat())?;
+        let access = AccessConfig::read(&mut table)?;
         let mut path_at = |key| table.field(key, "name a file, or remove the line").optional(path);
-        let (certificate, key, token) = (path_at("certificate_file")?, path_at("key_file")?, path_at("token_file")?);
+        let (certificate, key) = (path_at("certificate_file")?, path_at("key_file")?);
         let missing = |key| table.error(key, "is missing", "TLS needs both `certificate_file` and `key_file`");
         let tls = match (certificate, key) {
             (Some(certificate), Some(key)) => Some(TlsFiles { certificate, key }),
@@ -71,12 +69,12 @@ impl GuardConfig {
             idle_timeout: timeout_at("idle_timeout")?.unwrap_or(defaults.idle_timeout),
             drain_timeout: timeout_at("drain_timeout")?.unwrap_or(defaults.drain_timeout),
         };
-        Ok(Self { tls, token, limits })
+        Ok(Self { tls, access, limits })
     }
 
     /// What is as the default is written as a comment.
     pub(super) fn render(&self) -> String {
-        let (Self { tls, token, limits }, defaults) = (self, Limits::default());
+        let (Self { tls, access, limits }, defaults) = (self, Limits::default());
         let file = |key: &str, path: Option<&PathBuf>, example: &str| match path {
             Some(path) => format!("{key} = {}", Value::from(path.display().to_string())),
             None => format!(r#"# {key} = "{example}""#),
@@ -87,11 +85,13 @@ impl GuardConfig {
             format!(r#"{}{key} = "{}""#, mark(time == default), format_duration(time))
         };
         [
-            "# TLS from two PEM files, and a token that clients must send. Paths are relative to this folder.\n[api]"
+            "# TLS from two PEM files, and a token that clients must send. Paths are relative to this folder.\n\
+             # docs/access.md adds named tokens, rates, proxies and origins. Those and the three files reload as it \
+             runs.\n[api]"
                 .into(),
             file("certificate_file", tls.as_ref().map(|it| &it.certificate), "api.crt"),
             file("key_file", tls.as_ref().map(|it| &it.key), "api.key"),
-            file("token_file", token.as_ref(), "api.token"),
+            file("token_file", access.shared_token.as_ref(), "api.token"),
             count("max_connections", limits.connections, defaults.connections),
             count("max_readers", limits.readers, limits.connections.div_ceil(2)),
             time("first_request_timeout", limits.first_request_timeout, defaults.first_request_timeout),
@@ -101,9 +101,11 @@ impl GuardConfig {
         .join("\n")
     }
 
-    pub(crate) fn load(&self, folder: &Path) -> Result<Guard> {
+    pub(super) fn load(&self, folder: &Path, before: Option<&Access>) -> Result<Guard> {
+        let secrets = self.tls.iter().map(|tls| &tls.key).chain(self.access.token_files());
+        secrets.filter_map(|path| exposure(&folder.join(path))).for_each(|warning| tracing::warn!("{warning}"));
         let tls = self.tls.as_ref().map(|files| files.acceptor(folder)).transpose()?;
-        Ok(Guard { tls, token: self.token(folder)?, limits: self.limits })
+        Ok(Guard { tls, access: self.access.load(folder, before)?, limits: self.limits })
     }
 
     /// How a program on the same machine, which can read the folder, reaches the API that listens on `address`.
@@ -115,18 +117,14 @@ impl GuardConfig {
             Some(files) => ("https", read_certificates(&folder.join(&files.certificate))?),
             None => ("http", Vec::new()),
         };
-        Remote::new(format!("{scheme}://{address}").parse()?, trusted, self.token(folder)?)
+        let grants = self.access.load(folder, None)?.grants;
+        let token = grants.into_iter().find(|grant| grant.rights == Rights::ALL).map(|grant| grant.token);
+        Remote::new(format!("{scheme}://{address}").parse()?, trusted, token)
     }
 
-    fn token(&self, folder: &Path) -> Result<Option<Token>> {
-        let Some(path) = self.token.as_ref().map(|path| folder.join(path)) else { return Ok(None) };
-        let token = read_token(&path).with_context(|| setting(folder, "token_file"))?;
-        ensure!(
-            token.byte_len() >= MIN_TOKEN_BYTES,
-            "{}: a token of under {MIN_TOKEN_BYTES} characters can be guessed; make one with `openssl rand -hex 32`",
-            path.display()
-        );
-        Ok(Some(token))
+    /// The files that it names.
+    pub(super) fn files(&self) -> impl Iterator<Item = &PathBuf> {
+        self.tls.iter().flat_map(|tls| [&tls.certificate, &tls.key]).chain(self.access.token_files())
     }
 }
 
@@ -153,16 +151,6 @@ impl TlsFiles {
         })?;
         Ok(Arc::new(config).into())
     }
-}
-
-fn setting(folder: &Path, key: &str) -> String {
-    format!("`api.{key}` in {}", folder.join(CONFIG_FILE).display())
-}
-
-fn path(value: &Value) -> Result<PathBuf> {
-    let text = string(value)?;
-    ensure!(!text.is_empty(), "it is empty");
-    Ok(text.into())
 }
 
 fn timeout(value: &Value) -> Result<Duration> {

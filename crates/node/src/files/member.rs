@@ -13,7 +13,7 @@ use zeroize::Zeroizing;
 
 use super::{
     CHANGES_FILE, CONFIG_FILE, CollateralService, DATA_FOLDER, GENESIS_FILE, GuardConfig, KEY_FILE, MemberConfig,
-    Retention, document, key, member_path, read_chain, read_genesis,
+    Retention, document, is_kept, key, member_path, read_chain, read_genesis,
 };
 
 /// All that one member needs. It names nothing outside itself, so it can be moved to another machine.
@@ -59,9 +59,10 @@ impl MemberFolder {
             ),
             // `join` leaves that file to a newcomer, which tells it from a member with the wrong key.
             None => ensure!(
-                path.join(CHANGES_FILE).exists(),
-                "{}: `secret_key` belongs to no member of {}; restore this member's key, or list it there with \
-                 signing_key = \"{}\" and exchange_key = \"{}\". A newcomer must first run `rorqual join`",
+                is_kept(path, CHANGES_FILE),
+                "{}: `secret_key` belongs to no member of {}; restore this member's key. If it was added later, copy \
+                 any member's {CHANGES_FILE} here. Only before a network's first start can the genesis be edited to \
+                 list it, with signing_key = \"{}\" and exchange_key = \"{}\"",
                 key_path.display(),
                 genesis_path.display(),
                 hex::encode(identity.signing.0),
@@ -97,10 +98,14 @@ impl MemberFolder {
         })
     }
 
+    pub(crate) fn has_enclave_in(&self, era: &Chain) -> bool {
+        self.wants_enclave && era.genesis().broadcast().uses_enclaves()
+    }
+
     pub fn config_in(&self, era: &Chain) -> Option<Config> {
         let (me, terms) = (self.seat_in(era)?, era.genesis());
         Some(Config {
-            has_enclave: self.wants_enclave && terms.broadcast().uses_enclaves(),
+            has_enclave: self.has_enclave_in(era),
             coin_secrets: terms.coin_secrets(me, self.signer.as_ref()).unwrap_or_else(|| self.coin_secrets.clone()),
             tuning: self.tuning,
             ..Config::new(Arc::new(era.clone()), me, Arc::clone(&self.signer))
@@ -119,6 +124,11 @@ pub(super) fn read_config(folder: &Path) -> Result<MemberConfig> {
     if let Ok(false) = path.try_exists() {
         let first = member_path(folder, 0);
         ensure!(!first.is_dir(), "{} holds a network; name one member, as in {}", folder.display(), first.display());
+        ensure!(
+            !folder.join(KEY_FILE).exists(),
+            "{} does not exist; restore it, or write one with `version = 1`, `peer_listen` and `api_listen`",
+            path.display()
+        );
         bail!("{} does not exist; name a member's folder, which `rorqual init` or `keygen` makes", path.display());
     }
     MemberConfig::read(&path)

@@ -1,5 +1,6 @@
 //! The files that an operator keeps: the genesis, and each member's config and key.
 
+mod access;
 mod card;
 mod chain;
 mod change;
@@ -8,8 +9,10 @@ mod create;
 pub(crate) mod evidence;
 mod follower;
 mod guard;
+mod join;
 mod key;
 mod member;
+mod reload;
 #[cfg(test)]
 mod tests;
 mod write;
@@ -17,6 +20,7 @@ mod write;
 use std::path::{Path, PathBuf};
 
 pub(crate) use rorqual_api::changes::CHANGES_FILE;
+pub use rorqual_api::changes::DATA_FOLDER;
 use rorqual_api::files::genesis::read_genesis;
 use rorqual_api::files::{document, genesis};
 pub use rorqual_store::Retention;
@@ -25,11 +29,14 @@ pub use card::{Card, assemble, committee_of};
 pub use chain::{read_chain, write_changes};
 pub use change::{Proposal, Signed};
 pub use config::{CollateralService, MemberConfig};
-pub use create::{NewMember, create_member, create_network, join};
+pub use create::{NewMember, create_member, create_network};
 pub use evidence::read_evidence;
 pub use follower::FollowerFolder;
 pub use guard::GuardConfig;
+pub use join::{Joined, Past, join};
 pub use member::MemberFolder;
+pub(crate) use reload::watch_guard;
+pub(crate) use write::{is_kept, keep};
 pub use write::{replace, write_new};
 
 pub const GENESIS_FILE: &str = "genesis.toml";
@@ -37,7 +44,6 @@ pub const CARD_FILE: &str = "card.toml";
 pub const CONFIG_FILE: &str = "config.toml";
 pub const KEY_FILE: &str = "key.toml";
 pub const COLLATERAL_FOLDER: &str = "collateral";
-pub const DATA_FOLDER: &str = "data";
 
 /// Where `init` puts a member of the network in `network`.
 pub fn member_path(network: &Path, member: usize) -> PathBuf {

@@ -7,11 +7,13 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 
+use super::DATA_FOLDER;
+
 pub(super) fn write_with_mode(path: &Path, text: &str, mode: u32) -> Result<()> {
     let file = OpenOptions::new().write(true).create_new(true).mode(mode).open(path);
     match file.and_then(|mut file| file.write_all(text.as_bytes()).and_then(|()| file.sync_all())) {
         Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
-            bail!("{} already exists; remove it, or choose another name", path.display())
+            bail!("{} already exists; choose another name", path.display())
         }
         written => written.with_context(|| format!("cannot write {}", path.display())),
     }
@@ -29,6 +31,15 @@ pub fn replace(path: &Path, text: &str) -> Result<()> {
     write_new(&next, text)?;
     fs::rename(&next, path).with_context(|| format!("cannot write {}", path.display()))?;
     sync_folder(path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new(".")))
+}
+
+/// Replaces a file that a node writes for itself. It goes into the data folder if the node's own is read-only.
+pub(crate) fn keep(folder: &Path, name: &str, text: &str) -> Result<()> {
+    replace(&folder.join(name), text).or_else(|_| replace(&folder.join(DATA_FOLDER).join(name), text))
+}
+
+pub(crate) fn is_kept(folder: &Path, name: &str) -> bool {
+    folder.join(name).exists() || folder.join(DATA_FOLDER).join(name).exists()
 }
 
 pub(super) fn sync_folder(path: &Path) -> Result<()> {

@@ -14,7 +14,7 @@ use tokio::task::block_in_place;
 use tokio::time::timeout;
 
 use super::Following;
-use crate::board::Board;
+use crate::board::{Board, Shown};
 use crate::clock::Clock;
 
 /// These share a sync. As many more may wait for it.
@@ -35,30 +35,32 @@ impl Keeper {
             if timeout(TEND_EVERY, unwritten.recv_many(&mut commits, COMMITS_PER_WRITE)).await == Ok(0) {
                 return Ok(());
             }
-            block_in_place(|| self.write(commits))?;
+            let disk = Arc::clone(&self.board.disk);
+            block_in_place(|| disk.time_write(|| self.write(commits)))?;
         }
     }
 
     fn write(&mut self, commits: Vec<Certified>) -> Result<()> {
         let (stored, mut records) = (self.store.reader().log().commits, Vec::new());
-        for Certified { header, ids, ordered, opening, certificate, .. } in commits {
+        for Certified { header, ids, ordered, opening, opening_proof, certificate, .. } in commits {
             if header.index >= stored {
                 lock(&self.following.ledger).restore(header, &ids);
                 records.push(Record::Commit(Arc::new(Commit { header, ids, content: Content::Fetched(ordered) })));
             }
             records
                 .extend(opening.map(|plaintexts| Record::Opened(Opening { commit: header.index, plaintexts }.into())));
+            records.extend(opening_proof.map(|proof| Record::OpeningProof(proof.into())));
             records.extend(certificate.map(|certificate| Record::Certificate(certificate.into())));
         }
         if !records.is_empty() {
             self.store.write(records, true)?;
             self.show();
         }
-        Ok(self.store.tend(self.clock.now().unix_ms)?)
+        Ok(self.store.tend(self.clock.now())?)
     }
 
     pub fn show(&self) {
         let certified = self.store.reader().log().certified;
-        self.board.shown.send_modify(|shown| (shown.commits, shown.certified) = (certified, certified));
+        self.board.shown.send_replace(Shown { commits: certified, certified, proved: certified, halt: None });
     }
 }

@@ -13,7 +13,7 @@ use rorqual_types::MemberId;
 use rorqual_types::codec::Framed;
 use rorqual_types::crypto::PublicKey;
 use rorqual_types::limits::MAX_FRAME_BYTES;
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Mutex, Semaphore, SetOnce};
 use tokio::task::{AbortHandle, JoinSet};
@@ -22,7 +22,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
 use super::tips::Unchecked;
-use super::{ECHO_BYTE, KEEPALIVE, KEEPALIVE_BYTE, Links, bequest, handshake_limit, hello, tls};
+use super::{DUPLICATE_BYTE, ECHO_BYTE, KEEPALIVE, KEEPALIVE_BYTE, Links, bequest, handshake_limit, hello, tls};
 use crate::chunks::{read_body, read_length};
 
 /// One more ends the oldest, so that idle strangers cannot keep a member out.
@@ -96,9 +96,18 @@ pub(super) async fn serve(listener: Arc<TcpListener>, acceptor: TlsAcceptor, lin
 
 async fn handshake(stream: TcpStream, acceptor: TlsAcceptor, links: Arc<Links>) -> io::Result<(PublicKey, Stream)> {
     stream.set_nodelay(true)?;
+    let address = stream.peer_addr()?.ip().to_canonical();
     let mut stream = acceptor.accept(BufReader::with_capacity(READ_BUFFER_BYTES, stream)).await?;
     let key = tls::peer(stream.get_ref().1).ok_or(io::ErrorKind::PermissionDenied)?;
     hello::exchange(&mut stream, &links.chain, &links.caller.lineage).await?;
+    let process = stream.read_u64().await?;
+    if let Some(peer) = links.chain.member_with(&key) {
+        links.contacts.note_link(peer, process, address);
+        if links.contacts.duplicated().contains(peer) {
+            stream.write_u8(DUPLICATE_BYTE).await?;
+            stream.flush().await?;
+        }
+    }
     Ok((key, stream))
 }
 
@@ -147,6 +156,9 @@ async fn read_messages(
         let frame = timeout(limit, read_body(stream, length)).await??;
         match inbound.receive(frame).map_err(invalid)? {
             Received::Message(message) => {
+                if matches!(message, Message::Status(_)) {
+                    links.contacts.note_heard(peer);
+                }
                 let cost_bytes = MAX_WAITING_BYTES.min(message.encoded_len() + MESSAGE_OVERHEAD_BYTES);
                 let permit = Arc::clone(waiting).acquire_many_owned(cost_bytes as u32).await;
                 if let Message::TipSignature(tip, signature) = message {

@@ -16,7 +16,7 @@ use tokio::time::{sleep, timeout};
 
 use super::caller::{Caller, Complaints};
 use crate::chunks::{read_body, read_length};
-use crate::driver::{Input, Inputs};
+use crate::driver::{Input, Inputs, Submission};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 const RETRY_AFTER: Duration = Duration::from_millis(100);
@@ -92,7 +92,7 @@ pub(super) async fn inherit(
 async fn accept(mut payload: Payload, inputs: &Inputs) -> io::Result<()> {
     while !payload.is_empty() {
         let (stored, is_stored) = oneshot::channel();
-        inputs.send(Input::Submit { batch: Batch::new(payload.clone()), permit: None, stored, ordered: None });
+        inputs.send(Input::Submit(Submission { batch: Batch::new(payload.clone()), client: None, stored, wait: None }));
         match is_stored.await.map_err(io::Error::other)? {
             Ok(()) => break,
             Err(SubmitError::Full { .. } | SubmitError::Overloaded | SubmitError::BehindWithOpening) => {

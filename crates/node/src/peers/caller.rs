@@ -5,10 +5,13 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
+use rorqual_api::remote::connect_tcp;
+use rorqual_api::sealer::random;
 use rorqual_types::crypto::PublicKey;
 use rorqual_types::{Chain, Seat};
 use rustls::pki_types::ServerName;
+use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
@@ -25,6 +28,8 @@ const ASK_EVERY: Duration = Duration::from_millis(250);
 
 pub(crate) struct Caller {
     identity: Identity,
+    /// It is drawn at each start.
+    process: [u8; 8],
     /// Other addresses than the committee's.
     detours: Vec<(PublicKey, String)>,
     pub lineage: Arc<Lineage>,
@@ -32,7 +37,8 @@ pub(crate) struct Caller {
 
 impl Caller {
     pub fn new(seed: &[u8; 32], detours: Vec<(PublicKey, String)>, lineage: Arc<Lineage>) -> Result<Self> {
-        Ok(Self { identity: Identity::new(seed)?, detours, lineage })
+        let process = *random()?.first_chunk().context("there is too little randomness")?;
+        Ok(Self { identity: Identity::new(seed)?, process, detours, lineage })
     }
 
     pub(super) fn acceptor(&self, chain: &Chain) -> Result<TlsAcceptor> {
@@ -49,15 +55,20 @@ impl Caller {
         let connector =
             TlsConnector::from(self.identity.client_config(seat.identity.signing).map_err(io::Error::other)?);
         let handshake = async {
-            let stream = TcpStream::connect(self.address(seat)).await?;
+            let stream = connect_tcp(self.address(seat)).await?;
             stream.set_nodelay(true)?;
             // The peer is known by its key, so the name is never sent or checked.
             let name = ServerName::from(IpAddr::from(Ipv4Addr::UNSPECIFIED));
             let mut stream =
                 connector.connect_with(name, stream, |link| link.set_buffer_limit(Some(WRITE_BUFFER_BYTES))).await?;
-            hello::exchange(&mut stream, chain, &self.lineage).await.map(|()| stream)
+            hello::exchange(&mut stream, chain, &self.lineage).await?;
+            stream.write_all(&self.process).await?;
+            stream.flush().await.map(|()| stream)
         };
-        timeout(handshake_limit(chain), handshake).await?
+        let limit = handshake_limit(chain);
+        timeout(limit, handshake)
+            .await
+            .map_err(|_| io::Error::other(format!("it has not answered within {limit:?}")))?
     }
 }
 

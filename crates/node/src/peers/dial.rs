@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::caller::{Complaints, explain};
 use super::socket::{Gauge, UNSENT_BYTES};
-use super::{ECHO_BYTE, Links, SharedUplink};
+use super::{DUPLICATE_BYTE, ECHO_BYTE, Links, SharedUplink};
 use crate::chunks::Chunks;
 
 const FIRST_RETRY: Duration = Duration::from_millis(20);
@@ -48,7 +48,7 @@ async fn link(peer: MemberId, seat: &Seat, links: &Links) -> io::Result<Infallib
     links.inputs.tell(Event::Connected(peer));
     tracing::info!("linked to member {peer}");
     tokio::select! {
-        ended = read_echoes(peer, reading, uplink, &gauge, links.silence_limit()) => ended,
+        ended = read_echoes(peer, reading, links, &gauge) => ended,
         ended = write_frames(peer, writing, uplink, &gauge) => ended,
         never = gauge.put_off_pauses() => Ok(never),
     }
@@ -57,17 +57,22 @@ async fn link(peer: MemberId, seat: &Seat, links: &Links) -> io::Result<Infallib
 async fn read_echoes(
     peer: MemberId,
     mut stream: impl AsyncRead + Unpin,
-    uplink: &SharedUplink,
+    links: &Links,
     gauge: &Gauge,
-    silence_limit: Duration,
 ) -> io::Result<Infallible> {
     loop {
-        let next =
-            async { if stream.read_u8().await? == ECHO_BYTE { stream.read_u64().await.map(Some) } else { Ok(None) } };
-        let echo = timeout(silence_limit, next).await.map_err(|_| io::Error::other("it has gone silent"))??;
+        let next = async {
+            match stream.read_u8().await? {
+                ECHO_BYTE => return stream.read_u64().await.map(Some),
+                DUPLICATE_BYTE => links.contacts.note_warning(peer),
+                _ => {}
+            }
+            Ok(None)
+        };
+        let echo = timeout(links.silence_limit(), next).await.map_err(|_| io::Error::other("it has gone silent"))??;
         if let Some(clock_us) = echo {
             let echo = Echo { clock_us, tcp_queue_us: gauge.queue_us() };
-            uplink.with(|uplink, now_us| uplink.on_echo(now_us, peer, echo));
+            links.effects.uplink.with(|uplink, now_us| uplink.on_echo(now_us, peer, echo));
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The first thing that each end says inside TLS: its wire version, then the hash of its era. If the hashes differ, an
-//! end that knows the other's as an earlier one sends the changes since, and the link ends.
+//! end that knows the other's as an earlier one sends the changes since, and the link ends. If they are equal, the
+//! dialler adds a number of 8 bytes that tells its process from any other with its key.
 
 use std::io;
 
@@ -43,7 +44,7 @@ pub(super) async fn exchange(
     let _ = hear_changes(stream, &mut latest).await;
     Err(io::Error::other(if latest.era() > chain.era() {
         let era = latest.era();
-        if let Err(error) = lineage.learn(latest) {
+        if let Err(error) = lineage.learn(latest).await {
             tracing::error!("cannot enter era {era}: {error:#}");
         }
         format!("it is in era {era} already")

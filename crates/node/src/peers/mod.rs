@@ -27,19 +27,23 @@ pub(crate) use uplink::SharedUplink;
 
 use crate::driver::Inputs;
 use crate::effects::Effects;
+use crate::health::Contacts;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// The dialler sends a status at least this often, and the other end a byte.
 const KEEPALIVE: Duration = Duration::from_secs(1);
-/// The two things that the other end sends. An echo answers a probe, with a clock as 8 big-endian bytes after it.
+/// The things that the other end sends. An echo answers a probe, with a clock as 8 big-endian bytes after it.
 const KEEPALIVE_BYTE: u8 = 0;
 const ECHO_BYTE: u8 = 1;
+/// It says that another process links with the dialler's key.
+const DUPLICATE_BYTE: u8 = 2;
 
 struct Links {
     chain: Arc<Chain>,
     me: MemberId,
     caller: Arc<Caller>,
     effects: Arc<Effects>,
+    contacts: Arc<Contacts>,
     inputs: Inputs,
     tip_signatures: mpsc::Sender<tips::Unchecked>,
     /// Rung when a peer dials in, since it can then be dialled too.
@@ -47,10 +51,14 @@ struct Links {
 }
 
 impl Links {
-    /// TCP alone can take minutes to give up on a link, and as long to use it again after a partition.
     fn silence_limit(&self) -> Duration {
-        4 * KEEPALIVE + 5 * Duration::from_micros(self.chain.genesis().delta_us)
+        silence_limit(&self.chain)
     }
+}
+
+/// TCP alone can take minutes to give up on a link, and as long to use it again after a partition.
+pub(crate) fn silence_limit(chain: &Chain) -> Duration {
+    4 * KEEPALIVE + 5 * Duration::from_micros(chain.genesis().delta_us)
 }
 
 fn handshake_limit(chain: &Chain) -> Duration {
@@ -76,7 +84,8 @@ pub(crate) fn start(
         move || tips::run(&chain, me, &unchecked, &inputs)
     };
     thread::Builder::new().name("tips".into()).spawn(check_tips).context("cannot start a thread")?;
-    let links = Arc::new(Links { chain, me, caller, effects, inputs, tip_signatures, doorbells });
+    let contacts = effects.board.begin_contacts(&chain);
+    let links = Arc::new(Links { chain, me, caller, effects, contacts, inputs, tip_signatures, doorbells });
     let mut tasks = JoinSet::new();
     tasks.spawn(accept::serve(Arc::clone(listener), acceptor, Arc::clone(&links), config.tuning.mempool_bytes));
     for peer in links.chain.committee().everyone().without(me).iter() {

@@ -16,8 +16,8 @@ pub(super) struct Finality {
     pub certificate: Option<Arc<Certificate<Tip>>>,
     /// By the length of the log that they sign, one from each member.
     signatures: BTreeMap<u64, BTreeMap<MemberId, (Digest, Signature)>>,
-    /// How many commits there were, and how many certified and opened, when the driver was last told.
-    announced: Option<[u64; 3]>,
+    /// How many commits there were, and how many certified, opened and proved, when the driver was last told.
+    announced: Option<[u64; 4]>,
 }
 
 impl Finality {
@@ -109,8 +109,10 @@ impl Member {
     pub(super) fn poll_finality(&mut self) {
         let (commits, certified) = (self.ledger.tip().commits, self.finality.certified_commits());
         let opened = self.opened_commits();
-        if self.finality.announced.replace([commits, certified, opened]) != Some([commits, certified, opened]) {
-            self.step.once_stored(Action::Log { commits: opened, certified: certified.min(opened) });
+        let proved = self.proved_commits();
+        let counts = [commits, certified, opened, proved];
+        if self.finality.announced.replace(counts) != Some(counts) {
+            self.step.once_stored(Action::Log { commits: opened, certified: certified.min(opened), proved });
             let useless = certified.max(commits.saturating_sub(RECENT_COMMITS));
             while let Some(entry) = self.finality.signatures.first_entry().filter(|entry| *entry.key() <= useless) {
                 entry.remove();

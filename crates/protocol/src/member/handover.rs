@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use rorqual_types::limits::{MAX_PAYLOAD_BYTES, MAX_PAYLOAD_TRANSACTIONS};
 use rorqual_types::{MemberId, MemberSet, Position};
 
 use super::Member;
@@ -13,13 +14,19 @@ const PATIENCE_DELTAS: u64 = 10;
 /// What a peer has handed over is kept this long. By then it has handed it over again, so the rest would be junk or
 /// repeats, which could keep a slow link busy for hours.
 const KEPT_DELTAS: u64 = 4 * PATIENCE_DELTAS;
+/// A member that is catching up cannot see what is ordered, so its wait doubles with each repeat, this often at most.
+const MAX_DOUBLINGS: u32 = 10;
 
 #[derive(Default)]
 pub(super) struct Handover {
     /// What this member's undelivered vertices carry.
     proposed: BTreeMap<Position, Load>,
-    /// Handed over while it could not sign, and when to give up on that.
+    /// What collected vertices carried, and until when it waits for links that are free to hand it over.
+    collected: Option<(u64, Load)>,
+    /// Handed over while it could not sign, and when.
     handed: Option<(u64, Load)>,
+    /// How many handovers in a row it has repeated during this catch-up.
+    repeats: u32,
     unable_since_us: Option<u64>,
     last_peer: Option<MemberId>,
 }
@@ -34,25 +41,30 @@ impl Handover {
     pub fn undelivered_bytes(&self) -> usize {
         self.proposed.values().map(Load::byte_len).sum()
     }
+
+    /// Meanwhile its vertices are empty, or they would keep the links busy and be collected in their turn.
+    pub fn awaits_links(&self) -> bool {
+        self.collected.is_some()
+    }
 }
 
 impl Member {
     pub(super) fn poll_handover(&mut self) {
-        let (me, kept_us) = (self.config.me, KEPT_DELTAS * self.config.delta_us());
+        let kept_us = KEPT_DELTAS * self.config.delta_us();
         self.mempool.drop_handovers_before(self.now.monotonic_us.saturating_sub(kept_us));
-        let ended = self.handover.proposed.extract_if(.., |position, _| !self.dag.undelivered(*position).contains(me));
-        for (_, load) in ended.collect::<Vec<_>>().into_iter().rev() {
-            let load = self.mempool.unsettled(load);
-            self.hand_over(&load);
-            self.mempool.give_back(load);
-        }
+        self.hand_over_collected();
 
         let can_propose = self.can_propose();
-        if let Some((due_us, load)) = self.handover.handed.take() {
-            if can_propose || self.mempool.is_settled(&load) || self.is_due(due_us) {
+        let patience_us = PATIENCE_DELTAS * self.config.delta_us();
+        if let Some((handed_us, load)) = self.handover.handed.take() {
+            let doublings = if self.catch_up.is_fetching() { self.handover.repeats.min(MAX_DOUBLINGS) } else { 0 };
+            let is_over = can_propose || self.mempool.is_settled(&load);
+            if is_over || self.is_due(handed_us + (patience_us << doublings)) {
+                let is_blind = !is_over && self.catch_up.is_fetching();
+                self.handover.repeats = if is_blind { self.handover.repeats.saturating_add(1) } else { 0 };
                 self.mempool.give_back(load);
             } else {
-                self.handover.handed = Some((due_us, load));
+                self.handover.handed = Some((handed_us, load));
                 return;
             }
         }
@@ -61,18 +73,36 @@ impl Member {
             return;
         }
         let since_us = *self.handover.unable_since_us.get_or_insert(self.now.monotonic_us);
-        if !self.is_due(since_us + PATIENCE_DELTAS * self.config.delta_us()) {
+        if !self.is_due(since_us + patience_us) {
             return;
         }
         self.requeue_proposed_load();
         if self.mempool.has_queued() {
-            let load = self.mempool.take(&self.ledger, usize::MAX);
+            // More than the links carry in half of the wait would be sent again before it could be ordered.
+            let carried_bytes = self.outflow.stream_bytes_per_s.saturating_mul(patience_us / 2) / 1_000_000;
+            let load = self.mempool.take(&self.ledger, usize::try_from(carried_bytes).unwrap_or(usize::MAX));
             let load = self.mempool.unsettled(load);
             self.hand_over(&load);
-            let due_us = self.after_deltas(PATIENCE_DELTAS);
-            self.wake_at(due_us);
-            self.handover.handed = Some((due_us, load));
+            self.wake_at(self.now.monotonic_us + patience_us);
+            self.handover.handed = Some((self.now.monotonic_us, load));
         }
+    }
+
+    fn hand_over_collected(&mut self) {
+        let me = self.config.me;
+        let fresh = (self.after_deltas(PATIENCE_DELTAS), Load::default());
+        let (due_us, mut load) = self.handover.collected.take().unwrap_or(fresh);
+        let ended = self.handover.proposed.extract_if(.., |position, _| !self.dag.undelivered(*position).contains(me));
+        ended.for_each(|(_, ended)| load.append(ended));
+        let load = self.mempool.unsettled(load);
+        let is_busy = !self.config.committee().has_correct(self.outflow.free_among(self.connected))
+            && self.config.committee().has_correct(self.connected);
+        if !load.is_empty() && is_busy && !self.is_due(due_us) {
+            self.handover.collected = Some((due_us, load));
+            return;
+        }
+        self.hand_over(&load);
+        self.mempool.give_back(load);
     }
 
     /// To f+1 others, so to a correct one. Members that are anchors go first, and all take turns.
@@ -92,7 +122,12 @@ impl Member {
                 self.handover.last_peer = Some(peer);
             }
         }
-        self.step.took(Branch::HandedOver);
-        self.step.send(to, Message::Handover(load.payload()));
+        if !to.is_empty() {
+            self.step.took(Branch::HandedOver);
+            // Several vertices' loads may not fit one message.
+            for payload in load.payload().split(MAX_PAYLOAD_BYTES, MAX_PAYLOAD_TRANSACTIONS) {
+                self.step.send(to, Message::Handover(payload));
+            }
+        }
     }
 }

@@ -69,6 +69,7 @@ impl Member {
                 self.announce_keys(to);
                 self.repeat_part_requests(to);
                 self.repeat_openings_request(to);
+                self.ask_for_vouchers(to);
                 self.repeat_tip_signature(to);
                 self.repeat_checkpoint_signature(to);
             }

@@ -18,6 +18,7 @@ mod intake;
 mod lateness;
 mod offers;
 mod opening;
+mod opening_proofs;
 mod output;
 mod pace;
 mod parents;
@@ -39,6 +40,7 @@ mod sync;
 mod terms;
 mod voting;
 mod vouching;
+mod waits;
 
 use std::sync::Arc;
 
@@ -111,6 +113,7 @@ pub struct Member {
     lateness: lateness::LateMarks,
     offers: offers::Offers,
     opener: opening::Opener,
+    opening_proofs: opening_proofs::OpeningProofs,
     vouching: vouching::Vouching,
     pace: pace::Pace,
     parking: parking::Parking,
@@ -161,6 +164,7 @@ impl Member {
             lateness: lateness::LateMarks::new(size),
             offers: Default::default(),
             opener: Default::default(),
+            opening_proofs: opening_proofs::OpeningProofs::new(size),
             vouching: Default::default(),
             pace: pace::Pace::new(chain.genesis().broadcast()),
             parking: parking::Parking::new(size),
@@ -251,6 +255,8 @@ impl Member {
             }
             Message::OpeningsRequest { from: commit } => self.on_openings_request(from, commit),
             Message::Openings { first_commit, openings } => self.on_openings(from, first_commit, openings),
+            Message::Vouchers { commits, vouchers } => self.on_vouchers(from, commits, &vouchers),
+            Message::VouchersRequest { from: commit } => self.on_vouchers_request(from, commit),
         }
     }
 
@@ -279,17 +285,31 @@ impl Member {
 
     /// All of the batch is accepted, or none. A batch that holds nothing new needs no room.
     pub fn submit(&mut self, now: Now, batch: Batch) -> Result<Ticket, SubmitError> {
+        match self.lack_of_room(batch.cost_bytes()) {
+            Some(error) if self.halt.is_none() && self.has_new(&batch) => Err(error),
+            _ => self.submit_beyond_room(now, batch),
+        }
+    }
+
+    /// Why it would refuse new transactions of this cost, if it would.
+    pub fn lack_of_room(&self, cost_bytes: usize) -> Option<SubmitError> {
+        if cost_bytes > self.room_bytes() {
+            return Some(SubmitError::Full { limit_bytes: self.config.tuning.mempool_bytes });
+        }
+        self.is_overloaded().then_some(SubmitError::Overloaded)
+    }
+
+    fn has_new(&self, batch: &Batch) -> bool {
+        batch.ids().iter().any(|id| self.lookup(id).is_none())
+    }
+
+    /// As [`Self::submit`], however full the mempool is. The driver must bound what it gives this way.
+    pub fn submit_beyond_room(&mut self, now: Now, batch: Batch) -> Result<Ticket, SubmitError> {
         self.now = now;
         if self.halt.is_some() {
             return Err(SubmitError::Halted);
         }
-        let is_new = || batch.ids().iter().any(|id| self.lookup(id).is_none());
-        if batch.cost_bytes() > self.room_bytes() && is_new() {
-            return Err(SubmitError::Full { limit_bytes: self.config.tuning.mempool_bytes });
-        }
-        if self.is_overloaded() && is_new() {
-            return Err(SubmitError::Overloaded);
-        }
+        let is_new = || self.has_new(&batch);
         if batch.may_hold_envelope() && self.is_behind_with_opening() && is_new() {
             return Err(SubmitError::BehindWithOpening);
         }
@@ -305,6 +325,20 @@ impl Member {
         self.next_ticket += 1;
         self.step.once_stored(Action::Accepted(ticket));
         Ok(ticket)
+    }
+
+    /// The number that the next submission gets, if it is accepted.
+    pub fn next_batch(&self) -> u64 {
+        self.mempool.next_batch
+    }
+
+    pub fn mempool_bytes(&self) -> usize {
+        self.mempool.bytes()
+    }
+
+    /// What a submission takes in the mempool. That is 0 once all of it is ordered, or if none of it was new.
+    pub fn promised_bytes(&self, batch: u64) -> usize {
+        self.mempool.promised_bytes(batch)
     }
 
     /// Room in the mempool, so that a driver can refuse a batch before it hashes it. An empty one takes any batch.
@@ -356,6 +390,10 @@ impl Member {
         }
         self.poll_piggyback();
         self.poll_era();
+        // The era's last commit may have just been certified.
+        if self.halt.is_none() {
+            self.poll_opening_proofs();
+        }
         self.poll_finality();
         self.poll_heartbeat();
         std::mem::take(&mut self.step)

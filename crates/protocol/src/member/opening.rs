@@ -10,6 +10,7 @@ use rorqual_types::envelope::Plaintexts;
 use rorqual_types::era::Era;
 
 use super::Member;
+use crate::opening_proof::Voucher;
 use crate::record::{Fact, Opening};
 use crate::scan::{Scan, Search};
 use crate::task::{Task, Work};
@@ -168,6 +169,7 @@ impl Member {
 
     pub(super) fn keep_opening(&mut self, opening: Arc<Opening>) {
         self.snapshots.bytes_since += opening.plaintexts.byte_len();
+        self.opening_proofs.add_own(Voucher::new(&self.config, &opening));
         self.step.store(Record::Opened(opening));
     }
 }

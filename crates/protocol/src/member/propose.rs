@@ -150,7 +150,7 @@ impl Member {
     fn request_signatures(&mut self, vertices: Vec<Vertex>, with_transactions: bool) {
         let Some(last) = vertices.last() else { return };
         let key = self.setup.enclave.as_ref().map_or(self.config.signer.identity(), |enclave| enclave.identity).signing;
-        let has_room = self.handover.undelivered_bytes() < MAX_UNDELIVERED_BYTES;
+        let has_room = self.handover.undelivered_bytes() < MAX_UNDELIVERED_BYTES && !self.handover.awaits_links();
         let load = if with_transactions && has_room { self.take_load() } else { Load::default() };
         let is_backlogged = with_transactions && self.mempool.has_queued() && !self.is_held_by_links();
         self.pace.on_proposal(self.now.monotonic_us, self.config.delta_us(), is_backlogged);

@@ -80,7 +80,7 @@ impl Recovery {
             }
             Record::Fact(fact) => self.fact(fact),
             Record::Snapshot(snapshot) => self.snapshot(&snapshot)?,
-            Record::Commit(_) | Record::Certificate(_) | Record::Opened(_) => {}
+            Record::Commit(_) | Record::Certificate(_) | Record::Opened(_) | Record::OpeningProof(_) => {}
         }
         Ok(())
     }
@@ -112,8 +112,9 @@ impl Recovery {
     }
 
     fn fact(&mut self, fact: Fact) {
+        let is_of_log = matches!(fact, Fact::Unopened(_) | Fact::ProvedOpenings(_) | Fact::Fetched(_));
         // One that has lost data may have voted in any later era too.
-        if !self.is_current() && !matches!(fact, Fact::Amnesia(_) | Fact::Unopened(_) | Fact::Fetched(_)) {
+        if !self.is_current() && !is_of_log && !matches!(fact, Fact::Amnesia(_)) {
             self.had_halted |= matches!(fact, Fact::Equivocation(_) | Fact::Diverged(_));
             return;
         }
@@ -134,6 +135,7 @@ impl Recovery {
                 member.proposer.in_flight.take_if(|_| is_active);
             }
             Fact::Unopened(commits) => member.opener.unopened = commits,
+            Fact::ProvedOpenings(commits) => member.opening_proofs.next = commits,
             Fact::Fetched(commits) => member.catch_up.fetched_commits = commits,
             Fact::Voted(offer) => member.ballots.note_vote(offer),
             Fact::Readied(ballot) => member.ballots.note_ready(ballot),
@@ -172,6 +174,7 @@ impl Recovery {
         }
         let chain = Arc::clone(&member.config.chain);
         member.begin_era(archive, &chain.successions_since(self.stored_era), self.had_halted);
+        member.opening_proofs.resume(member.opened_certified_commits());
         if let Some(halt) = member.halt.clone() {
             member.step.actions.push(Action::Halt(halt));
         }

@@ -34,6 +34,8 @@ impl Member {
             mempool_transactions: self.mempool.transactions(),
             mempool_bytes: self.mempool.bytes(),
             unsent_bytes: self.mempool.queued_bytes(),
+            settled_transactions: self.mempool.settled,
+            commits: self.ledger.tip().commits,
             members: self.config.committee().members().map(|member| self.peer_view(member)).collect(),
         }
     }

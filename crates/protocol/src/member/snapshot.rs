@@ -34,6 +34,7 @@ impl Member {
             Fact::Amnesia(self.amnesia.is_active),
             Fact::EchoesFrom(self.setup.echoes_from),
             Fact::Unopened(self.opener.unopened.clone()),
+            Fact::ProvedOpenings(self.proved_commits()),
             Fact::AskedUpTo(self.proposer.last_position),
         ];
         facts.extend(Some(self.config.chain.era()).filter(|era| *era > 0).map(Fact::Era));

@@ -106,7 +106,7 @@ impl Member {
     }
 
     fn may_grant_ask(&mut self) -> bool {
-        let Terms { entered, entered_at_us, output_at_us, .. } = self.terms;
+        let Terms { entered_at_us, output_at_us, .. } = self.terms;
         let delta_us = self.config.delta_us();
         if !self.config.obeys(Rule::MinimumTerm) {
             return true;
@@ -114,8 +114,13 @@ impl Member {
         if self.has_output_in_term() {
             return self.is_due(entered_at_us + MINIMUM_TERM_DELTAS * delta_us);
         }
-        let fruitless = entered.saturating_sub(self.orderer.output().term + 1).min(MAX_DOUBLINGS);
-        self.is_due(entered_at_us.max(output_at_us) + ((TIMEOUT_DELTAS * delta_us) << fruitless))
+        self.is_due(entered_at_us.max(output_at_us) + self.term_timeout_us())
+    }
+
+    /// How long this term may go without output before a wish for the next is granted.
+    pub fn term_timeout_us(&self) -> u64 {
+        let fruitless = self.terms.entered.saturating_sub(self.orderer.output().term + 1).min(MAX_DOUBLINGS);
+        (TIMEOUT_DELTAS * self.config.delta_us()) << fruitless
     }
 
     fn wish(&mut self, term: Term) {

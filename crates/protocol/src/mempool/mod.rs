@@ -72,15 +72,28 @@ pub(crate) struct Mempool {
     promises: BTreeMap<u64, Promise>,
     bytes: usize,
     pub next_batch: u64,
+    /// How many accepted transactions have been ordered since the start.
+    pub settled: u64,
 }
 
 impl Mempool {
     pub fn new(members: usize) -> Self {
-        Self { queue: Queue::new(members), pending: HashMap::new(), promises: BTreeMap::new(), bytes: 0, next_batch: 0 }
+        Self {
+            queue: Queue::new(members),
+            pending: HashMap::new(),
+            promises: BTreeMap::new(),
+            bytes: 0,
+            next_batch: 0,
+            settled: 0,
+        }
     }
 
     pub fn bytes(&self) -> usize {
         self.bytes
+    }
+
+    pub fn promised_bytes(&self, batch: u64) -> usize {
+        self.promises.get(&batch).map_or(0, |promise| promise.cost_bytes)
     }
 
     pub fn transactions(&self) -> usize {
@@ -167,6 +180,7 @@ impl Mempool {
         let Some((number, count)) = run else { return };
         let Some(promise) = self.promises.get_mut(&number) else { return };
         promise.unordered -= count;
+        self.settled += count as u64;
         if promise.unordered == 0 {
             self.bytes -= promise.cost_bytes;
             self.promises.remove(&number);

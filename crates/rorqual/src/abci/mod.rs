@@ -93,7 +93,7 @@ impl Driver {
                 match node.status().await {
                     Ok(status) if status.commits >= height => return Ok(()),
                     Ok(status) => {
-                        // A follower does not know how far behind it is.
+                        // A follower that is ready may still be some seconds behind.
                         let is_still = length.replace(status.commits) == Some(status.commits);
                         may_grow |= !(status.state == "signing" || (status.state == "following" && is_still));
                     }

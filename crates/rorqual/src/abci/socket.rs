@@ -3,17 +3,20 @@
 use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
+use std::time::Duration;
 
 use anyhow::{Context, Error, Result, anyhow, bail, ensure};
 use bytes::{Buf, BytesMut};
 use prost::Message;
 use rorqual_api::files::units::parse_address;
-use rorqual_api::remote::tune;
+use rorqual_api::remote::{connect_tcp, tune};
 use tendermint_proto::v0_38::abci::{Request, RequestFlush, Response, request, response};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::net::{TcpStream, UnixStream};
+use tokio::net::UnixStream;
+use tokio::time::{sleep, timeout};
 
 const MAX_RESPONSE_BYTES: usize = 1 << 30;
+const PATIENCE: Duration = Duration::from_secs(5);
 const MAX_VARINT_BYTES: usize = 10;
 const NOT_ABCI: &str = "the application's answer is not ABCI over a socket; is this its ABCI port, without gRPC?";
 
@@ -62,7 +65,7 @@ impl Socket {
         let stream: Box<dyn Stream> = match address {
             Address::Unix(path) => Box::new(UnixStream::connect(path).await.context(Gone)?),
             Address::Tcp(address) => {
-                let stream = TcpStream::connect(address).await.context(Gone)?;
+                let stream = timeout(PATIENCE, connect_tcp(address)).await.context(Gone)?.context(Gone)?;
                 tune(&stream).context(Gone)?;
                 Box::new(stream)
             }
@@ -70,8 +73,25 @@ impl Socket {
         Ok(Self { stream, buffer: BytesMut::new() })
     }
 
-    /// A server may hold its answers back until a Flush, so one follows each request.
+    /// A block may take any time to run, and to run it twice would be wrong. So a silent application is only reported.
     pub async fn call(&mut self, value: request::Value) -> Result<response::Value> {
+        let report = async {
+            let mut waited = Duration::ZERO;
+            loop {
+                let pause = waited.clamp(PATIENCE, 12 * PATIENCE);
+                sleep(pause).await;
+                waited += pause;
+                tracing::warn!("the application has not answered for {waited:?}; still waiting");
+            }
+        };
+        tokio::select! {
+            answer = self.exchange(value) => answer,
+            never = report => never,
+        }
+    }
+
+    /// A server may hold its answers back until a Flush, so one follows each request.
+    async fn exchange(&mut self, value: request::Value) -> Result<response::Value> {
         let encode = |value| Request { value: Some(value) }.encode_length_delimited_to_vec();
         let mut bytes = encode(value);
         bytes.extend(encode(request::Value::Flush(RequestFlush {})));

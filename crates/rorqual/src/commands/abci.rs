@@ -23,7 +23,7 @@ pub struct Args {
     /// The network's genesis.toml, from a source that you trust [default: take a node's word for it]
     #[arg(long, value_name = "FILE")]
     genesis: Option<PathBuf>,
-    /// Take one node's word for what sealed transactions open to, as is done without --genesis
+    /// Where a node has no proof of what sealed transactions open to, take its word, as is done without --genesis
     #[arg(long)]
     trust_openings: bool,
     /// For InitChain [default: rorqual- and the first 16 digits of the genesis hash]
@@ -37,7 +37,7 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> Result<()> {
-    args.log.start();
+    args.log.start()?;
     let stop = stop_requested()?;
     tokio::select! {
         () = stop => Ok(()),

@@ -22,10 +22,10 @@ pub struct Args {
     /// Where to hear clients
     #[arg(long, value_name = "IP:PORT", default_value = "127.0.0.1:7002")]
     api: SocketAddr,
-    /// Fetch no commit before this one. If that leaves a gap, what is stored before it is dropped
+    /// Fetch no commit before this one. If that leaves a gap, what is stored before it is deleted
     #[arg(long, value_name = "N", default_value_t = 0)]
     from: u64,
-    /// Take one node's word for what sealed transactions open to, in place of that of f+1 members
+    /// Where a node has no proof of what sealed transactions open to, take its word
     #[arg(long)]
     trust_openings: bool,
     #[command(flatten)]
@@ -33,7 +33,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    args.log.start();
+    args.log.start()?;
     let nodes = args.nodes.remotes()?;
     let options = FollowOptions { nodes, api_listen: args.api, from: args.from, trusts_openings: args.trust_openings };
     let folder = FollowerFolder::open(&args.folder, &read_root(&args.genesis)?)?;

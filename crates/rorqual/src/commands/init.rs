@@ -4,7 +4,9 @@ use anyhow::Result;
 use rorqual_node::files::{Retention, member_path};
 
 use crate::options::{Shape, describe_enclaves};
+use crate::stderr::tell;
 use crate::terminal::{print, program, quoted};
+use crate::terms::warning;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -23,6 +25,7 @@ pub fn run(args: Args) -> Result<()> {
     let genesis = args.shape.create(&args.dir, &ports, Retention::default())?;
     print(&format!("Wrote a network of {} to {}, with genesis {}.", ports.len(), args.dir.display(), genesis.hash()))?;
     print(describe_enclaves(&genesis))?;
+    warning(&genesis).inspect(|warning| tell(warning));
     if genesis.coin_key().is_some() {
         print("This machine dealt Bullshark's coin and could predict it, which can cost liveness but never safety.")?;
     }

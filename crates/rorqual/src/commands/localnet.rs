@@ -4,14 +4,20 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use rorqual_api::files::genesis::read_genesis;
 use rorqual_node::files::{GENESIS_FILE, MemberFolder, Retention, member_path};
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
 
 use crate::cluster::Cluster;
+use crate::http::Node;
 use crate::load::{Load, Transactions, random_template};
 use crate::options::{Shape, describe_enclaves};
 use crate::signals::stop_requested;
+use crate::stderr::tell;
 use crate::terminal::{print, program, quoted};
+use crate::terms::warning;
 
 const LOAD_TRANSACTION_BYTES: usize = 128;
+const FROZEN_AFTER: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -79,11 +85,26 @@ fn prepare(args: &Args) -> Result<bool> {
     Ok(false)
 }
 
+/// A member that has ended refuses connections at once, and one that has frozen leaves them unanswered.
+async fn watch_for_freeze(index: usize, node: Node) {
+    let mut was_frozen = false;
+    loop {
+        sleep(FROZEN_AFTER).await;
+        let is_frozen = timeout(FROZEN_AFTER, node.get("/healthz")).await.is_err();
+        if is_frozen && !was_frozen {
+            tell(format!("member {index} has not answered for {FROZEN_AFTER:?}"));
+        }
+        was_frozen = is_frozen;
+    }
+}
+
 async fn watch(args: &Args, cluster: &mut Cluster, is_new: bool) -> Result<()> {
     let size = cluster.members.len();
     print(&format!("Starting {} network of {size} in {}", if is_new { "a new" } else { "the" }, args.dir.display()))?;
     cluster.await_ready().await?;
-    print(&format!("{}\n", describe_enclaves(&read_genesis(&args.dir.join(GENESIS_FILE))?)))?;
+    let genesis = read_genesis(&args.dir.join(GENESIS_FILE))?;
+    warning(&genesis).inspect(|warning| tell(warning));
+    print(&format!("{}\n", describe_enclaves(&genesis)))?;
     for (index, member) in cluster.members.iter().enumerate() {
         print(&format!("  member {index}  {}  process {}  {}", member.node, member.id(), member.log.display()))?;
     }
@@ -101,13 +122,16 @@ async fn watch(args: &Args, cluster: &mut Cluster, is_new: bool) -> Result<()> {
         Load::start(nodes, Transactions::new(vec![random_template(LOAD_TRANSACTION_BYTES)], args.load), Duration::MAX);
     }
 
+    // The watchers end with this function.
+    let nodes = cluster.members.iter().map(|member| member.node.clone());
+    let _watchers: JoinSet<_> = nodes.enumerate().map(|(index, node)| watch_for_freeze(index, node)).collect();
     let mut running: Vec<_> = cluster.members.iter_mut().enumerate().collect();
     loop {
-        tokio::time::sleep(Duration::from_millis(500)).await;
+        sleep(Duration::from_millis(500)).await;
         running.retain_mut(|(index, member)| {
             let Some(why) = member.why_ended() else { return true };
             let folder = quoted(&member_path(&args.dir, *index));
-            eprintln!("member {index} has stopped: {why}. Start it again with: {program} run {folder}");
+            tell(format!("member {index} has stopped: {why}. Start it again with: {program} run {folder}"));
             false
         });
         ensure!(!running.is_empty(), "every member has stopped");

@@ -11,6 +11,7 @@ use rorqual_types::MemberId;
 use crate::daemon::{self, Log};
 use crate::options::of_member;
 use crate::signals::stop_requested;
+use crate::stderr;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -33,10 +34,11 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    args.log.start();
+    args.log.start()?;
     if args.end_with_stdin {
         thread::spawn(|| {
             let _ = io::copy(&mut io::stdin(), &mut io::sink());
+            stderr::flush();
             process::exit(0)
         });
     }

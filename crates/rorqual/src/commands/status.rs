@@ -1,4 +1,5 @@
 use anyhow::{Context, Result};
+use rorqual_api::files::text::printable;
 use rorqual_api::model::{Evidence, Late, Link, MemberStatus, Mempool, Status};
 
 use crate::node_args::NodeArgs;
@@ -21,7 +22,7 @@ pub async fn run(args: Args) -> Result<()> {
         return print_json(&status.with_context(|| format!("{node} is not a Rorqual member"))?);
     }
     // Whatever the member says stays text on the terminal.
-    let lines = describe(&node.status().await?).into_iter().map(|line| line.replace(char::is_control, " "));
+    let lines = describe(&node.status().await?).into_iter().map(|line| printable(&line));
     print(&lines.collect::<Vec<_>>().join("\n"))
 }
 
@@ -30,12 +31,17 @@ fn describe(status: &Status) -> Vec<String> {
         status;
     let state = status.state.replace('_', " ");
     let mut lines = vec![
-        member.map_or(format!("follower {state}"), |it| format!("member   {it} of {}, {state}", status.members.len())),
+        match member {
+            Some(member) => format!("member   {member} of {}, {state}", status.members.len()),
+            None if ["awaiting_seat", "leaving"].contains(&&*status.state) => format!("member   {state}"),
+            None => format!("follower {state}"),
+        },
         format!("genesis  {genesis}"),
         format!("era      {}", status.era),
         format!("design   {} broadcast, {} order", status.broadcast, status.order),
         format!("log      {commits} commits, {certified_commits} certified, kept from {first_commit}"),
     ];
+    lines.extend(status.lag_commits.map(|lag| format!("lag      {lag} commits")));
     if member.is_some() {
         lines.push(format!("round    {round} of term {term}"));
         let Mempool { transactions, bytes, unsent_bytes } = mempool;
@@ -51,9 +57,18 @@ fn describe(status: &Status) -> Vec<String> {
             .map(|end_ms| format!("         its collateral lasts until {}", date(end_ms))),
     );
     let renewal = collateral.and_then(|it| it.warning.clone());
-    for (label, text) in
-        [("warning", &status.warning), ("warning", &renewal), ("HALTED", &status.halted), ("DAMAGE", &status.damage)]
-    {
+    let problems = status.problems.iter().filter(|problem| problem.code != "halted");
+    lines.extend(problems.map(|problem| format!("PROBLEM  {}", problem.message)));
+    // A follower repeats its first problem there.
+    let warning = status.warning.clone().filter(|text| status.problems.iter().all(|problem| problem.message != *text));
+    let reload = status.reload_error.as_ref().map(|error| format!("the API keeps its earlier settings: {error}"));
+    for (label, text) in [
+        ("warning", &warning),
+        ("warning", &renewal),
+        ("warning", &reload),
+        ("HALTED", &status.halted),
+        ("DAMAGE", &status.damage),
+    ] {
         lines.extend(text.as_ref().map(|text| format!("{label:<8} {text}")));
     }
     lines.extend(
@@ -75,6 +90,7 @@ fn describe(status: &Status) -> Vec<String> {
         let (anchor, late) = (if peer.anchor { "yes" } else { "no" }, peer.late.as_ref().map_or("no".into(), lateness));
         lines.push(format!("{member:<7} {weight:<7} {link:<5} {enclave:<9} {latest:<13} {anchor:<7} {late}"));
         lines.extend(peer.link.map(traffic));
+        lines.extend(peer.duplicated.then(|| "        two processes run with its key".into()));
         lines.extend(peer.key_refusal.as_ref().map(|why| format!("        its enclave is refused: {why}")));
         lines.extend(
             peer.equivocated.map(|at| format!("        its host signed two vertices in {}/{}", at.term, at.round)),

@@ -1,3 +1,4 @@
+use std::collections::HashSet;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -6,12 +7,14 @@ use bytes::Bytes;
 use indicatif::ProgressBar;
 use rorqual_api::files::units::parse_duration;
 use rorqual_api::model::Accepted;
+use rorqual_api::remote::parse_answer;
 use rorqual_types::Payload;
 use tokio::time::sleep;
 
 use crate::http::{Node, Refused};
 use crate::lines;
 use crate::node_args::NodeArgs;
+use crate::stderr::tell;
 use crate::terminal::{print, print_json, progress_bar};
 
 const RETRY_AFTER: Duration = Duration::from_millis(200);
@@ -56,9 +59,14 @@ async fn prepare(args: &Args, node: &Node) -> Result<Vec<Vec<u8>>> {
 pub async fn run(args: Args) -> Result<()> {
     let node = args.member.node()?;
     let transactions = prepare(&args, &node).await.context("nothing was sent")?;
+    let mut seen = HashSet::new();
+    let distinct: Vec<_> = transactions.iter().filter(|transaction| seen.insert(*transaction)).collect();
+    let repeats = transactions.len() - distinct.len();
+    drop(seen);
     // Each envelope is new, so the log cannot tell that it repeats an earlier one.
     let again = if args.sealed { "sealing any again would order it twice" } else { "sending all again is safe" };
-    let payload = Payload::from_transactions(transactions)?;
+    let payload = Payload::from_transactions(distinct)?;
+    drop(transactions);
     let (total, bar) = (payload.count(), progress_bar(payload.count() as u64, "ordered"));
     let mut sender = Sender { node, patience: args.patience, has_answered: false, bar };
     let mut ordered = 0;
@@ -70,9 +78,13 @@ pub async fn run(args: Args) -> Result<()> {
     }
     sender.bar.finish_and_clear();
     if args.json {
-        return print_json(&serde_json::json!({ "ordered": total }));
+        return print_json(&serde_json::json!({ "ordered": total, "repeats": repeats }));
     }
-    print(&format!("{total} transaction{} ordered", if total == 1 { "" } else { "s" }))
+    print(&format!("{total} transaction{} ordered", if total == 1 { "" } else { "s" }))?;
+    if repeats > 0 {
+        tell(format!("{repeats} more lines repeat earlier ones, and the same bytes are ordered once"));
+    }
+    Ok(())
 }
 
 struct Sender {
@@ -85,6 +97,7 @@ struct Sender {
 impl Sender {
     async fn order(&mut self, batch: Bytes) -> Result<()> {
         let mut away_since = None;
+        let mut refused_since = None;
         loop {
             let Err(error) = self.try_once(batch.clone(), &mut away_since).await else { return Ok(()) };
             let patience = if self.has_answered { self.patience } else { self.patience.min(FIRST_CONTACT) };
@@ -96,30 +109,42 @@ impl Sender {
                 return Err(error);
             }
             if is_news && !error.is::<Refused>() {
-                self.bar.suspend(|| eprintln!("{error:#}\ntrying again for up to {patience:?}"));
+                self.bar.suspend(|| tell(format!("{error:#}")));
+                self.bar.suspend(|| tell(format!("trying again for up to {patience:?}")));
+            }
+            // A busy member refuses now and then, which is not worth a word.
+            if error.is::<Refused>() && refused_since.get_or_insert_with(Instant::now).elapsed() >= LOOK_EVERY {
+                self.bar.suspend(|| tell(format!("still trying; {error:#}")));
+                refused_since = None;
             }
             sleep(RETRY_AFTER).await;
         }
     }
 
     async fn try_once(&mut self, batch: Bytes, away_since: &mut Option<Instant>) -> Result<()> {
-        self.look().await?;
-        (self.has_answered, *away_since) = (true, None);
+        // A member whose disk has failed still answers, but it is as good as away.
+        if !self.look().await?.starts_with("disk_") {
+            *away_since = None;
+        }
+        self.has_answered = true;
         let post = async { self.node.connect().await?.post("/v1/batches?wait=ordered", batch).await };
         // A stalled chain is worth waiting for, and a member that has vanished without a word is not.
         let keep_looking = async {
             let mut last_state = String::new();
             loop {
                 sleep(LOOK_EVERY).await;
-                let state = self.look().await?;
+                let state = match self.look().await {
+                    Err(error) if error.downcast_ref::<Refused>().is_some_and(|it| it.status == 429) => continue,
+                    state => state?,
+                };
                 if state != last_state {
-                    self.bar.suspend(|| eprintln!("still waiting; the member's state is {}", state.escape_debug()));
+                    self.bar.suspend(|| tell(format!("still waiting; the member's state is {state}")));
                 }
                 last_state = state;
             }
         };
         let answer = tokio::select! { answer = post => answer, failed = keep_looking => failed }?;
-        serde_json::from_slice::<Accepted>(&answer).map(drop).context("the answer is not a member's")
+        parse_answer::<Accepted>(&answer).map(drop)
     }
 
     async fn look(&self) -> Result<String> {

@@ -47,11 +47,10 @@ fn wrong_cards_changes_and_signatures_are_refused_with_the_cause() {
     network.refuses(&format!("genesis assemble {CARDS} node-0/card.toml --out g"), "the same key");
     network.refuses(&format!("genesis assemble {CARDS} node-4/card.toml --out g"), "--allow-software-enclaves true");
     network.refuses("genesis assemble node-4/card.toml --out g", "no such enclave is accepted");
-    network.refuses("genesis assemble node-0/key.toml --out g", "is not a known key");
+    network.refuses("genesis assemble node-0/key.toml --out g", "holds a member's secret key");
     network.operate(&format!("genesis assemble {CARDS} --out genesis.toml"));
     network.operate(&format!("genesis assemble {CARDS} --name other --out other.toml"));
     (0..6).for_each(|index| drop(network.operate(&format!("join node-{index} --genesis genesis.toml"))));
-    network.refuses("join node-0 --genesis other.toml", "a key serves one network");
 
     for (options, cause) in [
         ("--remove 4", "there is no member 4"),

@@ -8,6 +8,7 @@ use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
+use rustix::net::{AddressFamily, SocketType, bind, connect, socket};
 use serde_json::Value;
 
 use crate::harness::PATIENCE;
@@ -25,10 +26,67 @@ impl Answer {
             .unwrap_or_else(|_| panic!("{} {}", self.status, String::from_utf8_lossy(&self.body)))
     }
 
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.head.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
+    }
+
     #[track_caller]
     pub fn assert_error(&self, status: u16, cause: &str) {
         let error = self.json()["error"].to_string();
         assert!(self.status == status && error.contains(cause), "{} {error}", self.status);
+    }
+}
+
+pub fn read_answer(mut stream: TcpStream) -> io::Result<Answer> {
+    let mut bytes = Vec::new();
+    stream.read_to_end(&mut bytes)?;
+    let end = bytes.windows(4).position(|it| it == b"\r\n\r\n").ok_or(io::ErrorKind::UnexpectedEof)?;
+    let head = String::from_utf8_lossy(&bytes[..end]).to_lowercase();
+    Ok(Answer { status: head[9..12].parse().unwrap(), head, body: bytes.split_off(end + 4) })
+}
+
+/// Requests with headers of their own, or from another address on loopback.
+#[derive(Clone)]
+pub struct Call {
+    to: SocketAddr,
+    source: Option<u8>,
+    headers: String,
+}
+
+impl Call {
+    pub fn with(self, header: &str) -> Self {
+        Self { headers: format!("{}{header}\r\n", self.headers), ..self }
+    }
+
+    fn connect(&self) -> io::Result<TcpStream> {
+        let Some(source) = self.source else { return TcpStream::connect_timeout(&self.to, PATIENCE) };
+        let stream = TcpStream::from(socket(AddressFamily::INET, SocketType::STREAM, None)?);
+        // Or a member that another test starts meanwhile would keep the connection open.
+        rustix::io::fcntl_setfd(&stream, rustix::io::FdFlags::CLOEXEC)?;
+        bind(&stream, &SocketAddr::from(([127, 0, 0, source], 0)))?;
+        connect(&stream, &self.to)?;
+        Ok(stream)
+    }
+
+    /// HTTP/1.0, so that an answer is not chunked and ends with the connection.
+    pub fn send(&self, method: &str, path: &str, body: &[u8]) -> io::Result<TcpStream> {
+        let mut stream = self.connect()?;
+        stream.set_read_timeout(Some(PATIENCE))?;
+        let head = format!("{method} {path} HTTP/1.0\r\n{}Content-Length: {}\r\n\r\n", self.headers, body.len());
+        stream.write_all(&[head.as_bytes(), body].concat())?;
+        Ok(stream)
+    }
+
+    pub fn request(&self, method: &str, path: &str, body: &[u8]) -> io::Result<Answer> {
+        read_answer(self.send(method, path, body)?)
+    }
+
+    pub fn get(&self, path: &str) -> Answer {
+        self.request("GET", path, b"").unwrap()
+    }
+
+    pub fn post(&self, path: &str, body: &[u8]) -> Answer {
+        self.request("POST", path, body).unwrap()
     }
 }
 
@@ -40,30 +98,33 @@ impl Client {
         format!("http://{}", self.0)
     }
 
-    /// HTTP/1.0, so that an answer is not chunked and ends with the connection.
+    fn call(self) -> Call {
+        Call { to: self.0, source: None, headers: String::new() }
+    }
+
+    pub fn with(self, header: &str) -> Call {
+        self.call().with(header)
+    }
+
+    /// From 127.0.0.`source`.
+    pub fn from(self, source: u8) -> Call {
+        Call { source: Some(source), ..self.call() }
+    }
+
     pub fn send(self, method: &str, path: &str, body: &[u8]) -> io::Result<TcpStream> {
-        let mut stream = TcpStream::connect_timeout(&self.0, PATIENCE)?;
-        stream.set_read_timeout(Some(PATIENCE))?;
-        stream.write_all(
-            &[format!("{method} {path} HTTP/1.0\r\nContent-Length: {}\r\n\r\n", body.len()).as_bytes(), body].concat(),
-        )?;
-        Ok(stream)
+        self.call().send(method, path, body)
     }
 
     pub fn request(self, method: &str, path: &str, body: &[u8]) -> io::Result<Answer> {
-        let mut bytes = Vec::new();
-        self.send(method, path, body)?.read_to_end(&mut bytes)?;
-        let end = bytes.windows(4).position(|it| it == b"\r\n\r\n").ok_or(io::ErrorKind::UnexpectedEof)?;
-        let head = String::from_utf8_lossy(&bytes[..end]).to_lowercase();
-        Ok(Answer { status: head[9..12].parse().unwrap(), head, body: bytes.split_off(end + 4) })
+        self.call().request(method, path, body)
     }
 
     pub fn get(self, path: &str) -> Answer {
-        self.request("GET", path, b"").unwrap()
+        self.call().get(path)
     }
 
     pub fn post(self, path: &str, body: &[u8]) -> Answer {
-        self.request("POST", path, body).unwrap()
+        self.call().post(path, body)
     }
 
     pub fn is_up(self) -> bool {
@@ -76,6 +137,11 @@ impl Client {
 
     pub fn status(self) -> Value {
         self.get("/v1/status").json()
+    }
+
+    pub fn metric(self, name: &str) -> Option<f64> {
+        let text = String::from_utf8(self.get("/metrics").body).unwrap();
+        text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok())
     }
 
     pub fn count(self, key: &str) -> u64 {

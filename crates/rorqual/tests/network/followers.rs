@@ -6,18 +6,8 @@ use rustix::process::Signal;
 
 use crate::client::*;
 use crate::harness::*;
-use crate::liar::liar;
-
-fn line(folder: &str, api: Client, nodes: &[Client]) -> String {
-    let nodes: String = nodes.iter().map(|node| format!(" --node {}", node.url())).collect();
-    format!("follow {folder} --genesis genesis.toml --api {}{nodes}", api.0)
-}
-
-fn follow(network: &Network, line: &str, api: Client) -> Process {
-    let process = network.spawn(line, "follower.log");
-    eventually(|| api.is_up());
-    process
-}
+use crate::operators::follow_line as line;
+use crate::relays::{liar, older};
 
 #[track_caller]
 fn assert_reaches(follower: Client, log: &[serde_json::Value]) {
@@ -28,13 +18,13 @@ fn assert_reaches(follower: Client, log: &[serde_json::Value]) {
 #[test]
 fn a_follower_serves_the_same_log_through_kills_and_a_change_of_members() {
     let (mut network, api, second_api) = (Network::running(), Client(free_address()), Client(free_address()));
-    let (first, load) = (line("first", api, &network.clients), Load::start(&network.clients, 20));
-    let mut follower = follow(&network, &first, api);
-    let _second = follow(&network, &(line("second", second_api, &[api]) + " --trust-openings"), second_api);
+    let load = Load::start(&network.clients, 20);
+    let mut follower = network.follow("first", api, &network.clients, "");
+    let _second = network.follow("second", second_api, &[api], "");
     for round in 0..3 {
         network.seal(1, &format!("sealed {round}"));
         drop(follower);
-        follower = follow(&network, &first, api);
+        follower = network.follow("first", api, &network.clients, "");
     }
     network.change("--remove 0", &[1, 2, 3]);
     network.await_leaving(0);
@@ -57,7 +47,7 @@ fn a_follower_serves_the_same_log_through_kills_and_a_change_of_members() {
     eventually(|| !api.is_ready());
     follower.signal(Signal::TERM);
     assert!(follower.await_exit().success());
-    let _follower = follow(&network, &first, api);
+    let _follower = network.follow("first", api, &network.clients, "");
     assert_reaches(api, &log);
     network.assert_proves(api, &last["id"]);
 }
@@ -76,14 +66,59 @@ fn a_follower_takes_nothing_that_is_forged() {
         (liar(members[0], "carol", "chuck"), "open to something else"),
     ];
     for (nth, (liar, cause)) in lies.into_iter().enumerate() {
-        let _follower = follow(&network, &line(&format!("f{nth}"), api, &[liar, members[1], members[2]]), api);
+        let _follower = network.follow(&format!("f{nth}"), api, &[liar, members[1]], "");
         assert_reaches(api, &log);
-        assert!(fs::read_to_string(network.path("follower.log")).unwrap().contains(cause));
+        eventually(|| network.read(&format!("f{nth}.log")).contains(cause));
     }
     network.refuses(&line("alone", api, &[lies[0].0]), lies[0].1);
-    network.refuses(&line("one-word", api, &[members[0], members[0]]), "--trust-openings");
     network.refuses(&line("node-0", api, members), "a member's folder");
     Network::init().refuses(&line("stranger", api, members), "does not follow this genesis");
+}
+
+#[test]
+fn a_bare_marker_ends_no_follower_with_one_node_under_any_broadcast() {
+    for options in [&[][..], &["--broadcast", "pull"], &["--without-tee", "1"]] {
+        let (network, api, second_api) =
+            (Network::init_with(options).start_all(), Client(free_address()), Client(free_address()));
+        let _first = network.follow("first", api, &network.clients[3..], "");
+        let _second = network.follow("second", second_api, &[api], "");
+        network.clients[0].order(b"rorqual-sealed\0\x01");
+        network.clients[0].order("after");
+        assert_reaches(second_api, &network.settled_log());
+    }
+}
+
+#[test]
+fn a_follower_of_older_members_needs_two_for_an_opening_and_waits_with_one() {
+    let (network, api) = (Network::running(), Client(free_address()));
+    network.seal(0, "sealed");
+    let nodes = [0, 1].map(|index| older(network.clients[index]));
+    let alone = network.follow("f", api, &nodes[..1], "");
+    eventually(|| api.status()["state"] == "cut_off");
+    api.get("/readyz").assert_error(503, "name more members");
+    drop(alone);
+    let _with_two = network.follow("f", api, &nodes, "");
+    assert_reaches(api, &network.settled_log());
+}
+
+#[test]
+fn a_node_that_withholds_a_proof_does_not_keep_it_from_a_followers_follower() {
+    let (network, api, second_api) = (Network::running(), Client(free_address()), Client(free_address()));
+    let _first = network.follow("first", api, &[older(network.clients[0]), network.clients[1]], "");
+    let _second = network.follow("second", second_api, &[api], "");
+    eventually(|| api.is_ready());
+    network.seal(0, "sealed");
+    assert_reaches(second_api, &network.settled_log());
+}
+
+#[test]
+fn a_node_that_has_lied_is_not_waited_on_for_a_proof() {
+    let (network, api) = (Network::running(), Client(free_address()));
+    network.clients[0].order("truth");
+    network.seal(0, "sealed");
+    let nodes = [liar(network.clients[2], "truth", "a lie"), older(network.clients[0]), older(network.clients[1])];
+    let _follower = network.follow("f", api, &nodes, "");
+    assert_reaches(api, &network.settled_log());
 }
 
 #[test]
@@ -91,12 +126,12 @@ fn a_follower_prunes_and_one_that_comes_too_late_is_told_where_to_start() {
     let (network, api, late_api) = (Network::running(), Client(free_address()), Client(free_address()));
     fs::create_dir(network.path("small")).unwrap();
     fs::write(network.path("small/config.toml"), "version = 1\n[retention]\nsize = \"2MiB\"\n").unwrap();
-    let _follower = follow(&network, &line("small", api, &network.clients), api);
+    let _follower = network.follow("small", api, &network.clients, "");
     (0..12).for_each(|byte| drop(network.clients[0].order(vec![byte; 600_000])));
     eventually(|| api.count("commits") == 12 && api.count("first_commit") > 0);
 
     network.refuses(&line("late", late_api, &[api]), "--from");
-    let _late = follow(&network, &(line("late", late_api, &[api]) + " --from 11"), late_api);
+    let _late = network.follow("late", late_api, &[api], "--from 11");
     eventually(|| late_api.count("commits") == 12);
     assert_eq!(late_api.commits(11), network.clients[0].commits(11));
     late_api.get("/v1/commits?from=10").assert_error(410, "starts at 11");

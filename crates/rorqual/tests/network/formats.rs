@@ -5,7 +5,8 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::Command;
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
+use rorqual_api::certified::frame::{CERTIFIED_V2, Frame};
 use rorqual_protocol::Message;
 use rorqual_types::codec::Framed;
 use serde_json::Value;
@@ -14,6 +15,7 @@ use crate::client::transactions;
 use crate::harness::*;
 
 const FORMAT_1: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-1");
+const FORMAT_2: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-2");
 const RULES_2: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/rules-2");
 
 /// Each fixture is a committee of one.
@@ -63,6 +65,20 @@ fn a_member_folder_under_rules_2_keeps_its_log_and_its_sealing_key() {
     let stored: Value = serde_json::from_slice(&fs::read(format!("{RULES_2}/sealing-key.json")).unwrap()).unwrap();
     assert_eq!(network.clients[0].get("/v1/sealing-key").json()["public_key"], stored["public_key"]);
     succeeds(&["verify", "--genesis", &genesis, &format!("{RULES_2}/sealing-key.json")], b"");
+}
+
+#[test]
+fn one_node_proves_its_stored_openings_whether_or_not_their_format_had_proofs() {
+    for fixture in [&format!("{FORMAT_1}/sealed"), RULES_2, FORMAT_2] {
+        let network = start_from(Path::new(fixture));
+        let answer = network.clients[0].with(&format!("Accept: {CERTIFIED_V2}")).get("/v1/certified?follow=false");
+        let mut stream = BytesMut::from(&answer.body[..]);
+        let mut frames = std::iter::from_fn(|| Frame::take(&mut stream).unwrap());
+        assert!(frames.any(|frame| matches!(frame, Frame::OpeningProof(Some(_)))), "{fixture}");
+        let (url, genesis) = (network.clients[0].url(), format!("{fixture}/node-0/genesis.toml"));
+        let printed = succeeds(&["tail", "--node", &url, "--genesis", &genesis], b"");
+        assert!(printed.contains("\"opened\"  (sealed)"), "{printed}");
+    }
 }
 
 #[test]

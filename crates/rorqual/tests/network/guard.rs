@@ -15,10 +15,10 @@ use crate::client::*;
 use crate::harness::*;
 
 pub const TOKEN: &str = "c2VjcmV0+/of-a_test.only~==";
-const TLS: &str = "certificate_file = 'api.crt'\nkey_file = 'api.key'";
+pub const TLS: &str = "certificate_file = 'api.crt'\nkey_file = 'api.key'";
 const MIB: usize = 1 << 20;
 
-fn set(network: &Network, index: usize, settings: &str) {
+pub fn set(network: &Network, index: usize, settings: &str) {
     edit(&network.folder(index).join("config.toml"), "\n[api]\n", &format!("\n[api]\n{settings}\n"));
 }
 
@@ -40,7 +40,7 @@ pub fn order_with_token(client: Client, transaction: &str) {
     assert_eq!(answer(open(client, &request)).status, 200);
 }
 
-fn naming(name: &str) -> CertificateParams {
+pub fn naming(name: &str) -> CertificateParams {
     CertificateParams::new([name.to_owned()]).unwrap()
 }
 
@@ -53,13 +53,13 @@ fn authority(name: &str) -> CertificateParams {
 }
 
 /// Gives the certificate's path.
-fn self_sign(network: &Network, params: &CertificateParams) -> String {
+pub fn self_sign(network: &Network, params: &CertificateParams) -> String {
     let key = KeyPair::generate().unwrap();
     write(network, "api.key", key.serialize_pem());
     write(network, "api.crt", params.self_signed(&key).unwrap().pem())
 }
 
-fn https(client: Client) -> String {
+pub fn https(client: Client) -> String {
     format!("https://{}", client.0)
 }
 

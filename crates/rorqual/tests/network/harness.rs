@@ -195,7 +195,24 @@ impl Network {
     }
 
     pub fn log(&self, index: usize) -> String {
-        fs::read_to_string(self.path(&format!("{index}.log"))).unwrap_or_default()
+        self.read(&format!("{index}.log"))
+    }
+
+    pub fn read(&self, name: &str) -> String {
+        fs::read_to_string(self.path(name)).unwrap_or_default()
+    }
+
+    pub fn append_config(&self, index: usize, lines: &str) {
+        writeln!(self.log_file(&format!("node-{index}/config.toml")), "{lines}").unwrap();
+    }
+
+    /// The program, with the faults of `tests/faults`. Each lasts while a file of its name is in the network's folder.
+    pub fn with_faults(&self) -> Command {
+        let library = Path::new(RORQUAL).with_file_name("examples").join("libfaults.so");
+        assert!(library.exists(), "build the examples first");
+        let mut command = Command::new(RORQUAL);
+        command.env("LD_PRELOAD", library).env("RORQUAL_FAULTS", self.root.path());
+        command
     }
 
     /// Waits until nothing is pending, and returns the log, which every running member must share.

@@ -9,7 +9,7 @@ use tokio::time::timeout;
 
 use crate::client::*;
 use crate::harness::*;
-use crate::liar::liar;
+use crate::relays::{liar, older};
 
 fn connect(network: &Network, nodes: &[Client]) -> rorqual_client::Client {
     let genesis = Genesis::read(network.path("genesis.toml")).unwrap();
@@ -124,10 +124,11 @@ async fn it_seals_and_reads_across_a_change_of_members_and_says_why_it_cannot() 
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn one_members_word_on_a_plaintext_is_taken_only_if_asked() {
+async fn one_members_word_on_a_plaintext_is_taken_only_with_its_proof_or_if_asked() {
     let network = Network::running();
     network.seal(0, "sealed");
-    let client = connect(&network, &network.clients[..1]);
+    assert_eq!(bytes(&next(&mut connect(&network, &network.clients[..1]).follow(0)).await.unwrap()), [b"sealed"]);
+    let client = connect(&network, &[older(network.clients[0])]);
     assert_eq!(next(&mut client.follow(0)).await.unwrap_err().kind(), ErrorKind::Unvouched);
     assert_eq!(bytes(&next(&mut client.trust_openings(true).follow(0)).await.unwrap()), [b"sealed"]);
 }

@@ -27,7 +27,7 @@ fn open(network: &Network, seed: &[u8; 32]) -> Link {
     let socket = TcpStream::connect(target.peer_listen).unwrap();
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
     let mut link = StreamOwned::new(ClientConnection::new(config, "member".try_into().unwrap()).unwrap(), socket);
-    let _ = link.write_all(&[&WIRE_VERSION.to_be_bytes()[..], &target.genesis.hash().0].concat());
+    let _ = link.write_all(&[&WIRE_VERSION.to_be_bytes()[..], &target.genesis.hash().0, &[0; 8]].concat());
     link
 }
 

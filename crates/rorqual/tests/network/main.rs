@@ -1,6 +1,8 @@
 //! Real members, as processes on loopback or in network namespaces, used as a client and an operator would.
 
 mod abci;
+mod access;
+mod advice;
 mod api;
 mod changes;
 mod client;
@@ -8,6 +10,7 @@ mod commands;
 mod designs;
 mod disk;
 mod evidence;
+mod floods;
 mod followers;
 mod formats;
 mod guard;
@@ -15,16 +18,19 @@ mod guard;
 mod guide;
 mod hardware;
 mod harness;
-mod liar;
 mod library;
 mod links;
+mod misreadings;
 #[cfg(target_os = "linux")]
 mod namespaces;
 mod observing;
 mod operators;
 #[cfg(target_os = "linux")]
 mod partitions;
+mod readiness;
+mod relays;
 mod restarts;
 mod sealing;
+mod waits;
 #[cfg(target_os = "linux")]
 mod wan;

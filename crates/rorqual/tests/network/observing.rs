@@ -13,11 +13,6 @@ use crate::harness::*;
 
 const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
 
-fn metric(client: Client, name: &str) -> Option<f64> {
-    let text = String::from_utf8(client.get("/metrics").body).unwrap();
-    text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok())
-}
-
 #[track_caller]
 fn passes(command: &mut Command) {
     let output = command.output().unwrap();
@@ -39,11 +34,11 @@ fn metrics_follow_the_member_and_hold_all_that_the_alerts_read() {
         ("rorqual_ready", 1.0),
         ("rorqual_member_connected{member=\"3\"}", 1.0),
     ] {
-        assert_eq!(metric(client, name), Some(value), "{name}");
+        assert_eq!(client.metric(name), Some(value), "{name}");
     }
     network.kill([2, 3]);
-    eventually(|| metric(client, "rorqual_member_connected{member=\"3\"}") == Some(0.0));
-    eventually(|| metric(client, "rorqual_ready") == Some(0.0));
+    eventually(|| client.metric("rorqual_member_connected{member=\"3\"}") == Some(0.0));
+    eventually(|| client.metric("rorqual_ready") == Some(0.0));
     eventually(|| {
         client
             .post(
@@ -53,10 +48,10 @@ fn metrics_follow_the_member_and_hold_all_that_the_alerts_read() {
             .status
             == 429
     });
-    assert_eq!(metric(client, "rorqual_refused_requests_total"), Some(1.0));
+    assert_eq!(client.metric("rorqual_refused_requests_total"), Some(1.0));
 
     let (alerts, text) = (include_str!("../../../../packaging/prometheus/alerts.yml"), client.get("/metrics").body);
-    let names: Vec<_> = alerts.split([' ', '(', '[']).filter(|word| word.starts_with("rorqual_")).collect();
+    let names: Vec<_> = alerts.split([' ', '(', '[', '{']).filter(|word| word.starts_with("rorqual_")).collect();
     assert!(
         names.len() > 10
             && names.iter().all(|name| String::from_utf8_lossy(&text).contains(&format!("# TYPE {name} ")))
@@ -69,10 +64,10 @@ fn the_description_names_routes_that_answer_and_the_fields_that_they_send() {
     let (client, id) = (network.clients[0], network.clients[0].order("one")["id"].take());
     let description = client.get("/openapi.json").json();
     let paths = description["paths"].as_object().unwrap();
-    assert_eq!(paths.len(), 15);
+    assert_eq!(paths.len(), 17);
     for (path, methods) in paths.iter().filter(|(path, methods)| methods["get"].is_object() && *path != "/v1/evidence")
     {
-        let path = path.replace("{id}", id.as_str().unwrap());
+        let path = path.replace("{id}", id.as_str().unwrap()).replace("{commit}", "0").replace("{position}", "0");
         // One answer has no end.
         eventually(|| {
             let mut line = [0; 12];
@@ -96,6 +91,26 @@ fn the_description_names_routes_that_answer_and_the_fields_that_they_send() {
         text.split("\"$ref\":\"#").skip(1).all(|rest| description.pointer(rest.split('"').next().unwrap()).is_some())
     );
     assert!(paths["/v1/commits"]["get"]["parameters"].as_array().unwrap().iter().all(|it| it["required"] == false));
+}
+
+#[test]
+#[ignore = "needs schemathesis, openapi-typescript and tsc, which .ci/run installs"]
+fn schemathesis_finds_nothing_and_a_generated_client_has_types() {
+    let network = Network::running();
+    network.seal(0, "sealed");
+    let (url, tests) = (network.clients[0].url(), format!("{ROOT}/crates/rorqual/tests/openapi"));
+    let tool = |path: &str| {
+        let mut command = Command::new(format!("{ROOT}/target/{path}"));
+        command.current_dir(network.root.path());
+        command
+    };
+    let settings = format!("{tests}/schemathesis.toml");
+    passes(tool("python/bin/schemathesis").args(["--config-file", &settings, "run", &format!("{url}/openapi.json")]));
+
+    fs::write(network.path("openapi.json"), network.clients[0].get("/openapi.json").body).unwrap();
+    fs::copy(format!("{tests}/uses.ts"), network.path("uses.ts")).unwrap();
+    passes(tool("web/node_modules/.bin/openapi-typescript").args(["openapi.json", "--output", "api.d.ts"]));
+    passes(tool("web/node_modules/.bin/tsc").args(["--noEmit", "--strict", "uses.ts"]));
 }
 
 #[test]

@@ -5,6 +5,11 @@ use std::fs;
 use crate::client::*;
 use crate::harness::*;
 
+pub fn follow_line(folder: &str, api: Client, nodes: &[Client]) -> String {
+    let nodes: String = nodes.iter().map(|node| format!(" --node {}", node.url())).collect();
+    format!("follow {folder} --genesis genesis.toml --api {}{nodes}", api.0)
+}
+
 impl Network {
     /// Runs a command line in the network's folder.
     #[track_caller]
@@ -28,7 +33,14 @@ impl Network {
     }
 
     pub fn spawn(&self, line: &str, log: &str) -> Process {
-        Process(self.command(line).stderr(self.log_file(log)).spawn().unwrap())
+        Process(self.command(line).stdout(self.log_file(log)).stderr(self.log_file(log)).spawn().unwrap())
+    }
+
+    /// It logs to its folder's name with `.log`.
+    pub fn follow(&self, folder: &str, api: Client, nodes: &[Client], options: &str) -> Process {
+        let process = self.spawn(&format!("{} {options}", follow_line(folder, api, nodes)), &format!("{folder}.log"));
+        eventually(|| api.is_up());
+        process
     }
 
     /// Returns the new folder's number.

@@ -1,5 +1,5 @@
 //! Forges Acks, shares, chunks, votes, receipts, shares of the coin, parts of the sealing key, openings,
-//! Delay messages and other members' vertices.
+//! vouchers, Delay messages and other members' vertices.
 
 use std::sync::Arc;
 
@@ -29,6 +29,13 @@ impl Adversary for Forge {
                 *first_commit = u64::MAX;
                 for opening in openings.iter_mut().map(Arc::make_mut) {
                     opening.plaintexts = opening.plaintexts.iter().map(|_| Some(b"false")).collect();
+                }
+            }
+            Message::Vouchers { commits, vouchers } => {
+                *commits = 0..u64::MAX;
+                for voucher in vouchers {
+                    voucher.opening.digest = Digest([7; 32]);
+                    voucher.signature = context.config.signer.sign(&context.config.chain.message(&voucher.opening));
                 }
             }
             Message::Chunk(chunk) => chunk.columns = Bytes::from(vec![7; chunk.columns.len()]).into(),

@@ -17,6 +17,7 @@ use crate::world::World;
 pub(crate) struct Shown {
     pub commits: u64,
     pub certified: u64,
+    pub proved: u64,
 }
 
 pub(crate) struct Agreement {
@@ -39,6 +40,14 @@ impl Agreement {
             duplicate_window: scenario.duplicate_window.into(),
             latest_skew_ms: skews.map(|(_, skew_ms)| *skew_ms).max().unwrap_or(0),
         }
+    }
+
+    /// It may be ahead of every correct member, and those commits have not been compared yet.
+    pub(super) fn on_recovered(&mut self, machine: MemberId) {
+        let known = self.log.len() as u64;
+        let Shown { commits, certified, proved } = self.shown[machine.index()];
+        self.shown[machine.index()] =
+            Shown { commits: commits.min(known), certified: certified.min(known), proved: proved.min(known) };
     }
 
     fn compare(&mut self, member: MemberId, commit: &Commit, now_us: u64) -> Verdict {
@@ -70,9 +79,10 @@ impl Agreement {
 }
 
 impl World {
-    pub(crate) fn check_log(&mut self, member: MemberId, commits: u64, certified: u64) {
+    pub(crate) fn check_log(&mut self, member: MemberId, shown: Shown) {
+        let Shown { commits, certified, proved } = shown;
         let disk = &self.hosts[member.index()].disk;
-        let before = std::mem::replace(&mut self.checks.agreement.shown[member.index()], Shown { commits, certified });
+        let before = std::mem::replace(&mut self.checks.agreement.shown[member.index()], shown);
         if !self.correct.contains(member) {
             return;
         }
@@ -83,6 +93,12 @@ impl World {
         let least = if self.scenario.resumes { before.certified } else { before.commits };
         if commits < least || commits > disk.commit_count() || certified > commits {
             return self.checks.fail(format!("member {member} shows {commits} commits, after {}", before.commits));
+        }
+        for commit in before.proved..proved {
+            let chain = &self.hosts[member.index()].config.chain;
+            if let Some(verdict) = self.checks.openings.on_proved(member, chain, disk, commit) {
+                self.checks.judge(Check::OpeningProofs, verdict);
+            }
         }
         let range =
             if self.checks.tolerates_broken_enclaves { before.certified..certified } else { before.commits..commits };

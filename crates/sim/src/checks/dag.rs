@@ -17,7 +17,7 @@ pub(super) struct DagProperties {
     chain: Arc<Chain>,
     faulty: MemberSet,
     digests: HashMap<Slot, Digest>,
-    /// By author: its own vertices that are written and not synced. A crash may undo them, since none has been sent.
+    /// By member: the vertices that it has written and not synced.
     unsynced: BTreeMap<MemberId, Vec<Link>>,
     /// By member: the round below its output, when that was last judged.
     outputs: BTreeMap<MemberId, Position>,
@@ -47,11 +47,16 @@ impl DagProperties {
     pub fn on_written(&mut self, id: MemberId, records: &[Record], is_synced: bool) -> Verdict {
         let unsynced = self.unsynced.entry(id).or_default();
         unsynced.extend(records.iter().filter_map(|record| match record {
-            Record::Vertex(vertex) if vertex.slot().author == id => Some(vertex.link()),
+            Record::Vertex(vertex) => Some(vertex.link()),
             _ => None,
         }));
         let synced = if is_synced { std::mem::take(unsynced) } else { Vec::new() };
         synced.into_iter().try_for_each(|link| self.check_consistency(link))
+    }
+
+    /// What a member that is gone for good had sent may never have left its uplink.
+    pub fn on_gone(&mut self, id: MemberId) {
+        self.dispersed.retain(|slot, _| slot.author != id);
     }
 
     pub fn on_start(&mut self, id: MemberId) {
@@ -65,8 +70,10 @@ impl DagProperties {
 
     pub fn on_vertex(&mut self, member: &Member, id: MemberId, signed: &SignedVertex) -> Verdict {
         let (slot, vertex) = (signed.slot(), &signed.vertex);
-        // An author's own vertex binds it once that is synced, or once another member holds it.
-        if slot.author != id || self.digests.contains_key(&slot) {
+        // A member's own signature or vote may be what seals a vertex. That leaves it only once it is synced, so until
+        // then a crash can undo the vertex.
+        let is_others_work = slot.author != id && signed.seal.header().is_some();
+        if is_others_work || self.digests.contains_key(&slot) {
             self.check_consistency(signed.link())?;
         }
 

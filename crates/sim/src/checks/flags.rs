@@ -18,6 +18,10 @@ impl Flags {
         Self { excused, marked: vec![MemberSet::EMPTY; scenario.machines()] }
     }
 
+    pub fn on_recovered(&mut self, member: &Member, id: MemberId) {
+        self.marked[id.index()] = member.late_members() - self.excused;
+    }
+
     pub fn on_poll(&mut self, member: &Member, id: MemberId, is_calm: bool) -> Verdict {
         let late = member.late_members() - self.excused;
         let new = late - std::mem::replace(&mut self.marked[id.index()], late);

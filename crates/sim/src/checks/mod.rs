@@ -9,6 +9,8 @@ mod progress;
 mod signing;
 mod work;
 
+pub(crate) use agreement::Shown;
+
 use std::sync::Arc;
 
 use rorqual_protocol::{Config, Halt, Member, Message, Record};
@@ -49,7 +51,7 @@ impl Checks {
         let is_armed = |check| match check {
             Check::Agreement | Check::Signing | Check::Work | Check::Drained => true,
             Check::DagProperties | Check::ChainQuality => !scenario.tolerates_broken_enclaves,
-            Check::Openings => scenario.seals_one_in.is_some(),
+            Check::Openings | Check::OpeningProofs => scenario.seals_one_in.is_some(),
             Check::LateMarks => calm_us.is_some(),
             Check::LateMarksAfterFaults => calm_us > Some(0),
             Check::ProgressUnderLoad => calm_us.is_some() && World::has_steady_load(scenario),
@@ -98,6 +100,18 @@ impl Checks {
         self.dag[config.chain.era() as usize].on_start(config.me);
         self.gaps.on_up(machine, now_us);
         self.work.on_start(machine);
+    }
+
+    pub fn on_gone(&mut self, config: &Config) {
+        self.dag[config.chain.era() as usize].on_gone(config.me);
+    }
+
+    /// For a member that counts as correct again. All that it shows is checked, but not the marks that it has made.
+    pub fn on_recovered(&mut self, member: &Member, machine: MemberId, now_us: u64) {
+        self.gaps.on_up(machine, now_us);
+        self.flags.on_recovered(member, machine);
+        self.agreement.on_recovered(machine);
+        self.coverage.reach(Check::RecoveredMember);
     }
 
     /// For each poll of a correct member.

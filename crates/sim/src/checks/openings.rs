@@ -1,9 +1,10 @@
 //! Every correct member opens every envelope of a commit that it shows, to what its client sealed, or else as void.
+//! It then stores the proof of that.
 
 use hashbrown::HashMap;
 use rorqual_protocol::Archive;
 use rorqual_types::envelope::{Plaintexts, is_envelope};
-use rorqual_types::{MemberId, TransactionId, transaction_id};
+use rorqual_types::{Chain, MemberId, TransactionId, transaction_id};
 
 use super::Verdict;
 use crate::Scenario;
@@ -22,6 +23,18 @@ impl Openings {
 
     pub fn expect(&mut self, envelope: &[u8], plaintext: &[u8]) {
         self.sealed.insert(transaction_id(envelope), plaintext.into());
+    }
+
+    /// Returns `None` for a commit without an opening.
+    pub(super) fn on_proved(&self, member: MemberId, chain: &Chain, disk: &Disk, commit: u64) -> Option<Verdict> {
+        let opening = disk.opening(commit)?;
+        let is_right =
+            disk.opening_proof(commit).map_or(self.may_skip, |it| it.proves(chain, commit, &opening.plaintexts));
+        Some(
+            is_right
+                .then_some(())
+                .ok_or_else(|| format!("opening: member {member} cannot prove that of commit {commit}")),
+        )
     }
 
     /// Returns `None` for a commit without envelopes.

@@ -53,6 +53,9 @@ impl World {
                     shown.commits, shown.certified
                 ));
             }
+            if shown.proved < commits {
+                return Err(format!("progress: member {id} has proved the openings of {} of {commits}", shown.proved));
+            }
             let is_active = view.activity == Activity::Signing || self.scenario.impaired.contains(id);
             if !is_active || view.term < term || view.mempool_transactions > 0 {
                 return Err(format!(

@@ -4,6 +4,7 @@ mod designs;
 mod figures;
 mod links;
 mod liveness;
+mod opening_proofs;
 mod restarts;
 mod safety;
 mod script;
@@ -63,6 +64,20 @@ fn hard_seeds_pass() {
     }
 }
 
+/// Faulty members completed an accusation from before GST six terms later.
+#[test]
+fn an_old_accusation_marks_nobody_in_a_later_term() {
+    assert_eq!(swarm_seed(128575).err(), None);
+}
+
+/// In each, a member on a slow uplink sent its handovers again before they could be ordered, or never sent them.
+#[test]
+fn handovers_do_not_choke_a_slow_uplink() {
+    for seed in [46393, 78065, 83160, 88560] {
+        assert_eq!(swarm_seed(seed).err(), None, "seed {seed}");
+    }
+}
+
 #[test]
 fn the_unscripted_adversary_gets_every_kind_of_message_past_the_checks_but_a_proof_of_equivocation() {
     let kinds = Rc::new(RefCell::new(BTreeSet::new()));
@@ -76,7 +91,7 @@ fn the_unscripted_adversary_gets_every_kind_of_message_past_the_checks_but_a_pro
         });
         assert_eq!(world.run(|_| ()).violations, [""; 0], "seed {seed}");
     }
-    let last = codec::to_vec(&Message::CandidatePart { term: 0, dealer: script::P, masked: Vec::new() })[0];
+    let last = codec::to_vec(&Message::VouchersRequest { from: 0 })[0];
     let missing: Vec<_> = (0..=last).filter(|kind| !kinds.borrow().contains(kind)).collect();
     assert_eq!(missing.len(), 1, "{missing:?}");
 }

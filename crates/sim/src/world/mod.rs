@@ -17,7 +17,7 @@ use rorqual_types::coin::CoinSecret;
 use rorqual_types::erasure::Coder;
 use rorqual_types::{Chain, MemberId, MemberSet};
 
-use crate::checks::Checks;
+use crate::checks::{Checks, Shown};
 use crate::faults::Fault;
 use crate::host::Host;
 use crate::load::Load;
@@ -306,7 +306,7 @@ impl World {
                 self.finish_task(member, outcomes);
             }
             Action::Accepted(ticket) => self.load.on_accepted(member, ticket),
-            Action::Log { commits, certified } => self.check_log(member, commits, certified),
+            Action::Log { commits, certified, proved } => self.check_log(member, Shown { commits, certified, proved }),
             Action::Halt(halt) if self.correct.contains(member) => self.checks.on_halt(member, &halt),
             Action::Succession(succession) => self.on_succession(member, &succession),
             Action::Halt(_) | Action::Notice(_) => {}

@@ -23,8 +23,9 @@ impl World {
         }
         self.recovering.remove(machine);
         self.correct.insert(machine);
-        self.checks.gaps.on_up(machine, self.now_us);
-        self.checks.coverage.reach(Check::RecoveredMember);
+        let shown = self.checks.agreement.shown[machine.index()];
+        self.checks.on_recovered(member, machine, self.now_us);
+        self.check_log(machine, shown);
         if self.scenario.forgetful.iter().all(|member| self.correct.contains(member)) {
             self.begin_sequel();
         }
@@ -35,6 +36,7 @@ impl World {
         for member in (sequel.doomed & self.correct).iter() {
             self.correct.remove(member);
             self.inflict(Fault::Crash { member, noticed: true });
+            self.checks.on_gone(&self.hosts[member.index()].config);
             self.checks.coverage.reach(Check::CrashAfterRecovery);
         }
         sequel.sleepers.iter().for_each(|member| self.inflict(Fault::Start(member)));

@@ -8,7 +8,9 @@ mod pedersen;
 #[cfg(test)]
 mod tests;
 
+use alloc::rc::Rc;
 use alloc::vec::Vec;
+use core::cell::Cell;
 use core::ops::Range;
 
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -49,6 +51,17 @@ fn rows(committee: &Committee, body_bytes: usize) -> usize {
     body_bytes.div_ceil(DATA_BYTES * committee.rebuild_threshold() as usize).max(1)
 }
 
+/// The code whose first `width` columns are known. Making one takes an inversion, so the last is kept.
+fn systematic_code(width: usize) -> Rc<Interpolation> {
+    std::thread_local! {
+        static LAST: Cell<Option<(usize, Rc<Interpolation>)>> = const { Cell::new(None) };
+    }
+    let known = LAST.take().filter(|(known, _)| *known == width).map(|(_, code)| code);
+    let code = known.unwrap_or_else(|| Rc::new(Interpolation::new((0..width).collect())));
+    LAST.set(Some((width, Rc::clone(&code))));
+    code
+}
+
 fn parse(column: &[u8]) -> Option<Vec<Scalar>> {
     column.as_chunks().0.iter().map(|element| Scalar::from_canonical_bytes(*element).into_option()).collect()
 }
@@ -66,7 +79,7 @@ pub fn encode(chain: &Chain, body: &[u8]) -> (Commitments, Vec<Bytes>) {
     elements.resize(width * rows, Scalar::ZERO);
     let originals: Vec<_> = elements.chunks(rows).collect();
 
-    let code = Interpolation::new((0..width).collect());
+    let code = systematic_code(width);
     let chunk = |holder| {
         let columns = units(committee, holder).flat_map(|unit| code.column(&originals, unit));
         columns.flat_map(|element| element.to_bytes()).collect()
@@ -97,8 +110,7 @@ impl Commitments {
         if !self.fits(committee, holder, chunk) {
             return false;
         }
-        let (code, scheme) =
-            (Interpolation::new((0..self.columns.len()).collect()), chain.scheme().vector_commitment());
+        let (code, scheme) = (systematic_code(self.columns.len()), chain.scheme().vector_commitment());
         units(committee, holder).zip(chunk.chunks(self.column_bytes(committee))).all(|(unit, column)| {
             parse(column).is_some_and(|column| scheme.is_combination(&column, &code.factors(unit), &self.columns))
         })

@@ -1,76 +1,178 @@
 //! Decides whether a request reaches its route.
 
+use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::Instant;
 
 use axum::extract::{Request, State};
-use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
+use axum::http::{HeaderMap, Method, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
-use http_body_util::{BodyExt, Limited};
-use rorqual_api::remote::Token;
-use rorqual_protocol::MAX_BATCH_BYTES;
-use tokio::time::timeout;
+use tokio::sync::watch;
 
-use super::ApiError;
+use super::access::Rights;
+use super::bodies::{RequestBody, ResponseBody};
 use super::phase::{Phase, Phases};
 use super::readers::Readers;
+use super::{ApiError, Guard, browsers};
 use crate::api::dashboard;
+use crate::board::Board;
+use crate::clients::{ClientId, Exceeded, Rates, Slot};
 
 const HEALTH: &str = "/healthz";
-const DISCARD_TIMEOUT: Duration = Duration::from_secs(10);
+const READINESS: &str = "/readyz";
 
 pub(super) struct Gate {
-    pub token: Option<Token>,
+    pub guard: watch::Receiver<Arc<Guard>>,
+    pub board: Arc<Board>,
     pub readers: Readers,
     pub phases: Phases,
 }
 
+/// The address at the other end of a request's connection.
+#[derive(Clone, Copy)]
+pub(super) struct Peer(pub IpAddr);
+
+/// A request that has been let in.
+struct Admitted {
+    client: ClientId,
+    /// Its address and its named token each pay for what it submits.
+    payers: Vec<(ClientId, Rates)>,
+    slots: Vec<Slot>,
+    /// It is `None` for a route that is open to all.
+    needed: Option<Rights>,
+}
+
 /// Probes carry no token, and a browser has none until the dashboard has asked for it.
 pub(super) fn needs_token(path: &str) -> bool {
-    path != HEALTH && path != "/readyz" && !dashboard::is_file(path)
+    path != HEALTH && path != READINESS && !dashboard::is_file(path)
 }
 
-pub(super) async fn pass(State(gate): State<Arc<Gate>>, mut request: Request, next: Next) -> Response {
-    let path = request.uri().path();
-    if let Some(token) = &gate.token
-        && needs_token(path)
-        && let Err(error) = check(token, request.headers())
-    {
-        return refuse(request, error).await;
-    }
-    if gate.phases.has_reached(Phase::Draining) && path != HEALTH {
-        return refuse(request, ApiError::stopping()).await;
-    }
-    request.extensions_mut().insert(gate.readers.clone());
-    tokio::select! {
-        biased;
-        response = next.run(request) => response,
-        () = gate.phases.reach(Phase::Overdue) => ApiError::stopping().into_response(),
-    }
+fn bearer_token(headers: &HeaderMap) -> Option<&str> {
+    let (scheme, token) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
 }
 
-pub(super) async fn refuse_plain_http(request: Request) -> Response {
-    refuse(request, ApiError::bad_request("this port speaks TLS; write https:// in place of http://")).await
-}
-
-fn check(token: &Token, headers: &HeaderMap) -> Result<(), ApiError> {
-    let credentials = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-    let cause = match credentials.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")) {
-        Some((_, given)) if token.matches(given.trim()) => return Ok(()),
-        Some(_) => "the token is wrong; send the one in this member's `token_file`",
-        None => "this member needs a token; send it",
+pub(super) async fn pass(State(gate): State<Arc<Gate>>, request: Request, next: Next) -> Response {
+    let mut updates = gate.guard.clone();
+    let guard = Arc::clone(&updates.borrow_and_update());
+    let origin = guard.access.browsers.allowed_origin(request.headers());
+    let mut response = if origin.is_some() && request.method() == Method::OPTIONS {
+        browsers::preflight()
+    } else {
+        match gate.admit(&guard, &request) {
+            Ok(admitted) => gate.run(request, next, admitted, updates).await,
+            Err(error) => refuse(request, error),
+        }
     };
-    let message = format!("{cause} as `Authorization: Bearer TOKEN`, or give rorqual --token-file or RORQUAL_TOKEN");
-    Err(ApiError::new(StatusCode::UNAUTHORIZED, message))
+    browsers::label(&mut response, &guard.access.browsers, origin);
+    response
 }
 
-/// Reads and drops the body first, or its sender would see a reset and not the answer.
-async fn refuse(request: Request, error: ApiError) -> Response {
-    // Reading would tell a client that waits for leave to send its body.
-    if !request.headers().contains_key(header::EXPECT) {
-        let mut body = Limited::new(request.into_body(), MAX_BATCH_BYTES);
-        let _ = timeout(DISCARD_TIMEOUT, async { while let Some(Ok(_)) = body.frame().await {} }).await;
+impl Gate {
+    fn admit(&self, guard: &Guard, request: &Request) -> Result<Admitted, ApiError> {
+        let (access, path, headers) = (&guard.access, request.uri().path(), request.headers());
+        let Some(&Peer(peer)) = request.extensions().get() else { return Err(ApiError::stopping()) };
+        let address = access.client_address(peer, headers);
+        let mut admitted =
+            Admitted { client: ClientId::of_address(address), payers: Vec::new(), slots: Vec::new(), needed: None };
+        if path != HEALTH && self.phases.has_reached(Phase::Draining) {
+            return Err(ApiError::stopping());
+        }
+        if path == HEALTH || path == READINESS {
+            return Ok(admitted);
+        }
+
+        let submits = request.method() == Method::POST;
+        let limits = access.limits_of(address);
+        // Before the token is looked at, so that guessing is limited too.
+        self.charge(&mut admitted, limits.map(|limits| limits.rates).unwrap_or_default(), submits, "an address")?;
+        // The connections of an address that comes by no proxy have been counted already.
+        self.take_slot(&mut admitted, limits.and_then(|it| it.connections).filter(|_| address != peer), "an address")?;
+        if !needs_token(path) {
+            return Ok(admitted);
+        }
+
+        let needed = *admitted.needed.insert(Rights::needed_for(request.method(), path));
+        match access.authorize(bearer_token(headers), needed)? {
+            Some(grant) => {
+                if let Some(name) = &grant.name {
+                    admitted.client = ClientId::Named(Arc::clone(name));
+                    self.charge(&mut admitted, grant.rates, submits, "this token")?;
+                    self.take_slot(&mut admitted, grant.connections, "this token")?;
+                }
+            }
+            // A browser never adds a token by itself, so only a request without one can have been sent unawares.
+            None => {
+                if guard.tls.is_none() && peer.to_canonical().is_loopback() {
+                    access.browsers.check_host(headers)?;
+                }
+                access.browsers.check_origin(headers)?;
+            }
+        }
+        Ok(admitted)
     }
-    ([(header::CONNECTION, HeaderValue::from_static("close"))], error).into_response()
+
+    fn charge(&self, admitted: &mut Admitted, rates: Rates, submits: bool, who: &str) -> Result<(), ApiError> {
+        let allowed = self.board.quotas.admit(&admitted.client, rates, submits, Instant::now());
+        allowed
+            .map_err(|Exceeded { limit, wait }| self.too_many(format!("{who} may send at most {limit}")).after(wait))?;
+        admitted.payers.extend(rates.bytes_per_s.map(|_| (admitted.client.clone(), rates)));
+        Ok(())
+    }
+
+    fn take_slot(&self, admitted: &mut Admitted, most: Option<usize>, who: &str) -> Result<(), ApiError> {
+        let Some(most) = most else { return Ok(()) };
+        let slot = self.board.quotas.take_slot(&admitted.client);
+        if slot.count > most {
+            return Err(self.too_many(format!("{who} may have at most {most} requests under way")));
+        }
+        admitted.slots.push(slot);
+        Ok(())
+    }
+
+    fn too_many(&self, message: String) -> ApiError {
+        self.board.meters.limited.inc();
+        ApiError::too_many(message)
+    }
+
+    async fn run(
+        &self,
+        mut request: Request,
+        next: Next,
+        Admitted { client, payers, slots, needed }: Admitted,
+        mut updates: watch::Receiver<Arc<Guard>>,
+    ) -> Response {
+        let token = bearer_token(request.headers()).map(str::to_owned);
+        request.extensions_mut().insert(self.readers.clone());
+        request.extensions_mut().insert(client);
+        let quotas = Arc::clone(&self.board.quotas);
+        let request = with_lingering_body(request, move |bytes| {
+            payers.iter().for_each(|(client, rates)| quotas.charge_bytes(client, *rates, bytes, Instant::now()));
+        });
+        let response = tokio::select! {
+            biased;
+            response = next.run(request) => response,
+            () = self.phases.reach(Phase::Overdue) => ApiError::stopping().into_response(),
+        };
+        response.map(|body| {
+            ResponseBody::wrap(body, move || {
+                // A streamed answer keeps its slots to its end.
+                let _slots = &slots;
+                let Some(needed) = needed.filter(|_| updates.has_changed().unwrap_or(false)) else { return true };
+                updates.borrow_and_update().access.authorize(token.as_deref(), needed).is_ok()
+            })
+        })
+    }
+}
+
+fn with_lingering_body(request: Request, on_bytes: impl FnMut(usize) + Send + Unpin + 'static) -> Request {
+    let awaits_leave = request.headers().contains_key(header::EXPECT);
+    request.map(|body| RequestBody::wrap(body, awaits_leave, on_bytes))
+}
+
+/// A client that is over a rate keeps its connection, since a new one would cost this node more.
+pub(super) fn refuse(request: Request, error: ApiError) -> Response {
+    drop(with_lingering_body(request, |_| ()));
+    if error.is_too_many() { error } else { error.closing() }.into_response()
 }

@@ -1,5 +1,8 @@
-//! Serves any router behind the guard: TLS, a token, limits on what clients hold, and a drain at the end.
+//! Serves any router behind the guard: TLS, tokens, limits on what clients hold, and a drain at the end.
 
+mod access;
+mod bodies;
+mod browsers;
 mod description;
 mod gate;
 mod phase;
@@ -7,19 +10,19 @@ mod readers;
 mod socket;
 
 use std::future::pending;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use axum::Router;
+use axum::extract::Request;
 use axum::middleware::from_fn_with_state;
 use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use rorqual_api::remote::Token;
 use rustix::process::{Resource, getrlimit};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
@@ -27,11 +30,15 @@ use tokio::sync::{Semaphore, watch};
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
-pub(crate) use description::with_security;
+pub(crate) use access::{Access, AddressLimits, Grant, Rights};
+pub(crate) use browsers::{ANY, Browsers};
+pub(crate) use description::with_guard;
 pub(crate) use readers::ReaderSlot;
 
 use super::ApiError;
-use gate::Gate;
+use crate::board::Board;
+use crate::clients::{ClientId, Slot};
+use gate::{Gate, Peer};
 use phase::{Phase, Phases};
 use readers::Readers;
 use socket::Socket;
@@ -42,13 +49,14 @@ const MAX_HEAD_BYTES: usize = 32 << 10;
 const RESERVED_FILES: u64 = 1024;
 /// For writing the 503 of each request that the drain has given up on.
 const LAST_ANSWERS: Duration = Duration::from_millis(500);
+/// An address may have this many connections beyond its limit, on which it is told 429. More are closed at once.
+const REFUSED_CONNECTIONS: usize = 8;
 /// The first byte that a TLS client sends, and that no HTTP request starts with.
 const TLS_HANDSHAKE: u8 = 0x16;
 
-#[derive(Clone, Default)]
 pub(crate) struct Guard {
     pub tls: Option<TlsAcceptor>,
-    pub token: Option<Token>,
+    pub access: Access,
     pub limits: Limits,
 }
 
@@ -104,7 +112,12 @@ impl Guard {
                 "on the way can read and change its traffic",
                 "`certificate_file` and `key_file`",
             ),
-            (self.token.is_none(), "a token", "who reaches it can submit and read", "`token_file`"),
+            (
+                self.access.anonymous == Rights::ALL && self.access.per_address == AddressLimits::default(),
+                "a token",
+                "who reaches it can submit and read",
+                "`token_file`",
+            ),
         ];
         let warning = |(_, what, harm, keys)| {
             format!(
@@ -120,36 +133,38 @@ impl Guard {
 /// `reader_budget` is the memory that the router's streams share, in bytes. While it is short, a stalled reader is
 /// dropped early.
 pub(crate) async fn serve(
-    listener: TcpListener,
+    listener: &TcpListener,
     router: Router,
-    guard: Guard,
+    guard: watch::Receiver<Arc<Guard>>,
+    board: Arc<Board>,
     reader_budget: Arc<Semaphore>,
     stop: impl Future<Output = ()>,
 ) {
     if let Ok(address) = listener.local_addr() {
-        guard.warnings(address).iter().for_each(|warning| tracing::warn!("{warning}"));
+        guard.borrow().warnings(address).iter().for_each(|warning| tracing::warn!("{warning}"));
     }
-    let (limits, phases) = (guard.limits.within_file_limit(), Phases::default());
-    let gate =
-        Gate { token: guard.token, readers: Readers::new(limits.readers, phases.clone()), phases: phases.clone() };
-    let server = Arc::new(Server {
-        router: router.layer(from_fn_with_state(Arc::new(gate), gate::pass)),
-        tls: guard.tls,
-        limits,
-        reader_budget,
-        phases,
-        awaited: watch::Sender::new(()),
-    });
+    let server = Server::new(router, guard, board, reader_budget);
     // The port stays open through the drain, or a load balancer could not be told 503.
     tokio::select! {
-        () = server.accept(listener) => {}
+        () = server.accept(listener, true) => {}
         () = async { stop.await; server.drain().await } => {}
     }
 }
 
+/// Serves until it is dropped. A connection takes one request, so that the next reaches whatever serves by then.
+pub(crate) async fn serve_briefly(
+    listener: &TcpListener,
+    router: Router,
+    guard: watch::Receiver<Arc<Guard>>,
+    board: Arc<Board>,
+) {
+    Server::new(router, guard, board, Arc::new(Semaphore::new(Semaphore::MAX_PERMITS))).accept(listener, false).await;
+}
+
 struct Server {
     router: Router,
-    tls: Option<TlsAcceptor>,
+    guard: watch::Receiver<Arc<Guard>>,
+    board: Arc<Board>,
     limits: Limits,
     reader_budget: Arc<Semaphore>,
     phases: Phases,
@@ -157,21 +172,55 @@ struct Server {
     awaited: watch::Sender<()>,
 }
 
-#[derive(Default)]
 struct Visit {
+    peer: IpAddr,
     came_in_drain: bool,
+    keeps_alive: bool,
     has_asked: AtomicBool,
+    /// The limit on its address's connections, if this one is beyond it.
+    exceeded: Option<usize>,
+    _slot: Option<Slot>,
 }
 
 impl Server {
-    async fn accept(self: &Arc<Self>, listener: TcpListener) {
+    fn new(
+        router: Router,
+        guard: watch::Receiver<Arc<Guard>>,
+        board: Arc<Board>,
+        reader_budget: Arc<Semaphore>,
+    ) -> Arc<Self> {
+        let limits = guard.borrow().limits.within_file_limit();
+        let phases = Phases::default();
+        let readers = Readers::new(limits.readers, phases.clone());
+        let gate = Gate { guard: guard.clone(), board: Arc::clone(&board), readers, phases: phases.clone() };
+        let router = router.layer(from_fn_with_state(Arc::new(gate), gate::pass));
+        Arc::new(Self { router, guard, board, limits, reader_budget, phases, awaited: watch::Sender::new(()) })
+    }
+
+    /// Returns `None` if the connection is to be closed unanswered.
+    fn begin_visit(&self, peer: IpAddr, keeps_alive: bool) -> Option<Visit> {
+        let guard = Arc::clone(&self.guard.borrow());
+        // A proxy's connections are those of many addresses, which the gate counts.
+        let limit = guard.access.limits_of(peer).and_then(|it| it.connections).filter(|_| !guard.access.is_proxy(peer));
+        let slot = limit.map(|_| self.board.quotas.take_slot(&ClientId::of_address(peer)));
+        let count = slot.as_ref().map_or(0, |slot| slot.count);
+        let exceeded = limit.filter(|limit| count > *limit);
+        exceeded.inspect(|_| self.board.meters.limited.inc());
+        let came_in_drain = self.phases.has_reached(Phase::Draining);
+        let keeps_alive = keeps_alive && !came_in_drain && exceeded.is_none();
+        let visit =
+            Visit { peer, came_in_drain, keeps_alive, has_asked: AtomicBool::new(false), exceeded, _slot: slot };
+        exceeded.is_none_or(|limit| count <= limit + REFUSED_CONNECTIONS).then_some(visit)
+    }
+
+    async fn accept(self: &Arc<Self>, listener: &TcpListener, keeps_alive: bool) {
         let connections = Arc::new(Semaphore::new(self.limits.connections));
         while let Ok(permit) = Arc::clone(&connections).acquire_owned().await {
-            let Ok((stream, _)) = listener.accept().await else {
+            let Ok((stream, peer)) = listener.accept().await else {
                 sleep(Duration::from_millis(100)).await;
                 continue;
             };
-            let visit = Visit { came_in_drain: self.phases.has_reached(Phase::Draining), ..Visit::default() };
+            let Some(visit) = self.begin_visit(peer.ip(), keeps_alive) else { continue };
             let (server, awaited) = (Arc::clone(self), (!visit.came_in_drain).then(|| self.awaited.subscribe()));
             tokio::spawn(async move {
                 tokio::select! {
@@ -208,18 +257,25 @@ impl Server {
     /// Failures are not logged: the client knows of its own, and must not be able to fill the log.
     async fn attend(&self, stream: TcpStream, visit: &Visit) {
         let socket = |stream| Socket::new(stream, self.limits.idle_timeout, Arc::clone(&self.reader_budget));
-        let Some(tls) = &self.tls else { return self.converse(socket(stream), self.router.clone(), visit).await };
+        let router = match visit.exceeded {
+            Some(most) => refusing(ApiError::too_many(format!("an address may have at most {most} connections"))),
+            None => self.router.clone(),
+        };
+        let tls = self.guard.borrow().tls.clone();
+        let Some(tls) = tls else { return self.converse(socket(stream), router, visit).await };
         let mut first = [0];
         if stream.peek(&mut first).await.is_ok() && first != [TLS_HANDSHAKE] {
-            self.converse(socket(stream), Router::new().fallback(gate::refuse_plain_http), visit).await;
+            let error = ApiError::bad_request("this port speaks TLS; write https:// in place of http://");
+            self.converse(socket(stream), refusing(error), visit).await;
         } else if let Ok(stream) = tls.accept(socket(stream)).await {
-            self.converse(stream, self.router.clone(), visit).await;
+            self.converse(stream, router, visit).await;
         }
     }
 
     async fn converse(&self, stream: impl AsyncRead + AsyncWrite + Unpin, router: Router, visit: &Visit) {
         let router = TowerToHyperService::new(router);
-        let service = service_fn(move |request| {
+        let service = service_fn(move |mut request: hyper::Request<_>| {
+            request.extensions_mut().insert(Peer(visit.peer));
             visit.has_asked.store(true, Ordering::Relaxed);
             router.call(request)
         });
@@ -228,7 +284,7 @@ impl Server {
             .header_read_timeout(self.limits.idle_timeout)
             .max_buf_size(BUFFER_BYTES)
             .max_header_size(MAX_HEAD_BYTES)
-            .keep_alive(!visit.came_in_drain)
+            .keep_alive(visit.keeps_alive)
             .serve_connection(TokioIo::new(stream), service);
         let mut connection = pin!(connection);
         tokio::select! {
@@ -241,17 +297,30 @@ impl Server {
     }
 }
 
+fn refusing(error: ApiError) -> Router {
+    Router::new().fallback(async move |request: Request| gate::refuse(request, error.clone()))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
     fn only_an_address_beyond_loopback_is_warned_of_and_only_for_what_it_lacks() {
+        let guard = |anonymous| {
+            let access = Access {
+                grants: Vec::new(),
+                anonymous,
+                browsers: Browsers::default(),
+                trusted_proxies: Vec::new(),
+                per_address: AddressLimits::default(),
+            };
+            Guard { tls: None, access, limits: Limits::default() }
+        };
         let warnings = |guard: &Guard, address: &str| guard.warnings(address.parse().unwrap());
         let counts = ["127.0.0.2:1", "[::1]:1", "[::ffff:127.0.0.1]:1", "0.0.0.0:1", "[::]:1", "192.0.2.1:1"]
-            .map(|address| warnings(&Guard::default(), address).len());
+            .map(|address| warnings(&guard(Rights::ALL), address).len());
         assert_eq!(counts, [0, 0, 0, 2, 2, 2]);
-        let with_token = Guard { token: Some("0123456789abcdef".parse().unwrap()), ..Guard::default() };
-        assert!(matches!(&warnings(&with_token, "0.0.0.0:1")[..], [only] if only.contains("without TLS")));
+        assert!(matches!(&warnings(&guard(Rights::NONE), "0.0.0.0:1")[..], [only] if only.contains("without TLS")));
     }
 }

@@ -90,7 +90,7 @@ fn show(chain: &Chain, proposal: &Proposal) -> Result<()> {
 
 fn sign(change: &Change, out: &Path, after: &[PathBuf]) -> Result<()> {
     // First, since signing a resumption cannot be undone.
-    ensure!(out.symlink_metadata().is_err(), "{} already exists; remove it, or choose another name", out.display());
+    ensure!(out.symlink_metadata().is_err(), "{} already exists; choose another name", out.display());
     let (folder, (chain, proposal)) = (MemberFolder::load(&change.folder)?, change.read()?);
     let (config, hash) = (folder.config()?, proposal.hash(&chain));
     ensure!(

@@ -18,6 +18,7 @@ use crate::http::{Node, Refused};
 use crate::node_args::NodeArgs;
 use crate::terminal::print;
 
+const POST_TIMEOUT: Duration = Duration::from_secs(10);
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
@@ -63,7 +64,11 @@ async fn order(node: &Node, chain: &Chain, transaction: Bytes, stored: impl Fn()
             return Ok(latest);
         }
         if !is_sent {
-            match node.connect().await?.post("/v1/transactions", transaction.clone()).await {
+            let post = async { node.connect().await?.post("/v1/transactions", transaction.clone()).await };
+            match timeout(POST_TIMEOUT, post)
+                .await
+                .with_context(|| format!("{node} has not answered for {POST_TIMEOUT:?}"))?
+            {
                 Ok(_) => is_sent = true,
                 Err(error) if !Refused::may_pass(&error) || node.status().await?.halted.is_some() => {
                     return later().await.ok_or(error);

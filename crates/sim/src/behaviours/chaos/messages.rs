@@ -5,6 +5,7 @@ use std::sync::Arc;
 use rand::Rng;
 use rand::seq::IteratorRandom;
 use rorqual_protocol::message::{Backing, Echo, Status, Vote};
+use rorqual_protocol::opening_proof::Voucher;
 use rorqual_protocol::record::Opening;
 use rorqual_protocol::{Archive, CheckpointId, Message};
 use rorqual_types::boundary::{KeyClaim, Mode, Platform};
@@ -83,6 +84,14 @@ const KINDS: &[fn(&mut Context) -> Option<Message>] = &[
         Some(Message::Openings { first_commit: it.any_commit(), openings: it.any_list(opening) })
     },
     |it| Some(Message::Full(it.random.random())),
+    |it| Some(Message::VouchersRequest { from: it.any_commit() }),
+    |it| {
+        let voucher = |it: &mut Context| {
+            let opening = Opening { commit: it.any_commit(), plaintexts: [Some(b"false")].into_iter().collect() };
+            Voucher::new(it.config, &opening)
+        };
+        Some(Message::Vouchers { commits: it.any_commit()..it.any_commit(), vouchers: it.any_list(voucher) })
+    },
 ];
 
 pub(super) fn draw(context: &mut Context, heard: &[Message]) -> Vec<Message> {

@@ -1,0 +1,162 @@
+//! One node's stream of the certified log, checked commit by commit.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use bytes::BytesMut;
+use rorqual_protocol::opening_proof::OpeningProof;
+use rorqual_types::commit::{Certificate, CommitHeader, Tip};
+use rorqual_types::envelope::Plaintexts;
+use rorqual_types::{Chain, Payload, TransactionId};
+use tokio::time::timeout;
+
+use super::frame::{CERTIFIED_V1, CERTIFIED_V2, Forged, Frame, check_transactions, has_envelope};
+use super::vouching::Vouchers;
+use crate::changes::{fetch_changes, fetch_changes_from_all};
+use crate::commit::Commit;
+use crate::remote::{Remote, Stream};
+
+/// A node sends a keep-alive several times within this.
+const SILENCE: Duration = Duration::from_secs(5);
+const OUT_OF_ORDER: Forged = Forged("its frames are out of order");
+
+/// A commit that has been checked.
+pub struct Certified {
+    pub header: CommitHeader,
+    pub ids: Vec<TransactionId>,
+    /// As they were ordered, in their envelopes.
+    pub ordered: Payload,
+    pub opening: Option<Plaintexts>,
+    /// It is `None` where the opening was taken on other grounds.
+    pub opening_proof: Option<OpeningProof>,
+    pub opened: Commit,
+    /// If one ends with this commit.
+    pub certificate: Option<Certificate<Tip>>,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("it has sent nothing for {SILENCE:?}")]
+pub(super) struct Silent {
+    /// The first format has no keep-alive, so there a quiet log is silent too.
+    pub may_be_quiet: bool,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("it has no proof of the opening")]
+pub(super) struct NoProof;
+
+struct Frames {
+    stream: Stream,
+    buffer: BytesMut,
+    has_proofs: bool,
+    /// Checked, and awaiting their transactions.
+    headers: VecDeque<CommitHeader>,
+    certificate: Option<Certificate<Tip>>,
+}
+
+impl Frames {
+    async fn next(&mut self) -> Result<Frame> {
+        loop {
+            if let Some(frame) = Frame::take(&mut self.buffer)? {
+                return Ok(frame);
+            }
+            let chunk = timeout(SILENCE, self.stream.chunk()).await;
+            let chunk = chunk.map_err(|_| Silent { may_be_quiet: !self.has_proofs })?.context("the log broke off")?;
+            self.buffer.extend_from_slice(&chunk.context("it is stopping")?);
+        }
+    }
+}
+
+/// The reader's place in the log, and the stream that goes on from there.
+pub(super) struct Source {
+    pub chain: Chain,
+    pub next: u64,
+    last: Option<CommitHeader>,
+    frames: Option<Frames>,
+    has_asked_all: bool,
+    /// For an opening that comes without a proof. It is `None` if the node's word is taken for that.
+    vouchers: Option<Vouchers>,
+}
+
+impl Source {
+    pub fn new(chain: Chain, next: u64, last: Option<CommitHeader>, vouchers: Option<Vouchers>) -> Self {
+        Self { chain, next, last, frames: None, has_asked_all: false, vouchers }
+    }
+
+    pub fn disconnect(&mut self) {
+        self.frames = None;
+    }
+
+    async fn connect(&mut self, nodes: &[Remote], node: &Remote) -> Result<Frames> {
+        if !self.has_asked_all {
+            self.chain = fetch_changes_from_all(nodes, &self.chain).await;
+            self.has_asked_all = true;
+        }
+        self.chain = fetch_changes(node, &self.chain).await?;
+        let accept = format!("{CERTIFIED_V2}, {CERTIFIED_V1}");
+        let stream = node.stream(&format!("/v1/certified?from={}", self.next), &accept).await?;
+        let has_proofs = stream.is_of_type(CERTIFIED_V2);
+        Ok(Frames { stream, has_proofs, buffer: BytesMut::new(), headers: VecDeque::new(), certificate: None })
+    }
+
+    /// Returns `None` if the node says that it has nothing yet. After an error, or if it is dropped half-way, the
+    /// next call connects again.
+    pub async fn read(&mut self, nodes: &[Remote], node: &Remote, needs_proof: bool) -> Result<Option<Certified>> {
+        let mut frames = match self.frames.take() {
+            Some(frames) => frames,
+            None => self.connect(nodes, node).await?,
+        };
+        let frame = match frames.next().await? {
+            Frame::KeepAlive => {
+                self.frames = Some(frames);
+                return Ok(None);
+            }
+            Frame::Run(run) if frames.headers.is_empty() => {
+                if run.check(&self.chain, self.next, self.last.as_ref()).is_err() {
+                    self.chain = fetch_changes(node, &self.chain).await?;
+                    run.check(&self.chain, self.next, self.last.as_ref())?;
+                }
+                frames.headers = run.headers.into();
+                frames.certificate = Some(run.certificate);
+                frames.next().await?
+            }
+            frame => frame,
+        };
+        let header = frames.headers.pop_front().ok_or(OUT_OF_ORDER)?;
+        let Frame::Transactions(ordered) = frame else { return Err(OUT_OF_ORDER.into()) };
+        let ids = check_transactions(&header, &ordered)?;
+
+        let mut opened = Commit::new(&header, ordered.clone());
+        let mut opening = None;
+        let mut opening_proof = None;
+        if has_envelope(&ordered) {
+            let Frame::Opening(plaintexts) = frames.next().await? else { return Err(OUT_OF_ORDER.into()) };
+            opened = opened.opened(&plaintexts).ok_or(Forged("its opening does not fit its envelopes"))?;
+            if frames.has_proofs {
+                let Frame::OpeningProof(proof) = frames.next().await? else { return Err(OUT_OF_ORDER.into()) };
+                opening_proof = proof;
+            }
+            match (&opening_proof, &mut self.vouchers) {
+                (Some(proof), _) => self.check_opening(node, proof, &plaintexts).await?,
+                (None, Some(_)) if needs_proof => return Err(NoProof.into()),
+                (None, Some(vouchers)) => vouchers.confirm(nodes, &self.chain, header.index, &plaintexts).await?,
+                (None, None) => {}
+            }
+            opening = Some(plaintexts);
+        }
+        let certificate = frames.certificate.take_if(|_| frames.headers.is_empty());
+        self.frames = Some(frames);
+        self.next = header.tip().commits;
+        self.last = Some(header);
+        Ok(Some(Certified { header, ids, ordered, opening, opening_proof, opened, certificate }))
+    }
+
+    async fn check_opening(&mut self, node: &Remote, proof: &OpeningProof, plaintexts: &Plaintexts) -> Result<()> {
+        if proof.era > self.chain.era() {
+            self.chain = fetch_changes(node, &self.chain).await?;
+        }
+        let forged = Forged("its sealed transactions open to something else than f+1 members have signed");
+        Ok(proof.proves(&self.chain, self.next, plaintexts).then_some(()).ok_or(forged)?)
+    }
+}

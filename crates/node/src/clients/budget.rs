@@ -1,0 +1,91 @@
+//! Memory that all clients share, of which none can take the last part.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+
+use rorqual_types::sync::lock;
+
+use super::ClientId;
+
+/// A client may hold this many times what it leaves free. So one alone gets three quarters.
+const HELD_PER_FREE: usize = 3;
+
+#[derive(Default)]
+struct Use {
+    total_bytes: usize,
+    /// It has no entry of 0.
+    by_client: HashMap<ClientId, usize>,
+}
+
+pub(crate) struct Budget {
+    pub limit_bytes: usize,
+    used: Mutex<Use>,
+}
+
+/// Part of a budget, which is given back when this is dropped.
+pub(crate) struct Allotment {
+    budget: Arc<Budget>,
+    client: ClientId,
+    bytes: usize,
+}
+
+impl Budget {
+    pub fn new(limit_bytes: usize) -> Arc<Self> {
+        Arc::new(Self { limit_bytes, used: Mutex::default() })
+    }
+
+    /// It starts empty.
+    pub fn allot(self: &Arc<Self>, client: &ClientId) -> Allotment {
+        Allotment { budget: Arc::clone(self), client: client.clone(), bytes: 0 }
+    }
+}
+
+impl Allotment {
+    /// Returns whether the client may hold that much more.
+    #[must_use]
+    pub fn grow(&mut self, bytes: usize) -> bool {
+        let mut used = lock(&self.budget.used);
+        let held_bytes = used.by_client.get(&self.client).unwrap_or(&0) + bytes;
+        let free_bytes = self.budget.limit_bytes.saturating_sub(used.total_bytes + bytes);
+        let fits = held_bytes <= HELD_PER_FREE * free_bytes;
+        if fits && bytes > 0 {
+            used.by_client.insert(self.client.clone(), held_bytes);
+            used.total_bytes += bytes;
+            self.bytes += bytes;
+        }
+        fits || bytes == 0
+    }
+}
+
+impl Drop for Allotment {
+    fn drop(&mut self) {
+        let used = &mut *lock(&self.budget.used);
+        used.total_bytes -= self.bytes;
+        if let Some(held_bytes) = used.by_client.get_mut(&self.client) {
+            *held_bytes -= self.bytes;
+            if *held_bytes == 0 {
+                used.by_client.remove(&self.client);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_greedy_client_leaves_room_for_the_next_and_all_comes_back() {
+        let budget = Budget::new(1600);
+        let fill = |name: &str| {
+            let mut allotment = budget.allot(&ClientId::Named(name.into()));
+            while allotment.grow(1) {}
+            allotment
+        };
+        let held = ["a", "b", "c", "a"].map(fill);
+        assert_eq!(held.each_ref().map(|it| it.bytes), [1200, 300, 75, 0]);
+        drop(held);
+        assert!(lock(&budget.used).by_client.is_empty());
+        assert_eq!(fill("d").bytes, 1200);
+    }
+}

@@ -1,0 +1,167 @@
+//! What each client has used lately, against its rates and its limit on connections.
+
+use std::collections::HashMap;
+use std::net::Ipv6Addr;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use rorqual_types::sync::lock;
+
+use super::ClientId;
+
+/// A client that has been quiet may use this much of its rates at once.
+const BURST: Duration = Duration::from_secs(1);
+/// Further addresses share one entry, until others have been quiet for long enough to be forgotten.
+const MAX_CLIENTS: usize = 65_536;
+const OVERFLOW: ClientId = ClientId::Address(std::net::IpAddr::V6(Ipv6Addr::from_bits(u128::MAX)));
+const FORGET_EVERY: Duration = Duration::from_secs(1);
+/// Transactions that are not new fill no mempool, but they cost as much work. They count as they would there.
+const REPEATED_BYTES_PER_S: u64 = 32 << 20;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Rates {
+    pub requests_per_s: Option<u64>,
+    /// Of what is submitted.
+    pub bytes_per_s: Option<u64>,
+}
+
+pub(crate) struct Exceeded {
+    /// It completes "at most".
+    pub limit: String,
+    pub wait: Duration,
+}
+
+/// Each time is when what has been used is paid for. So a batch larger than the burst passes, and is paid for later.
+struct Usage {
+    requests_until: Instant,
+    bytes_until: Instant,
+    repeats_until: Instant,
+    slots: usize,
+}
+
+struct Table {
+    usages: HashMap<ClientId, Usage>,
+    forget_at: Instant,
+}
+
+pub(crate) struct Quotas(Mutex<Table>);
+
+/// One of a client's connections or requests, until it is dropped.
+pub(crate) struct Slot {
+    quotas: Arc<Quotas>,
+    client: ClientId,
+    /// How many the client has with this one.
+    pub count: usize,
+}
+
+fn charge(until: &mut Instant, now: Instant, amount: usize, per_s: u64) {
+    *until = (*until).max(now) + Duration::from_secs_f64(amount as f64 / per_s as f64);
+}
+
+impl Table {
+    /// Also returns the key that it is kept under.
+    fn usage<'a>(&mut self, mut client: &'a ClientId, now: Instant) -> (&mut Usage, &'a ClientId) {
+        if now >= self.forget_at {
+            self.usages
+                .retain(|_, it| it.slots > 0 || it.requests_until.max(it.bytes_until).max(it.repeats_until) > now);
+            self.forget_at = now + FORGET_EVERY;
+        }
+        let is_new_address = matches!(client, ClientId::Address(_)) && !self.usages.contains_key(client);
+        if is_new_address && self.usages.len() >= MAX_CLIENTS {
+            client = &OVERFLOW;
+        }
+        let unused = Usage { requests_until: now, bytes_until: now, repeats_until: now, slots: 0 };
+        (self.usages.entry(client.clone()).or_insert(unused), client)
+    }
+}
+
+impl Quotas {
+    pub fn new() -> Arc<Self> {
+        Arc::new(Self(Mutex::new(Table { usages: HashMap::new(), forget_at: Instant::now() })))
+    }
+
+    /// Counts a request, unless the client must wait.
+    pub fn admit(&self, client: &ClientId, rates: Rates, submits: bool, now: Instant) -> Result<(), Exceeded> {
+        let mut table = lock(&self.0);
+        let (usage, _) = table.usage(client, now);
+        let limits = [
+            (usage.requests_until, rates.requests_per_s, "requests"),
+            (usage.bytes_until, rates.bytes_per_s.filter(|_| submits), "submitted bytes"),
+            (usage.repeats_until, submits.then_some(REPEATED_BYTES_PER_S), "bytes of repeated transactions"),
+        ];
+        for (until, rate, what) in limits {
+            if let Some((rate, wait)) = rate.zip(until.checked_duration_since(now + BURST)) {
+                return Err(Exceeded { limit: format!("{rate} {what} a second"), wait });
+            }
+        }
+        rates.requests_per_s.inspect(|rate| charge(&mut usage.requests_until, now, 1, *rate));
+        Ok(())
+    }
+
+    pub fn charge_bytes(&self, client: &ClientId, rates: Rates, bytes: usize, now: Instant) {
+        if let Some(rate) = rates.bytes_per_s {
+            charge(&mut lock(&self.0).usage(client, now).0.bytes_until, now, bytes, rate);
+        }
+    }
+
+    pub fn charge_repeats(&self, client: &ClientId, bytes: usize, now: Instant) {
+        if bytes > 0 {
+            charge(&mut lock(&self.0).usage(client, now).0.repeats_until, now, bytes, REPEATED_BYTES_PER_S);
+        }
+    }
+
+    pub fn take_slot(self: &Arc<Self>, client: &ClientId) -> Slot {
+        let mut table = lock(&self.0);
+        let (usage, client) = table.usage(client, Instant::now());
+        usage.slots += 1;
+        Slot { quotas: Arc::clone(self), client: client.clone(), count: usage.slots }
+    }
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        if let Some(usage) = lock(&self.quotas.0).usages.get_mut(&self.client) {
+            usage.slots -= 1;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::Ipv4Addr;
+
+    use super::*;
+
+    fn address(bits: u32) -> ClientId {
+        ClientId::of_address(Ipv4Addr::from_bits(bits).into())
+    }
+
+    #[test]
+    fn a_client_gets_one_burst_and_then_its_rate() {
+        let (quotas, start) = (Quotas::new(), Instant::now());
+        let rates = Rates { requests_per_s: Some(10), bytes_per_s: None };
+        let admitted = |ms: u64| quotas.admit(&address(1), rates, false, start + Duration::from_millis(ms)).is_ok();
+        assert_eq!((0..100).filter(|_| admitted(0)).count(), 10);
+        assert_eq!((1..=10_000).filter(|ms| admitted(*ms)).count(), 100);
+    }
+
+    #[test]
+    fn a_large_batch_is_paid_for_afterwards_and_holds_up_no_read() {
+        let (quotas, start) = (Quotas::new(), Instant::now());
+        let rates = Rates { requests_per_s: None, bytes_per_s: Some(1000) };
+        quotas.charge_bytes(&address(1), rates, 8000, start);
+        assert_eq!(quotas.admit(&address(1), rates, true, start).err().unwrap().wait, Duration::from_secs(7));
+        assert!(quotas.admit(&address(1), rates, false, start).is_ok());
+        assert!(quotas.admit(&address(2), rates, true, start).is_ok());
+    }
+
+    #[test]
+    fn the_table_is_bounded_and_forgets_the_quiet() {
+        let (quotas, start) = (Quotas::new(), Instant::now());
+        let rates = Rates { requests_per_s: Some(1), bytes_per_s: None };
+        let admitted = (0..70_000).filter(|bits| quotas.admit(&address(*bits), rates, false, start).is_ok()).count();
+        assert_eq!((admitted, lock(&quotas.0).usages.len()), (MAX_CLIENTS + 1, MAX_CLIENTS + 1));
+        assert!(quotas.admit(&address(70_000), rates, false, start + 2 * BURST).is_ok());
+        assert_eq!(lock(&quotas.0).usages.len(), 1);
+    }
+}
