@@ -20,11 +20,21 @@ groups:
         expr: rorqual_store_damaged == 1
         labels: {severity: critical}
         annotations: {summary: "{{ $labels.instance }} has a damaged store"}
+      - alert: RorqualDisk
+        expr: rorqual_problem{code=~"disk_.*"} == 1
+        for: 30s
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} has the problem {{ $labels.code }}"}
       - alert: RorqualNotReady
         expr: rorqual_ready == 0
         for: 5m
         labels: {severity: warning}
-        annotations: {summary: "{{ $labels.instance }} is not signing"}
+        annotations: {summary: "{{ $labels.instance }} is not ready; see rorqual status"}
+      - alert: RorqualReloadFailed
+        expr: rorqual_reload_failed == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} has changed settings that are not in force"}
       - alert: RorqualOverloaded
         expr: rate(rorqual_refused_requests_total[2m]) > 0
         for: 5m
@@ -50,6 +60,10 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.instance }} refuses the evidence of member {{ $labels.member }}"}
+      - alert: RorqualMemberDuplicated
+        expr: rorqual_member_duplicated == 1
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} sees two processes with the key of member {{ $labels.member }}"}
       - alert: RorqualMemberEquivocated
         expr: rorqual_member_equivocated == 1
         labels: {severity: warning}
