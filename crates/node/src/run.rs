@@ -101,9 +101,9 @@ impl Life {
     /// The chain may need this member from the moment that it has a seat, so what would stop it then is said now. The
     /// ports and the terms can still change, as when it replaces a member on this machine.
     fn check_before_seat(&self) -> Result<()> {
-        if self.folder.data.exists() {
-            check_writable(&self.folder.data)?;
-        }
+        let data = &self.folder.data;
+        std::fs::create_dir_all(data).with_context(|| format!("cannot create {}", data.display()))?;
+        check_writable(data)?;
         let chain = self.chain();
         let checks = [
             self.api_listener().map(drop),

@@ -85,7 +85,12 @@ fn remote(url: &Url, ca: Option<&Path>, token_file: Option<&Path>) -> Result<Rem
     if token.is_some() && url.is_exposed() {
         tell(format!("warning: the token goes to {url} without TLS, so anyone on the way can read it"));
     }
-    Remote::new(url.clone(), trusted, token)
+    let remote = Remote::new(url.clone(), trusted, token)?;
+    // A pipe cannot be read twice.
+    Ok(match token_file.filter(|path| path.is_file()).map(Path::to_owned) {
+        Some(path) => remote.with_latest_token(move || read_token(&path).ok()),
+        None => remote,
+    })
 }
 
 fn token(file: Option<&Path>) -> Result<Option<Token>> {

@@ -8,8 +8,8 @@ use crate::format::VERSION;
 
 pub(crate) type Result<T, E = StoreError> = std::result::Result<T, E>;
 
-const START_AFRESH: &str = "Check the disk, then move the whole data folder away and start the member again: \
-                            it fetches the log from its peers";
+const START_AFRESH: &str = "Check the disk, then move all but changes.json out of the data folder and start the \
+                            member again: it fetches the log from its peers";
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]

@@ -116,6 +116,9 @@ impl Reader {
                 }
                 Try::Failed(error) => {
                     let fault = self.fault(FaultKind::of(&error), &format!("{error:#}"));
+                    if fault.kind == FaultKind::Forged {
+                        self.survey.send_modify(|survey| survey.has_lied[self.current] = true);
+                    }
                     if self.faults[self.current].replace(fault.clone()).is_none_or(|old| old.kind != fault.kind) {
                         report(&fault);
                     }

@@ -56,6 +56,8 @@ pub struct Survey {
     keeps_proofs: Vec<bool>,
     /// By node: whether it has said that it is current, and so may have more by now.
     keeps_up: Vec<bool>,
+    /// By node: whether it has sent something false. Its word then counts for nothing.
+    pub(super) has_lied: Vec<bool>,
     /// The longest log that any of them has proved.
     pub proved_commits: u64,
     /// When a node last knew that there was no more. That is its word alone.
@@ -70,6 +72,7 @@ impl Survey {
             commits: vec![None; nodes],
             keeps_proofs: vec![true; nodes],
             keeps_up: vec![true; nodes],
+            has_lied: vec![false; nodes],
             unheard: nodes,
             ..Self::default()
         }
@@ -120,6 +123,7 @@ impl Surveyor {
             let sighting = timeout(ANSWER_TIMEOUT, self.ask(proved_commits)).await.ok().and_then(Result::ok);
             survey.send_modify(|survey| {
                 survey.unheard -= usize::from(std::mem::take(&mut is_first));
+                let sighting = sighting.filter(|_| !survey.has_lied[nth]);
                 survey.commits[nth] = sighting.as_ref().map(|it| it.commits);
                 survey.keeps_up[nth] =
                     sighting.as_ref().is_some_and(|it| it.age.is_some() && it.commits >= proved_commits);
@@ -131,6 +135,9 @@ impl Surveyor {
                     survey.current_at = survey.current_at.max(age.and_then(|age| asked_at.checked_sub(age)));
                 }
             });
+            if survey.borrow().has_lied[nth] {
+                return;
+            }
             sleep(ASK_EVERY).await;
         }
     }

@@ -6,6 +6,7 @@ mod token;
 mod trust;
 mod url;
 
+use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io};
 
@@ -67,6 +68,7 @@ pub struct Remote {
     url: Url,
     tls: Option<(TlsConnector, ServerName<'static>)>,
     token: Option<Token>,
+    latest_token: Option<Arc<dyn Fn() -> Option<Token> + Send + Sync>>,
 }
 
 impl fmt::Display for Remote {
@@ -80,11 +82,16 @@ impl Remote {
     pub fn new(url: Url, trusted: Vec<CertificateDer<'static>>, token: Option<Token>) -> Result<Self> {
         if !url.is_tls() {
             ensure!(trusted.is_empty(), "a certificate to trust is given, but {url} has no TLS; write https://");
-            return Ok(Self { url, tls: None, token });
+            return Ok(Self { url, tls: None, token, latest_token: None });
         }
         let name = ServerName::try_from(url.name().to_owned());
         let name = name.with_context(|| format!("no certificate can name {}", url.host))?;
-        Ok(Self { url, tls: Some((connector(trusted)?, name)), token })
+        Ok(Self { url, tls: Some((connector(trusted)?, name)), token, latest_token: None })
+    }
+
+    /// `latest` is asked for each connection, so that a token can be rotated. Where it gives none, the first is used.
+    pub fn with_latest_token(self, latest: impl Fn() -> Option<Token> + Send + Sync + 'static) -> Self {
+        Self { latest_token: Some(Arc::new(latest)), ..self }
     }
 
     pub async fn connect(&self) -> Result<Connection> {
@@ -122,7 +129,9 @@ impl Remote {
     async fn speak_http(&self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> Result<Connection> {
         let (sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
         tokio::spawn(connection);
-        Ok(Connection { remote: self.clone(), sender })
+        let mut remote = self.clone();
+        remote.token = self.latest_token.as_ref().and_then(|latest| latest()).or(remote.token);
+        Ok(Connection { remote, sender })
     }
 
     fn untrusted(&self, cause: &rustls::Error) -> Untrusted {

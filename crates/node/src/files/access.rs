@@ -81,17 +81,17 @@ impl AccessConfig {
 
     /// `before` is what is in force, if this is a reload.
     pub fn load(&self, folder: &Path, before: Option<&Access>) -> Result<Access> {
-        // To delete or empty a token's file is to withdraw it. At a start that is more likely a mistake.
         let is_kept = |path: &PathBuf| {
             let path = folder.join(path);
-            let is_gone = !path.exists() || read_text(&path).is_ok_and(|text| text.trim_matches(is_blank).is_empty());
-            if is_gone && before.is_some() {
+            let is_kept = !is_withdrawn(&path);
+            if !is_kept {
                 tracing::warn!("{} is missing or empty, so its token is withdrawn", path.display());
             }
-            !is_gone || before.is_none()
+            is_kept
         };
         let mut grants: Vec<Grant> = Vec::new();
-        if let Some(path) = self.shared_token.as_ref().filter(|path| is_kept(path)) {
+        // At a start, the lack of the one token that all share is more likely a mistake.
+        if let Some(path) = self.shared_token.as_ref().filter(|path| before.is_none() || is_kept(path)) {
             let token = load_token(folder, path, "token_file")?;
             grants.push(Grant { name: None, token, rights: Rights::ALL, rates: Rates::default(), connections: None });
         }
@@ -126,6 +126,22 @@ impl AccessConfig {
             per_address: self.per_address.clone(),
         })
     }
+
+    /// Whether a grant that is in force still has its lines and its token. One whose file is unusable is kept.
+    pub fn upholds(&self, folder: &Path, grant: &Grant) -> bool {
+        let path = match &grant.name {
+            Some(name) => self.clients.iter().find(|client| client.name == **name).map(|client| &client.token),
+            None => self.shared_token.as_ref(),
+        };
+        path.is_some_and(|path| {
+            !is_withdrawn(&folder.join(path))
+                && load_token(folder, path, "token_file").ok().is_none_or(|token| token == grant.token)
+        })
+    }
+}
+
+fn is_withdrawn(token_file: &Path) -> bool {
+    !token_file.exists() || read_text(token_file).is_ok_and(|text| text.trim_matches(is_blank).is_empty())
 }
 
 fn read_clients(table: &mut Section) -> Result<Vec<ClientConfig>> {

@@ -14,6 +14,7 @@ use rorqual_api::remote::Remote;
 use rustls::ServerConfig;
 use tokio_rustls::TlsAcceptor;
 use toml::Value;
+use x509_parser::parse_x509_certificate;
 
 use super::access::{self, AccessConfig, path, setting};
 use crate::api::server::{Access, Guard, Limits, Rights};
@@ -27,12 +28,13 @@ const KEYS: &[&str] = &[
     "idle_timeout",
     "drain_timeout",
 ];
+const EXPIRY_WARNING_DAYS: i64 = 14;
 
 /// Paths are as written, relative to the member's folder.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct GuardConfig {
     tls: Option<TlsFiles>,
-    access: AccessConfig,
+    pub(super) access: AccessConfig,
     limits: Limits,
 }
 
@@ -105,7 +107,24 @@ impl GuardConfig {
         let secrets = self.tls.iter().map(|tls| &tls.key).chain(self.access.token_files());
         secrets.filter_map(|path| exposure(&folder.join(path))).for_each(|warning| tracing::warn!("{warning}"));
         let tls = self.tls.as_ref().map(|files| files.acceptor(folder)).transpose()?;
+        self.warn_of_expiry(folder);
         Ok(Guard { tls, access: self.access.load(folder, before)?, limits: self.limits })
+    }
+
+    pub(super) fn warn_of_expiry(&self, folder: &Path) {
+        let Some(path) = self.tls.as_ref().map(|files| folder.join(&files.certificate)) else { return };
+        let chain = read_certificates(&path).unwrap_or_default();
+        let Some((_, certificate)) = chain.first().and_then(|der| parse_x509_certificate(der).ok()) else { return };
+        let (name, validity) = (path.display(), certificate.validity());
+        match validity.time_to_expiration() {
+            Some(left) if left.whole_days() >= EXPIRY_WARNING_DAYS => {}
+            Some(_) => tracing::warn!("{name} expires on {}; renew it", validity.not_after),
+            None => tracing::error!(
+                "{name} is valid only from {} to {}, so clients refuse it; renew it",
+                validity.not_before,
+                validity.not_after
+            ),
+        }
     }
 
     /// How a program on the same machine, which can read the folder, reaches the API that listens on `address`.

@@ -42,13 +42,15 @@ pub fn join(folder: &Path, chain: &Chain, may_have_run: impl FnOnce(&PublicKey) 
     let known = folder.join(GENESIS_FILE).exists().then(|| read_chain(folder)).transpose()?;
     let mut latest = chain.clone();
     let mut past = if Store::exists(&data) { Past::Known } else { Past::Lost };
+    let may_have_run = may_have_run(&key);
     match &known {
         Some(known) if known.root() == chain.root() => latest = Changes::all(chain).extend(known)?,
         Some(known) => {
             ensure!(
                 Store::is_unused(&data, known.root())?,
-                "{} has run with the genesis {}, and a key serves one network; make another with `rorqual keygen`",
+                "{} {} run with the genesis {}, and a key serves one network; make another with `rorqual keygen`",
                 folder.display(),
+                if past == Past::Lost { "may have" } else { "has" },
                 known.root()
             );
             Store::reassign_unused(&data, chain.root(), number)?;
@@ -57,11 +59,16 @@ pub fn join(folder: &Path, chain: &Chain, may_have_run: impl FnOnce(&PublicKey) 
             }
         }
         // An empty store says that the member has never signed.
-        None if !Store::exists(&data) && !may_have_run(&key) => {
+        None if !Store::exists(&data) && !may_have_run => {
             Store::create(&data, chain.root(), number)?;
             past = if folder.join(CARD_FILE).exists() { Past::Known } else { Past::Presumed };
         }
         None => {}
+    }
+    // An earlier `join` has claimed that the key never signed. A store that a member has open is not unused.
+    if may_have_run && Store::is_unused(&data, chain.root()).unwrap_or(false) {
+        fs::remove_dir_all(&data)?;
+        past = Past::Lost;
     }
     if known.is_none_or(|known| known.root() != chain.root()) {
         replace(&folder.join(GENESIS_FILE), &genesis::render(chain.first().genesis()))?;

@@ -3,7 +3,7 @@
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 use anyhow::{Context, Result, ensure};
@@ -17,6 +17,7 @@ use crate::board::Board;
 
 /// A change is loaded once two looks in a row agree, so that files which are still being written are not.
 const LOOK_EVERY: Duration = Duration::from_millis(500);
+const CHECK_EXPIRY_EVERY: Duration = Duration::from_secs(3600);
 
 /// For each file, what any write, rename or change of a link's target alters.
 type Stamps = Vec<Option<[i64; 4]>>;
@@ -51,19 +52,35 @@ fn stamps(folder: &Path, config: &GuardConfig) -> Stamps {
 impl Reloader {
     fn run(mut self, mut loaded: Stamps) {
         let mut seen = loaded.clone();
+        let mut checked_at = Instant::now();
         while !self.guard.is_closed() {
+            if checked_at.elapsed() >= CHECK_EXPIRY_EVERY {
+                checked_at = Instant::now();
+                self.config.warn_of_expiry(&self.folder);
+            }
             thread::sleep(LOOK_EVERY);
             let before = std::mem::replace(&mut seen, stamps(&self.folder, &self.config));
             if seen == before && seen != loaded {
                 let error = self.reload().err().map(|error| format!("{error:#}"));
                 match &error {
-                    Some(error) => tracing::error!("the API keeps its earlier settings: {error}"),
+                    Some(error) => {
+                        tracing::error!("the API keeps its earlier settings, less any withdrawn token: {error}");
+                        self.withdraw_tokens();
+                    }
                     None => tracing::info!("the API has reloaded its tokens, certificate and rules of access"),
                 }
                 *lock(&self.board.reload_error) = error;
                 loaded = seen.clone();
             }
         }
+    }
+
+    /// A mistake elsewhere must not keep a leaked token alive.
+    fn withdraw_tokens(&self) {
+        let before = Arc::clone(&self.guard.borrow());
+        let mut access = before.access.clone();
+        access.grants.retain(|grant| self.config.access.upholds(&self.folder, grant));
+        self.guard.send_replace(Arc::new(Guard { tls: before.tls.clone(), access, limits: before.limits }));
     }
 
     fn reload(&mut self) -> Result<()> {

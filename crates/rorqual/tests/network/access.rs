@@ -91,6 +91,38 @@ fn tokens_reload_and_no_mistake_opens_the_api() {
 }
 
 #[test]
+fn a_token_stays_withdrawn_beside_a_mistake_and_through_a_restart() {
+    let mut network = Network::init();
+    ["kept", "leaked"].into_iter().for_each(|name| drop(add_client(&network, name, "may = ['read']")));
+    network.start([0]);
+    let (client, folder) = (network.clients[0], network.folder(0));
+    let answer = |name| holding(client, name).get("/v1/status").status;
+    fs::write(folder.join("kept"), "short").unwrap();
+    fs::remove_file(folder.join("leaked")).unwrap();
+    eventually(|| answer("leaked") == 401);
+    assert_eq!(answer("kept"), 200);
+    network.kill([0]);
+    fs::write(folder.join("kept"), token("kept")).unwrap();
+    network.start([0]);
+    assert_eq!([answer("kept"), answer("leaked"), client.get("/v1/status").status], [200, 401, 401]);
+}
+
+#[test]
+fn a_follower_goes_on_through_the_rotation_of_its_token() {
+    let (network, api) = (Network::init(), Client(free_address()));
+    ["old", "new"].into_iter().for_each(|name| drop(add_client(&network, name, "may = ['read']")));
+    let network = network.start_all();
+    fs::write(network.path("token"), token("old")).unwrap();
+    let _follower = network.follow("f", api, &network.clients[..1], "--token-file token");
+    eventually(|| api.is_ready());
+    fs::write(network.path("token"), token("new")).unwrap();
+    fs::remove_file(network.folder(0).join("old")).unwrap();
+    eventually(|| holding(network.clients[0], "old").get("/v1/status").status == 401);
+    network.clients[1].order("after");
+    eventually(|| api.count("commits") == 1);
+}
+
+#[test]
 fn a_renewed_certificate_is_served_without_a_restart() {
     let mut network = Network::init();
     let own = self_sign(&network, &naming("127.0.0.1"));

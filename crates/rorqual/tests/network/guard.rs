@@ -213,6 +213,7 @@ fn a_self_signed_certificate_is_trusted_only_as_itself_with_its_name_and_dates()
             fails(&["status", "--node", &url, "--ca", &twin], b"", "trusted issuer");
         }
         network.kill([0]);
+        assert_eq!(network.log(0).contains("so clients refuse it"), refusal == Some("expired"));
     }
 }
 

@@ -70,6 +70,21 @@ fn tail_never_splices_two_logs() {
 }
 
 #[test]
+fn tail_reads_on_past_a_node_that_is_behind_or_else_says_so() {
+    let (mut network, api) = (Network::running(), Client(free_address()));
+    let _follower = network.follow("f", api, &network.clients[3..], "");
+    network.clients[0].order("early");
+    eventually(|| api.count("commits") == 1);
+    network.kill([3]);
+    network.clients[0].order("late");
+    eventually(|| !api.is_ready());
+    let printed = network.operate(&format!("tail --node {} --node {}", api.url(), network.clients[0].url()));
+    assert!(printed.contains("early") && printed.contains("late"), "{printed}");
+    let alone = rorqual(&["tail", "--node", &api.url()], b"");
+    assert!(String::from_utf8_lossy(&alone.stderr).contains("its log may be behind"));
+}
+
+#[test]
 fn a_nodes_escape_codes_never_reach_the_terminal() {
     const CODES: &str = "\u{1b}]0;owned\u{7}\u{9b}2J\n\u{202e}";
     let (network, api) = (Network::running(), Client(free_address()));

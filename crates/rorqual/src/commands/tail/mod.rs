@@ -10,7 +10,7 @@ use futures_util::future::join_all;
 use rorqual_api::changes::read_latest;
 use rorqual_api::commit::Commit;
 use rorqual_api::model::Status;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use crate::http::Node;
 use crate::node_args::NodesArgs;
@@ -67,10 +67,33 @@ pub async fn run(args: Args) -> Result<()> {
         tell("warning: no certificate is checked, so this is the node's word; give --genesis to check each");
     }
     let from = args.from.unwrap_or(first);
-    match chain {
-        Some(chain) => verified::read(&args, &nodes, chain, from).await,
-        None => unverified::read(&args, &nodes, genesis, from).await,
+    let mut was_behind = warn_if_behind(&nodes, &statuses, false);
+    let read = async {
+        match chain {
+            Some(chain) => verified::read(&args, &nodes, chain, from).await,
+            None => unverified::read(&args, &nodes, &statuses, genesis, from).await,
+        }
+    };
+    let watch = async {
+        loop {
+            sleep(PATIENCE).await;
+            was_behind = warn_if_behind(&nodes, &self::statuses(&nodes).await, was_behind);
+        }
+    };
+    tokio::select! {
+        ended = read => ended,
+        never = watch => never,
     }
+}
+
+/// A node that is cut off serves its log as if it were whole. Returns whether no node that answers is ready.
+fn warn_if_behind(nodes: &[Node], statuses: &[Result<Status>], has_warned: bool) -> bool {
+    let problems = nodes.iter().zip(statuses).filter_map(|(node, it)| Some((node, it.as_ref().ok()?.problems.first())));
+    let problems: Option<Vec<_>> = problems.map(|(node, problem)| Some((node, problem?))).collect();
+    for (node, problem) in problems.iter().flatten().filter(|_| !has_warned) {
+        tell(format!("warning: {node} is not ready, so its log may be behind: {}", problem.message));
+    }
+    problems.is_some_and(|problems| !problems.is_empty())
 }
 
 async fn statuses(nodes: &[Node]) -> Vec<Result<Status>> {

@@ -28,15 +28,31 @@ struct Tail<'a> {
     look_every: Cell<Duration>,
 }
 
-pub(super) async fn read(args: &Args, nodes: &[Node], genesis: Digest, from: u64) -> Result<()> {
+pub(super) async fn read(
+    args: &Args,
+    nodes: &[Node],
+    statuses: &[Result<Status>],
+    genesis: Digest,
+    from: u64,
+) -> Result<()> {
     let previous = Cell::new((from == 0).then_some(genesis));
     let tail = Tail { args, nodes, genesis, next: Cell::new(from), previous, look_every: Cell::new(LOOK_EVERY) };
     // By node: whether its failure since the last commit may pass.
     let mut failures: Vec<Option<bool>> = vec![None; nodes.len()];
+    // By node: how many commits it had at the start, until its log has been read to the end.
+    let mut lengths: Vec<_> = statuses.iter().map(|it| it.as_ref().map_or(0, |it| tail.length(it))).collect();
     for nth in (0..nodes.len()).cycle() {
         let before = tail.next.get();
-        let Err(error) = tail.read_from(nth).await? else { break };
+        let ended = tail.read_from(nth).await?;
         let next = tail.next.get();
+        let Err(error) = ended else {
+            lengths[nth] = 0;
+            failures[nth] = Some(false);
+            if lengths.iter().all(|length| *length <= next) {
+                break;
+            }
+            continue;
+        };
         if next > before {
             // An answer that breaks off gives no reason. Asking again from there does.
             failures.fill(None);
@@ -64,6 +80,10 @@ pub(super) fn check_genesis(node: &Node, status: &Status, genesis: Digest) -> Re
 }
 
 impl Tail<'_> {
+    fn length(&self, status: &Status) -> u64 {
+        if self.args.certified { status.certified_commits } else { status.commits }
+    }
+
     /// The inner error is the node's, and the outer one is not worth a retry.
     async fn read_from(&self, nth: usize) -> Result<Result<()>> {
         let node = &self.nodes[nth];
@@ -123,7 +143,7 @@ impl Tail<'_> {
             {
                 return Err(error);
             }
-            let length = |it: &Status| if self.args.certified { it.certified_commits } else { it.commits };
+            let length = |it| self.length(it);
             elsewhere = statuses.iter().flatten().filter(|it| it.first_commit <= before).map(length).max().unwrap_or(0);
         }
     }
