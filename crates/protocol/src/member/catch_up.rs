@@ -224,8 +224,7 @@ impl Member {
             self.syncer.note_ahead(self.connected);
             return fetch.target.checkpoint.into_iter().for_each(|certified| self.adopt(certified));
         }
-        if !fetch.ids_only && self.config.committee().has_correct(fetch.pruned) && fetch.failed.includes(self.connected)
-        {
+        if !fetch.ids_only && self.has_correct_peer_pruned(&fetch) && fetch.failed.includes(self.connected) {
             let next = fetch.next.max(fetch.target.window_commit);
             self.step.took(Branch::SkippedPrunedCommits);
             self.step.notice(format!("the peers have pruned commit {}, so this member's log starts later", fetch.next));
@@ -233,6 +232,16 @@ impl Member {
         }
         self.ask_peers(&mut fetch);
         self.catch_up.fetch = Some(fetch);
+    }
+
+    /// A change of members may leave only one correct member with the commits before it. If every peer has either
+    /// pruned or never had them, that member is among the first, since it certifies the last era's end before it sends
+    /// any status.
+    fn has_correct_peer_pruned(&self, fetch: &Fetch) -> bool {
+        let lacks = |peer| self.heartbeat.certified_commits_of(peer).is_some_and(|commits| commits <= fetch.next);
+        let has_heard_all = (self.config.others() - fetch.pruned).iter().all(lacks);
+        self.config.committee().has_correct(fetch.pruned)
+            || (fetch.next < self.config.chain.first_commit() && !fetch.pruned.is_empty() && has_heard_all)
     }
 
     fn append_arrived(&mut self, fetch: &mut Fetch) {
@@ -245,6 +254,8 @@ impl Member {
                 let may_hold_envelope = matches!(&commit.content, Content::Fetched(it) if it.may_hold_envelope());
                 self.append(commit, may_hold_envelope);
             }
+            // A peer that has pruned those may keep the next.
+            fetch.pruned = MemberSet::EMPTY;
             self.catch_up.fetched_commits = fetch.next;
             self.remember(Fact::Fetched(fetch.next));
         }

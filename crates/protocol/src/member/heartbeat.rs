@@ -21,6 +21,11 @@ pub(super) struct Heartbeat {
 }
 
 impl Heartbeat {
+    /// As that peer has last said in this era.
+    pub fn certified_commits_of(&self, peer: MemberId) -> Option<u64> {
+        self.statuses[peer.index()].as_ref().map(|status| status.certified_commits)
+    }
+
     pub fn new(size: usize) -> Self {
         Self { due_us: 0, statuses: vec![None; size], correct_output: Position::default() }
     }

@@ -64,6 +64,12 @@ fn hard_seeds_pass() {
     }
 }
 
+/// A lost disk, a member that was cut off and a newcomer left one member with the last era's commits, which it pruned.
+#[test]
+fn an_era_begins_although_its_only_member_with_the_log_has_pruned() {
+    assert_eq!(swarm_seed(147831).err(), None);
+}
+
 /// Faulty members completed an accusation from before GST six terms later.
 #[test]
 fn an_old_accusation_marks_nobody_in_a_later_term() {
