@@ -71,6 +71,17 @@ impl Store {
         begin(&files, false).map(drop)
     }
 
+    /// Removes a store that no member has opened yet. Other files in its folder stay.
+    pub fn remove_unused(path: &Path, genesis: Digest) -> Result<(), StoreError> {
+        let (folder, _lock) = Folder::open(path)?;
+        let files = Files::new(Arc::new(folder), Owner { genesis, member: Self::NEWCOMER });
+        if !manifest::is_unused(&files)? {
+            return Err(StoreError::Exists { path: path.into() });
+        }
+        files.list()?.into_iter().try_for_each(|name| files.remove(name))?;
+        files.sync_folder()
+    }
+
     pub(crate) fn create_on(disk: Arc<dyn Disk>, owner: Owner) -> Result<()> {
         let files = Files::new(disk, owner);
         match manifest::read(&files)? {

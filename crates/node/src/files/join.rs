@@ -67,7 +67,7 @@ pub fn join(folder: &Path, chain: &Chain, may_have_run: impl FnOnce(&PublicKey) 
     }
     // An earlier `join` has claimed that the key never signed. A store that a member has open is not unused.
     if may_have_run && Store::is_unused(&data, chain.root()).unwrap_or(false) {
-        fs::remove_dir_all(&data)?;
+        Store::remove_unused(&data, chain.root())?;
         past = Past::Lost;
     }
     if known.is_none_or(|known| known.root() != chain.root()) {

@@ -26,8 +26,10 @@ fn a_restored_key_is_not_taken_for_one_that_never_signed() {
     restore(&["key.toml", "config.toml"]);
     network.refuses("run node-3", "If this key has run before, copy that file here");
     assert!(said(&network, "join node-3 --genesis genesis.toml").contains("If it has, remove node-3/data before"));
+    fs::write(folder.join("data/notes"), "an operator's own").unwrap();
     assert!(network.operate("join node-3 --genesis genesis.toml --restored").contains("lost its data"));
-    assert!(!folder.join("data").exists());
+    assert!(!rorqual_store::Store::exists(&folder.join("data")));
+    assert!(folder.join("data/notes").exists());
 
     for options in ["--restored".into(), format!("--node {}", network.clients[0].url())] {
         restore(&["key.toml", "config.toml"]);
