@@ -118,6 +118,16 @@ impl FromIterator<MemberId> for MemberSet {
     }
 }
 
+/// Lists the members' numbers, with commas between them.
+impl fmt::Display for MemberSet {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (index, member) in self.iter().enumerate() {
+            write!(f, "{}{member}", if index == 0 { "" } else { ", " })?;
+        }
+        Ok(())
+    }
+}
+
 impl fmt::Debug for MemberSet {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_set().entries(self.iter().map(|member| member.0)).finish()
