@@ -207,7 +207,8 @@ impl Dag {
         let row = self.occupy(slot, digest);
         row.undelivered.insert(slot.author);
         let cell = &mut row.cells[slot.author.index()];
-        (cell.header, cell.node) = (header.map(Box::new), Some(Box::new(node)));
+        cell.header = header.map(Box::new);
+        cell.node = Some(Box::new(node));
         true
     }
 

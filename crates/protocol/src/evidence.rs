@@ -13,7 +13,8 @@ pub(crate) fn is_dear(claim: &KeyClaim) -> bool {
 
 #[cfg_attr(not(feature = "hardware"), expect(unused_variables))]
 pub(crate) fn judge(chain: &Chain, claim: &KeyClaim, evidence: &[u8], unix_ms: u64) -> Verdict {
-    let (genesis, binding) = (chain.genesis(), chain.message(claim));
+    let genesis = chain.genesis();
+    let binding = chain.message(claim);
     match claim.platform() {
         Some(Platform::Software) if !genesis.allows_software_enclaves() => {
             Err("it is a software enclave, and the genesis allows none".into())

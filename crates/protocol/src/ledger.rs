@@ -129,9 +129,11 @@ impl Ledger {
             let rest = &output.vertices[through..];
             let change = rest.iter().position(|node| node.change.as_deref().filter(takes_effect).is_some());
             let end = through + change.map_or(rest.len(), |nth| nth + 1);
-            let (mut bytes, mut count) = (0, 0);
+            let mut bytes = 0;
+            let mut count = 0;
             let fitting = output.vertices[through..end].iter().take_while(|node| {
-                (bytes, count) = (bytes + node.payload_bytes, count + node.ids.len());
+                bytes = bytes + node.payload_bytes;
+                count = count + node.ids.len();
                 bytes <= MAX_COMMIT_BYTES && count <= MAX_COMMIT_TRANSACTIONS
             });
             let vertices = &output.vertices[through..through + fitting.count().max(1)];
@@ -204,7 +206,8 @@ impl Ledger {
     }
 
     fn extend(&mut self, header: CommitHeader) {
-        (self.tip, self.last) = (header.tip(), Some(header));
+        self.tip = header.tip();
+        self.last = Some(header);
         self.recent.push_back(self.tip.digest);
         if self.recent.len() as u64 > RECENT_COMMITS {
             self.recent.pop_front();
@@ -225,7 +228,8 @@ mod tests {
 
     #[test]
     fn a_repeated_change_with_nothing_new_hides_no_later_vertex() {
-        let (chain, position) = (chain(4, 8), Position::new(0, 1));
+        let chain = chain(4, 8);
+        let position = Position::new(0, 1);
         let node = |id: u8, is_change: bool| Node {
             vertex: vertex(position.of(MemberId(id.into())), MemberSet::EMPTY, []),
             ids: [Digest([id; 32])].into(),

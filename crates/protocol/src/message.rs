@@ -231,7 +231,8 @@ impl Equivocation {
 
     pub fn verify(&self, chain: &rorqual_types::Chain) -> bool {
         let [first, second] = &self.headers;
-        let (claim, slot) = (&self.key.statement, self.slot());
+        let claim = &self.key.statement;
+        let slot = self.slot();
         second.header.slot == slot
             && first.header.digest != second.header.digest
             && (claim.member, claim.term) == (slot.author, slot.position.term)

@@ -44,16 +44,20 @@ pub struct Scan {
 
 impl Search {
     pub fn run(self, chain: &Chain, archive: &dyn Archive) -> Scan {
-        let (from, skip) = (self.commits.start, self.skip);
+        let from = self.commits.start;
+        let skip = self.skip;
         let nothing = Scan { from, skip, through: from, found: Vec::new(), newest_key: None, request: None };
         self.try_run(chain, archive, nothing.clone()).unwrap_or(nothing)
     }
 
     fn try_run(&self, chain: &Chain, archive: &dyn Archive, mut scan: Scan) -> Option<Scan> {
-        let (mut envelopes, mut leaves, mut read_bytes) = (Payload::default(), Vec::new(), 0);
+        let mut envelopes = Payload::default();
+        let mut leaves = Vec::new();
+        let mut read_bytes = 0;
         scan.through = scan.from.max(archive.first_commit()).min(self.commits.end);
         for commit in (scan.through..self.commits.end).take(MAX_COMMITS) {
-            let (header, transactions) = (archive.header(commit)?, archive.transactions(commit)?);
+            let header = archive.header(commit)?;
+            let transactions = archive.transactions(commit)?;
             let key = chain.newest_key(&header, self.active_after);
             if (commit >= chain.first_commit() && header.position > self.output)
                 || read_bytes > MAX_READ_BYTES
@@ -67,10 +71,12 @@ impl Search {
 
             let mut count = sealed.len();
             if self.is_for_enclave && key.is_some_and(|key| chain.passes_on_key(key)) {
-                let (mut held, mut bytes) = (envelopes.count(), envelopes.byte_len());
+                let mut held = envelopes.count();
+                let mut bytes = envelopes.byte_len();
                 let fitting = sealed.iter().take_while(|(_, envelope)| {
                     let has_room = held < BATCH_ENVELOPES && bytes < BATCH_BYTES;
-                    (held, bytes) = (held + 1, bytes + envelope.len());
+                    held = held + 1;
+                    bytes = bytes + envelope.len();
                     has_room
                 });
                 count = fitting.count();

@@ -133,7 +133,8 @@ impl Task {
 
     /// `coder` is working memory, worth keeping from one task to the next.
     pub fn run(self, config: &Config, archive: &dyn Archive, coder: &mut Coder) -> Vec<Outcome> {
-        let (chain, me) = (&config.chain, config.me);
+        let chain = &config.chain;
+        let me = config.me;
         let relayed = |vertex: Option<SignedVertex>| {
             let checked = vertex.and_then(|vertex| Checked::new(chain, me, Message::Relay(Arc::new(vertex))).ok());
             Vec::from_iter(checked.map(Outcome::Made))
@@ -221,7 +222,8 @@ fn answer(archive: &dyn Archive, request: Message) -> Vec<Message> {
 
 /// Also says where it stopped, if it did so early.
 fn read(archive: &dyn Archive, slots: &[Slot], most_bytes: usize) -> (Vec<Arc<SignedVertex>>, Option<Position>) {
-    let (mut vertices, mut bytes) = (Vec::new(), 0);
+    let mut vertices = Vec::new();
+    let mut bytes = 0;
     for slot in slots {
         if bytes > most_bytes || vertices.len() == MAX_ANSWER_VERTICES {
             return (vertices, Some(slot.position));
@@ -265,7 +267,9 @@ fn headers(archive: &dyn Archive, from: u64, until: u64) -> Option<Message> {
 }
 
 fn commits(archive: &dyn Archive, from: u64, until: u64, ids_only: bool) -> Option<Message> {
-    let (mut ids, mut payload, mut bytes) = (Vec::new(), Payload::default(), 0);
+    let mut ids = Vec::new();
+    let mut payload = Payload::default();
+    let mut bytes = 0;
     for index in (from..until).take(USUAL_HEADERS) {
         let Some(header) = archive.header(index) else { break };
         if ids.len() + payload.count() + header.transaction_count as usize > MAX_COMMIT_TRANSACTIONS {

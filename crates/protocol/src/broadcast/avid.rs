@@ -21,10 +21,12 @@ impl Broadcast for SemiAvid {
     fn offer(&self, config: &Config, vertex: Vertex, payload: Payload, to: MemberSet) -> Offered {
         let body = vertex.body(&payload).contiguous();
         let (commitments, chunks) = avid::encode(&config.chain, &body);
-        let (slot, digest) = (vertex.slot, Vertex::digest_body(&[&body]));
+        let slot = vertex.slot;
+        let digest = Vertex::digest_body(&[&body]);
         let vertex = sign(config, Ballot { slot, digest, commitment: Some(commitments.digest()) }, vertex, payload);
 
-        let (commitments, mut messages) = (Arc::new(commitments), Vec::new());
+        let commitments = Arc::new(commitments);
+        let mut messages = Vec::new();
         for (holder, columns) in config.committee().members().zip(chunks) {
             let to = if holder == config.me { to } else { to & MemberSet::only(holder) };
             let chunk = |offer| Chunk { offer, commitments: Arc::clone(&commitments), holder, columns: columns.into() };

@@ -40,7 +40,8 @@ pub(crate) trait Broadcast: Sync {
 
     /// The same vertex always gives the same offer.
     fn offer(&self, config: &Config, vertex: Vertex, payload: Payload, to: MemberSet) -> Offered {
-        let (slot, digest) = (vertex.slot, Vertex::digest_body(vertex.body(&payload).chunks()));
+        let slot = vertex.slot;
+        let digest = Vertex::digest_body(vertex.body(&payload).chunks());
         let vertex = sign(config, Ballot { slot, digest, commitment: None }, vertex, payload);
         Offered { messages: vec![(to, Message::Vertex(Arc::clone(&vertex)))], vertex }
     }

@@ -91,7 +91,8 @@ impl Member {
         if self.last_term_before_loss().is_none_or(|last| term <= last) || self.terms.entered < term {
             return;
         }
-        (self.amnesia.is_active, self.amnesia.claimants) = (false, MemberSet::EMPTY);
+        self.amnesia.is_active = false;
+        self.amnesia.claimants = MemberSet::EMPTY;
         // Whatever it signed before the loss lies in earlier terms.
         self.proposer.last_position = self.proposer.last_position.max(Position::new(term, 0));
         self.setup.echoes_from = term + 1;

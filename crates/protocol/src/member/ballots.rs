@@ -39,7 +39,8 @@ impl Ballots {
 
     pub fn note_ready(&mut self, ballot: Ballot) {
         let cast = self.cast.entry(ballot.slot).or_default();
-        (cast.readied, cast.repeat_us) = (Some(ballot), 0);
+        cast.readied = Some(ballot);
+        cast.repeat_us = 0;
     }
 
     /// A slot in the DAG or below the floor gets no vote, and the store keeps both facts.
@@ -118,7 +119,8 @@ impl Member {
     }
 
     fn cast_again(&mut self, slot: Slot) {
-        let (now_us, next_us) = (self.now.monotonic_us, self.after_deltas(1));
+        let now_us = self.now.monotonic_us;
+        let next_us = self.after_deltas(1);
         let Some(cast) = self.ballots.cast.get_mut(&slot).filter(|cast| cast.repeat_us <= now_us) else { return };
         cast.repeat_us = next_us;
         if let Some(vote) = self.own_vote(slot) {
@@ -131,7 +133,8 @@ impl Member {
     pub(super) fn on_votes_request(&mut self, from: MemberId, mut slots: Vec<Slot>) {
         slots.sort_unstable();
         slots.dedup();
-        let (mut votes, mut stored) = (Vec::new(), Vec::new());
+        let mut votes = Vec::new();
+        let mut stored = Vec::new();
         for slot in slots {
             match self.dag.digest(slot) {
                 Some(digest) if self.votes_are_unsigned() => {

@@ -136,7 +136,9 @@ impl Fetch {
     }
 
     fn note_progress(&mut self) {
-        (self.pruned, self.failed, self.timeouts) = (MemberSet::EMPTY, MemberSet::EMPTY, 0);
+        self.pruned = MemberSet::EMPTY;
+        self.failed = MemberSet::EMPTY;
+        self.timeouts = 0;
     }
 
     /// Takes the size of a transaction from the last answer.
@@ -267,7 +269,9 @@ impl Member {
     fn ask_peers(&mut self, fetch: &mut Fetch) {
         fetch.plan_ranges();
         let mut busy = fetch.awaited_peers();
-        let (next, ids_only, end) = (fetch.next, fetch.ids_only, fetch.target.tip.commits);
+        let next = fetch.next;
+        let ids_only = fetch.ids_only;
+        let end = fetch.target.tip.commits;
         let headers = fetch
             .headers
             .is_empty()
@@ -308,7 +312,8 @@ impl Member {
         let is_asked = |fetch: &&mut Fetch| fetch.asking_headers.asked_us.contains_key(&from);
         let Some(fetch) = self.catch_up.fetch.as_mut().filter(is_asked) else { return };
         let (Some(first), Some(last)) = (headers.first(), headers.last()) else { return };
-        let (target, own) = (fetch.target.tip, self.ledger.tip());
+        let target = fetch.target.tip;
+        let own = self.ledger.tip();
         let is_usual_part = certificate.is_some() && last.index < target.commits && headers.len() >= USUAL_HEADERS;
         if first.index != fetch.next || !(last.tip() == target || is_usual_part) {
             return;
@@ -362,7 +367,8 @@ impl Member {
 
     /// The log must have reached the checkpoint's tip.
     fn adopt(&mut self, certified: Arc<CertifiedCheckpoint>) {
-        let (checkpoint, own) = (&certified.checkpoint, self.ledger.tip());
+        let checkpoint = &certified.checkpoint;
+        let own = self.ledger.tip();
         if self.ledger.digest_at(checkpoint.tip.commits).is_some_and(|digest| digest != checkpoint.tip.digest) {
             return self.halt(Halt::Diverged { commits: own.commits });
         }

@@ -91,7 +91,8 @@ impl Member {
         if certified.checkpoint.position() <= self.checkpoints.certified_position() {
             return;
         }
-        let (now_us, until_us) = (self.now.monotonic_us, self.after_deltas(SERVED_DELTAS));
+        let now_us = self.now.monotonic_us;
+        let until_us = self.after_deltas(SERVED_DELTAS);
         let checkpoints = &mut self.checkpoints;
         checkpoints.floors.push_back((until_us, certified.checkpoint.order.progress.floor));
         while let is_full = checkpoints.floors.len() > SERVED_CHECKPOINTS

@@ -40,7 +40,8 @@ impl Chunks {
     }
 
     fn keep(&mut self, chunk: Chunk) {
-        let (slot, held) = (chunk.offer.ballot.slot, &mut self.held[chunk.holder.index()]);
+        let slot = chunk.offer.ballot.slot;
+        let held = &mut self.held[chunk.holder.index()];
         held.retain(|old| old.offer.ballot.slot != slot);
         held.push_back(chunk);
         let cost = |chunk: &Chunk| chunk.columns.len() + size_of_val(&*chunk.commitments.columns) + OVERHEAD_BYTES;

@@ -120,7 +120,8 @@ impl Member {
     }
 
     pub(super) fn note_holders(&mut self, slot: Slot, holders: MemberSet) {
-        let (committee, now_us) = (self.config.committee(), self.now.monotonic_us);
+        let committee = self.config.committee();
+        let now_us = self.now.monotonic_us;
         let trace = self.dispersal.trace_mut(slot);
         let had_quorum = committee.is_quorum(trace.holders);
         trace.holders = trace.holders | holders;
@@ -147,7 +148,8 @@ impl Member {
 
     /// However the vertex arrived, or a rebuilt or pulled one would never have n−f shares.
     pub(super) fn pass_on(&mut self, vertex: &Arc<SignedVertex>) {
-        let (slot, header) = (vertex.slot(), vertex.seal.header());
+        let slot = vertex.slot();
+        let header = vertex.seal.header();
         self.dispersal.end_gathering(slot);
         if !self.is_in_window(slot.position) {
             return;

@@ -59,7 +59,8 @@ impl Member {
             && self.ledger.is_closed()
             && certificate.statement == last.tip()
         {
-            let (closing, certificate) = ((**closing).clone(), (**certificate).clone());
+            let closing = (**closing).clone();
+            let certificate = (**certificate).clone();
             let succession = Succession { closing, last, certificate, resumed_by: Vec::new() };
             self.step.once_stored(Action::Succession(Arc::new(succession)));
             self.era.is_announced = true;
@@ -74,7 +75,8 @@ impl Member {
         let has_opened_void = void_from.is_some_and(|commit| self.first_plaintext_from(archive, commit).is_some());
         self.rewind(archive, ended, had_halted);
         self.remember(Fact::Reset { last: self.ledger.last() });
-        let (own, agreed) = (self.ledger.tip(), ended.last.tip());
+        let own = self.ledger.tip();
+        let agreed = ended.last.tip();
         if has_opened_void || (own.commits >= agreed.commits && own != agreed) {
             self.halt = Some(Halt::Diverged { commits: own.commits });
         }
@@ -86,7 +88,8 @@ impl Member {
         let is_shared = archive.header(ended.last.index) == Some(ended.last);
         let shared = if is_shared { ended.last.index + 1 } else { self.catch_up.fetched_commits };
         let kept = self.finality.certified_commits().max(shared);
-        let (commits, last) = (self.ledger.tip().commits, kept.checked_sub(1).map(|index| archive.header(index)));
+        let commits = self.ledger.tip().commits;
+        let last = kept.checked_sub(1).map(|index| archive.header(index));
         if kept >= commits
             || last == Some(None)
             || archive.header(kept).is_none()
@@ -99,7 +102,8 @@ impl Member {
         for payload in (kept..commits).filter_map(|index| archive.transactions(index)) {
             // A faulty member can have foreseen this era, and left a false change for it.
             let kept = payload.iter().filter(|transaction| !Change::names(&self.config.chain, transaction));
-            let (batch, payload) = (self.mempool.next_batch, Payload::from_transactions(kept).unwrap_or_default());
+            let batch = self.mempool.next_batch;
+            let payload = Payload::from_transactions(kept).unwrap_or_default();
             if let Some(payload) = self.mempool.accept(batch, Batch::new(payload), &self.ledger, self.now.monotonic_us)
             {
                 self.step.store(Record::Accepted { batch, payload });

@@ -107,7 +107,8 @@ impl Member {
     }
 
     pub(super) fn poll_finality(&mut self) {
-        let (commits, certified) = (self.ledger.tip().commits, self.finality.certified_commits());
+        let commits = self.ledger.tip().commits;
+        let certified = self.finality.certified_commits();
         let opened = self.opened_commits();
         let proved = self.proved_commits();
         let counts = [commits, certified, opened, proved];

@@ -90,7 +90,8 @@ impl Member {
 
     /// For a vertex that is the only one in its slot.
     pub(super) fn admit(&mut self, arrival: Arrival) {
-        let (slot, header) = (arrival.vertex.slot(), arrival.vertex.seal.header().copied());
+        let slot = arrival.vertex.slot();
+        let header = arrival.vertex.seal.header().copied();
         self.note_heard(slot);
         if let Some(offer) = arrival.vertex.seal.offer() {
             self.compare_with_vote(offer);
@@ -158,11 +159,13 @@ impl Member {
 
     /// Its edges must be satisfied.
     pub(super) fn insert(&mut self, signed: Arc<SignedVertex>, ids: Arc<[TransactionId]>) {
-        let (payload_bytes, may_hold_envelope) = (signed.payload.byte_len(), signed.payload.may_hold_envelope());
+        let payload_bytes = signed.payload.byte_len();
+        let may_hold_envelope = signed.payload.may_hold_envelope();
         let has_dealing = crate::check::has_dealing(&self.config.chain, &signed);
         let change = Change::claims(&self.config.chain, &signed.payload).find_map(|it| Change::decode(it).ok());
         let change = change.map(|change| Arc::new(change.statement));
-        let (vertex, header) = (signed.vertex.clone(), signed.seal.header().copied());
+        let vertex = signed.vertex.clone();
+        let header = signed.seal.header().copied();
         let is_by_enclave = header.is_some();
         let node = Node { vertex, ids, payload_bytes, may_hold_envelope, has_dealing, is_by_enclave, change };
         if self.dag.insert(signed.seal.digest(), header, node) {
@@ -212,7 +215,8 @@ impl Member {
 
     /// If the sender holds other vertices in these slots, its answer proves an enclave broken.
     fn ask_about_mismatch(&mut self, slot: Slot, targets: Vec<Slot>, from: MemberId) {
-        let (now_us, again_us) = (self.now.monotonic_us, self.after_deltas(PATIENCE_DELTAS));
+        let now_us = self.now.monotonic_us;
+        let again_us = self.after_deltas(PATIENCE_DELTAS);
         let is_stalled = self.terms.output_at_us + PATIENCE_DELTAS * self.config.delta_us() <= now_us;
         let Some(parked) = self.parking.get_mut(slot).filter(|parked| parked.ask_again_us <= now_us) else {
             return;
@@ -234,7 +238,8 @@ impl Member {
             return;
         }
         self.step.took(Branch::VertexAwaitedKey);
-        let (now_us, expiry_us) = (self.now.monotonic_us, self.after_deltas(PATIENCE_DELTAS));
+        let now_us = self.now.monotonic_us;
+        let expiry_us = self.after_deltas(PATIENCE_DELTAS);
         let keyless = &mut self.intake.keyless[from.index()];
         while let Some((_, expired)) = keyless.arrivals.pop_front_if(|(expiry_us, _)| *expiry_us <= now_us) {
             keyless.bytes -= expired.cost_bytes();

@@ -120,7 +120,8 @@ impl Member {
     }
 
     pub(super) fn note_enclave_mark(&mut self, header: &Header) {
-        let (source, at) = (&mut self.lateness.sources[header.slot.author.index()], header.slot.position);
+        let source = &mut self.lateness.sources[header.slot.author.index()];
+        let at = header.slot.position;
         if let Some(position) = header.delay.filter(|_| header.delay > source.latest_enclave_mark) {
             source.latest_enclave_mark = header.delay;
             let evidence = LateEvidence::EnclaveMark { header: at };
@@ -130,7 +131,8 @@ impl Member {
 
     pub(super) fn on_delay(&mut self, from: MemberId, position: Position, members: MemberSet) {
         for member in members.iter() {
-            let (committee, source) = (self.config.committee(), &mut self.lateness.sources[member.index()]);
+            let committee = self.config.committee();
+            let source = &mut self.lateness.sources[member.index()];
             source.delays.resize(committee.size(), Position::default());
             source.delays[from.index()] = position.max(source.delays[from.index()]);
             let agreed = committee.reached_by_correct(|accuser| source.delays[accuser.index()]);
@@ -154,7 +156,8 @@ impl Member {
     }
 
     fn score_sources(&mut self) {
-        let (committee, me) = (self.config.committee(), self.config.me);
+        let committee = self.config.committee();
+        let me = self.config.me;
         let spread =
             |member: MemberId| if member == me { Some(0) } else { self.lateness.sources[member.index()].spread_us };
         let usual = committee.reached_by_quorum(|member| spread(member).map(Reverse));

@@ -132,7 +132,8 @@ pub struct Member {
 impl Member {
     /// A member with nothing stored. [`Recovery`] is the way to make one.
     fn new(config: Config, now: Now) -> Self {
-        let (chain, size) = (&config.chain, config.committee().size());
+        let chain = &config.chain;
+        let size = config.committee().size();
         Self {
             now,
             step: Step::default(),
@@ -360,7 +361,8 @@ impl Member {
     }
 
     pub fn poll(&mut self, now: Now) -> Step {
-        (self.now, self.deadline_us) = (now, u64::MAX);
+        self.now = now;
+        self.deadline_us = u64::MAX;
         if self.halt.is_none() {
             self.poll_catch_up();
             self.poll_voting();

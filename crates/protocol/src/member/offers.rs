@@ -38,10 +38,12 @@ impl Member {
     /// To those among `peers` whose vote is missing. The rest are only asked to vote again.
     pub(super) fn send_offer(&mut self, peers: MemberSet) {
         let Some(InFlight { proposal, ids, .. }) = self.offering() else { return };
-        let (proposal, ids) = (Arc::clone(proposal), Arc::clone(ids));
+        let proposal = Arc::clone(proposal);
+        let ids = Arc::clone(ids);
         let open: Vec<_> = proposal.vertices.iter().map(|it| it.slot).filter(|slot| self.is_open(*slot)).collect();
         let has_voted = |peer, slot| {
-            let (own, theirs) = (self.ballots.voted(slot), self.voting.tally(slot).and_then(|tally| tally.of(peer)));
+            let own = self.ballots.voted(slot);
+            let theirs = self.voting.tally(slot).and_then(|tally| tally.of(peer));
             own.zip(theirs).is_some_and(|(own, theirs)| own.ballot == theirs.ballot)
         };
         let to = peers.filter(|peer| open.iter().any(|slot| !has_voted(peer, *slot)));

@@ -112,7 +112,8 @@ impl Member {
         if !is_for_enclave {
             self.opener.partial = Plaintexts::default();
         }
-        let (output, active_after) = (self.orderer.output(), self.orderer.sealing().and_then(|it| it.active_after));
+        let output = self.orderer.output();
+        let active_after = self.orderer.sealing().and_then(|it| it.active_after);
         let search = Search { commits, skip: self.opener.partial.count(), output, active_after, is_for_enclave };
         self.step.once_stored(Action::Task(Task(Work::Scan(search))));
         let until_us = self.after_deltas(PATIENCE_DELTAS);

@@ -50,7 +50,8 @@ impl Pace {
         let earlier_us = std::mem::replace(&mut self.last_round_us, last_us);
         self.rounds += 1;
         if self.rounds.is_multiple_of(EPOCH_ROUNDS) {
-            (self.best_us, self.rounds) = ([self.best_us[1], u64::MAX], 0);
+            self.best_us = [self.best_us[1], u64::MAX];
+            self.rounds = 0;
         }
         // Two rounds in a row must agree, since one can be short or long by chance.
         self.best_us[1] = self.best_us[1].min(last_us.max(earlier_us));

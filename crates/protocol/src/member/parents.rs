@@ -42,15 +42,18 @@ impl Member {
     }
 
     fn has_waited_for_anchors(&mut self, round: Position) -> bool {
-        let (now_us, delta_us) = (self.now.monotonic_us, self.config.delta_us());
+        let now_us = self.now.monotonic_us;
+        let delta_us = self.config.delta_us();
         let quorum_at_us = self.anchor_wait.observe(round, now_us);
 
-        let (rule, committee) = (self.orderer.rule(), self.config.committee());
+        let rule = self.orderer.rule();
+        let committee = self.config.committee();
         // If more than f are marked, the network was late and not they.
         let late = Some(self.lateness.late).filter(|late| !committee.has_correct(*late)).unwrap_or_default();
         let expected = (self.connected - self.dag.held(round) - late)
             .filter(|member| self.mode(round.term, member).is_some() && !self.sits_out(member, round.term));
-        let (anchors, awaits_votes) = (rule.anchors(round) & expected, rule.awaits_votes(&self.dag, round, expected));
+        let anchors = rule.anchors(round) & expected;
+        let awaits_votes = rule.awaits_votes(&self.dag, round, expected);
         // A correct member has given up on them, so they can no longer be sure of n−f votes.
         if (anchors.is_empty() && !awaits_votes) || committee.has_correct(self.dag.held(round.next())) {
             return true;

@@ -112,7 +112,8 @@ impl Member {
 
     /// Asks for the parts once a term, and shows the enclave those that have come.
     pub(super) fn gather(&mut self, key: WhichKey) {
-        let (term, me) = (self.terms.entered, self.config.me);
+        let term = self.terms.entered;
+        let me = self.config.me;
         if self.setup.enclave.is_none() || self.dealing(key).is_none() {
             return;
         }

@@ -77,7 +77,8 @@ impl Member {
         if self.proposer.in_flight.is_some() || self.ledger.is_closed() || !self.can_sign() || self.is_in_doubt() {
             return;
         }
-        let (term, floor) = (self.terms.entered, self.dag.floor());
+        let term = self.terms.entered;
+        let floor = self.dag.floor();
         if floor.term > term {
             return;
         }
@@ -141,7 +142,8 @@ impl Member {
             below.round == 0 && latest.slot.position < below && self.config.obeys(Rule::LinkToLatestVertex)
         });
         let links = self.choose_links(below, parents, Vec::from_iter(latest));
-        let (slot, timestamp_ms) = (below.next().of(me), self.now.unix_ms);
+        let slot = below.next().of(me);
+        let timestamp_ms = self.now.unix_ms;
         let of_sealing = self.dealing_to_attach(slot.position).or_else(|| self.approvals_to_attach(slot.position));
         let attachment = of_sealing.unwrap_or_else(|| self.orderer.rule().attachment(&self.config, slot.position));
         Vertex { slot, timestamp_ms, parents, parents_digest, links, attachment }
@@ -172,7 +174,8 @@ impl Member {
     }
 
     fn ask_enclave(&mut self, proposal: &Proposal) {
-        let (mut body_lengths, mut bodies) = (Vec::new(), Blob::default());
+        let mut body_lengths = Vec::new();
+        let mut bodies = Blob::default();
         for (vertex, payload) in proposal.parts() {
             let body = vertex.body(&payload);
             body_lengths.push(body.len() as u32);
@@ -271,7 +274,8 @@ impl Member {
         let slot = vertex.slot();
         if slot.author == self.config.me && self.proposer.latest.is_none_or(|latest| latest.slot <= slot) {
             self.proposer.last_position = self.proposer.last_position.max(slot.position);
-            (self.proposer.latest, self.proposer.latest_sent) = (Some(vertex.link()), Some(Arc::clone(vertex)));
+            self.proposer.latest = Some(vertex.link());
+            self.proposer.latest_sent = Some(Arc::clone(vertex));
         }
     }
 }

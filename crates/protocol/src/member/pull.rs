@@ -32,7 +32,8 @@ struct Want {
 
 impl Want {
     fn choose(&mut self, committee: &Committee, connected: MemberSet, author: MemberId) -> MemberSet {
-        let (holders, mut chosen) = (self.holders & connected, MemberSet::EMPTY);
+        let holders = self.holders & connected;
+        let mut chosen = MemberSet::EMPTY;
         // One at first. After that f+1 at once, or faulty holders could waste a timeout each.
         for witness in ((self.witnesses & connected) - self.asked).iter() {
             let is_enough = committee.has_correct((self.asked & self.witnesses) | chosen);
@@ -45,7 +46,8 @@ impl Want {
             self.last_asked = holders.next_after(self.last_asked.or(Some(author)));
             chosen = self.last_asked.into_iter().collect();
         }
-        (self.asked, self.attempts) = (self.asked | chosen, self.attempts + 1);
+        self.asked = self.asked | chosen;
+        self.attempts = self.attempts + 1;
         chosen
     }
 }

@@ -74,7 +74,8 @@ impl Recovery {
                     .proposer
                     .in_flight
                     .take_if(|it| it.proposal.vertices.last().is_some_and(|last| last.slot == slot));
-                let (ids, stored) = (vertex.payload.ids().into(), member.step.write.records.len());
+                let ids = vertex.payload.ids().into();
+                let stored = member.step.write.records.len();
                 member.insert(vertex, ids);
                 member.step.write.records.truncate(stored);
             }
@@ -161,7 +162,8 @@ impl Recovery {
         // A request to an enclave ends with its term, and with that enclave. An offer may have been sent already.
         let is_offer = member.offering().is_some();
         let term_start = Position::new(if is_offer { 0 } else { member.terms.entered }, 0);
-        let (first_live, has_sealer) = (member.dag.floor().max(term_start), is_offer || member.config.has_enclave);
+        let first_live = member.dag.floor().max(term_start);
+        let has_sealer = is_offer || member.config.has_enclave;
         let is_live = |it: &InFlight| it.proposal.vertices.last().is_some_and(|last| last.slot.position >= first_live);
         member.proposer.in_flight.take_if(|it| member.amnesia.is_active || !has_sealer || !is_live(it));
         if let Some(in_flight) = &mut member.proposer.in_flight {

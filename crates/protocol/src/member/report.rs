@@ -24,7 +24,8 @@ impl Member {
     }
 
     pub fn view(&self) -> View {
-        let (term, own) = (self.terms.entered, self.dag.latest_of(self.config.me));
+        let term = self.terms.entered;
+        let own = self.dag.latest_of(self.config.me);
         View {
             member: self.config.me,
             term,

@@ -110,7 +110,8 @@ impl Member {
 
     /// Whether it lacks a key in this term for no reason that it can see.
     pub(super) fn could_get_key(&self) -> bool {
-        let (term, me) = (self.terms.entered, self.config.me);
+        let term = self.terms.entered;
+        let me = self.config.me;
         self.mode(term, me).is_none()
             && self.own_claim(term).is_some()
             && !self.amnesia.is_active
@@ -175,7 +176,8 @@ impl Member {
 
     /// Returns whether the key is accepted. If a task must judge that, the key comes again with the verdict.
     fn accept_key(&mut self, echo: Echo, evidence: Vec<u8>, verdict: Option<Verdict>) -> bool {
-        let (owner, unix_ms) = (echo.claim.member, self.now.unix_ms);
+        let owner = echo.claim.member;
+        let unix_ms = self.now.unix_ms;
         let peer = Some(owner).filter(|owner| *owner != self.config.me);
         let is_echoed = self.setup.echoed.get(&(echo.claim.term, owner)).is_some_and(|known| known.claim == echo.claim);
         let verdict = match verdict {
@@ -244,7 +246,8 @@ impl Member {
     }
 
     pub(super) fn on_echo(&mut self, echo: Echo) {
-        let (me, term) = (self.config.me, echo.claim.term);
+        let me = self.config.me;
+        let term = echo.claim.term;
         if !self.is_setup_open(term) {
             return;
         }

@@ -106,14 +106,16 @@ impl Member {
     }
 
     fn time_turn(&mut self) {
-        let (now_us, next_us) = (self.now.monotonic_us, self.after_deltas(TIMEOUT_DELTAS));
+        let now_us = self.now.monotonic_us;
+        let next_us = self.after_deltas(TIMEOUT_DELTAS);
         let Some(turn) = &mut self.syncer.turn else { return };
         if turn.due_us <= now_us && turn.extensions < MAX_EXTENSIONS && turn.helped_by_due < turn.helped {
             turn.due_us = next_us;
             turn.helped_by_due = turn.helped;
             turn.extensions += 1;
         }
-        let (peer, due_us) = (turn.peer, turn.due_us);
+        let peer = turn.peer;
+        let due_us = turn.due_us;
         if !self.connected.contains(peer) || self.is_due(due_us) {
             self.step.took(Branch::SyncTimedOut);
             self.syncer.end_turn(now_us);
@@ -128,7 +130,8 @@ impl Member {
             held.entry(slot.position).or_default().insert(slot.author);
         }
         self.step.reply(peer, Message::Sync { from, held: held.into_iter().take(MAX_LIST).collect() });
-        let (began_us, due_us) = (self.now.monotonic_us, self.after_deltas(TIMEOUT_DELTAS));
+        let began_us = self.now.monotonic_us;
+        let due_us = self.after_deltas(TIMEOUT_DELTAS);
         self.wake_at(due_us);
         self.syncer.ahead.remove(peer);
         self.syncer.turn =

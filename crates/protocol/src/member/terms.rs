@@ -67,7 +67,8 @@ impl Member {
     }
 
     pub(super) fn poll_terms(&mut self) {
-        let (entered, now_us) = (self.terms.entered, self.now.monotonic_us);
+        let entered = self.terms.entered;
+        let now_us = self.now.monotonic_us;
         let mut wishes = self.terms.wishes.iter().zip(&self.terms.asks_until_us);
         let is_asked = wishes.any(|(wish, until_us)| *wish > entered && now_us < *until_us);
         let needs_term = self.is_key_taken(entered) || self.needs_term_to_recover() || self.has_given_up_on_key();
@@ -132,7 +133,8 @@ impl Member {
     }
 
     fn enter(&mut self, term: Term) {
-        (self.terms.entered, self.terms.entered_at_us) = (term, self.now.monotonic_us);
+        self.terms.entered = term;
+        self.terms.entered_at_us = self.now.monotonic_us;
         self.terms.keyless_terms += Term::from(self.terms.keyless_since_us.take().is_some());
         self.remember(Fact::Entered(term));
         self.setup.enter(term);

@@ -118,7 +118,8 @@ impl Member {
             instance.tally.add(slot.author, Vote { ballot: offer.ballot, backing });
         }
         if is_direct {
-            (instance.direct, instance.is_answered) = (Some(offer), slot.author == self.config.me);
+            instance.direct = Some(offer);
+            instance.is_answered = slot.author == self.config.me;
             if slot.author == self.config.me {
                 self.ballots.note_vote(offer);
             }
@@ -161,7 +162,8 @@ impl Member {
     }
 
     fn support(&self, ballot: &Ballot) -> Support {
-        let (broadcast, committee) = (broadcast::of(&self.config.chain), self.config.committee());
+        let broadcast = broadcast::of(&self.config.chain);
+        let committee = self.config.committee();
         self.voting.tally(ballot.slot).map_or(Support::Open, |tally| broadcast.support(committee, tally, ballot))
     }
 

@@ -120,7 +120,8 @@ impl Orderer {
         for (at, authors) in history {
             // The tie-break rotates, so that no member is always first.
             let first = (at.round % chain.committee().size() as u64) as u16;
-            let (late, early) = (authors.filter(|author| author.0 < first), authors.filter(|author| author.0 >= first));
+            let late = authors.filter(|author| author.0 < first);
+            let early = authors.filter(|author| author.0 >= first);
             vertices.extend(early.iter().chain(late.iter()).filter_map(|author| dag.deliver(at.of(author))));
         }
         let ends_checkpoint_interval = self.progress.advance(chain, position, committed, &vertices);

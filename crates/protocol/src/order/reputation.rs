@@ -75,7 +75,8 @@ impl Reputation {
                 let longer = standing.ban_rounds.saturating_mul(RELAPSE_FACTOR);
                 standing.ban_rounds = longer.clamp(FIRST_BAN_ROUNDS, LONGEST_BAN_ROUNDS);
             }
-            (standing.struck_at, standing.is_banned) = (now, is_banned);
+            standing.struck_at = now;
+            standing.is_banned = is_banned;
         }
     }
 }

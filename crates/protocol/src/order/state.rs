@@ -132,7 +132,8 @@ impl Progress {
             self.term_ends.push(self.output);
             self.term_ends.retain(|end| position.term - end.term <= TRAILING_TERMS);
         }
-        (self.output, self.committed) = (position, committed);
+        self.output = position;
+        self.committed = committed;
         self.floor = self.floor.max(self.trail(chain.genesis().collection_depth_rounds.into()));
 
         self.interval.rounds_since_checkpoint += 1;

@@ -26,7 +26,8 @@ pub fn vertex(slot: Slot, parents: MemberSet, links: impl IntoIterator<Item = Sl
 
 /// A line for each round from the first. Each word is an author's parents, `*` for all, or `-` for no vertex.
 pub fn drawn(rounds: &[&str]) -> Vec<Vertex> {
-    let (mut vertices, mut below) = (Vec::<Vertex>::new(), MemberSet::EMPTY);
+    let mut vertices = Vec::<Vertex>::new();
+    let mut below = MemberSet::EMPTY;
     for (round, line) in (1..).zip(rounds) {
         let mut present = MemberSet::EMPTY;
         for (author, word) in (0..).map(MemberId).zip(line.split_whitespace()).filter(|(_, word)| *word != "-") {
@@ -123,12 +124,14 @@ fn no_member_is_always_first() {
 pub fn random_dag(random: &mut Xoshiro256PlusPlus, committee: &Committee) -> Vec<Vertex> {
     let mut vertices: Vec<Vertex> = Vec::new();
     let mut latest: Vec<Option<Slot>> = vec![None; committee.size()];
-    let (mut terms, leaving) = (vec![0; committee.size()], *[0.002, 0.02].choose(random).unwrap());
+    let mut terms = vec![0; committee.size()];
+    let leaving = *[0.002, 0.02].choose(random).unwrap();
     for _ in 0..60 * committee.size() {
         let author = committee.members().choose(random).unwrap();
         terms[author.index()] = (terms[author.index()] + u32::from(random.random_bool(leaving))).min(2);
         let is_faulty = author == MemberId(0);
-        let (term, own) = (terms[author.index()], latest[author.index()].filter(|_| !is_faulty));
+        let term = terms[author.index()];
+        let own = latest[author.index()].filter(|_| !is_faulty);
         let term = if is_faulty { random.random_range(0..3) } else { term };
         let held = |position| {
             vertices.iter().filter(|it| it.slot.position == position).map(|it| it.slot.author).collect::<MemberSet>()
@@ -161,7 +164,8 @@ pub fn random_dag(random: &mut Xoshiro256PlusPlus, committee: &Committee) -> Vec
 
 /// In an order in which each comes after its ancestors.
 pub fn shuffled<'a>(random: &mut Xoshiro256PlusPlus, vertices: &'a [Vertex]) -> Vec<&'a Vertex> {
-    let (mut waiting, mut arrived) = (vertices.iter().collect::<Vec<_>>(), Vec::new());
+    let mut waiting = vertices.iter().collect::<Vec<_>>();
+    let mut arrived = Vec::new();
     while !waiting.is_empty() {
         let mut pick = random.random_range(0..waiting.len().min(30));
         while let Some(ancestor) =
@@ -178,7 +182,8 @@ pub fn shuffled<'a>(random: &mut Xoshiro256PlusPlus, vertices: &'a [Vertex]) -> 
 /// another.
 #[test]
 fn one_dag_gives_one_output_in_any_order_of_arrival() {
-    let (mut bans, mut crossings) = (0, 0);
+    let mut bans = 0;
+    let mut crossings = 0;
     for seed in 0..200 {
         let random = &mut Xoshiro256PlusPlus::seed_from_u64(seed);
         let chain = chain(*[4, 4, 5, 7].choose(random).unwrap(), *[2, 64].choose(random).unwrap());

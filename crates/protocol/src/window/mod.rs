@@ -136,7 +136,8 @@ mod tests {
             let random = &mut rand_xoshiro::Xoshiro256PlusPlus::seed_from_u64(generation);
             let table = Table::new(SMALL_WINDOW.min(2 * generation as usize));
             let mut window = Window { generation, start: 0, ids: VecDeque::new(), table };
-            let (mut latest, mut end) = (std::collections::HashMap::new(), 0u64);
+            let mut latest = std::collections::HashMap::new();
+            let mut end = 0u64;
             for _ in 0..2000 {
                 let draw = |_| transaction_id(&random.random_range(0..4 * generation).to_le_bytes());
                 let ids: Vec<_> = (0..70).map(draw).collect();

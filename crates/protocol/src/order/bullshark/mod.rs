@@ -54,7 +54,8 @@ impl Bullshark {
     /// `seen` is the history of the next committed leader.
     fn committed_indirectly(&self, contest: &Contest, seen: &History) -> Option<Slot> {
         let seen_after = |rounds| seen.get(&contest.position.plus(rounds)).copied().unwrap_or_default();
-        let (steady_round, fallback_round) = (seen_after(1), seen_after(WAVE_ROUNDS - 1));
+        let steady_round = seen_after(1);
+        let fallback_round = seen_after(WAVE_ROUNDS - 1);
         // At the ragged end of a term, one vote is all that a direct commit is sure to leave in a later history.
         let is_ragged = !self.committee.is_quorum(steady_round) && self.without_rule != Some(Rule::OneVoteAtRaggedEnd);
         let steady = Some(contest.steady).filter(|it| {
@@ -74,7 +75,8 @@ impl Bullshark {
         let mut seen = history(leader);
         for contest in earlier.iter().rev() {
             if let Some(committed) = self.committed_indirectly(contest, &seen) {
-                (leader, seen) = (committed, history(committed));
+                leader = committed;
+                seen = history(committed);
             }
         }
         leader

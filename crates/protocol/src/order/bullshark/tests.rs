@@ -100,16 +100,18 @@ const HIDDEN_LEADERS: [&str; 9] = [ALL, ALL, ALL, "023 * 023 023", ALL, "013 013
 
 #[test]
 fn the_real_coin_picks_one_fallback_leader_whichever_shares_are_false() {
-    let (plain, mut winners) = (shared::chain(4, 64), BTreeSet::new());
+    let plain = shared::chain(4, 64);
+    let mut winners = BTreeSet::new();
     for seed in 0..8 {
-        let (mut genesis, dealing) =
-            (plain.genesis().clone(), ThresholdBls.deal(plain.committee(), &[seed; 32]).unwrap());
+        let mut genesis = plain.genesis().clone();
+        let dealing = ThresholdBls.deal(plain.committee(), &[seed; 32]).unwrap();
         genesis.set(Setting::Bullshark { coin_key: dealing.key.clone() });
         let chain = Arc::new(Chain::new(genesis, &Curve25519).unwrap());
         let ordered = |liar: u16, rounds| {
             let mut vertices = drawn(&HIDDEN_LEADERS[..rounds]);
             for vertex in vertices.iter_mut().filter(|vertex| vertex.slot.position.round == 8) {
-                let (author, signer) = (vertex.slot.author, Curve25519.signer(&[0; 32]).into());
+                let author = vertex.slot.author;
+                let signer = Curve25519.signer(&[0; 32]).into();
                 let coin_secrets =
                     dealing.secrets_of(chain.committee(), MemberId(author.0 ^ u16::from(author.0 == liar)));
                 let config = Config { coin_secrets, ..Config::new(Arc::clone(&chain), author, signer) };
@@ -154,7 +156,8 @@ fn a_vertex_that_does_not_descend_from_its_authors_first_of_the_wave_casts_no_vo
 
 #[test]
 fn one_dag_gives_one_output_in_any_order_of_arrival() {
-    let (mut fallbacks, mut crossings) = (0, 0);
+    let mut fallbacks = 0;
+    let mut crossings = 0;
     for seed in 0..400 {
         let random = &mut Xoshiro256PlusPlus::seed_from_u64(seed);
         let plain = shared::chain(*[4, 4, 5, 7].choose(random).unwrap(), *[2, 64].choose(random).unwrap());
@@ -180,7 +183,8 @@ fn one_dag_gives_one_output_in_any_order_of_arrival() {
 fn ragged_dag(random: &mut Xoshiro256PlusPlus, committee: &Committee) -> Vec<Vertex> {
     let end = random.random_range(6..14);
     let stops: Vec<u64> = (0..4).map(|member| end - random.random_range(0..3) * u64::from(member > 0)).collect();
-    let (mut vertices, mut latest) = (Vec::new(), [None; 4]);
+    let mut vertices = Vec::new();
+    let mut latest = [None; 4];
     for (term, rounds) in [(0, end), (1, 4)] {
         let mut below = MemberSet::EMPTY;
         for round in 1..=rounds {
@@ -192,7 +196,8 @@ fn ragged_dag(random: &mut Xoshiro256PlusPlus, committee: &Committee) -> Vec<Ver
                 here.remove(here.iter().choose(random).unwrap());
             }
             for author in here.iter() {
-                let (slot, mut parents) = (Position::new(term, round).of(author), below);
+                let slot = Position::new(term, round).of(author);
+                let mut parents = below;
                 if below.len() == 4 && random.random() {
                     parents.remove(below.iter().choose(random).unwrap());
                 }
@@ -225,7 +230,8 @@ fn the_end_of_a_term_forks_only_without_its_two_rules() {
     let plain = shared::chain(4, 64);
     let forks = |rule| {
         let forks = |seed: &u64| {
-            let (chain, random) = (open_chain(&plain, *seed), &mut Xoshiro256PlusPlus::seed_from_u64(*seed));
+            let chain = open_chain(&plain, *seed);
+            let random = &mut Xoshiro256PlusPlus::seed_from_u64(*seed);
             let vertices = with_shares(ragged_dag(random, chain.committee()), || seed % 4 == 3 && random.random());
             let [old, new] = [0, 1].map(|term| {
                 let view =

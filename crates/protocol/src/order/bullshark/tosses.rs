@@ -19,7 +19,8 @@ impl Statement for Subject {
 }
 
 pub(super) fn own_shares(config: &Config, last_round: Position) -> Vec<u8> {
-    let (coin, subject) = (config.chain.scheme().coin(), config.chain.message(&Subject(last_round)));
+    let coin = config.chain.scheme().coin();
+    let subject = config.chain.message(&Subject(last_round));
     config.coin_secrets.iter().filter_map(|secret| coin.share(secret, &subject)).flatten().collect()
 }
 
@@ -48,7 +49,8 @@ impl Shares<'_> {
     }
 
     fn are_true(&self, authors: MemberSet) -> bool {
-        let (shares, key) = (self.of(authors), self.chain.genesis().coin_key().unwrap_or_default());
+        let shares = self.of(authors);
+        let key = self.chain.genesis().coin_key().unwrap_or_default();
         shares.len() == self.chain.committee().weight(authors) as usize
             && self.chain.scheme().coin().verify_shares(key, &self.subject(), &shares)
     }
@@ -79,7 +81,8 @@ pub(super) struct Tosses(BTreeMap<Position, Toss>);
 impl Tosses {
     /// If the coin was dealt truly, any n−f vertices hold f+1 true shares. None is checked until a combination fails.
     pub fn leader(&mut self, chain: &Chain, dag: &Dag, last_round: Position) -> Option<MemberId> {
-        let (committee, shares) = (chain.committee(), Shares { chain, dag, last_round });
+        let committee = chain.committee();
+        let shares = Shares { chain, dag, last_round };
         let toss = self.0.entry(last_round).or_default();
         while toss.leader.is_none() {
             let mut chosen = MemberSet::EMPTY;

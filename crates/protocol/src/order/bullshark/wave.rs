@@ -88,7 +88,8 @@ impl Wave {
         leaders: SteadyLeaders,
         tosses: &mut Tosses,
     ) -> Option<Self> {
-        let (committee, rules) = (chain.committee(), chain.genesis().rules());
+        let committee = chain.committee();
+        let rules = chain.genesis().rules();
         let start = Position::new(position.term, position.round - (position.round - 1) % WAVE_ROUNDS);
         let contest = |position: Position, steady_voters: MemberSet| {
             let leader = leaders.of(committee, position)?;
@@ -110,7 +111,8 @@ impl Wave {
         let typed = |up: usize, among: MemberSet| among.filter(|it| roots[up][it.index()].by_any_edges.contains(it));
         let mut first = contest(start, typed(1, steady))?;
 
-        let (last_round, fallback_voters) = (start.plus(WAVE_ROUNDS - 1), typed(3, dag.held(start) - steady));
+        let last_round = start.plus(WAVE_ROUNDS - 1);
+        let fallback_voters = typed(3, dag.held(start) - steady);
         if committee.has_correct(fallback_voters) && committee.is_quorum(dag.held(last_round)) {
             let tossed = match rules {
                 Rules::V1 => Some((tosses.leader(chain, dag, last_round)?, fallback_voters)),
