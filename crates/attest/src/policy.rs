@@ -4,6 +4,7 @@ use rorqual_types::Digest;
 use rorqual_types::boundary::Platform;
 use rorqual_types::policy::AcceptedEnclave;
 
+use crate::verify::{claimed_measurement, verify};
 use crate::{Check, Claims, Evidence, Refusal, Tcb};
 
 /// `binding` is the digest of the enclave's key, member, term and genesis. One accepted entry is enough.
@@ -15,7 +16,7 @@ pub fn admit(
     unix_s: u64,
 ) -> Result<Claims, Refusal> {
     let mut entries: Vec<_> = accepted.iter().filter(|entry| entry.platform == platform).collect();
-    let measurement = crate::claimed_measurement(platform, &evidence.report);
+    let measurement = claimed_measurement(platform, &evidence.report);
     if entries.iter().any(|entry| Some(&entry.measurement) == measurement.as_ref()) {
         entries.retain(|entry| Some(&entry.measurement) == measurement.as_ref());
     } else {
@@ -25,7 +26,7 @@ pub fn admit(
 
     let mut refusals = Vec::new();
     for entry in entries {
-        let claims = crate::verify(platform, evidence, entry.test_root.as_deref(), unix_s);
+        let claims = verify(platform, evidence, entry.test_root.as_deref(), unix_s);
         match claims.and_then(|claims| judge(entry, &claims, binding).map(|()| claims)) {
             Ok(claims) => return Ok(claims),
             Err(refusal) => refusals.push(refusal),

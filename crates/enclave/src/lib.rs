@@ -15,6 +15,7 @@ mod dealer;
 mod delay;
 #[cfg(feature = "std")]
 pub mod handshake;
+mod hardware;
 mod keys;
 #[cfg(feature = "std")]
 mod listener;
@@ -26,9 +27,12 @@ pub mod process;
 mod sealing;
 #[cfg(feature = "std")]
 mod server;
+#[cfg(feature = "std")]
+mod stderr;
 #[cfg(test)]
 mod tests;
 
-pub use logic::{Enclave, Hardware};
+pub use hardware::Hardware;
+pub use logic::Enclave;
 #[cfg(feature = "std")]
 pub use {address::Address, listener::Listener, platform::SOFTWARE_WARNING, server::Server};

@@ -4,28 +4,16 @@ use alloc::boxed::Box;
 use alloc::vec::Vec;
 
 use borsh::BorshDeserialize;
-use rorqual_types::boundary::{KeyClaim, Mode, Platform, Refusal, Request, Response};
+use rorqual_types::boundary::{KeyClaim, Mode, Refusal, Request, Response};
 use rorqual_types::crypto::{Scheme, Signer};
 use rorqual_types::erasure::Coder;
 use rorqual_types::limits::MAX_DISPERSAL_VERTICES;
-use rorqual_types::{Chain, Digest, Genesis, Header, MemberId, Position, SignedHeader, Slot, Term, Vertex};
+use rorqual_types::{Chain, Genesis, Header, MemberId, Position, SignedHeader, Slot, Term, Vertex};
 use zeroize::Zeroizing;
 
+use crate::Hardware;
 use crate::delay::DelayMark;
 use crate::sealing::Sealing;
-
-/// What the platform provides. None of it may come from a host's request.
-pub trait Hardware {
-    fn platform(&self) -> Platform;
-    /// Only the delay mark reads it. Safety never rests on it.
-    fn elapsed_us(&self) -> u64;
-    /// Proof that this code runs on this platform and vouches for `binding`.
-    fn evidence(&self, binding: &Digest) -> Option<Vec<u8>>;
-    /// Passes a verdict that comes from a secret and is public by design. Only the constant-time check overrides it.
-    fn declassify(&self, verdict: bool) -> bool {
-        verdict
-    }
-}
 
 pub struct Enclave {
     scheme: &'static dyn Scheme,

@@ -1,7 +1,6 @@
 //! An enclave's life as a process: it is kept from being dumped, serves, and wipes its secrets at the end.
 
-use std::fmt::Display;
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind};
 use std::net::{Shutdown, SocketAddr};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
@@ -17,6 +16,7 @@ use rorqual_types::crypto::PublicKey;
 use zeroize::Zeroizing;
 
 use crate::server::wipe_stack;
+pub use crate::stderr::tell;
 use crate::{Address, Listener, SOFTWARE_WARNING, Server, platform};
 
 /// Serves until SIGTERM or Ctrl-C. The process must have no other thread yet.
@@ -58,11 +58,6 @@ pub fn parse_host(text: &str) -> Result<PublicKey, String> {
     key.ok_or_else(|| {
         format!("{text:?} is not a host's key; copy the 64 hex digits of its `signing_key` in the genesis")
     })
-}
-
-/// Unlike `eprintln!`, it does not panic when the host has closed standard error.
-pub fn tell(line: impl Display) {
-    let _ = writeln!(io::stderr(), "{line}");
 }
 
 /// Returns the signals to wait for, which it holds back so that they cannot end the process unwiped.

@@ -25,6 +25,7 @@ mod retention;
 mod retention_clock;
 mod scan;
 mod sharing;
+mod spans;
 mod state;
 mod store;
 #[cfg(test)]

@@ -9,7 +9,7 @@ use rorqual_types::commit::CommitHeader;
 
 use crate::entry::{Entry, StoredContent};
 use crate::format::Extent;
-use crate::retention::Spans;
+use crate::spans::Spans;
 
 #[derive(Clone, Copy, Debug, Default, BorshSerialize, BorshDeserialize)]
 pub(crate) struct Bounds {

@@ -14,34 +14,11 @@ use crate::crypto::{AckTag, Identity, PublicKey, Statement};
 use crate::dealing::{Dealing, SignedDealing};
 use crate::envelope::Plaintexts;
 use crate::era::Era;
+pub use crate::platform::Platform;
 use crate::{Digest, Genesis, MemberId, Payload, Position, SignedHeader, Term};
 
 /// Its last byte is the version of this format.
 pub const GREETING: [u8; 16] = *b"rorqual-enclave\x02";
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
-pub enum Platform {
-    /// No hardware behind it: it protects against no malicious operator.
-    Software,
-    Sgx,
-    Tdx,
-    Snp,
-    Nitro,
-}
-
-impl Platform {
-    pub const ALL: [Self; 5] = [Self::Software, Self::Sgx, Self::Tdx, Self::Snp, Self::Nitro];
-
-    pub const fn name(self) -> &'static str {
-        match self {
-            Self::Software => "software",
-            Self::Sgx => "sgx",
-            Self::Tdx => "tdx",
-            Self::Snp => "snp",
-            Self::Nitro => "nitro",
-        }
-    }
-}
 
 /// "This is what seals this member's vertices in this term." Evidence binds it, and hosts echo it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]

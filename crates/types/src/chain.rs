@@ -4,11 +4,11 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::iter;
 
-use crate::change::ChangeError;
-use crate::commit::CommitHeader;
+use crate::ancestry::{EarlierEra, Era};
 use crate::crypto::{PublicKey, Scheme, Signature, Statement};
-use crate::dealing::Dealing;
-use crate::era::{Ancestry, EarlierEra, Era, Succession};
+use crate::data::commit::CommitHeader;
+use crate::data::dealing::Dealing;
+use crate::data::era::Succession;
 use crate::{Committee, Digest, Genesis, GenesisError, MemberId, Position, Rules, Setting};
 
 /// A valid genesis, with what it takes to check signatures under it.
@@ -55,32 +55,19 @@ impl Chain {
     pub fn verify_host(&self, member: MemberId, statement: &impl Statement, signature: &Signature) -> bool {
         self.committee().seat(member).is_some_and(|seat| self.verify(&seat.identity.signing, statement, signature))
     }
-}
 
-impl Chain {
-    /// The next era, if this one's members have agreed to it.
-    pub fn follow(&self, succession: Succession) -> Result<Self, ChangeError> {
-        succession.verify(self)?;
-        let Succession { closing, last, .. } = &succession;
-        let (mut earlier, inherited) =
-            self.genesis.ancestry().map(|it| (it.earlier.clone(), it.inherited)).unwrap_or_default();
-        earlier.push(EarlierEra { hash: self.hash, has_key: closing.key.is_some() });
-        let mut inherited = closing.key.as_ref().map(|key| key.dealing.digest()).or(inherited);
-        if closing.terms.void_from().is_some() {
-            earlier.iter_mut().for_each(|era| era.has_key = false);
-            inherited = None;
-        }
-        let beginning = Digest::of("rorqual v1 beginning", &(closing.digest(), last.tip()));
-        let mut genesis = closing.terms.clone();
-        genesis.set(Setting::Ancestry(Ancestry { earlier, inherited, beginning }));
-        Ok(Self { past: Some(Arc::new((self.clone(), succession))), ..Self::new(genesis, self.scheme)? })
+    /// Returns the era that follows this one. The caller has checked `succession`, and made `genesis` from it.
+    pub(crate) fn successor(&self, genesis: Genesis, succession: Succession) -> Result<Self, GenesisError> {
+        let next = Self { past: Some(Arc::new((self.clone(), succession))), ..Self::new(genesis, self.scheme)? };
+        debug_assert_eq!(next.era(), self.era() + 1);
+        Ok(next)
     }
 
     /// The terms of a change that would change nothing.
     pub fn next_terms(&self) -> Genesis {
-        let mut terms = Genesis { nonce: self.hash.0, ..self.genesis.clone() };
-        terms.settings.retain(|setting| !matches!(setting, Setting::Ancestry(_) | Setting::VoidFrom(_)));
-        terms
+        let mut parameters = Genesis { nonce: self.hash.0, ..self.genesis.clone() };
+        parameters.settings.retain(|setting| !matches!(setting, Setting::Ancestry(_) | Setting::VoidFrom(_)));
+        parameters
     }
 
     pub fn earlier_eras(&self) -> &[EarlierEra] {

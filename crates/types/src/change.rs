@@ -6,10 +6,8 @@ use alloc::vec::Vec;
 use crate::commit::Certificate;
 use crate::crypto::Statement;
 use crate::limits::{MAX_ERAS, MAX_TERMS_BYTES};
+pub use crate::marker::{CHANGE_MARKER as MARKER, is_change};
 use crate::{Chain, Committee, Genesis, GenesisError, Payload, codec};
-
-/// Its last byte is the version of this format.
-pub const MARKER: [u8; 16] = *b"rorqual-change\0\x01";
 
 /// The statement is the next era's terms: a genesis whose nonce is the hash of the present era.
 pub type Change = Certificate<Genesis>;
@@ -44,10 +42,6 @@ pub enum ChangeError {
     TooManyEras,
     #[error(transparent)]
     Terms(#[from] GenesisError),
-}
-
-pub fn is_change(transaction: &[u8]) -> bool {
-    transaction.first_chunk() == Some(&MARKER)
 }
 
 /// Those that stay carry the log, the news of the change and their parts of the sealing key across.

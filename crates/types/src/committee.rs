@@ -7,7 +7,7 @@ use core::{fmt, iter};
 
 use borsh::{BorshDeserialize, BorshSerialize, io};
 
-use crate::crypto::{Identity, PublicKey};
+use crate::keys::{Identity, PublicKey};
 use crate::limits::{MAX_MEMBERS, MAX_TOTAL_WEIGHT};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, BorshSerialize, BorshDeserialize)]

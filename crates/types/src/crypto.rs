@@ -8,47 +8,25 @@ use subtle::ConstantTimeEq;
 use zeroize::{Zeroize, Zeroizing};
 
 use crate::Digest;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
-pub struct PublicKey(pub [u8; 32]);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
-pub struct ExchangeKey(pub [u8; 32]);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub struct Signature(pub [u8; 64]);
-
-/// The public keys of a host or of an enclave.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
-pub struct Identity {
-    pub signing: PublicKey,
-    pub exchange: ExchangeKey,
-}
+#[cfg(feature = "host")]
+use crate::coin::{Coin, ThresholdBls};
+pub use crate::keys::{ExchangeKey, Identity, PublicKey, Signature, Signer, Statement};
+#[cfg(feature = "host")]
+use crate::vector_commitment::{Pedersen, VectorCommitment};
 
 pub trait Scheme: Debug + Send + Sync {
     fn signer(&self, seed: &[u8; 32]) -> Box<dyn Signer>;
     fn verify(&self, key: &PublicKey, message: &Digest, signature: &Signature) -> bool;
 
     #[cfg(feature = "host")]
-    fn coin(&self) -> &'static dyn crate::coin::Coin {
-        &crate::coin::ThresholdBls
+    fn coin(&self) -> &'static dyn Coin {
+        &ThresholdBls
     }
 
     #[cfg(feature = "host")]
-    fn vector_commitment(&self) -> &'static dyn crate::avid::VectorCommitment {
-        &crate::avid::Pedersen
+    fn vector_commitment(&self) -> &'static dyn VectorCommitment {
+        &Pedersen
     }
-}
-
-pub trait Signer: Send + Sync {
-    fn identity(&self) -> Identity;
-    fn sign(&self, message: &Digest) -> Signature;
-    fn agree(&self, other: &ExchangeKey) -> Zeroizing<[u8; 32]>;
-}
-
-/// Something that is signed. The signature covers the tag and the genesis hash too.
-pub trait Statement: BorshSerialize {
-    const TAG: &'static str;
 }
 
 /// Ed25519 under the ZIP 215 rules, so that all members accept the same signatures, and X25519.

@@ -7,38 +7,10 @@ use alloc::vec::Vec;
 use borsh::{BorshDeserialize, BorshSerialize};
 use zeroize::Zeroizing;
 
-use crate::crypto::{ExchangeKey, Signature, Signer, Statement};
+use crate::crypto::{ExchangeKey, Signature, Signer};
+pub use crate::data::dealing::{Dealing, DealtPart, UNIT_BYTES, part_digest};
 use crate::envelope::SealingKey;
-use crate::limits::MAX_ERAS;
-use crate::{Chain, Committee, Digest, MemberId, Position, Vertex, codec};
-
-/// Of a part, for each unit of weight.
-pub const UNIT_BYTES: usize = 32;
-
-#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub struct Dealing {
-    pub key: SealingKey,
-    /// What the parts are masked with: its enclave's under rules 1, and later one that the key's secret gives.
-    pub dealer: ExchangeKey,
-    /// By member. If earlier eras had keys, one more holds their secrets, masked with this key's.
-    pub parts: Vec<DealtPart>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub struct DealtPart {
-    /// For its host.
-    pub masked: Vec<u8>,
-    /// Lets an enclave tell a false part.
-    pub digest: Digest,
-}
-
-impl Statement for Dealing {
-    const TAG: &'static str = "rorqual v1 dealing";
-}
-
-pub fn part_digest(part: &[u8]) -> Digest {
-    Digest(blake3::derive_key("rorqual v1 part digest", part))
-}
+use crate::{Chain, MemberId, Position, Vertex, codec};
 
 /// The two ends of a part's way. Each knows the other's exchange key, and one of them is `own`.
 pub struct Way<'a> {
@@ -67,23 +39,6 @@ pub fn masked(pad: &blake3::Hasher, bytes: &[u8]) -> Zeroizing<Vec<u8>> {
 }
 
 impl Dealing {
-    pub fn fits(&self, committee: &Committee) -> bool {
-        (committee.size()..=committee.size() + 1).contains(&self.parts.len())
-            && self.earlier_keys(committee).len() <= UNIT_BYTES * MAX_ERAS as usize
-            && committee
-                .members()
-                .zip(&self.parts)
-                .all(|(it, part)| part.masked.len() == UNIT_BYTES * committee.units(it).len())
-    }
-
-    pub fn digest(&self) -> Digest {
-        Digest::of(Self::TAG, self)
-    }
-
-    pub fn earlier_keys(&self, committee: &Committee) -> &[u8] {
-        self.parts.get(committee.size()).map_or(&[], |part| &part.masked)
-    }
-
     /// A host's own part, in the clear.
     pub fn part_of(&self, chain: &Chain, member: MemberId, host: &dyn Signer) -> Option<Zeroizing<Vec<u8>>> {
         let way = Way { own: host, from: self.dealer, to: host.identity().exchange };

@@ -4,8 +4,8 @@ use alloc::vec::Vec;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use crate::crypto::ExchangeKey;
-use crate::era::Ancestry;
+use crate::ancestry::Ancestry;
+use crate::keys::ExchangeKey;
 use crate::policy::{AcceptedEnclave, MAX_ACCEPTED_ENCLAVES};
 use crate::{Committee, Digest};
 

@@ -11,6 +11,7 @@ extern crate alloc;
 #[cfg(feature = "std")]
 extern crate std;
 
+mod ancestry;
 #[cfg(feature = "host")]
 pub mod avid;
 mod ballot;
@@ -20,9 +21,12 @@ pub mod change;
 pub mod codec;
 #[cfg(feature = "host")]
 pub mod coin;
+#[cfg(feature = "host")]
+mod coin_parts;
 pub mod commit;
 mod committee;
 pub mod crypto;
+mod data;
 pub mod dealing;
 mod digest;
 pub mod envelope;
@@ -31,15 +35,21 @@ pub mod erasure;
 mod genesis;
 mod ids;
 pub mod interpolation;
+mod keys;
 pub mod limits;
+mod marker;
 pub mod merkle;
 mod payload;
+mod payload_error;
+mod platform;
 pub mod policy;
 mod slot;
 #[cfg(feature = "std")]
 pub mod sync;
 #[cfg(test)]
 mod tests;
+#[cfg(feature = "host")]
+mod vector_commitment;
 mod vertex;
 
 pub use ballot::{Ballot, Offer};
@@ -48,6 +58,7 @@ pub use committee::{Committee, CommitteeError, MemberId, MemberSet, Seat};
 pub use digest::Digest;
 pub use genesis::{Broadcast, CoinPoint, Genesis, GenesisError, Order, Rules, Setting};
 pub use ids::{TransactionId, transaction_id};
-pub use payload::{Payload, PayloadError};
+pub use payload::Payload;
+pub use payload_error::PayloadError;
 pub use slot::{Position, Round, Slot, Term};
 pub use vertex::{Header, Link, Seal, SignedHeader, SignedVertex, Vertex};

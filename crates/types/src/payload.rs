@@ -3,22 +3,11 @@ use core::iter;
 
 use bytes::Bytes;
 
-use crate::change::is_change;
+use crate::PayloadError;
 use crate::codec::Blob;
-use crate::envelope::is_envelope;
 use crate::ids::{TransactionId, transaction_ids};
 use crate::limits::MAX_TRANSACTION_BYTES;
-
-/// `index` counts from 0.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum PayloadError {
-    #[error("transaction {index} is empty; a transaction has 1 to {MAX_TRANSACTION_BYTES} bytes")]
-    Empty { index: usize },
-    #[error("transaction {index} has {bytes} bytes; the limit is {MAX_TRANSACTION_BYTES} (1 MiB)")]
-    TooLarge { index: usize, bytes: usize },
-    #[error("transaction {index} is cut short; each one follows its length as 4 big-endian bytes")]
-    Truncated { index: usize },
-}
+use crate::marker::{is_change, is_envelope};
 
 /// Transactions, each after its length as 4 big-endian bytes.
 ///

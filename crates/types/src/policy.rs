@@ -5,7 +5,7 @@ use core::fmt;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use crate::boundary::Platform;
+use crate::platform::Platform;
 
 /// Each costs a check of every key that has its measurement.
 pub const MAX_ACCEPTED_ENCLAVES: usize = 256;

@@ -1,10 +1,10 @@
 //! AMD SEV-SNP: the root of a line of processors signs an intermediate key, that signs the VCEK or VLEK of one TCB, and
 //! that signs the report.
 
+mod collateral;
 pub(crate) mod report;
 mod table;
 
-use borsh::{BorshDeserialize, BorshSerialize};
 use ring::signature::{ECDSA_P384_SHA384_FIXED, UnparsedPublicKey};
 use rorqual_types::policy::{AmdProcessor, AmdTcb};
 use sev::certs::snp::builtin::{genoa, milan, turin};
@@ -13,6 +13,8 @@ use x509_parser::prelude::X509Certificate;
 
 use crate::certificates::{common_name, parse, verify_chain, verify_not_revoked};
 use crate::{Check, Claims, Refusal, Tcb, certificates_in};
+pub use collateral::AmdCollateral;
+use collateral::claimed_processor;
 pub use report::{REPORT_BYTES, Report, SigningKey};
 pub use table::split_table;
 
@@ -22,32 +24,6 @@ pub(crate) const LEVEL_EXTENSIONS: [&str; 5] = ["3.9", "3.1", "3.2", "3.3", "3.8
 const CHIP_EXTENSION: &str = "4";
 const PROVIDER_EXTENSION: &str = "5";
 
-/// Each in DER.
-#[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub struct AmdCollateral {
-    /// The VCEK or VLEK.
-    pub signing_key: Option<Vec<u8>>,
-    /// The ASK or ASVK. Without it, the built-in ASK is used.
-    pub intermediate: Option<Vec<u8>>,
-    pub revocation_list: Option<Vec<u8>>,
-}
-
-impl AmdCollateral {
-    /// Fills in what this lacks.
-    pub fn or(self, other: Self) -> Self {
-        Self {
-            signing_key: self.signing_key.or(other.signing_key),
-            intermediate: self.intermediate.or(other.intermediate),
-            revocation_list: self.revocation_list.or(other.revocation_list),
-        }
-    }
-
-    /// What its signing key says, whether or not it is true.
-    pub fn claimed_processor(&self) -> Option<AmdProcessor> {
-        claimed_processor(&parse(self.signing_key.as_ref()?).ok()?)
-    }
-}
-
 /// The root and the ASK, in DER.
 fn built_in(processor: AmdProcessor) -> [Vec<u8>; 2] {
     let files = match processor {
@@ -56,12 +32,6 @@ fn built_in(processor: AmdProcessor) -> [Vec<u8>; 2] {
         AmdProcessor::Turin => [turin::ARK, turin::ASK],
     };
     files.map(|file| certificates_in(file).concat())
-}
-
-/// Its issuer is SEV-Milan or SEV-VLEK-Milan, and so on. The chain must then lead to that line's root.
-fn claimed_processor(signing_key: &X509Certificate) -> Option<AmdProcessor> {
-    let issuer = signing_key.issuer().iter_common_name().next()?.as_str().ok()?;
-    AmdProcessor::ALL.into_iter().find(|processor| issuer.ends_with(processor.name()))
 }
 
 fn extension<'a>(certificate: &X509Certificate<'a>, below: &str) -> Option<&'a [u8]> {

@@ -1,6 +1,7 @@
 //! The certificates that a hypervisor may hand over with a report, in the table of AMD's GHCB specification.
 
-use super::{AmdCollateral, REPORT_BYTES};
+use super::collateral::AmdCollateral;
+use super::report::REPORT_BYTES;
 use crate::certificates_in;
 
 const VCEK: u128 = 0x63da758d_e664_4564_adc5_f4b93be8accd;

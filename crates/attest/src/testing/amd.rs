@@ -1,7 +1,7 @@
 use rorqual_types::policy::{AmdProcessor, AmdTcb};
 
 use super::authority::{AUTHORITY_SERIAL, LONG_S, der, der_integer, sign};
-use super::{Flaw, Vendor};
+use super::vendor::{Flaw, Vendor};
 use crate::snp::report::at;
 use crate::snp::{AmdCollateral, LEVEL_EXTENSIONS, REPORT_BYTES};
 

@@ -10,8 +10,7 @@ use rcgen::{
 use ring::rand::SystemRandom;
 use ring::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, ECDSA_P384_SHA384_FIXED_SIGNING, EcdsaKeyPair};
 
-use super::DAY_S;
-
+pub const DAY_S: u64 = 86_400;
 pub const AUTHORITY_SERIAL: u64 = 7;
 pub const LEAF_SERIAL: u64 = 9;
 pub const LONG_S: u64 = 3650 * DAY_S;

@@ -2,7 +2,7 @@ use coset::cbor::Value;
 use coset::{CborSerializable, CoseSign1Builder, HeaderBuilder, iana};
 
 use super::authority::sign;
-use super::{Flaw, Vendor};
+use super::vendor::{Flaw, Vendor};
 
 const LEAF_LASTS_S: u64 = 3 * 3600;
 

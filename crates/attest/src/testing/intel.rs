@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use x509_parser::der_parser::Oid;
 
 use super::authority::{LEAF_SERIAL, LONG_S, arcs, der, der_integer, sign};
-use super::{Flaw, Vendor};
+use super::vendor::{Flaw, Vendor};
 use crate::intel::IntelCollateral;
 
 const SGX_EXTENSION: &str = "1.2.840.113741.1.13.1";

@@ -4,54 +4,20 @@
 
 mod memcheck;
 mod outputs;
+mod run;
 mod sealing;
 
 use std::process::ExitCode;
 
 use bytes::Bytes;
 use outputs::{Watched, WatchedHardware};
-use rorqual_enclave::handshake::Challenger;
-use rorqual_enclave::{Enclave, Hardware};
+use rorqual_enclave::Hardware;
 use rorqual_types::boundary::{Request, Response};
-use rorqual_types::crypto::{AckKey, AckTag, Curve25519, Identity, Scheme, Signer};
-use rorqual_types::envelope::SealingKey;
-use rorqual_types::{Chain, Committee, Genesis, MemberId, Position, Seat, SignedHeader, codec};
+use rorqual_types::crypto::{AckKey, AckTag};
+use rorqual_types::{MemberId, Position, codec};
+use run::Run;
 
 const STEPS: &[fn(&mut Run)] = &[handshake, open, attest, disperse, acks, sealing::deal_and_restore];
-
-/// The enclave is member 0's. The hosts' keys are no secret of it.
-struct Run {
-    enclave: Enclave,
-    challenger: Challenger,
-    hosts: Vec<Box<dyn Signer>>,
-    chain: Chain,
-    identity: Option<Identity>,
-    signed: Option<SignedHeader>,
-    sealing_key: Option<SealingKey>,
-}
-
-impl Run {
-    fn new(scheme: &'static Watched) -> Self {
-        let hosts: Vec<_> = (0..4).map(|seed| Curve25519.signer(&[seed; 32])).collect();
-        let seats = hosts.iter().map(|host| Seat { identity: host.identity(), weight: 1, address: String::new() });
-        let genesis = Genesis::new([0; 32], Committee::new(seats.collect()).expect("the committee is valid"));
-        let chain = Chain::new(genesis, &Curve25519).expect("the genesis is valid");
-        let seed = memcheck::classify([9; 32]);
-        let (enclave, challenger) = (Enclave::new(scheme, &seed), Challenger::new(scheme, &seed));
-        Self { enclave, challenger, hosts, chain, identity: None, signed: None, sealing_key: None }
-    }
-
-    /// Branches on each byte of the answer, so that Memcheck also reports a secret that leaves in it.
-    fn ask(&mut self, request: Request) -> Response {
-        let response = self.enclave.handle(&WatchedHardware, &request);
-        for byte in codec::to_vec(&response) {
-            if std::hint::black_box(byte) == 0 {
-                std::hint::black_box("zero");
-            }
-        }
-        response
-    }
-}
 
 fn handshake(run: &mut Run) {
     let (challenge, secret) = run.challenger.issue(true);

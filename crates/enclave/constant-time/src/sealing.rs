@@ -7,8 +7,9 @@ use rorqual_types::dealing::Way;
 use rorqual_types::envelope::{MARKER, Plaintexts};
 use rorqual_types::{Digest, MemberId, Payload, Position};
 
+use crate::memcheck;
 use crate::outputs::WatchedHardware;
-use crate::{Run, memcheck};
+use crate::run::Run;
 
 /// The cipher branches on whether the tag is right, and so does its caller. That is the public verdict, and their
 /// libraries have no place to declassify it.

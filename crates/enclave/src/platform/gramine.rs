@@ -7,7 +7,8 @@ use std::time::Instant;
 use rorqual_types::Digest;
 use rorqual_types::boundary::Platform;
 
-use super::{device, or_tell_why, report_data};
+use super::device;
+use super::evidence::{or_tell_why, report_data};
 use crate::Hardware;
 
 pub(super) struct Gramine {

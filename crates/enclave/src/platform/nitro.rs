@@ -12,7 +12,9 @@ use rorqual_types::Digest;
 use rorqual_types::boundary::Platform;
 use zeroize::Zeroize;
 
-use super::{device, no_randomness, or_tell_why, report_data};
+use super::device;
+use super::evidence::{or_tell_why, report_data};
+use super::randomness::no_randomness;
 use crate::Hardware;
 
 pub(super) struct Nitro {

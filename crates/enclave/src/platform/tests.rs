@@ -11,8 +11,8 @@ use tempfile::TempDir;
 use super::device::MAX_FILE_BYTES;
 use super::gramine::Gramine;
 use super::nitro::Nitro;
+use super::randomness::{check_not_stuck, fill_from_cpu};
 use super::tsm::Tsm;
-use super::{check_not_stuck, fill_from_cpu};
 use crate::Hardware;
 
 const BINDING: Digest = Digest([7; 32]);

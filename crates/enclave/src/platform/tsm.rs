@@ -8,7 +8,8 @@ use nix::mount::{MsFlags, mount};
 use rorqual_types::Digest;
 use rorqual_types::boundary::Platform;
 
-use super::{device, or_tell_why, report_data};
+use super::device;
+use super::evidence::{or_tell_why, report_data};
 use crate::Hardware;
 
 const CLOCK_SOURCE: &str = "devices/system/clocksource/clocksource0/current_clocksource";

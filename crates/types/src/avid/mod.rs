@@ -4,7 +4,6 @@
 //! each unit of weight. The commitments are linear, so those of the first columns fix every other's too. A member can
 //! thus check its chunk alone, and any n−2f checked columns give the same body.
 
-mod pedersen;
 #[cfg(test)]
 mod tests;
 
@@ -19,21 +18,11 @@ pub use curve25519_dalek::Scalar;
 
 use crate::interpolation::Interpolation;
 use crate::limits::MAX_BODY_BYTES;
+use crate::vector_commitment::DATA_BYTES;
+pub use crate::vector_commitment::{Commitment, Pedersen, VectorCommitment};
 use crate::{Chain, Committee, Digest, MemberId};
-pub use pedersen::Pedersen;
 
-/// The bytes of a body in one field element, and that element's size.
-const DATA_BYTES: usize = 31;
 const ELEMENT_BYTES: usize = 32;
-
-pub type Commitment = [u8; 32];
-
-/// A trait so that long simulations can use a cheap stand-in.
-pub trait VectorCommitment: Sync {
-    fn commit(&self, column: &[Scalar]) -> Commitment;
-    /// Whether `column` is this combination of the committed columns.
-    fn is_combination(&self, column: &[Scalar], factors: &[Scalar], commitments: &[Commitment]) -> bool;
-}
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Commitments {

@@ -12,19 +12,13 @@ use hpke::rand_core::{CryptoRng, RngCore, impls};
 use hpke::{Deserializable, Kem, OpModeR, OpModeS, Serializable};
 
 use crate::limits::MAX_TRANSACTION_BYTES;
+pub use crate::marker::{ENVELOPE_MARKER as MARKER, is_envelope};
 use crate::{Digest, TransactionId};
 
-/// Inside the bytes that the id covers and the cipher authenticates, so the same bytes can never be ordered as plain.
-/// Its last byte is the version of this format.
-pub const MARKER: [u8; 16] = *b"rorqual-sealed\0\x01";
 const INFO: &[u8] = b"rorqual v1 sealed";
 const ENCAPSULATED_BYTES: usize = 32;
 pub const OVERHEAD_BYTES: usize = MARKER.len() + ENCAPSULATED_BYTES + 16;
 pub const MAX_PLAINTEXT_BYTES: usize = MAX_TRANSACTION_BYTES - OVERHEAD_BYTES;
-
-pub fn is_envelope(transaction: &[u8]) -> bool {
-    transaction.first_chunk() == Some(&MARKER)
-}
 
 pub fn batch_digest(envelopes: &[TransactionId]) -> Digest {
     Digest::of("rorqual v1 envelopes", &envelopes)

@@ -8,12 +8,21 @@ use curve25519_dalek::ristretto::CompressedRistretto;
 use curve25519_dalek::traits::{IsIdentity, VartimeMultiscalarMul};
 use curve25519_dalek::{RistrettoPoint, Scalar};
 
-use super::{Commitment, DATA_BYTES, VectorCommitment};
 use crate::limits::MAX_BODY_BYTES;
 
+pub(crate) const DATA_BYTES: usize = 31;
 /// Generators are made a block at a time, when a column first needs them.
 const BLOCK: usize = 256;
 const BLOCKS: usize = MAX_BODY_BYTES.div_ceil(DATA_BYTES * BLOCK);
+
+pub type Commitment = [u8; 32];
+
+/// A trait so that long simulations can use a cheap stand-in.
+pub trait VectorCommitment: Sync {
+    fn commit(&self, column: &[Scalar]) -> Commitment;
+    /// Whether `column` is this combination of the committed columns.
+    fn is_combination(&self, column: &[Scalar], factors: &[Scalar], commitments: &[Commitment]) -> bool;
+}
 
 pub struct Pedersen;
 

@@ -1,0 +1,105 @@
+use rorqual_types::boundary::Platform;
+use rorqual_types::policy::{AcceptedEnclave, AmdProcessor, AmdTcb};
+
+use super::authority::{Authority, DAY_S};
+
+/// What is wrong with an enclave or its machine.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flaw {
+    Measurement,
+    /// TDX and Nitro.
+    Register,
+    Debug,
+    /// TDX and SEV-SNP.
+    Migratable,
+    /// All but Nitro.
+    OldTcb,
+    Revoked,
+    /// The rest are SEV-SNP's.
+    OldAtLaunch,
+    OtherChipsKey,
+    OtherTcbsKey,
+    Vmpl,
+    MigrationAgent,
+}
+
+/// A vendor with one machine.
+pub struct Vendor {
+    pub platform: Platform,
+    pub processor: AmdProcessor,
+    /// SEV-SNP: a cloud provider's VLEK signs, and the chip's id is masked.
+    pub uses_vlek: bool,
+    pub flaw: Option<Flaw>,
+    /// When all is issued.
+    pub unix_s: u64,
+    /// How long the lists and Intel's TCB documents last.
+    pub collateral_days: u64,
+    pub(super) root: Authority,
+    pub(super) intermediate: Authority,
+    /// The key that signs reports, or Intel's quoting enclave's.
+    pub(super) leaf: rcgen::KeyPair,
+}
+
+impl Vendor {
+    pub fn new(platform: Platform, unix_s: u64) -> Self {
+        Self::of_processor(platform, AmdProcessor::Genoa, unix_s)
+    }
+
+    pub fn of_processor(platform: Platform, processor: AmdProcessor, unix_s: u64) -> Self {
+        let (curve, name) = match platform {
+            Platform::Sgx | Platform::Tdx => (&rcgen::PKCS_ECDSA_P256_SHA256, "Intel SGX PCK Platform CA".into()),
+            _ => (&rcgen::PKCS_ECDSA_P384_SHA384, format!("SEV-{}", processor.name())),
+        };
+        let root = Authority::new("Rorqual test root", curve, None, unix_s);
+        let intermediate = Authority::new(&name, curve, Some(&root), unix_s);
+        let leaf = rcgen::KeyPair::generate_for(curve).unwrap();
+        Self {
+            platform,
+            processor,
+            uses_vlek: false,
+            flaw: None,
+            unix_s,
+            collateral_days: 30,
+            root,
+            intermediate,
+            leaf,
+        }
+    }
+
+    pub(super) fn has(&self, flaw: Flaw) -> bool {
+        self.flaw == Some(flaw)
+    }
+
+    fn accepted_measurement(&self) -> Vec<u8> {
+        vec![0xaa; AcceptedEnclave::measurement_bytes(self.platform)]
+    }
+
+    pub(super) fn measurement(&self) -> Vec<u8> {
+        self.accepted_measurement().iter().map(|byte| byte ^ u8::from(self.has(Flaw::Measurement))).collect()
+    }
+
+    pub(super) fn register(&self, nth: usize) -> [u8; 48] {
+        let is_wrong = self.has(Flaw::Register) && nth + 1 == AcceptedEnclave::register_count(self.platform);
+        [if is_wrong { 0xff } else { nth as u8 + 1 }; 48]
+    }
+
+    pub(super) fn current_tcb(&self) -> AmdTcb {
+        AmdTcb { processor: self.processor, levels: [u8::from(self.processor == AmdProcessor::Turin), 9, 1, 23, 200] }
+    }
+
+    /// The entry of a genesis that accepts this machine, if it has no flaw.
+    pub fn accepted(&self) -> AcceptedEnclave {
+        AcceptedEnclave {
+            platform: self.platform,
+            measurement: self.accepted_measurement(),
+            registers: (1..).take(AcceptedEnclave::register_count(self.platform)).map(|nth| vec![nth; 48]).collect(),
+            allowed_tcb: Vec::new(),
+            lowest_tcb: Vec::from_iter((self.platform == Platform::Snp).then(|| self.current_tcb())),
+            test_root: Some(self.root.der.clone()),
+        }
+    }
+
+    pub(super) fn collateral_span(&self) -> std::ops::Range<u64> {
+        self.unix_s..self.unix_s + self.collateral_days * DAY_S
+    }
+}
