@@ -4,7 +4,9 @@
 //! simulator. The `std` feature adds the server and the platforms around it.
 
 #![cfg_attr(not(feature = "std"), no_std)]
-#![forbid(unsafe_code)]
+// The one exception is the Nitro device's ioctl, so the logic alone has none.
+#![deny(unsafe_code)]
+#![cfg_attr(not(feature = "std"), forbid(unsafe_code))]
 #![cfg_attr(not(test), deny(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 
 extern crate alloc;

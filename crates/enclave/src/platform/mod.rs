@@ -4,6 +4,7 @@ mod device;
 mod evidence;
 mod gramine;
 mod nitro;
+mod nsm;
 mod randomness;
 mod software;
 #[cfg(test)]

@@ -1,67 +1,66 @@
-//! AWS Nitro Enclaves, through the Nitro Secure Module. Its library bounds each answer, at 12 KiB.
+//! AWS Nitro Enclaves, which get their randomness and evidence from the Nitro Secure Module.
 
 use std::fs::OpenOptions;
 use std::io;
-use std::os::fd::AsRawFd;
 use std::path::Path;
 use std::time::Instant;
 
-use aws_nitro_enclaves_nsm_api::api::{Request, Response};
-use aws_nitro_enclaves_nsm_api::driver::nsm_process_request;
+use nix::errno::Errno;
 use rorqual_types::Digest;
 use rorqual_types::boundary::Platform;
-use zeroize::Zeroize;
+use zeroize::Zeroizing;
 
 use super::device;
 use super::evidence::{or_tell_why, report_data};
+use super::nsm::{self, Failure, Request};
 use super::randomness::no_randomness;
 use crate::Hardware;
 
+/// Takes an encoded request to the module, and returns its encoded answer. Tests put a stand-in here.
+type Exchange = dyn Fn(&[u8]) -> Result<Zeroizing<Vec<u8>>, Errno> + Send + Sync;
+
 pub(super) struct Nitro {
-    call: Box<dyn Fn(Request) -> Response + Send + Sync>,
+    exchange: Box<Exchange>,
     started: Instant,
 }
 
 impl Nitro {
-    /// The library's own `nsm_init` drops the reason for a failure.
+    /// Opens the module's device at `path`.
     pub fn open(path: &Path) -> io::Result<Self> {
-        let nsm = OpenOptions::new().read(true).write(true).open(path);
-        let nsm = nsm.map_err(|error| device::fault(path, format_args!("{error}; run inside a Nitro enclave")))?;
-        Ok(Self::new(move |request| nsm_process_request(nsm.as_raw_fd(), request)))
+        let file = OpenOptions::new().read(true).write(true).open(path);
+        let file = file.map_err(|error| device::fault(path, format_args!("{error}; run inside a Nitro enclave")))?;
+        Ok(Self::new(Box::new(move |request| nsm::exchange(&file, request))))
     }
 
-    pub fn new(call: impl Fn(Request) -> Response + Send + Sync + 'static) -> Self {
-        Self { call: Box::new(call), started: Instant::now() }
+    pub fn new(exchange: Box<Exchange>) -> Self {
+        Self { exchange, started: Instant::now() }
     }
 
-    /// The module chooses how many bytes it gives at a time.
+    /// Fills `seed` with random bytes. That can take several calls, since the module chooses how many it gives.
     pub fn fill(&self, mut seed: &mut [u8]) -> io::Result<()> {
         while !seed.is_empty() {
-            let mut random = match (self.call)(Request::GetRandom) {
-                Response::GetRandom { random } if !random.is_empty() => random,
-                other => return Err(no_randomness(unexpected(&other))),
-            };
+            let random = Zeroizing::new(self.call(Request::GetRandom).map_err(describe).map_err(no_randomness)?);
             let (filled, rest) = seed.split_at_mut(random.len().min(seed.len()));
             filled.copy_from_slice(&random[..filled.len()]);
-            random.as_mut_slice().zeroize();
             seed = rest;
         }
         Ok(())
     }
 
+    /// Returns the module's signed document for `binding`.
     pub fn document(&self, binding: &Digest) -> io::Result<Vec<u8>> {
-        let user_data = Some(report_data(binding).to_vec().into());
-        match (self.call)(Request::Attestation { user_data, nonce: None, public_key: None }) {
-            Response::Attestation { document } if !document.is_empty() => Ok(document),
-            other => Err(io::Error::other(unexpected(&other))),
-        }
+        self.call(Request::Attestation { user_data: &report_data(binding) }).map_err(describe).map_err(io::Error::other)
+    }
+
+    fn call(&self, request: Request) -> Result<Vec<u8>, Failure> {
+        request.decode_answer(&(self.exchange)(&request.encode()?)?)
     }
 }
 
-fn unexpected(response: &Response) -> String {
-    match response {
-        Response::Error(code) => format!("the Nitro Secure Module answered {code:?}"),
-        _ => "the Nitro Secure Module gave an empty answer, or one of another kind".into(),
+fn describe(failure: Failure) -> String {
+    match failure {
+        Failure::Code(code) => format!("the Nitro Secure Module answered {code}"),
+        Failure::Unexpected => "the Nitro Secure Module gave an empty answer, or one of another kind".into(),
     }
 }
 

@@ -2,7 +2,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU8, Ordering};
 use std::{fs, io, process, thread};
 
-use aws_nitro_enclaves_nsm_api::api::{ErrorCode, Request, Response};
+use nix::errno::Errno;
 use nix::sys::stat::Mode;
 use rorqual_types::Digest;
 use rorqual_types::boundary::Platform;
@@ -11,6 +11,7 @@ use tempfile::TempDir;
 use super::device::MAX_FILE_BYTES;
 use super::gramine::Gramine;
 use super::nitro::Nitro;
+use super::nsm::{Failure, IOCTL_RAW, Request};
 use super::randomness::{check_not_stuck, fill_from_cpu};
 use super::tsm::Tsm;
 use crate::Hardware;
@@ -144,29 +145,101 @@ fn tsm_refuses_another_provider_and_the_hosts_clock() {
     assert_fails(Tsm::open(Platform::Tdx, TempDir::new().unwrap().path()), "configfs mounted");
 }
 
+/// What `aws-nitro-enclaves-nsm-api` 0.5.2 encodes for each of these messages.
+mod aws {
+    pub const GET_RANDOM: &[u8] = b"\x69GetRandom";
+    /// The request for an attestation is these two, with 64 bytes of user data between them.
+    pub const ATTESTATION: [&[u8]; 2] =
+        [b"\xa1\x6bAttestation\xa3\x69user_data\x58\x40", b"\x65nonce\xf6\x6apublic_key\xf6"];
+
+    pub const RANDOM_1_2_3: &[u8] = b"\xa1\x69GetRandom\xa1\x66random\x43\x01\x02\x03";
+    pub const RANDOM_EMPTY: &[u8] = b"\xa1\x69GetRandom\xa1\x66random\x40";
+    pub const DOCUMENT_COSE: &[u8] = b"\xa1\x6bAttestation\xa1\x68document\x44cose";
+    /// A document of 5000 bytes follows this.
+    pub const DOCUMENT_OF_5000: &[u8] = b"\xa1\x6bAttestation\xa1\x68document\x59\x13\x88";
+    pub const INVALID_OPERATION: &[u8] = b"\xa1\x65Error\x70InvalidOperation";
+    pub const LOCK_PCR: &[u8] = b"\x67LockPCR";
+    pub const EXTEND_PCR: &[u8] = b"\xa1\x69ExtendPCR\xa1\x64data\x41\x01";
+}
+
+fn nitro_that_answers(answer: Result<&'static [u8], Errno>) -> Nitro {
+    Nitro::new(Box::new(move |_| answer.map(|bytes| bytes.to_vec().into())))
+}
+
 #[test]
-fn nitro_attests_the_binding_and_gathers_a_whole_seed() {
+fn nitro_asks_for_a_document_with_the_bytes_of_the_aws_library() {
+    let nitro = Nitro::new(Box::new(|request| {
+        assert_eq!(request, aws::ATTESTATION.join(&expected_report_data()[..]));
+        Ok(aws::DOCUMENT_COSE.to_vec().into())
+    }));
+    assert_eq!(nitro.evidence(&BINDING).unwrap(), b"cose");
+}
+
+#[test]
+fn nitro_gathers_a_whole_seed_with_the_bytes_of_the_aws_library() {
     let calls = AtomicU8::new(0);
-    let nitro = Nitro::new(move |request| match request {
-        Request::GetRandom => Response::GetRandom { random: vec![calls.fetch_add(1, Ordering::Relaxed) + 1; 20] },
-        Request::Attestation { user_data: Some(data), nonce: None, public_key: None } => {
-            Response::Attestation { document: [b"cose", &data[..]].concat() }
-        }
-        other => panic!("{other:?}"),
-    });
-    assert_eq!(nitro.evidence(&BINDING).unwrap(), [b"cose", &expected_report_data()[..]].concat());
-    let mut seed = [0; 32];
+    let nitro = Nitro::new(Box::new(move |request| {
+        assert_eq!(request, aws::GET_RANDOM);
+        let mut answer = aws::RANDOM_1_2_3.to_vec();
+        *answer.last_mut().unwrap() += calls.fetch_add(1, Ordering::Relaxed);
+        Ok(answer.into())
+    }));
+    let mut seed = [0; 8];
     nitro.fill(&mut seed).unwrap();
-    assert_eq!(seed[..], [&[1; 20][..], &[2; 12]].concat());
+    assert_eq!(seed, [1, 2, 3, 1, 2, 4, 1, 2]);
+}
+
+#[test]
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+fn the_nitro_ioctl_has_the_number_that_the_aws_library_uses() {
+    assert_eq!(IOCTL_RAW as u32, 0xc020_0a00);
+}
+
+/// A real document has about this size, which is more than the decoder's buffer takes at once.
+#[test]
+fn a_long_nitro_document_is_decoded_whole() {
+    let answer = [aws::DOCUMENT_OF_5000, &[9; 5000]].concat();
+    assert_eq!(Request::Attestation { user_data: &[] }.decode_answer(&answer), Ok(vec![9; 5000]));
+}
+
+/// The AWS library decodes each of these too.
+#[test]
+fn a_nitro_answer_may_have_more_fields_and_indefinite_lengths() {
+    for answer in [
+        &b"\xa1\x69GetRandom\xa2\x61x\x01\x66random\x43\x01\x02\x03"[..],
+        b"\xa1\x69GetRandom\xbf\x66random\x5f\x41\x01\x42\x02\x03\xff\xff",
+    ] {
+        assert_eq!(Request::GetRandom.decode_answer(answer), Ok(vec![1, 2, 3]));
+    }
+}
+
+#[test]
+fn a_nitro_answer_that_is_cut_short_or_too_long_is_refused() {
+    let too_long = [aws::RANDOM_1_2_3, &[0]].concat();
+    for length in (0..=too_long.len()).filter(|length| *length != aws::RANDOM_1_2_3.len()) {
+        assert_eq!(Request::GetRandom.decode_answer(&too_long[..length]), Err(Failure::Code("InternalError".into())));
+    }
 }
 
 #[test]
 fn nitro_says_why_it_fails() {
-    let failing = Nitro::new(|_| Response::Error(ErrorCode::InvalidOperation));
-    assert_fails(failing.document(&BINDING), "InvalidOperation");
-    assert_fails(failing.fill(&mut [0; 32]), "InvalidOperation");
-    assert_fails(Nitro::new(|_| Response::GetRandom { random: Vec::new() }).fill(&mut [0; 32]), "an empty answer");
+    for (answer, reason) in [
+        (Ok(aws::INVALID_OPERATION), "answered InvalidOperation"),
+        (Ok(aws::RANDOM_EMPTY), "an empty answer"),
+        (Ok(aws::LOCK_PCR), "another kind"),
+        (Ok(aws::EXTEND_PCR), "another kind"),
+        (Err(Errno::EMSGSIZE), "answered InputTooLarge"),
+        (Err(Errno::EIO), "answered InternalError"),
+    ] {
+        assert_fails(nitro_that_answers(answer).document(&BINDING), reason);
+        assert_fails(nitro_that_answers(answer).fill(&mut [0; 32]), reason);
+    }
+    assert_fails(nitro_that_answers(Ok(aws::DOCUMENT_COSE)).fill(&mut [0; 32]), "another kind");
+    assert_fails(nitro_that_answers(Ok(aws::RANDOM_1_2_3)).document(&BINDING), "another kind");
+}
 
+#[test]
+fn nitro_needs_its_device() {
     let folder = TempDir::new().unwrap();
     assert_fails(Nitro::open(&folder.path().join("nsm")), "run inside a Nitro enclave");
     fill(folder.path(), &[("nsm", b"")]);
