@@ -40,8 +40,14 @@ struct Item {
 
 impl Cache {
     pub fn new(max_bytes: usize) -> Self {
-        let (vertices, commits, oldest_first, pinned) = Default::default();
-        Self { vertices, commits, oldest_first, pinned, bytes: 0, max_bytes }
+        Self {
+            vertices: BTreeMap::new(),
+            commits: BTreeMap::new(),
+            oldest_first: VecDeque::new(),
+            pinned: BTreeMap::new(),
+            bytes: 0,
+            max_bytes,
+        }
     }
 
     pub fn vertex(&self, entry: Extent) -> Option<Arc<SignedVertex>> {
@@ -96,6 +102,7 @@ impl Cache {
                 }
             }
         }
+        debug_assert!(!self.oldest_first.is_empty() || (self.bytes == 0 && self.pinned.is_empty()));
         self.bytes <= self.max_bytes
     }
 }

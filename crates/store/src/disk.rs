@@ -9,7 +9,7 @@ use std::{fmt, io};
 pub(crate) enum Kind {
     Manifest = 0,
     NextManifest = 1,
-    Mark = 2,
+    SyncedPosition = 2,
     Journal = 3,
     Commits = 4,
     HeaderIndex = 5,
@@ -22,7 +22,7 @@ impl Kind {
     const ALL: [Self; 9] = [
         Self::Manifest,
         Self::NextManifest,
-        Self::Mark,
+        Self::SyncedPosition,
         Self::Journal,
         Self::Commits,
         Self::HeaderIndex,
@@ -45,7 +45,7 @@ pub(crate) struct Name {
 impl Name {
     pub const MANIFEST: Self = Self { kind: Kind::Manifest, number: 0 };
     pub const NEXT_MANIFEST: Self = Self { kind: Kind::NextManifest, number: 0 };
-    pub const MARK: Self = Self { kind: Kind::Mark, number: 0 };
+    pub const SYNCED_POSITION: Self = Self { kind: Kind::SyncedPosition, number: 0 };
 
     /// `None` for a file that is not the store's.
     pub fn parse(text: &str) -> Option<Self> {
@@ -59,7 +59,7 @@ impl fmt::Display for Name {
         match self.kind {
             Kind::Manifest => f.write_str("manifest"),
             Kind::NextManifest => f.write_str("manifest.next"),
-            Kind::Mark => f.write_str("synced"),
+            Kind::SyncedPosition => f.write_str("synced"),
             Kind::Journal => write!(f, "journal-{:010}.log", self.number),
             Kind::OpeningIndex => write!(f, "openings-{:010}.idx", self.number),
             Kind::ProofIndex => write!(f, "vouchers-{:010}.idx", self.number),

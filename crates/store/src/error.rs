@@ -17,7 +17,7 @@ pub enum StoreError {
     #[error("cannot {action} {path:?}: {error}. {}", advice(error))]
     Io { action: &'static str, path: PathBuf, error: io::Error },
     #[error("{path:?} is damaged at offset {offset}: {what}. {START_AFRESH}")]
-    Damaged { path: PathBuf, offset: u64, what: &'static str },
+    Corrupt { path: PathBuf, offset: u64, what: &'static str },
     #[error("the member cannot resume from the store in {path:?}: {error}. {START_AFRESH}")]
     Rejected { path: PathBuf, error: RecoveryError },
     #[error("{path:?} belongs to genesis {found}, not {expected}. Use that genesis, or another data folder")]

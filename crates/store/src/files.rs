@@ -3,18 +3,18 @@
 use std::collections::VecDeque;
 use std::io;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use borsh::BorshDeserialize;
-use rorqual_types::sync::lock;
+use parking_lot::Mutex;
 use rorqual_types::{Digest, Payload, TransactionId};
 
 use crate::disk::{Access, Disk, File, Kind, Name};
 use crate::error::{Result, StoreError};
-use crate::format::{Extent, FileHeader, MAGIC, MAX_FRAME_BYTES, Owner, Row, VERSION, unseal};
+use crate::format::{Extent, FileHeader, MAGIC, MAX_FRAME_BYTES, Owner, Row, VERSION, decode_checksummed};
 
 const MAX_OPEN_FOR_READING: usize = 32;
-const WINDOW_BYTES: usize = 256 << 10;
+const READ_AHEAD_BYTES: usize = 256 << 10;
 
 pub(crate) const BAD_CHECKSUM: &str = "the bytes there do not match their checksum";
 pub(crate) const BAD_ENCODING: &str = "the bytes there are not what the store wrote";
@@ -76,12 +76,12 @@ impl Files {
         self.disk.path().join(name.to_string())
     }
 
-    pub fn damaged(&self, name: Name, offset: impl Into<u64>, what: &'static str) -> StoreError {
-        StoreError::Damaged { path: self.path(name), offset: offset.into(), what }
+    pub fn corrupt(&self, name: Name, offset: impl Into<u64>, what: &'static str) -> StoreError {
+        StoreError::Corrupt { path: self.path(name), offset: offset.into(), what }
     }
 
-    pub fn damaged_at(&self, kind: Kind, extent: Extent, what: &'static str) -> StoreError {
-        self.damaged(kind.file(extent.at.segment), extent.at.offset, what)
+    pub fn corrupt_at(&self, kind: Kind, extent: Extent, what: &'static str) -> StoreError {
+        self.corrupt(kind.file(extent.at.segment), extent.at.offset, what)
     }
 
     pub fn list(&self) -> Result<Vec<Name>> {
@@ -97,7 +97,7 @@ impl Files {
     }
 
     pub fn remove(&self, name: Name) -> Result<()> {
-        lock(&self.reading).retain(|file| file.name != name);
+        self.reading.lock().retain(|file| file.name != name);
         self.disk.remove(name).map_err(|error| StoreError::Io { action: "delete", path: self.path(name), error })
     }
 
@@ -111,7 +111,7 @@ impl Files {
     }
 
     pub fn open(&self, name: Name, access: Access) -> Result<Handle> {
-        self.try_open(name, access)?.ok_or_else(|| self.damaged(name, 0u32, "the file is missing"))
+        self.try_open(name, access)?.ok_or_else(|| self.corrupt(name, 0u32, "the file is missing"))
     }
 
     /// Makes it a file with a header and nothing else.
@@ -125,9 +125,9 @@ impl Files {
     /// Returns the file's format.
     pub fn check_header(&self, file: &Handle) -> Result<u16> {
         let (name, path, expected) = (file.name, self.path(file.name), self.owner);
-        let header = unseal::<FileHeader>(&file.read(0, FileHeader::BYTES as usize)?, &[]);
+        let header = decode_checksummed::<FileHeader>(&file.read(0, FileHeader::BYTES as usize)?, &[]);
         let header = header.filter(|header| header.magic == MAGIC);
-        let header = header.ok_or_else(|| self.damaged(name, 0u32, "the file has no valid header"))?;
+        let header = header.ok_or_else(|| self.corrupt(name, 0u32, "the file has no valid header"))?;
         if !(1..=VERSION).contains(&header.version) {
             Err(StoreError::LaterFormat { path, found: header.version })
         } else if header.owner.genesis != expected.genesis {
@@ -135,18 +135,18 @@ impl Files {
         } else if header.owner.member != expected.member {
             Err(StoreError::OtherMember { path, found: header.owner.member, expected: expected.member })
         } else if (header.kind, header.number) != (name.kind as u8, name.number) {
-            Err(self.damaged(name, 0u32, "the header is another file's"))
+            Err(self.corrupt(name, 0u32, "the header is another file's"))
         } else {
             Ok(header.version)
         }
     }
 
     pub fn for_reading(&self, name: Name) -> Result<Handle> {
-        self.try_for_reading(name)?.ok_or_else(|| self.damaged(name, 0u32, "the file is missing"))
+        self.try_for_reading(name)?.ok_or_else(|| self.corrupt(name, 0u32, "the file is missing"))
     }
 
     fn try_for_reading(&self, name: Name) -> Result<Option<Handle>> {
-        let mut reading = lock(&self.reading);
+        let mut reading = self.reading.lock();
         let known = reading.iter().rposition(|file| file.name == name).and_then(|place| reading.remove(place));
         let file = match known {
             Some(file) => file,
@@ -164,6 +164,7 @@ impl Files {
             reading.pop_front();
         }
         reading.push_back(file.clone());
+        debug_assert!(reading.len() <= MAX_OPEN_FOR_READING);
         Ok(Some(file))
     }
 
@@ -177,11 +178,11 @@ impl Files {
             // A read that raced with a direct write can leave a stale page behind.
             file.drop_cached();
         }
-        Err(self.damaged_at(kind, extent, BAD_CHECKSUM))
+        Err(self.corrupt_at(kind, extent, BAD_CHECKSUM))
     }
 
     pub fn value<T: BorshDeserialize>(&self, kind: Kind, extent: Extent) -> Result<T> {
-        borsh::from_slice(&self.extent(kind, extent)?).map_err(|_| self.damaged_at(kind, extent, BAD_ENCODING))
+        borsh::from_slice(&self.extent(kind, extent)?).map_err(|_| self.corrupt_at(kind, extent, BAD_ENCODING))
     }
 
     /// It has one piece for each extent.
@@ -189,7 +190,7 @@ impl Files {
         let mut payload = Payload::default();
         for &extent in extents {
             let piece = Payload::parse(self.extent(Kind::Journal, extent)?.into());
-            payload.append(&piece.map_err(|_| self.damaged_at(Kind::Journal, extent, BAD_ENCODING))?);
+            payload.append(&piece.map_err(|_| self.corrupt_at(Kind::Journal, extent, BAD_ENCODING))?);
         }
         Ok(payload)
     }
@@ -197,7 +198,7 @@ impl Files {
     pub fn row<R: Row>(&self, commit: u64) -> Result<R> {
         let (name, offset) = R::place(commit);
         let bytes = self.for_reading(name)?.read(offset, R::BYTES)?;
-        R::decode(&bytes, commit).ok_or_else(|| self.damaged(name, offset, BAD_CHECKSUM))
+        R::decode(&bytes, commit).ok_or_else(|| self.corrupt(name, offset, BAD_CHECKSUM))
     }
 
     /// For an index in which most commits have no row. The place of such a commit holds zeros, or is beyond the end.
@@ -208,7 +209,7 @@ impl Files {
         if bytes.iter().all(|byte| *byte == 0) {
             return Ok(None);
         }
-        R::decode(&bytes, commit).map(Some).ok_or_else(|| self.damaged(name, offset, BAD_CHECKSUM))
+        R::decode(&bytes, commit).map(Some).ok_or_else(|| self.corrupt(name, offset, BAD_CHECKSUM))
     }
 }
 
@@ -217,7 +218,7 @@ pub(crate) fn ids_in(bytes: &[u8]) -> Vec<TransactionId> {
 }
 
 /// Reads ahead, for going through files in order.
-pub(crate) struct Window<'a> {
+pub(crate) struct ReadAhead<'a> {
     files: &'a Files,
     name: Name,
     start: u64,
@@ -225,7 +226,7 @@ pub(crate) struct Window<'a> {
     reaches_end: bool,
 }
 
-impl<'a> Window<'a> {
+impl<'a> ReadAhead<'a> {
     pub fn new(files: &'a Files) -> Self {
         Self { files, name: Name::MANIFEST, start: 0, bytes: Vec::new(), reaches_end: false }
     }
@@ -235,7 +236,7 @@ impl<'a> Window<'a> {
         let (offset, bytes) = (offset.into(), bytes.min(MAX_FRAME_BYTES) as usize);
         let covered = self.reaches_end || offset + bytes as u64 <= self.start + self.bytes.len() as u64;
         if name != self.name || offset < self.start || !covered {
-            let wanted = bytes.max(WINDOW_BYTES);
+            let wanted = bytes.max(READ_AHEAD_BYTES);
             self.bytes = self.files.for_reading(name)?.read(offset, wanted)?;
             (self.name, self.start, self.reaches_end) = (name, offset, self.bytes.len() < wanted);
         }

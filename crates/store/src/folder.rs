@@ -65,7 +65,7 @@ impl Disk for Folder {
             Access::Write | Access::Direct => writable().open(self.path_of(name))?,
         };
         if access == Access::Direct {
-            cache::bypass(&file);
+            page_cache::bypass(&file);
         }
         Ok(Arc::new(file))
     }
@@ -114,7 +114,7 @@ impl File for fs::File {
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         match self.write_all_at(bytes, offset) {
             // Some file systems take the flag and then refuse the write.
-            Err(error) if error.kind() == io::ErrorKind::InvalidInput && cache::resume(self) => {
+            Err(error) if error.kind() == io::ErrorKind::InvalidInput && page_cache::resume(self) => {
                 self.write_all_at(bytes, offset)
             }
             result => result,
@@ -130,13 +130,13 @@ impl File for fs::File {
     }
 
     fn drop_cached(&self) {
-        cache::discard(self);
+        page_cache::discard(self);
     }
 }
 
 /// The page cache. The store is right without any of this, so a refusal is no error.
 #[cfg(target_os = "linux")]
-mod cache {
+mod page_cache {
     use std::fs::File;
 
     use rustix::fs::{Advice, OFlags, fadvise, fcntl_getfl, fcntl_setfl};
@@ -157,7 +157,7 @@ mod cache {
 }
 
 #[cfg(not(target_os = "linux"))]
-mod cache {
+mod page_cache {
     use std::fs::File;
 
     pub fn bypass(_: &File) {}

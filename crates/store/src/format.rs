@@ -14,13 +14,13 @@ pub(crate) const MAGIC: [u8; 15] = *b"rorqual store\0\0";
 pub(crate) const MAX_FRAME_BYTES: u32 = 64 << 20;
 
 /// Appends `value` and a checksum that also covers `context`, so that it is valid only where it was written.
-pub(crate) fn seal(value: &impl BorshSerialize, context: &[u8]) -> Vec<u8> {
+pub(crate) fn encode_checksummed(value: &impl BorshSerialize, context: &[u8]) -> Vec<u8> {
     let mut bytes = codec::to_vec(value);
     bytes.extend(checksum([context, &bytes]).to_le_bytes());
     bytes
 }
 
-pub(crate) fn unseal<T: BorshDeserialize>(bytes: &[u8], context: &[u8]) -> Option<T> {
+pub(crate) fn decode_checksummed<T: BorshDeserialize>(bytes: &[u8], context: &[u8]) -> Option<T> {
     let (body, crc) = bytes.split_last_chunk()?;
     (checksum([context, body]).to_le_bytes() == *crc).then(|| borsh::from_slice(body).ok())?
 }
@@ -51,7 +51,10 @@ impl FileHeader {
     pub const BYTES: u32 = 64;
 
     pub fn encode(name: Name, owner: Owner) -> Vec<u8> {
-        seal(&Self { magic: MAGIC, version: VERSION, kind: name.kind as u8, number: name.number, owner }, &[])
+        encode_checksummed(
+            &Self { magic: MAGIC, version: VERSION, kind: name.kind as u8, number: name.number, owner },
+            &[],
+        )
     }
 }
 
@@ -118,12 +121,16 @@ impl FrameHeader {
     pub const BYTES: u32 = 20;
 
     pub fn encode(&self, at: Address, salt: u32) -> Vec<u8> {
-        seal(&(self.kind.tag(), self.body.bytes, self.body.crc, self.synced), Self::context(at, salt).as_flattened())
+        encode_checksummed(
+            &(self.kind.tag(), self.body.bytes, self.body.crc, self.synced),
+            Self::context(at, salt).as_flattened(),
+        )
     }
 
     pub fn decode(bytes: &[u8], at: Address, salt: u32) -> Option<Self> {
         let kind = [FrameKind::Data, FrameKind::Entry].into_iter().find(|kind| bytes.starts_with(&kind.tag()))?;
-        let (_, bytes, crc, synced): ([u8; 4], u32, u32, u32) = unseal(bytes, Self::context(at, salt).as_flattened())?;
+        let (_, bytes, crc, synced): ([u8; 4], u32, u32, u32) =
+            decode_checksummed(bytes, Self::context(at, salt).as_flattened())?;
         let body = Extent { at: at.plus(Self::BYTES), bytes, crc };
         (bytes <= MAX_FRAME_BYTES).then_some(Self { kind, body, synced })
     }
@@ -147,11 +154,11 @@ pub(crate) trait Row: BorshSerialize + BorshDeserialize {
     }
 
     fn encode(&self, commit: u64) -> Vec<u8> {
-        seal(self, &commit.to_le_bytes())
+        encode_checksummed(self, &commit.to_le_bytes())
     }
 
     fn decode(bytes: &[u8], commit: u64) -> Option<Self> {
-        unseal(bytes, &commit.to_le_bytes())
+        decode_checksummed(bytes, &commit.to_le_bytes())
     }
 }
 

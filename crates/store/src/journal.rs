@@ -5,7 +5,10 @@ use memmap2::MmapMut;
 use crate::disk::{Access, Kind, Name};
 use crate::error::{Result, StoreError};
 use crate::files::{Files, Handle};
-use crate::format::{Address, Extent, FileHeader, FrameHeader, FrameKind, MAX_FRAME_BYTES, checksum, seal, unseal};
+use crate::format::{
+    Address, Extent, FileHeader, FrameHeader, FrameKind, MAX_FRAME_BYTES, checksum, decode_checksummed,
+    encode_checksummed,
+};
 
 /// Direct I/O wants offsets and lengths in multiples of the device's block, which is at most this.
 const BLOCK_BYTES: usize = 4096;
@@ -14,7 +17,7 @@ const BUFFER_BYTES: usize = 2 << 20;
 
 pub(crate) struct Journal {
     file: Handle,
-    mark: Handle,
+    synced_file: Handle,
     salt: u32,
     /// Holds the segment from the start of the block in which `flushed` lies.
     buffer: Buffer,
@@ -44,14 +47,16 @@ impl Journal {
         buffer.bytes()[..tail.len()].copy_from_slice(&tail);
         file.drop_cached();
 
-        let mark = files.open(Name::MARK, Access::Write)?;
-        mark.write(0, &FileHeader::encode(Name::MARK, files.owner))?;
+        let synced_file = files.open(Name::SYNCED_POSITION, Access::Write)?;
+        synced_file.write(0, &FileHeader::encode(Name::SYNCED_POSITION, files.owner))?;
         let file = files.open(name, Access::Direct)?;
-        Ok(Self { file, mark, salt, buffer, buffered, end, flushed: end, synced: end })
+        Ok(Self { file, synced_file, salt, buffer, buffered, end, flushed: end, synced: end })
     }
 
     /// Goes on in a segment that has only its header. The last one must be synced.
     pub fn switch(&mut self, files: &Files, segment: u32) -> Result<()> {
+        debug_assert_eq!(self.synced, self.end);
+        debug_assert_eq!(segment, self.end.segment + 1);
         let name = Kind::Journal.file(segment);
         let header = FileHeader::encode(name, files.owner);
         self.file = files.open(name, Access::Direct)?;
@@ -102,6 +107,8 @@ impl Journal {
     /// The last block is padded with zeros, and written again as it fills. Its old bytes do not change, so tearing
     /// that write cannot harm them.
     pub fn flush(&mut self) -> Result<()> {
+        debug_assert!(self.synced <= self.flushed && self.flushed <= self.end);
+        debug_assert_eq!(self.buffered % BLOCK_BYTES, self.end.offset as usize % BLOCK_BYTES);
         if self.flushed == self.end {
             return Ok(());
         }
@@ -122,14 +129,14 @@ impl Journal {
         self.file.sync()?;
         self.synced = self.end;
         // No later frame vouches for the last group yet. The mark does, and needs no sync: an old one is still true.
-        self.mark.write(FileHeader::BYTES.into(), &seal(&self.synced, &self.salt.to_le_bytes()))
+        self.synced_file.write(FileHeader::BYTES.into(), &encode_checksummed(&self.synced, &self.salt.to_le_bytes()))
     }
 }
 
 /// An address up to which the journal is known to have been synced.
-pub(crate) fn read_mark(files: &Files, salt: u32) -> Result<Option<Address>> {
-    let Some(mark) = files.try_open(Name::MARK, Access::Read)? else { return Ok(None) };
-    Ok(unseal(&mark.read(FileHeader::BYTES.into(), 12)?, &salt.to_le_bytes()))
+pub(crate) fn read_synced_position(files: &Files, salt: u32) -> Result<Option<Address>> {
+    let Some(file) = files.try_open(Name::SYNCED_POSITION, Access::Read)? else { return Ok(None) };
+    Ok(decode_checksummed(&file.read(FileHeader::BYTES.into(), 12)?, &salt.to_le_bytes()))
 }
 
 struct Buffer(MmapMut);

@@ -8,6 +8,7 @@
 #![forbid(unsafe_code)]
 #![cfg_attr(not(test), deny(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 
+mod accepted_pieces;
 mod cache;
 mod disk;
 mod entry;
@@ -16,7 +17,7 @@ mod files;
 mod folder;
 mod format;
 mod journal;
-mod log;
+mod log_writer;
 mod manifest;
 mod open;
 mod reader;
@@ -24,7 +25,6 @@ mod replay;
 mod retention;
 mod retention_clock;
 mod scan;
-mod sharing;
 mod spans;
 mod state;
 mod store;

@@ -3,7 +3,7 @@
 use crate::disk::{Access, Kind, Name};
 use crate::error::Result;
 use crate::files::{BAD_CHECKSUM, Files};
-use crate::format::{FileHeader, VERSION, seal, unseal};
+use crate::format::{FileHeader, VERSION, decode_checksummed, encode_checksummed};
 use crate::state::State;
 
 const MAX_MANIFEST_BYTES: u64 = 1 << 30;
@@ -15,13 +15,13 @@ pub(crate) fn read(files: &Files) -> Result<Option<State>> {
         return if is_unused(files)? {
             Ok(None)
         } else {
-            Err(files.damaged(Name::MANIFEST, 0u32, "the file is missing"))
+            Err(files.corrupt(Name::MANIFEST, 0u32, "the file is missing"))
         };
     };
     let version = files.check_header(&file)?;
     let bytes = file.read(FileHeader::BYTES.into(), file.size()?.min(MAX_MANIFEST_BYTES) as usize)?;
-    let state = unseal::<State>(&bytes, &[]).filter(|state| state.segment < u32::MAX);
-    let state = state.ok_or_else(|| files.damaged(Name::MANIFEST, FileHeader::BYTES, BAD_CHECKSUM))?;
+    let state = decode_checksummed::<State>(&bytes, &[]).filter(|state| state.segment < u32::MAX);
+    let state = state.ok_or_else(|| files.corrupt(Name::MANIFEST, FileHeader::BYTES, BAD_CHECKSUM))?;
     // An older build must then refuse the store, or it would take the newer entries for damage.
     if version < VERSION {
         replace(files, &state)?;
@@ -50,7 +50,7 @@ pub(crate) fn begin_segment(files: &Files, state: &State) -> Result<()> {
 fn replace(files: &Files, state: &State) -> Result<()> {
     let next = files.open(Name::NEXT_MANIFEST, Access::Write)?;
     next.truncate(0)?;
-    next.write(0, &[FileHeader::encode(Name::MANIFEST, files.owner), seal(state, &[])].concat())?;
+    next.write(0, &[FileHeader::encode(Name::MANIFEST, files.owner), encode_checksummed(state, &[])].concat())?;
     next.sync()?;
     // The files that the manifest counts on must have their names before it has its own.
     files.sync_folder()?;

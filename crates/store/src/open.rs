@@ -2,12 +2,13 @@
 
 use std::io;
 use std::path::Path;
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, OnceLock};
 
+use parking_lot::Mutex;
 use rorqual_protocol::{Config, Member, Now};
-use rorqual_types::sync::lock;
 use rorqual_types::{Chain, Digest, Genesis, MemberId};
 
+use crate::accepted_pieces::AcceptedPieces;
 use crate::cache::Cache;
 use crate::disk::{Access, Disk, Kind, Name};
 use crate::entry::{Entry, StoredContent};
@@ -15,13 +16,12 @@ use crate::error::{Result, StoreError};
 use crate::files::{Files, Handle};
 use crate::folder::{Folder, Lock};
 use crate::format::{Address, Owner};
-use crate::journal::{Journal, read_mark};
-use crate::log::Log;
+use crate::journal::{Journal, read_synced_position};
+use crate::log_writer::LogWriter;
 use crate::reader::Shared;
 use crate::retention::{Pruning, Retention};
 use crate::retention_clock::RetentionClock;
 use crate::scan::{Scan, Tail};
-use crate::sharing::Sharing;
 use crate::state::State;
 use crate::store::{Limits, Store};
 use crate::{manifest, replay};
@@ -33,7 +33,7 @@ impl Limits {
     fn new(retention: Retention) -> Self {
         // Small enough that pruning whole segments keeps close to the limit.
         let segment_bytes = retention.max_bytes.map_or(u64::MAX, |bytes| bytes / 8).clamp(1 << 20, 64 << 20) as u32;
-        Self { segment_bytes, cache_bytes: 48 << 20, sharing_bytes: 128 << 20 }
+        Self { segment_bytes, cache_bytes: 48 << 20, accepted_bytes: 128 << 20 }
     }
 }
 
@@ -68,7 +68,7 @@ impl Store {
         if !manifest::is_unused(&files)? {
             return Err(StoreError::Exists { path: path.into() });
         }
-        begin(&files, false).map(drop)
+        initialize(&files, false).map(drop)
     }
 
     /// Removes a store that no member has opened yet. Other files in its folder stay.
@@ -86,7 +86,7 @@ impl Store {
         let files = Files::new(disk, owner);
         match manifest::read(&files)? {
             Some(_) => Err(StoreError::Exists { path: files.folder() }),
-            None => begin(&files, false).map(drop),
+            None => initialize(&files, false).map(drop),
         }
     }
 
@@ -123,7 +123,7 @@ impl Store {
         let files = Files::new(Arc::new(folder), Owner { genesis: chain.root(), member: FOLLOWER });
         let store =
             Self::open_files(files, Some(folder_lock), Limits::new(retention), chain.genesis(), retention, now)?;
-        lock(&store.shared.state).is_log_only = true;
+        store.shared.state.lock().is_log_only = true;
         store.delete_pruned()?;
         Ok(store)
     }
@@ -132,8 +132,8 @@ impl Store {
     pub fn recover(&mut self, config: Config, now: Now) -> Result<Member, StoreError> {
         self.write(Vec::new(), true)?;
         // It finds commits by their index, which a reset can give to others.
-        *lock(&self.shared.cache) = Cache::new(self.limits.cache_bytes);
-        let (end, snapshot) = (self.journal.end(), lock(&self.shared.state).snapshot);
+        *self.shared.cache.lock() = Cache::new(self.limits.cache_bytes);
+        let (end, snapshot) = (self.journal.end(), self.shared.state.lock().snapshot);
         // A read that raced with a direct write can have left a stale page behind.
         for segment in snapshot.map_or(0, |it| it.at.segment)..=end.segment {
             self.shared.files.try_open(Kind::Journal.file(segment), Access::Read)?.inspect(Handle::drop_cached);
@@ -151,29 +151,29 @@ impl Store {
     ) -> Result<Self> {
         let state = match manifest::read(&files) {
             // Operators edit the genesis between `init` and the first start.
-            Err(StoreError::OtherGenesis { .. }) if manifest::is_unused(&files)? => begin(&files, false)?,
-            read => read?.map_or_else(|| begin(&files, true), Ok)?,
+            Err(StoreError::OtherGenesis { .. }) if manifest::is_unused(&files)? => initialize(&files, false)?,
+            read => read?.map_or_else(|| initialize(&files, true), Ok)?,
         };
         let (segment, salt) = (state.segment, state.salt);
-        let mut log = Log::create(&files, segment)?;
+        let mut log = LogWriter::create(&files, segment)?;
         let shared = Arc::new(Shared {
             files,
             bounds: Mutex::new(state.log),
             state: Mutex::new(state),
             cache: Mutex::new(Cache::new(limits.cache_bytes)),
-            damage: OnceLock::new(),
+            corruption: OnceLock::new(),
         });
         let end = scan_last_segment(&shared, &mut log, segment, salt)?;
         log.flush()?;
 
         let duplicate_window = genesis.duplicate_window.into();
         let mut clock = RetentionClock::default();
-        let now_ms = clock.advance(now, lock(&shared.state).last_commit.map(|last| last.timestamp_ms));
+        let now_ms = clock.advance(now, shared.state.lock().last_commit.map(|last| last.timestamp_ms));
         let mut store = Self {
             journal: Journal::resume(&shared.files, end, salt)?,
             shared,
             log,
-            sharing: Sharing::new(limits.sharing_bytes),
+            accepted: AcceptedPieces::new(limits.accepted_bytes),
             limits,
             pruning: Pruning { retention, duplicate_window, now_ms },
             clock,
@@ -181,7 +181,7 @@ impl Store {
             failed: false,
             _lock: folder_lock,
         };
-        store.publish()?;
+        store.publish_bounds()?;
         Ok(store)
     }
 }
@@ -193,7 +193,7 @@ fn owner(config: &Config) -> Owner {
     Owner { genesis: config.chain.root(), member: member.unwrap_or(Store::NEWCOMER) }
 }
 
-fn begin(files: &Files, lost: bool) -> Result<State> {
+fn initialize(files: &Files, lost: bool) -> Result<State> {
     let salt = getrandom::u32().map_err(|error| StoreError::Io {
         action: "get randomness for",
         path: files.folder(),
@@ -205,12 +205,12 @@ fn begin(files: &Files, lost: bool) -> Result<State> {
 }
 
 /// Brings the state up to the journal's end, derives the log's files again, and returns that end.
-fn scan_last_segment(shared: &Shared, log: &mut Log, segment: u32, salt: u32) -> Result<Address> {
+fn scan_last_segment(shared: &Shared, log: &mut LogWriter, segment: u32, salt: u32) -> Result<Address> {
     let files = &shared.files;
     let mut scan = Scan::new(files, Address::start_of(segment), salt)?;
     while let Some((entry, at)) = scan.next_entry()? {
-        let before = lock(&shared.state).log;
-        lock(&shared.state).apply(&entry, at).map_err(|what| files.damaged_at(Kind::Journal, at, what))?;
+        let before = shared.state.lock().log;
+        shared.state.lock().apply(&entry, at).map_err(|what| files.corrupt_at(Kind::Journal, at, what))?;
         let ids = match &entry {
             Entry::Commit { content, .. } => match &**content {
                 StoredContent::Pruned(ids) => ids.clone(),
@@ -220,10 +220,10 @@ fn scan_last_segment(shared: &Shared, log: &mut Log, segment: u32, salt: u32) ->
         };
         log.derive(files, &entry, at, before, &ids)?;
     }
-    let mark = read_mark(files, salt)?;
-    let marked = mark.filter(|mark| mark.segment == segment).map_or(0, |mark| mark.offset);
-    if scan.judge_tail(marked)? == Tail::Cut || mark.is_some_and(|mark| mark.segment > segment) {
-        lock(&shared.state).lost = true;
+    let synced = read_synced_position(files, salt)?;
+    let synced_offset = synced.filter(|at| at.segment == segment).map_or(0, |at| at.offset);
+    if scan.check_tail(synced_offset)? == Tail::Cut || synced.is_some_and(|at| at.segment > segment) {
+        shared.state.lock().lost = true;
     }
     Ok(scan.at)
 }

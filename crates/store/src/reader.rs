@@ -1,12 +1,12 @@
 //! Reads from any thread while the store is being written.
 
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, OnceLock};
 
+use parking_lot::Mutex;
 use rorqual_protocol::Archive;
 use rorqual_protocol::opening_proof::OpeningProof;
 use rorqual_protocol::record::Opening;
 use rorqual_types::commit::{Certificate, CommitHeader, Tip};
-use rorqual_types::sync::lock;
 use rorqual_types::{MemberId, Payload, Position, SignedVertex, Slot, TransactionId};
 
 use crate::cache::{Cache, CachedCommit};
@@ -39,16 +39,16 @@ pub(crate) struct Shared {
     /// The state's bounds, once the files hold all that lies within them.
     pub bounds: Mutex<Bounds>,
     pub cache: Mutex<Cache>,
-    pub damage: OnceLock<String>,
+    pub corruption: OnceLock<String>,
 }
 
 impl Shared {
     fn vertex(&self, entry: Extent) -> Result<Arc<SignedVertex>> {
-        if let Some(vertex) = lock(&self.cache).vertex(entry) {
+        if let Some(vertex) = self.cache.lock().vertex(entry) {
             return Ok(vertex);
         }
         let Entry::Vertex { mut vertex, payload } = self.files.value(Kind::Journal, entry)? else {
-            return Err(self.files.damaged_at(Kind::Journal, entry, BAD_ENCODING));
+            return Err(self.files.corrupt_at(Kind::Journal, entry, BAD_ENCODING));
         };
         Arc::make_mut(&mut vertex).payload = self.files.payload(&payload)?;
         Ok(vertex)
@@ -69,7 +69,7 @@ impl Shared {
     }
 
     fn commit(&self, index: u64) -> Result<LogEntry> {
-        let cached = lock(&self.cache).commit(index);
+        let cached = self.cache.lock().commit(index);
         let CachedCommit { header, content, fetched } = match cached {
             Some(commit) => commit,
             None => {
@@ -78,7 +78,7 @@ impl Shared {
                     Entry::Commit { header, content } if header == row.header => {
                         CachedCommit { header, content, fetched: None }
                     }
-                    _ => return Err(self.files.damaged_at(Kind::Journal, row.entry, BAD_ENCODING)),
+                    _ => return Err(self.files.corrupt_at(Kind::Journal, row.entry, BAD_ENCODING)),
                 }
             }
         };
@@ -89,7 +89,7 @@ impl Shared {
         let Some(OpeningRow(entry)) = self.files.optional_row(index)? else { return Ok(None) };
         match self.files.value(Kind::Journal, entry)? {
             Entry::Opened(opening) if opening.commit == index => Ok(Some(opening)),
-            _ => Err(self.files.damaged_at(Kind::Journal, entry, BAD_ENCODING)),
+            _ => Err(self.files.corrupt_at(Kind::Journal, entry, BAD_ENCODING)),
         }
     }
 
@@ -97,7 +97,7 @@ impl Shared {
         let Some(ProofRow(entry)) = self.files.optional_row(index)? else { return Ok(None) };
         match self.files.value(Kind::Journal, entry)? {
             Entry::OpeningProof(proof) if proof.opening.commit == index => Ok(Some(proof)),
-            _ => Err(self.files.damaged_at(Kind::Journal, entry, BAD_ENCODING)),
+            _ => Err(self.files.corrupt_at(Kind::Journal, entry, BAD_ENCODING)),
         }
     }
 
@@ -118,7 +118,7 @@ impl Reader {
     /// Never touches the disk.
     pub fn cached_commit(&self, index: u64) -> Option<LogEntry> {
         self.check_kept(index).ok()?;
-        let cache = lock(&self.0.cache);
+        let cache = self.0.cache.lock();
         let CachedCommit { header, content, fetched } = cache.commit(index)?;
         let StoredContent::Vertices(sources) = &*content else {
             return Some(LogEntry { header, transactions: fetched? });
@@ -147,10 +147,10 @@ impl Reader {
 
     /// Fails if the files that a restart begins from have lost their names, as when the folder is deleted.
     pub fn check_in_place(&self) -> Result<(), StoreError> {
-        let segment = lock(&self.0.state).segment;
+        let segment = self.0.state.lock().segment;
         self.0.files.open(Name::MANIFEST, Access::Read)?;
         let journal = self.0.files.open(Kind::Journal.file(segment), Access::Read);
-        if lock(&self.0.state).segment == segment { journal.map(drop) } else { Ok(()) }
+        if self.0.state.lock().segment == segment { journal.map(drop) } else { Ok(()) }
     }
 
     fn read_kept<T>(&self, index: u64, read: impl FnOnce() -> Result<T>) -> Result<T, ReadError> {
@@ -163,11 +163,11 @@ impl Reader {
 
     /// The first damage that any read has met.
     pub fn damage(&self) -> Option<String> {
-        self.0.damage.get().cloned()
+        self.0.corruption.get().cloned()
     }
 
     fn bounds(&self) -> Bounds {
-        *lock(&self.0.bounds)
+        *self.0.bounds.lock()
     }
 
     fn check_kept(&self, index: u64) -> Result<(), ReadError> {
@@ -198,7 +198,7 @@ impl Reader {
         let message = error.to_string();
         // A process that is short of descriptors cannot open a file that is sound.
         if !matches!(error, StoreError::Io { action: "open", .. }) {
-            self.0.damage.get_or_init(|| message.clone());
+            self.0.corruption.get_or_init(|| message.clone());
         }
         message
     }
@@ -206,11 +206,11 @@ impl Reader {
 
 impl Archive for Reader {
     fn slots(&self, from: Position, limit: usize) -> Vec<Slot> {
-        lock(&self.0.state).vertices.range(from.of(MemberId(0))..).map(|(slot, _)| *slot).take(limit).collect()
+        self.0.state.lock().vertices.range(from.of(MemberId(0))..).map(|(slot, _)| *slot).take(limit).collect()
     }
 
     fn vertex(&self, slot: Slot) -> Option<Arc<SignedVertex>> {
-        let find = || lock(&self.0.state).vertices.get(&slot).map(|placed| placed.entry);
+        let find = || self.0.state.lock().vertices.get(&slot).map(|placed| placed.entry);
         let entry = find()?;
         self.read(|| find() == Some(entry), || self.0.vertex(entry))
     }

@@ -3,19 +3,18 @@
 use std::sync::Arc;
 
 use rorqual_protocol::{Config, Member, Now, Record, Recovery};
-use rorqual_types::sync::lock;
 
 use crate::disk::Kind;
 use crate::entry::Entry;
 use crate::error::{Result, StoreError};
-use crate::files::{BAD_CHECKSUM, Files, Window, ids_in};
+use crate::files::{BAD_CHECKSUM, Files, ReadAhead, ids_in};
 use crate::format::{Address, HeaderRow, Row};
 use crate::reader::{Reader, Shared};
 use crate::scan::Scan;
 use crate::state::State;
 
 pub(crate) fn recover(shared: &Arc<Shared>, end: Address, config: Config, now: Now) -> Result<Member> {
-    let (files, state) = (&shared.files, lock(&shared.state).clone());
+    let (files, state) = (&shared.files, shared.state.lock().clone());
     let mut recovery = Recovery::new(config, now, state.lost);
     replay_window(files, &state, &mut recovery)?;
     if state.log.certified > state.log.start {
@@ -49,14 +48,14 @@ fn replay_window(files: &Files, state: &State, recovery: &mut Recovery) -> Resul
         }
     }
 
-    let (mut rows, mut commits) = (Window::new(files), Window::new(files));
+    let (mut rows, mut commits) = (ReadAhead::new(files), ReadAhead::new(files));
     for index in low..=last.index {
         let (name, offset) = HeaderRow::place(index);
         let row = HeaderRow::decode(rows.read(name, offset, HeaderRow::BYTES as u32)?, index);
-        let HeaderRow { header, ids, .. } = row.ok_or_else(|| files.damaged(name, offset, BAD_CHECKSUM))?;
+        let HeaderRow { header, ids, .. } = row.ok_or_else(|| files.corrupt(name, offset, BAD_CHECKSUM))?;
         let bytes = commits.read(Kind::Commits.file(ids.at.segment), ids.at.offset, ids.bytes)?;
         if !ids.holds(bytes) {
-            return Err(files.damaged_at(Kind::Commits, ids, BAD_CHECKSUM));
+            return Err(files.corrupt_at(Kind::Commits, ids, BAD_CHECKSUM));
         }
         recovery.commit(header, &ids_in(bytes));
     }

@@ -31,9 +31,9 @@ impl Pruning {
 
 impl State {
     /// Closes the books on the last segment, and moves to the next.
-    pub fn seal(&mut self, journal_bytes: u64, log_bytes: u64) {
-        let reference = std::mem::take(&mut self.spans.open);
-        self.spans.sealed.push(Span {
+    pub fn close_segment(&mut self, journal_bytes: u64, log_bytes: u64) {
+        let reference = std::mem::take(&mut self.spans.current);
+        self.spans.closed.push(Span {
             last_segment: self.segment,
             journal_bytes,
             log_bytes,
@@ -42,7 +42,7 @@ impl State {
             reference,
         });
         self.segment += 1;
-        self.spans.merge_below(self.floor());
+        self.spans.merge_below(self.first_needed_segment());
     }
 
     /// Whether a span that ends with this many commits lies before commits that a follower has passed over.
@@ -52,33 +52,34 @@ impl State {
 
     /// The oldest span that still has its journal, if a limit says that it goes and nothing needs it.
     fn next_to_prune(&self, pruning: &Pruning) -> Option<usize> {
-        let sealed = &self.spans.sealed;
-        let nth = sealed.iter().position(|span| span.last_segment >= self.spans.journal_from)?;
-        let bytes = sealed.iter().fold(0u64, |sum, span| sum.saturating_add(span.journal_bytes + span.log_bytes));
-        let Span { last_segment, reference, commits, .. } = sealed[nth];
+        let closed = &self.spans.closed;
+        let nth = closed.iter().position(|span| span.last_segment >= self.spans.journal_from)?;
+        let bytes = closed.iter().fold(0u64, |sum, span| sum.saturating_add(span.journal_bytes + span.log_bytes));
+        let Span { last_segment, reference, commits, .. } = closed[nth];
         let is_over = pruning.retention.max_bytes.is_some_and(|max_bytes| bytes > max_bytes)
             || pruning.is_old(reference.timestamp_ms, 1)
             || self.is_before_gap(commits);
-        (is_over && last_segment < self.floor() && reference.commits <= self.log.certified).then_some(nth)
+        (is_over && last_segment < self.first_needed_segment() && reference.commits <= self.log.certified)
+            .then_some(nth)
     }
 
     /// Transactions go first. Headers and ids stay while a duplicate window needs them: this member's, or that of
     /// a peer which catches up to a checkpoint as much as a window old.
     pub fn prune(&mut self, pruning: &Pruning) {
         while let Some(nth) = self.next_to_prune(pruning) {
-            let span = &mut self.spans.sealed[nth];
+            let span = &mut self.spans.closed[nth];
             span.journal_bytes = 0;
             self.spans.journal_from = span.last_segment + 1;
             self.log.first = self.log.first.max(span.reference.commits);
 
             let transactions = self.last_commit.map_or(0, |last| last.transactions_through());
             let needed_from = transactions.saturating_sub(3 * pruning.duplicate_window);
-            while let Some(span) = self.spans.sealed.first().copied()
+            while let Some(span) = self.spans.closed.first().copied()
                 && span.last_segment < self.spans.journal_from
                 && (span.transactions <= needed_from || self.is_before_gap(span.commits))
                 && span.commits < self.log.certified
             {
-                self.spans.sealed.remove(0);
+                self.spans.closed.remove(0);
                 self.spans.log_from = span.last_segment + 1;
                 self.log.start = self.log.start.max(span.commits);
                 self.log.first = self.log.first.max(span.commits);
@@ -86,9 +87,9 @@ impl State {
         }
     }
 
-    /// Pruning happens only when a segment is sealed, and takes whole segments.
-    pub fn wants_sealing(&self, pruning: &Pruning, segment_began_ms: u64) -> bool {
-        self.next_to_prune(pruning).is_some() || (self.spans.open.commits > 0 && pruning.is_old(segment_began_ms, 8))
+    /// Pruning happens only when a segment is closed, and takes whole segments.
+    pub fn should_close_segment(&self, pruning: &Pruning, segment_began_ms: u64) -> bool {
+        self.next_to_prune(pruning).is_some() || (self.spans.current.commits > 0 && pruning.is_old(segment_began_ms, 8))
     }
 
     pub fn pruned_files(&self) -> impl Fn(&Name) -> bool + use<> {
@@ -99,7 +100,7 @@ impl State {
             Kind::HeaderIndex | Kind::CertificateIndex | Kind::OpeningIndex | Kind::ProofIndex => {
                 name.number < start / ROWS_PER_FILE
             }
-            Kind::Manifest | Kind::NextManifest | Kind::Mark => false,
+            Kind::Manifest | Kind::NextManifest | Kind::SyncedPosition => false,
         }
     }
 }

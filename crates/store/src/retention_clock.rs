@@ -3,7 +3,7 @@
 use rorqual_protocol::Now;
 
 /// A jump of the wall clock counts only once it has lasted for one or two of these.
-const SPAN_MS: u64 = 600_000;
+const INTERVAL_MS: u64 = 600_000;
 
 /// Its time is the earlier of two. One is the log's agreed time, which runs on while the log is quiet. The other is the
 /// wall clock, since the agreed time of a small committee can be one member's, and never goes back.
@@ -13,7 +13,7 @@ pub(crate) struct RetentionClock {
     agreed: Option<(u64, u64)>,
     /// The lowest wall clock less monotonic time, in the last span and in this one.
     least_offsets_ms: [Option<i128>; 2],
-    span: u64,
+    interval: u64,
 }
 
 impl RetentionClock {
@@ -21,7 +21,7 @@ impl RetentionClock {
     pub fn advance(&mut self, now: Now, agreed_ms: Option<u64>) -> u64 {
         let monotonic_ms = now.monotonic_us / 1000;
         let offset_ms = i128::from(now.unix_ms) - i128::from(monotonic_ms);
-        if std::mem::replace(&mut self.span, monotonic_ms / SPAN_MS) != monotonic_ms / SPAN_MS {
+        if std::mem::replace(&mut self.interval, monotonic_ms / INTERVAL_MS) != monotonic_ms / INTERVAL_MS {
             self.least_offsets_ms = [self.least_offsets_ms[1], None];
         }
         self.least_offsets_ms[1] = Some(self.least_offsets_ms[1].map_or(offset_ms, |least| least.min(offset_ms)));
@@ -51,7 +51,7 @@ mod tests {
     #[test]
     fn a_wall_clock_that_is_always_ahead_counts_for_nothing() {
         let mut clock = RetentionClock::default();
-        for elapsed_ms in (0..5 * SPAN_MS).step_by(1000) {
+        for elapsed_ms in (0..5 * INTERVAL_MS).step_by(1000) {
             assert_eq!(clock.advance(at(elapsed_ms, MONTH_MS), Some(START_MS)), START_MS + elapsed_ms);
         }
     }
@@ -59,17 +59,17 @@ mod tests {
     #[test]
     fn a_short_jump_counts_for_nothing_even_if_the_log_takes_it_over() {
         let mut clock = RetentionClock::default();
-        clock.advance(at(SPAN_MS - 1000, 0), Some(START_MS));
-        assert_eq!(clock.advance(at(SPAN_MS, MONTH_MS), Some(START_MS + MONTH_MS)), START_MS + SPAN_MS);
-        assert_eq!(clock.advance(at(2 * SPAN_MS, 0), Some(START_MS + MONTH_MS)), START_MS + 2 * SPAN_MS);
+        clock.advance(at(INTERVAL_MS - 1000, 0), Some(START_MS));
+        assert_eq!(clock.advance(at(INTERVAL_MS, MONTH_MS), Some(START_MS + MONTH_MS)), START_MS + INTERVAL_MS);
+        assert_eq!(clock.advance(at(2 * INTERVAL_MS, 0), Some(START_MS + MONTH_MS)), START_MS + 2 * INTERVAL_MS);
     }
 
     #[test]
     fn a_lasting_jump_that_the_log_agrees_with_counts() {
         let mut clock = RetentionClock::default();
         clock.advance(at(0, 0), Some(START_MS));
-        clock.advance(at(SPAN_MS, MONTH_MS), Some(START_MS + MONTH_MS + SPAN_MS));
-        let now = at(2 * SPAN_MS, MONTH_MS);
+        clock.advance(at(INTERVAL_MS, MONTH_MS), Some(START_MS + MONTH_MS + INTERVAL_MS));
+        let now = at(2 * INTERVAL_MS, MONTH_MS);
         assert_eq!(clock.advance(now, Some(now.unix_ms)), now.unix_ms);
     }
 }

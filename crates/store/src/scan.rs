@@ -3,12 +3,12 @@
 use crate::disk::{Kind, Name};
 use crate::entry::Entry;
 use crate::error::Result;
-use crate::files::{BAD_CHECKSUM, BAD_ENCODING, Files, Window};
+use crate::files::{BAD_CHECKSUM, BAD_ENCODING, Files, ReadAhead};
 use crate::format::{Address, Extent, FrameHeader, FrameKind};
 
 pub(crate) struct Scan<'a> {
     files: &'a Files,
-    window: Window<'a>,
+    reader: ReadAhead<'a>,
     name: Name,
     size: u64,
     salt: u32,
@@ -28,27 +28,27 @@ impl<'a> Scan<'a> {
     pub fn new(files: &'a Files, from: Address, salt: u32) -> Result<Self> {
         let name = Kind::Journal.file(from.segment);
         let size = files.for_reading(name)?.size()?.min(u32::MAX.into());
-        Ok(Self { files, window: Window::new(files), name, size, salt, at: from })
+        Ok(Self { files, reader: ReadAhead::new(files), name, size, salt, at: from })
     }
 
     /// `None` at the first frame that is not whole.
     pub fn next_entry(&mut self) -> Result<Option<(Entry, Extent)>> {
         while let Some(FrameHeader { kind, body, .. }) = self.header_at(self.at)? {
-            let bytes = self.window.read(self.name, body.at.offset, body.bytes)?;
+            let bytes = self.reader.read(self.name, body.at.offset, body.bytes)?;
             if !body.holds(bytes) {
                 break;
             }
             self.at = body.end();
             if kind == FrameKind::Entry {
                 let entry = borsh::from_slice(bytes);
-                return Ok(Some((entry.map_err(|_| self.files.damaged_at(Kind::Journal, body, BAD_ENCODING))?, body)));
+                return Ok(Some((entry.map_err(|_| self.files.corrupt_at(Kind::Journal, body, BAD_ENCODING))?, body)));
             }
         }
         Ok(None)
     }
 
     fn header_at(&mut self, at: Address) -> Result<Option<FrameHeader>> {
-        Ok(FrameHeader::decode(self.window.read(self.name, at.offset, FrameHeader::BYTES)?, at, self.salt))
+        Ok(FrameHeader::decode(self.reader.read(self.name, at.offset, FrameHeader::BYTES)?, at, self.salt))
     }
 
     /// For a segment whose length is known.
@@ -56,24 +56,24 @@ impl<'a> Scan<'a> {
         if u64::from(self.at.offset) == end {
             Ok(())
         } else {
-            Err(self.files.damaged(self.name, self.at.offset, BAD_CHECKSUM))
+            Err(self.files.corrupt(self.name, self.at.offset, BAD_CHECKSUM))
         }
     }
 
     /// For the last segment. A bad frame is a torn write unless the mark or a later frame shows that it was synced.
     /// A later frame alone shows nothing, since unsynced blocks reach the disk in any order.
-    pub fn judge_tail(&mut self, marked: u32) -> Result<Tail> {
-        if marked <= self.at.offset && !self.is_vouched_for()? {
+    pub fn check_tail(&mut self, synced_offset: u32) -> Result<Tail> {
+        if synced_offset <= self.at.offset && !self.is_synced_by_later_frame()? {
             return Ok(Tail::Whole);
         }
         let frame_end = self.header_at(self.at)?.map_or(self.at.plus(FrameHeader::BYTES), |frame| frame.body.end());
         if u64::from(frame_end.offset) > self.size {
             return Ok(Tail::Cut);
         }
-        Err(self.files.damaged(self.name, self.at.offset, "a frame that was synced does not match its checksum"))
+        Err(self.files.corrupt(self.name, self.at.offset, "a frame that was synced does not match its checksum"))
     }
 
-    fn is_vouched_for(&mut self) -> Result<bool> {
+    fn is_synced_by_later_frame(&mut self) -> Result<bool> {
         let mut at = self.at;
         while u64::from(at.offset) < self.size {
             at = match self.header_at(at)? {

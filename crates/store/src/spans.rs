@@ -26,9 +26,9 @@ pub(crate) struct Span {
 
 #[derive(Clone, Debug, Default, BorshSerialize, BorshDeserialize)]
 pub(crate) struct Spans {
-    pub sealed: Vec<Span>,
+    pub closed: Vec<Span>,
     /// For the segment that is being written.
-    pub open: Reference,
+    pub current: Reference,
     /// The first segments whose journal, and whose commits file, are kept.
     pub journal_from: u32,
     pub log_from: u32,
@@ -37,26 +37,26 @@ pub(crate) struct Spans {
 impl Spans {
     /// The commit needs the journal from this segment on.
     pub fn refer(&mut self, first_segment: u32, header: &CommitHeader) {
-        self.open = Reference { commits: header.index + 1, timestamp_ms: header.timestamp_ms };
-        for span in self.sealed.iter_mut().rev().take_while(|span| span.last_segment >= first_segment) {
-            span.reference = self.open;
+        self.current = Reference { commits: header.index + 1, timestamp_ms: header.timestamp_ms };
+        for span in self.closed.iter_mut().rev().take_while(|span| span.last_segment >= first_segment) {
+            span.reference = self.current;
         }
     }
 
-    /// The length of a sealed segment at or above the floor, where each is a span of its own.
+    /// The length of a closed segment at or above the floor, where each is a span of its own.
     pub fn journal_bytes(&self, segment: u32) -> Option<u64> {
-        self.sealed.iter().rfind(|span| span.last_segment == segment).map(|span| span.journal_bytes)
+        self.closed.iter().rfind(|span| span.last_segment == segment).map(|span| span.journal_bytes)
     }
 
-    pub fn merge_below(&mut self, floor: u32) {
+    pub fn merge_below(&mut self, first_needed: u32) {
         loop {
-            let settled = self.sealed.partition_point(|span| span.last_segment < floor);
+            let settled = self.closed.partition_point(|span| span.last_segment < first_needed);
             let bytes = |span: &Span| span.journal_bytes.saturating_add(span.log_bytes);
             let smallest =
-                (1..settled).min_by_key(|&at| bytes(&self.sealed[at - 1]).saturating_add(bytes(&self.sealed[at])));
+                (1..settled).min_by_key(|&at| bytes(&self.closed[at - 1]).saturating_add(bytes(&self.closed[at])));
             let Some(at) = smallest.filter(|_| settled > MAX_SETTLED_SPANS) else { return };
-            let earlier = self.sealed.remove(at - 1);
-            let later = &mut self.sealed[at - 1];
+            let earlier = self.closed.remove(at - 1);
+            let later = &mut self.closed[at - 1];
             later.journal_bytes = later.journal_bytes.saturating_add(earlier.journal_bytes);
             later.log_bytes = later.log_bytes.saturating_add(earlier.log_bytes);
             later.reference = later.reference.max(earlier.reference);

@@ -21,6 +21,13 @@ pub(crate) struct Bounds {
     pub certified: u64,
 }
 
+impl Bounds {
+    /// Returns whether the bounds are in the order that their fields state.
+    pub fn are_ordered(&self) -> bool {
+        self.start <= self.first && self.first <= self.commits && self.certified <= self.commits
+    }
+}
+
 /// Where an entry with a payload is.
 #[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
 pub(crate) struct Placed {
@@ -156,7 +163,7 @@ impl State {
     }
 
     /// The first segment that recovery, a peer's request for a vertex or a later commit can need.
-    pub fn floor(&self) -> u32 {
+    pub fn first_needed_segment(&self) -> u32 {
         if self.is_log_only {
             return self.segment;
         }

@@ -5,21 +5,20 @@ use std::sync::Arc;
 use bytes::Bytes;
 use rorqual_protocol::record::{Commit, Content};
 use rorqual_protocol::{Now, Record};
-use rorqual_types::sync::lock;
 use rorqual_types::{Payload, codec};
 
+use crate::accepted_pieces::{AcceptedPieces, Found};
 use crate::cache::CachedCommit;
 use crate::entry::{Entry, StoredContent};
 use crate::error::{Result, StoreError};
 use crate::folder::Lock;
 use crate::format::{Extent, FrameKind};
 use crate::journal::Journal;
-use crate::log::Log;
+use crate::log_writer::LogWriter;
 use crate::manifest;
 use crate::reader::{Reader, Shared};
 use crate::retention::Pruning;
 use crate::retention_clock::RetentionClock;
-use crate::sharing::{Found, Sharing};
 use crate::state::NO_VERTEX;
 
 /// Unsynced bytes wait in memory up to this, since a sync usually follows and each write costs a trip to the device.
@@ -30,15 +29,15 @@ pub(crate) struct Limits {
     /// A segment ends with the record that passes this size.
     pub segment_bytes: u32,
     pub cache_bytes: usize,
-    pub sharing_bytes: usize,
+    pub accepted_bytes: usize,
 }
 
 /// The one writer of a data folder.
 pub struct Store {
     pub(crate) shared: Arc<Shared>,
     pub(crate) journal: Journal,
-    pub(crate) log: Log,
-    pub(crate) sharing: Sharing,
+    pub(crate) log: LogWriter,
+    pub(crate) accepted: AcceptedPieces,
     pub(crate) limits: Limits,
     pub(crate) pruning: Pruning,
     pub(crate) clock: RetentionClock,
@@ -62,12 +61,12 @@ impl Store {
             let is_full =
                 u64::from(self.journal.end().offset).max(self.log.bytes()) >= self.limits.segment_bytes.into();
             if is_full || self.leaves_gap_in_follower(&record) {
-                self.seal()?;
+                self.close_segment()?;
             }
             self.append(record)?;
-            if !lock(&self.shared.cache).trim(self.journal.flushed()) {
+            if !self.shared.cache.lock().trim(self.journal.flushed()) {
                 self.journal.flush()?;
-                lock(&self.shared.cache).trim(self.journal.flushed());
+                self.shared.cache.lock().trim(self.journal.flushed());
             }
         }
         if sync {
@@ -75,7 +74,7 @@ impl Store {
         } else if self.journal.end() >= self.journal.flushed().plus(MAX_UNFLUSHED_BYTES) {
             self.journal.flush()?;
         }
-        self.publish()?;
+        self.publish_bounds()?;
         self.failed = false;
         Ok(())
     }
@@ -83,51 +82,54 @@ impl Store {
     /// What a follower has stored before a gap is deleted, so that must end with a segment.
     fn leaves_gap_in_follower(&self, record: &Record) -> bool {
         let Record::Commit(commit) = record else { return false };
-        let state = lock(&self.shared.state);
+        let state = self.shared.state.lock();
         state.is_log_only && state.log.commits > 0 && commit.header.index > state.log.commits
     }
 
-    pub(crate) fn publish(&mut self) -> Result<()> {
+    pub(crate) fn publish_bounds(&mut self) -> Result<()> {
         self.log.flush()?;
-        let bounds = lock(&self.shared.state).log;
-        *lock(&self.shared.bounds) = bounds;
+        let bounds = self.shared.state.lock().log;
+        *self.shared.bounds.lock() = bounds;
         Ok(())
     }
 
     /// Makes the last segment and all that is derived from it durable, and starts the next.
-    pub(crate) fn seal(&mut self) -> Result<()> {
+    pub(crate) fn close_segment(&mut self) -> Result<()> {
         self.journal.sync()?;
         self.log.sync()?;
         let files = &self.shared.files;
-        let mut state = lock(&self.shared.state).clone();
-        state.seal(self.journal.end().offset.into(), self.log.bytes());
+        let mut state = self.shared.state.lock().clone();
+        debug_assert_eq!(state.segment, self.journal.end().segment);
+        let before = state.log;
+        state.close_segment(self.journal.end().offset.into(), self.log.bytes());
         state.prune(&self.pruning);
+        debug_assert!(state.log.are_ordered() || !before.are_ordered());
         manifest::begin_segment(files, &state)?;
         self.segment_began_ms = self.pruning.now_ms;
         self.journal.switch(files, state.segment)?;
-        self.log = Log::create(files, state.segment)?;
-        *lock(&self.shared.state) = state;
-        self.publish()?;
+        self.log = LogWriter::create(files, state.segment)?;
+        *self.shared.state.lock() = state;
+        self.publish_bounds()?;
         self.delete_pruned()
     }
 
     /// Only once the manifest no longer counts on them, and readers know that they are gone.
     pub(crate) fn delete_pruned(&self) -> Result<()> {
-        let is_pruned = lock(&self.shared.state).pruned_files();
+        let is_pruned = self.shared.state.lock().pruned_files();
         let files = &self.shared.files;
         files.list()?.into_iter().filter(is_pruned).try_for_each(|name| files.remove(name))
     }
 
     /// Call it about once a second. It applies the limit on age, which no write need ever trigger.
     pub fn tend(&mut self, now: Now) -> Result<(), StoreError> {
-        let last_commit = lock(&self.shared.state).last_commit;
+        let last_commit = self.shared.state.lock().last_commit;
         self.pruning.now_ms = self.clock.advance(now, last_commit.map(|last| last.timestamp_ms));
         // The clock goes back if the wall clock does, or if the log's time falls behind.
         self.segment_began_ms = self.segment_began_ms.min(self.pruning.now_ms);
-        if self.failed || !lock(&self.shared.state).wants_sealing(&self.pruning, self.segment_began_ms) {
+        if self.failed || !self.shared.state.lock().should_close_segment(&self.pruning, self.segment_began_ms) {
             return Ok(());
         }
-        self.seal().inspect_err(|_| self.failed = true)
+        self.close_segment().inspect_err(|_| self.failed = true)
     }
 
     fn append(&mut self, record: Record) -> Result<()> {
@@ -135,7 +137,7 @@ impl Store {
         let entry = match record {
             Record::Accepted { batch, payload } => {
                 let extents = self.write_out(&payload)?;
-                self.sharing.add(batch, payload.blob().chunks(), &extents);
+                self.accepted.add(batch, payload.blob().chunks(), &extents);
                 Entry::Accepted { batch, payload: extents }
             }
             Record::Proposed(proposal) => {
@@ -156,25 +158,28 @@ impl Store {
         let at = self.journal.locate(&bytes)?;
         // Cached before the state names it, since readers cannot find it in the file yet.
         match (&entry, &commit) {
-            (Entry::Vertex { vertex, .. }, _) => lock(&self.shared.cache).add_vertex(at, Arc::clone(vertex), pins),
+            (Entry::Vertex { vertex, .. }, _) => self.shared.cache.lock().add_vertex(at, Arc::clone(vertex), pins),
             (Entry::Commit { header, content }, Some(commit)) => {
                 let fetched =
                     if let Content::Fetched(payload) = &commit.content { Some(payload.clone()) } else { None };
                 let cached = CachedCommit { header: *header, content: Arc::clone(content), fetched };
-                lock(&self.shared.cache).add_commit(at, cached);
+                self.shared.cache.lock().add_commit(at, cached);
             }
             _ => {}
         }
         // Applied before it is written, since an entry that opening would refuse must not reach the disk.
         let before = {
-            let mut state = lock(&self.shared.state);
+            let mut state = self.shared.state.lock();
             let before = state.log;
             state.apply(&entry, at).map_err(StoreError::BadRecord)?;
+            // The first bounds come from a file, so only the step is ours to assert.
+            debug_assert!(state.log.are_ordered() || !before.are_ordered());
             before
         };
-        self.journal.append(FrameKind::Entry, &bytes)?;
+        let appended = self.journal.append(FrameKind::Entry, &bytes)?;
+        debug_assert_eq!(appended, at);
         if let Entry::Snapshot(snapshot) = &entry {
-            self.sharing.keep_batches(|batch| snapshot.live_batches.binary_search(&batch).is_ok());
+            self.accepted.keep_batches(|batch| snapshot.live_batches.binary_search(&batch).is_ok());
         }
         let ids = commit.as_ref().map_or(&[][..], |commit| &commit.ids);
         self.log.derive(&self.shared.files, &entry, at, before, ids)
@@ -186,7 +191,7 @@ impl Store {
 
     /// Writes only the pieces that no accepted batch has written already.
     fn place(&mut self, payload: &Payload, pins: &mut Vec<Extent>) -> Result<Vec<Extent>> {
-        let place = |piece: &Bytes| match self.sharing.find(piece) {
+        let place = |piece: &Bytes| match self.accepted.find(piece) {
             Some(Found { extent, whole }) => {
                 pins.extend((extent != whole).then_some(whole));
                 Ok(extent)
@@ -199,7 +204,7 @@ impl Store {
     fn content(&mut self, commit: &Commit) -> Result<StoredContent> {
         Ok(match &commit.content {
             Content::Vertices(sources) => {
-                let state = lock(&self.shared.state);
+                let state = self.shared.state.lock();
                 let placed =
                     sources.iter().map(|source| Some((source.clone(), state.vertices.get(&source.slot)?.entry)));
                 StoredContent::Vertices(placed.collect::<Option<_>>().ok_or(StoreError::BadRecord(NO_VERTEX))?)

@@ -1,6 +1,8 @@
 mod memory;
 
 use std::collections::BTreeMap;
+use std::fs;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -18,7 +20,7 @@ use crate::store::Limits;
 use crate::{ReadError, Retention, Store, StoreError};
 use memory::MemoryDisk;
 
-const SMALL: Limits = Limits { segment_bytes: 64 << 10, cache_bytes: 16 << 10, sharing_bytes: 1 << 20 };
+const SMALL: Limits = Limits { segment_bytes: 64 << 10, cache_bytes: 16 << 10, accepted_bytes: 1 << 20 };
 
 struct Fixture {
     config: Config,
@@ -148,10 +150,10 @@ fn a_cut_tail_opens_and_counts_as_a_loss() {
 }
 
 #[test]
-fn damage_anywhere_is_named_and_never_served() {
+fn corruption_anywhere_is_named_and_never_served() {
     let fixture = Fixture::new(1_500_000, false);
     let (disk, mut at_open, mut at_read) = (fixture.written(Retention::default()), 0, 0);
-    let journals: Vec<Name> = disk.names().into_iter().filter(|name| name.kind != Kind::Mark).collect();
+    let journals: Vec<Name> = disk.names().into_iter().filter(|name| name.kind != Kind::SyncedPosition).collect();
     for seed in 0..400 {
         let random = &mut Xoshiro256PlusPlus::seed_from_u64(seed);
         let (disk, name) = (disk.copy(), *journals.choose(random).unwrap());
@@ -223,7 +225,7 @@ fn retention_by_age_prunes_with_no_write_and_not_for_a_wrong_clock() {
 #[test]
 fn a_folder_serves_one_process_one_member_and_one_genesis() {
     let (fixture, folder) = (Fixture::new(300_000, false), tempfile::tempdir().unwrap());
-    let open = |path: &std::path::Path| Store::open(path, fixture.config.clone(), Retention::default(), Now::default());
+    let open = |path: &Path| Store::open(path, fixture.config.clone(), Retention::default(), Now::default());
     let (_store, mut member) = open(folder.path()).unwrap();
     assert!(knows_of_loss(&mut member));
     assert!(matches!(open(folder.path()), Err(StoreError::InUse { .. })));
@@ -241,4 +243,36 @@ fn a_folder_serves_one_process_one_member_and_one_genesis() {
     };
     let reopened = Store::open(&other_genesis, config, Retention::default(), Now::default());
     assert!(matches!(reopened, Err(StoreError::OtherGenesis { .. })));
+}
+
+#[test]
+fn an_unused_store_is_removed_and_a_foreign_file_stays() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path();
+    Store::create(path, Digest::default(), MemberId(0)).unwrap();
+    fs::write(path.join("notes.txt"), "mine").unwrap();
+
+    Store::remove_unused(path, Digest::default()).unwrap();
+    assert!(!Store::exists(path));
+    assert_eq!(Vec::from_iter(files_in(path).into_keys()), ["lock", "notes.txt"]);
+    assert_eq!(fs::read(path.join("notes.txt")).unwrap(), b"mine");
+}
+
+#[test]
+fn a_store_that_was_opened_is_not_removed() {
+    let config = Fixture::new(300_000, false).config;
+    let genesis = config.chain.hash();
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path();
+    Store::create(path, genesis, config.me).unwrap();
+    drop(Store::open(path, config, Retention::default(), Now::default()).unwrap());
+
+    let before = files_in(path);
+    assert!(matches!(Store::remove_unused(path, genesis), Err(StoreError::Exists { .. })));
+    assert_eq!(files_in(path), before);
+}
+
+fn files_in(folder: &Path) -> BTreeMap<String, Vec<u8>> {
+    let entries = fs::read_dir(folder).unwrap().map(Result::unwrap);
+    entries.map(|entry| (entry.file_name().into_string().unwrap(), fs::read(entry.path()).unwrap())).collect()
 }

@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::path::Path;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
+use parking_lot::Mutex;
 use rand::Rng;
-use rorqual_types::sync::lock;
 
 use crate::disk::{Access, Disk, File, Name};
 
@@ -19,7 +19,7 @@ struct Content {
 }
 
 #[derive(Clone, Default)]
-struct Folder {
+struct FolderState {
     contents: Vec<Content>,
     names: BTreeMap<Name, usize>,
     synced_names: BTreeMap<Name, usize>,
@@ -28,21 +28,21 @@ struct Folder {
 }
 
 #[derive(Clone, Default)]
-pub struct MemoryDisk(Arc<Mutex<Folder>>);
+pub struct MemoryDisk(Arc<Mutex<FolderState>>);
 
 struct MemoryFile(MemoryDisk, usize);
 
 impl MemoryDisk {
     pub fn copy(&self) -> Self {
-        Self(Arc::new(Mutex::new(lock(&self.0).clone())))
+        Self(Arc::new(Mutex::new(self.0.lock().clone())))
     }
 
     pub fn fail_after(&self, operations: u32) {
-        lock(&self.0).operations_left = Some(operations);
+        self.0.lock().operations_left = Some(operations);
     }
 
     pub fn cut_power(&self, random: &mut impl Rng) {
-        let folder = &mut *lock(&self.0);
+        let folder = &mut *self.0.lock();
         let mut names = folder.synced_names.clone();
         names.extend(folder.names.iter().filter(|_| random.random()));
         (folder.names, folder.synced_names, folder.operations_left) = (names.clone(), names, None);
@@ -58,25 +58,25 @@ impl MemoryDisk {
     }
 
     pub fn names(&self) -> Vec<Name> {
-        lock(&self.0).names.keys().copied().collect()
+        self.0.lock().names.keys().copied().collect()
     }
 
     pub fn edit(&self, name: Name, edit: impl FnOnce(&mut Vec<u8>)) {
-        let folder = &mut *lock(&self.0);
+        let folder = &mut *self.0.lock();
         edit(&mut folder.contents[folder.names[&name]].now);
     }
 
     pub fn bytes(&self) -> usize {
-        let folder = lock(&self.0);
+        let folder = self.0.lock();
         folder.names.values().map(|file| folder.contents[*file].now.len()).sum()
     }
 
     pub fn read_bytes(&self) -> usize {
-        lock(&self.0).read_bytes
+        self.0.lock().read_bytes
     }
 
-    fn change<T>(&self, change: impl FnOnce(&mut Folder) -> T) -> io::Result<T> {
-        let folder = &mut *lock(&self.0);
+    fn change<T>(&self, change: impl FnOnce(&mut FolderState) -> T) -> io::Result<T> {
+        let folder = &mut *self.0.lock();
         if let Some(left) = &mut folder.operations_left {
             *left = left.checked_sub(1).ok_or(io::ErrorKind::StorageFull)?;
         }
@@ -90,7 +90,7 @@ impl Disk for MemoryDisk {
     }
 
     fn open(&self, name: Name, access: Access) -> io::Result<Arc<dyn File>> {
-        let known = lock(&self.0).names.get(&name).copied();
+        let known = self.0.lock().names.get(&name).copied();
         let file = match known {
             Some(file) => file,
             None if access == Access::Read => return Err(io::ErrorKind::NotFound.into()),
@@ -125,11 +125,11 @@ impl Disk for MemoryDisk {
 
 impl File for MemoryFile {
     fn size(&self) -> io::Result<u64> {
-        Ok(lock(&self.0.0).contents[self.1].now.len() as u64)
+        Ok(self.0.0.lock().contents[self.1].now.len() as u64)
     }
 
     fn read(&self, offset: u64, bytes: usize) -> io::Result<Vec<u8>> {
-        let folder = &mut *lock(&self.0.0);
+        let folder = &mut *self.0.0.lock();
         let rest = folder.contents[self.1].now.get(offset as usize..).unwrap_or_default();
         folder.read_bytes += bytes.min(rest.len());
         Ok(rest[..bytes.min(rest.len())].to_vec())

@@ -13,8 +13,8 @@ use crate::files::{Files, Handle};
 use crate::format::{Address, CertificateRow, Extent, FileHeader, HeaderRow, OpeningRow, ProofRow, Row, checksum};
 use crate::state::Bounds;
 
-pub(crate) struct Log {
-    commits: Pending,
+pub(crate) struct LogWriter {
+    commits: BufferedFile,
     segment: u32,
     headers: Index<HeaderRow>,
     certificates: Index<CertificateRow>,
@@ -22,10 +22,10 @@ pub(crate) struct Log {
     proofs: Index<ProofRow>,
 }
 
-impl Log {
+impl LogWriter {
     /// Starts the segment's commits file afresh. Rows are written over whatever a crash left in their place.
     pub fn create(files: &Files, segment: u32) -> Result<Self> {
-        let commits = Pending::new(files.create(Kind::Commits.file(segment))?, FileHeader::BYTES.into());
+        let commits = BufferedFile::new(files.create(Kind::Commits.file(segment))?, FileHeader::BYTES.into());
         Ok(Self {
             commits,
             segment,
@@ -79,35 +79,35 @@ impl Log {
         Extent { at, bytes: bytes.len() as u32, crc: checksum([bytes]) }
     }
 
-    fn files(&mut self) -> impl Iterator<Item = &mut Pending> {
+    fn files(&mut self) -> impl Iterator<Item = &mut BufferedFile> {
         [
             Some(&mut self.commits),
-            self.headers.open.as_mut(),
-            self.certificates.open.as_mut(),
-            self.openings.open.as_mut(),
-            self.proofs.open.as_mut(),
+            self.headers.current.as_mut(),
+            self.certificates.current.as_mut(),
+            self.openings.current.as_mut(),
+            self.proofs.current.as_mut(),
         ]
         .into_iter()
         .flatten()
     }
 
     pub fn flush(&mut self) -> Result<()> {
-        self.files().try_for_each(Pending::flush)
+        self.files().try_for_each(BufferedFile::flush)
     }
 
     pub fn sync(&mut self) -> Result<()> {
-        self.files().try_for_each(Pending::sync)
+        self.files().try_for_each(BufferedFile::sync)
     }
 }
 
 /// Bytes that wait for one write.
-struct Pending {
+struct BufferedFile {
     file: Handle,
     offset: u64,
     bytes: Vec<u8>,
 }
 
-impl Pending {
+impl BufferedFile {
     fn new(file: Handle, offset: u64) -> Self {
         Self { file, offset, bytes: Vec::new() }
     }
@@ -133,33 +133,34 @@ impl Pending {
 }
 
 struct Index<R> {
-    open: Option<Pending>,
+    current: Option<BufferedFile>,
     row: PhantomData<R>,
 }
 
 impl<R: Row> Index<R> {
     fn new() -> Self {
-        Self { open: None, row: PhantomData }
+        Self { current: None, row: PhantomData }
     }
 
     fn put(&mut self, files: &Files, commit: u64, row: &R) -> Result<()> {
         let (name, offset) = R::place(commit);
-        if let Some(mut full) = self.open.take_if(|open| open.file.name != name) {
+        if let Some(mut full) = self.current.take_if(|current| current.file.name != name) {
             full.sync()?;
         }
-        let open = match &mut self.open {
-            Some(open) => open,
+        let current = match &mut self.current {
+            Some(current) => current,
             none => {
                 let file = files.open(name, Access::Write)?;
                 file.write(0, &FileHeader::encode(name, files.owner))?;
-                none.insert(Pending::new(file, offset))
+                none.insert(BufferedFile::new(file, offset))
             }
         };
-        if open.end() != offset {
-            open.flush()?;
-            open.offset = offset;
+        if current.end() != offset {
+            current.flush()?;
+            current.offset = offset;
         }
-        open.bytes.extend(row.encode(commit));
+        current.bytes.extend(row.encode(commit));
+        debug_assert_eq!(current.end(), offset + R::BYTES as u64);
         Ok(())
     }
 }

@@ -9,7 +9,7 @@ use crate::format::{Extent, checksum};
 const PIECE_OVERHEAD_BYTES: usize = 64;
 
 /// The pieces of recently accepted batches.
-pub(crate) struct Sharing {
+pub(crate) struct AcceptedPieces {
     /// By the address of their first byte.
     pieces: BTreeMap<usize, Piece>,
     oldest_first: VecDeque<usize>,
@@ -30,12 +30,13 @@ pub(crate) struct Found {
     pub whole: Extent,
 }
 
-impl Sharing {
+impl AcceptedPieces {
     pub fn new(max_bytes: usize) -> Self {
         Self { pieces: BTreeMap::new(), oldest_first: VecDeque::new(), bytes: 0, max_bytes }
     }
 
     pub fn add(&mut self, batch: u64, pieces: &[Bytes], extents: &[Extent]) {
+        debug_assert_eq!(pieces.len(), extents.len());
         for (bytes, &extent) in pieces.iter().zip(extents) {
             let address = bytes.as_ptr().addr();
             self.bytes += bytes.len() + PIECE_OVERHEAD_BYTES;
@@ -49,6 +50,8 @@ impl Sharing {
         {
             self.bytes -= oldest.bytes.len() + PIECE_OVERHEAD_BYTES;
         }
+        debug_assert_eq!(self.pieces.len(), self.oldest_first.len());
+        debug_assert!(self.bytes <= self.max_bytes);
     }
 
     pub fn find(&self, bytes: &[u8]) -> Option<Found> {
