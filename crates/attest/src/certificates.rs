@@ -10,7 +10,7 @@ use crate::{Check, Refusal};
 const CLOCK_SLACK_S: u64 = 60;
 const MAX_CHAIN: usize = 8;
 
-/// The DER of each block of a PEM file, or else the bytes as they are.
+/// Returns the DER of each block of a PEM file, or else the bytes as they are.
 pub fn certificates_in(file: &[u8]) -> Vec<Vec<u8>> {
     let blocks: Vec<_> = Pem::iter_from_buffer(file).map_while(Result::ok).map(|pem| pem.contents).collect();
     if blocks.is_empty() { vec![file.to_vec()] } else { blocks }
@@ -26,7 +26,7 @@ fn unix_s(time: ASN1Time) -> u64 {
     time.timestamp().try_into().unwrap_or(0)
 }
 
-/// Returns the end.
+/// Checks that `now_s` lies between the two dates, and returns the later one in Unix seconds.
 fn check_dates(what: &str, from: ASN1Time, until: ASN1Time, now_s: u64) -> Result<u64, Refusal> {
     Check::Dates.require(
         unix_s(from) <= now_s.saturating_add(CLOCK_SLACK_S),
@@ -45,6 +45,7 @@ fn is_signed_by(certificate: &X509Certificate, issuer: &X509Certificate) -> bool
         && certificate.verify_signature(Some(issuer.public_key())).is_ok()
 }
 
+/// Returns whether `issuer` may sign certificates, with this many authorities between it and the leaf.
 fn may_issue(issuer: &X509Certificate, authorities_below: usize) -> bool {
     let Ok(Some(constraints)) = issuer.basic_constraints() else { return false };
     constraints.value.ca
@@ -52,7 +53,7 @@ fn may_issue(issuer: &X509Certificate, authorities_below: usize) -> bool {
         && issuer.key_usage().is_ok_and(|usage| usage.is_none_or(|usage| usage.value.key_cert_sign()))
 }
 
-/// From a trusted root down to a leaf. Returns when the first of them expires.
+/// Checks a chain that runs from a trusted root down to a leaf, and returns when the first of its certificates expires.
 pub(crate) fn verify_chain(chain: &[X509Certificate], now_s: u64) -> Result<u64, Refusal> {
     Check::Chain.require((2..=MAX_CHAIN).contains(&chain.len()), "it has too few certificates or too many")?;
     for (nth, (issuer, certificate)) in chain.iter().zip(&chain[1..]).enumerate() {
@@ -65,12 +66,13 @@ pub(crate) fn verify_chain(chain: &[X509Certificate], now_s: u64) -> Result<u64,
         Check::Chain.require(is_understood, format_args!("{name} has an unknown critical extension"))?;
     }
     chain.iter().try_fold(u64::MAX, |earliest, certificate| {
-        let (what, validity) = (format!("the certificate {}", common_name(certificate)), certificate.validity());
+        let what = format!("the certificate {}", common_name(certificate));
+        let validity = certificate.validity();
         Ok(earliest.min(check_dates(&what, validity.not_before, validity.not_after, now_s)?))
     })
 }
 
-/// Returns when the list expires.
+/// Checks that `issuer`'s revocation list is valid and does not name `certificate`, and returns when the list expires.
 pub(crate) fn verify_not_revoked(
     certificate: &X509Certificate,
     issuer: &X509Certificate,

@@ -15,12 +15,13 @@ pub struct Evidence {
     pub collateral: Collateral,
 }
 
+/// Holds the vendor's certificates, lists and documents that a report is checked against.
 #[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Collateral {
     /// A Nitro document holds its own chain.
     #[default]
     None,
-    /// The JSON of dcap-qvl's `QuoteCollateralV3`.
+    /// Holds the JSON of dcap-qvl's `QuoteCollateralV3`.
     Intel(String),
     Amd(AmdCollateral),
 }

@@ -12,13 +12,13 @@ use crate::{Check, Claims, Refusal, Tcb};
 
 const CLOCK_SLACK_S: u64 = 60;
 
-/// What the library says, in lower case, and the check that it belongs to. The first match counts.
+/// Maps words in the library's errors, in lower case, to the check that failed. The first match counts.
 const CAUSES: [(&str, Check); 17] = [
     ("expired", Check::Dates),
     ("in the future", Check::Dates),
     ("notvalidyet", Check::Dates),
     ("certrevoked", Check::Revocation),
-    // The first thing that is checked under the root.
+    // The root's list is the first thing that is checked under the root, so a wrong root fails here.
     ("root ca crl", Check::Chain),
     ("revocation", Check::Revocation),
     ("crl", Check::Revocation),
@@ -42,7 +42,7 @@ pub fn platform_of(quote: &[u8]) -> Result<Platform, Refusal> {
     Ok(if parse(quote)?.report.is_sgx() { Platform::Sgx } else { Platform::Tdx })
 }
 
-/// What a collateral service is asked by: the FMSPC in hex, and which authority issued the PCK certificate.
+/// Returns what a collateral service is asked by: the FMSPC in hex, and which authority issued the PCK certificate.
 pub fn collateral_keys(quote: &[u8]) -> Result<(String, &'static str), Refusal> {
     let quote = parse(quote)?;
     let no_chain = |_| Check::Format.fails("the quote holds no PCK certificate; set up the machine's quote provider");
@@ -50,7 +50,7 @@ pub fn collateral_keys(quote: &[u8]) -> Result<(String, &'static str), Refusal> 
     Ok((hex::encode_upper(fmspc), dcap_qvl::intel::quote_ca(&quote).map_err(no_chain)?.as_id_str()))
 }
 
-/// The measurement, the other registers and the report data.
+/// Holds a report's measurement, its other registers and its report data.
 type Contents = (Vec<u8>, Vec<Vec<u8>>, Vec<u8>);
 
 fn contents(report: &Report) -> Option<Contents> {

@@ -1,6 +1,6 @@
 //! Checks evidence from TEE hardware, offline: first that it is its vendor's, and then that a policy accepts it.
 //!
-//! Internal to Rorqual, with no stable API. The encoding of [`Evidence`] is stable.
+//! This crate is internal to Rorqual, with no stable API. The encoding of [`Evidence`] is stable.
 
 #![forbid(unsafe_code)]
 #![cfg_attr(not(test), deny(clippy::unwrap_used, clippy::expect_used, clippy::panic))]

@@ -8,7 +8,7 @@ use ring::signature::{ECDSA_P384_SHA384_FIXED, UnparsedPublicKey};
 use crate::certificates::{parse, verify_chain};
 use crate::{Check, Claims, Refusal, Tcb};
 
-/// The SHA-256 of the root G1, as AWS publishes it.
+/// This is the SHA-256 of the root G1, as AWS publishes it.
 const ROOT_FINGERPRINT: &str = "641a0321a3e244efe456463195d606317ed7cdcc3c1756e09893f3c68f79bb5b";
 const REGISTER_BYTES: usize = 48;
 
@@ -39,7 +39,7 @@ impl Document {
         register.filter(|bytes| bytes.len() == REGISTER_BYTES).cloned().ok_or_else(|| malformed("PCR0, 1 or 2"))
     }
 
-    /// From the root down.
+    /// Returns the certificates in DER, from the root down.
     fn chain(&self) -> Option<Vec<&Vec<u8>>> {
         let authorities = entry(&self.payload, "cabundle")?.as_array()?;
         authorities.iter().chain([entry(&self.payload, "certificate")?]).map(Value::as_bytes).collect()
@@ -68,7 +68,8 @@ pub(crate) fn verify(bytes: &[u8], test_root: Option<&[u8]>, unix_s: u64) -> Res
     entry(&document.payload, "digest")
         .filter(|name| name.as_text() == Some("SHA384"))
         .ok_or_else(|| malformed("digest"))?;
-    let (measurement, registers) = (document.register(0)?, vec![document.register(1)?, document.register(2)?]);
+    let measurement = document.register(0)?;
+    let registers = vec![document.register(1)?, document.register(2)?];
     Check::Debug.require(measurement != [0; REGISTER_BYTES], "its registers are zero, as they are in debug mode")?;
     let report_data = entry(&document.payload, "user_data").and_then(Value::as_bytes).cloned().unwrap_or_default();
     Ok(Claims { measurement, registers, report_data, tcb: Tcb::Nitro, expires_unix_s })

@@ -7,7 +7,8 @@ use rorqual_types::policy::AcceptedEnclave;
 use crate::verify::{claimed_measurement, verify};
 use crate::{Check, Claims, Evidence, Refusal, Tcb};
 
-/// `binding` is the digest of the enclave's key, member, term and genesis. One accepted entry is enough.
+/// Returns the evidence's claims, if it is valid and any one entry of `accepted` allows it. `binding` is the digest of
+/// the enclave's key, member, term and genesis.
 pub fn admit(
     accepted: &[AcceptedEnclave],
     platform: Platform,
@@ -27,7 +28,7 @@ pub fn admit(
     let mut refusals = Vec::new();
     for entry in entries {
         let claims = verify(platform, evidence, entry.test_root.as_deref(), unix_s);
-        match claims.and_then(|claims| judge(entry, &claims, binding).map(|()| claims)) {
+        match claims.and_then(|claims| check_claims(entry, &claims, binding).map(|()| claims)) {
             Ok(claims) => return Ok(claims),
             Err(refusal) => refusals.push(refusal),
         }
@@ -36,14 +37,15 @@ pub fn admit(
     Err(refusals.into_iter().min_by_key(|refusal| refusal.check == Check::Measurement).unwrap_or_else(none))
 }
 
-fn judge(entry: &AcceptedEnclave, claims: &Claims, binding: &Digest) -> Result<(), Refusal> {
+/// Checks verified claims against one entry of the genesis.
+fn check_claims(entry: &AcceptedEnclave, claims: &Claims, binding: &Digest) -> Result<(), Refusal> {
     claims.require_measurement(&entry.measurement)?;
     let registers = claims.registers.iter().map(hex::encode).collect::<Vec<_>>().join(", ");
     Check::Measurement.require(claims.registers == entry.registers, format_args!("its registers are {registers}"))?;
     claims.require_report_data(&binding.0, "it is for another key, member, term or genesis")?;
     claims.require_status(&entry.allowed_tcb)?;
     let Tcb::Amd { levels, has_revocation_list } = &claims.tcb else { return Ok(()) };
-    // Or a member whose chain is revoked would just leave the list out.
+    // The list is required, or a member whose chain is revoked would just leave it out.
     Check::Revocation.require(*has_revocation_list, "AMD's revocation list did not come with the evidence")?;
     Check::Tcb.require(
         entry.lowest_tcb.iter().any(|lowest| levels.is_at_least(lowest)),

@@ -2,6 +2,7 @@ use std::fmt;
 
 const MAX_DETAIL_CHARACTERS: usize = 400;
 
+/// Names the check that some evidence failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Check {
     Format,
@@ -18,6 +19,7 @@ pub enum Check {
     ReportData,
 }
 
+/// Says why evidence was refused.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{}: {detail}", check.name())]
 pub struct Refusal {
@@ -43,7 +45,8 @@ impl Check {
         }
     }
 
-    /// A library's error can quote the evidence, so the detail is cut short and kept to one line.
+    /// Returns a refusal by this check. A library's error can quote the evidence, so the detail is cut short and kept
+    /// to one line.
     pub fn fails(self, detail: impl fmt::Display) -> Refusal {
         let detail = detail.to_string().replace(char::is_control, " ").chars().take(MAX_DETAIL_CHARACTERS).collect();
         Refusal { check: self, detail }

@@ -60,7 +60,8 @@ fn each_flaw_is_refused_by_its_own_check() {
 fn evidence_counts_only_for_its_binding_its_time_and_its_root() {
     for platform in HARDWARE {
         let vendor = Vendor::new(platform, NOW_S);
-        let (accepted, evidence) = ([vendor.accepted()], vendor.evidence(&BINDING));
+        let accepted = [vendor.accepted()];
+        let evidence = vendor.evidence(&BINDING);
         assert_eq!(failed(&accepted, &vendor, &vendor.evidence(&Digest([4; 32])), NOW_S), Some(Check::ReportData));
         for unix_s in [NOW_S - 3600, NOW_S + 31 * DAY_S, 0, u64::MAX] {
             assert_eq!(failed(&accepted, &vendor, &evidence, unix_s), Some(Check::Dates), "{platform:?} at {unix_s}");
@@ -91,7 +92,8 @@ fn a_quote_of_one_intel_platform_is_none_of_the_other() {
 fn any_one_entry_of_the_genesis_is_enough() {
     let mut vendor = Vendor::new(Tdx, NOW_S);
     vendor.flaw = Some(Flaw::OldTcb);
-    let (strict, evidence) = (vendor.accepted(), vendor.evidence(&BINDING));
+    let strict = vendor.accepted();
+    let evidence = vendor.evidence(&BINDING);
     let other_kernel = AcceptedEnclave { registers: vec![vec![9; 48]; 3], ..strict.clone() };
     let lenient = AcceptedEnclave { allowed_tcb: vec![IntelTcb::OutOfDate], ..strict.clone() };
     assert_eq!(failed(&[other_kernel.clone(), strict.clone()], &vendor, &evidence, NOW_S), Some(Check::Tcb));
@@ -101,7 +103,8 @@ fn any_one_entry_of_the_genesis_is_enough() {
 #[test]
 fn an_amd_member_needs_the_list_and_a_level_for_its_processor() {
     let vendor = Vendor::new(Snp, NOW_S);
-    let (mut accepted, Collateral::Amd(whole)) = (vendor.accepted(), vendor.collateral()) else { panic!() };
+    let mut accepted = vendor.accepted();
+    let Collateral::Amd(whole) = vendor.collateral() else { panic!() };
     let Collateral::Amd(foreign) = Vendor::new(Snp, NOW_S).collateral() else { panic!() };
     for revocation_list in [None, foreign.revocation_list] {
         let collateral = Collateral::Amd(AmdCollateral { revocation_list, ..whole.clone() });
@@ -116,7 +119,8 @@ fn an_amd_member_needs_the_list_and_a_level_for_its_processor() {
 fn no_signed_byte_can_be_changed() {
     for (platform, signed_bytes) in [(Sgx, 48 + 384), (Tdx, 48 + 584), (Snp, 0x2a0 + 144), (Nitro, usize::MAX)] {
         let vendor = Vendor::new(platform, NOW_S);
-        let (accepted, mut evidence) = ([vendor.accepted()], vendor.evidence(&BINDING));
+        let accepted = [vendor.accepted()];
+        let mut evidence = vendor.evidence(&BINDING);
         for at in (0..signed_bytes.min(evidence.report.len())).step_by(3) {
             evidence.report[at] ^= 1;
             assert!(failed(&accepted, &vendor, &evidence, NOW_S).is_some(), "{platform:?} at {at}");
@@ -130,7 +134,8 @@ fn a_table_after_the_report_gives_its_certificates_and_never_reads_outside() {
     let row = |guid: &str, offset: u32, bytes: u32| {
         [hex::decode(guid).unwrap(), offset.to_le_bytes().into(), bytes.to_le_bytes().into()].concat()
     };
-    let (vcek, ask) = ("63da758de6644564adc5f4b93be8accd", "4ab7b379bbac4fe4a02f05aef327c782");
+    let vcek = "63da758de6644564adc5f4b93be8accd";
+    let ask = "4ab7b379bbac4fe4a02f05aef327c782";
     let with = |rows: [Vec<u8>; 2]| {
         split_table(&[vec![1; REPORT_BYTES], rows.concat(), vec![0; 24], b"keyask".into()].concat()).1
     };

@@ -1,10 +1,12 @@
+//! Passes evidence to the verifier of its platform.
+
 use rorqual_types::boundary::Platform;
 
 use crate::{Check, Claims, Collateral, Evidence, Refusal, intel, nitro, snp};
 
 /// Checks the chain, dates, revocation and signature, and that nobody can debug or migrate the enclave.
 ///
-/// `test_root` takes the place of the vendor's. The caller judges the measurement, the report data and the TCB.
+/// `test_root` takes the place of the vendor's. The caller must check the measurement, the report data and the TCB.
 pub fn verify(
     platform: Platform,
     evidence: &Evidence,
@@ -23,7 +25,7 @@ pub fn verify(
     }
 }
 
-/// What a report says that it measures, whether or not it is true.
+/// Returns the measurement that a report states, without verifying the report.
 pub fn claimed_measurement(platform: Platform, report: &[u8]) -> Option<Vec<u8>> {
     match platform {
         Platform::Sgx | Platform::Tdx => intel::claimed_measurement(report),

@@ -2,11 +2,11 @@ use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-/// Where an enclave listens.
+/// Says where an enclave listens.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Address {
     Unix(PathBuf),
-    /// `HOST:PORT`.
+    /// Holds `HOST:PORT`.
     Tcp(String),
     Vsock {
         cid: u32,
@@ -15,7 +15,7 @@ pub enum Address {
 }
 
 impl Address {
-    /// Only on a Unix socket can nobody come between the two ends.
+    /// Returns whether requests need a MAC. Only on a Unix socket can nobody come between the two ends.
     pub fn needs_mac(&self) -> bool {
         !matches!(self, Self::Unix(_))
     }

@@ -13,7 +13,7 @@ use zeroize::Zeroizing;
 
 use crate::keys::Keys;
 
-/// Secret scalars from a seed.
+/// Draws secret scalars from a seed.
 pub(crate) struct Stream(Zeroizing<blake3::OutputReader>);
 
 impl Stream {
@@ -28,14 +28,15 @@ impl Stream {
     }
 }
 
-/// Every byte follows from the secret and the earlier keys, so any enclave that restores it can check them all.
+/// Deals `secret` under rules 2. Every byte follows from the secret and the earlier keys, so any enclave that restores
+/// the secret can check them all.
 pub(crate) fn deal(chain: &Chain, secret: &Scalar, earlier: Option<&Keys>) -> Dealing {
     let derive = |purpose| Zeroizing::new(blake3::derive_key(purpose, secret.as_bytes()));
     let dealer = chain.scheme().signer(&derive("rorqual v2 dealer"));
     split(chain, secret, &mut Stream::new(&derive("rorqual v2 polynomial")), dealer.as_ref(), earlier)
 }
 
-/// `stream` gives the rest of the polynomial.
+/// Splits `secret` into a masked part for each host. `stream` gives the rest of the polynomial.
 pub(crate) fn split(
     chain: &Chain,
     secret: &Scalar,

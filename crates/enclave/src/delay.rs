@@ -8,22 +8,29 @@ use rorqual_types::{Chain, Committee, Digest, Header, MemberId, MemberSet, Posit
 
 use crate::Hardware;
 
-/// Above the most that a correct host signs in one jump. One more is marked at once.
+/// This is above the most that a correct host signs in one jump. One more sets the delay mark at once.
 const MAX_UNACKNOWLEDGED: usize = 4096;
 
+/// Tracks a signed vertex until a quorum has acknowledged it.
 struct Dispersal {
     position: Position,
     digest: Digest,
+    /// The vertex is late once the platform's clock has passed this.
     due_us: u64,
+    /// Holds this member and the senders of valid Acks. It is not a quorum yet.
     acknowledged: MemberSet,
 }
 
+/// Finds the dispersals that n−f members did not acknowledge within 2Δ.
 pub(crate) struct DelayMark {
     member: MemberId,
+    /// This is 2Δ.
     allowed_us: u64,
+    /// Has the key shared with each member's host, by member.
     ack_keys: Vec<AckKey>,
-    /// Oldest first.
+    /// Holds at most [`MAX_UNACKNOWLEDGED`] dispersals, in ascending order of position.
     unacknowledged: VecDeque<Dispersal>,
+    /// Holds the delay mark that the next header will carry.
     latest: Option<Position>,
 }
 
@@ -45,17 +52,20 @@ impl DelayMark {
         self.latest
     }
 
+    /// Drops the delay mark, and every dispersal that waits for Acks.
     pub fn forget(&mut self) {
         self.unacknowledged.clear();
         self.latest = None;
     }
 
+    /// Starts to wait for Acks for a header that has just been signed.
     pub fn watch(&mut self, committee: &Committee, header: &Header, now_us: u64) {
         let acknowledged = MemberSet::only(self.member);
         if committee.is_quorum(acknowledged) {
             return;
         }
         let position = header.slot.position;
+        debug_assert!(self.unacknowledged.back().is_none_or(|last| last.position < position));
         if self.unacknowledged.len() == MAX_UNACKNOWLEDGED {
             self.unacknowledged.pop_front();
             self.latest = Some(position);
@@ -64,14 +74,15 @@ impl DelayMark {
         self.unacknowledged.push_back(Dispersal { position, digest: header.digest, due_us, acknowledged });
     }
 
-    /// As in the paper, the mark is the last round signed, not the round that was late.
+    /// Sets the delay mark if any dispersal is overdue. As in the paper, the mark is the last round signed, not the
+    /// round that was late.
     pub fn mark_overdue(&mut self, now_us: u64, counter: Position) {
         while self.unacknowledged.pop_front_if(|dispersal| dispersal.due_us < now_us).is_some() {
             self.latest = Some(counter);
         }
     }
 
-    /// Returns whether more Acks would change nothing.
+    /// Counts the valid Acks for the vertex at `position`, and returns whether more would change nothing.
     pub fn acknowledge(
         &mut self,
         hardware: &dyn Hardware,

@@ -10,19 +10,22 @@ use rorqual_types::Digest;
 use rorqual_types::crypto::{ExchangeKey, Identity, Scheme, Signature, Signer};
 use zeroize::Zeroizing;
 
+/// The enclave sends this for the host to sign.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Challenge {
-    /// New for each connection, so it is the nonce too.
+    /// This key is new for each connection, so it is the nonce too.
     pub exchange: ExchangeKey,
     pub needs_mac: bool,
 }
 
+/// The host answers a challenge with this.
 #[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
 pub struct Proof {
     pub host: Identity,
     pub signature: Signature,
 }
 
+/// The enclave gives this verdict on a host's proof.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Admission {
     Admitted,
@@ -37,14 +40,14 @@ pub fn decode<T: BorshDeserialize>(bytes: &[u8]) -> io::Result<T> {
 impl Challenge {
     pub const BYTES: usize = 33;
 
-    /// The host's half.
+    /// Returns the host's proof, and its end of the MAC if the connection needs one.
     pub fn answer(&self, host: &dyn Signer) -> (Proof, Option<RequestMac>) {
         let transcript = self.transcript(&host.identity());
         let mac = self.needs_mac.then(|| RequestMac::derive(&host.agree(&self.exchange), &transcript));
         (Proof { host: host.identity(), signature: host.sign(&transcript) }, mac)
     }
 
-    /// The enclave's half, with the secret behind `exchange`.
+    /// Returns the enclave's end of the MAC, if the connection needs one. `secret` is the signer behind `exchange`.
     pub fn request_mac(&self, secret: &dyn Signer, host: &Identity) -> Option<RequestMac> {
         self.needs_mac.then(|| RequestMac::derive(&secret.agree(&host.exchange), &self.transcript(host)))
     }
@@ -73,11 +76,12 @@ impl Admission {
     }
 }
 
-/// Draws challenges from the seed, so that a stranger's connection never reaches the platform's device.
+/// Draws challenges from the seed, so that an unproven connection never reaches the platform's device.
 pub struct Challenger {
     scheme: &'static dyn Scheme,
-    /// Boxed, so that a move leaves no copy.
+    /// The key is boxed, so that a move leaves no copy.
     key: Box<Zeroizing<[u8; 32]>>,
+    /// Counts the challenges so far. It only rises, so no challenge repeats.
     issued: u64,
 }
 
@@ -87,7 +91,7 @@ impl Challenger {
         Self { scheme, key, issued: 0 }
     }
 
-    /// A challenge, and the secret behind it.
+    /// Returns a new challenge, and the secret behind it.
     pub fn issue(&mut self, needs_mac: bool) -> (Challenge, Box<dyn Signer>) {
         self.issued += 1;
         let seed = Zeroizing::new(blake3::keyed_hash(&self.key, &self.issued.to_be_bytes()));
@@ -96,9 +100,10 @@ impl Challenger {
     }
 }
 
-/// Covers a request and its place in the connection, so none can be forged, repeated, dropped or reordered.
+/// Authenticates each request with its place in the connection, so none can be forged, repeated, dropped or reordered.
 pub struct RequestMac {
     key: Zeroizing<[u8; 32]>,
+    /// Counts the requests so far. Both ends keep the same count.
     requests: u64,
 }
 
@@ -110,12 +115,14 @@ impl RequestMac {
         Self { key: Zeroizing::new(hasher.update(secret).update(&transcript.0).finalize().into()), requests: 0 }
     }
 
+    /// Counts one more request, and returns its tag.
     pub fn next_tag(&mut self, request: &[u8]) -> [u8; Self::TAG_BYTES] {
         self.requests += 1;
         // The number comes last, which keeps the request aligned for BLAKE3's vector lanes.
         blake3::Hasher::new_keyed(&self.key).update(request).update(&self.requests.to_be_bytes()).finalize().into()
     }
 
+    /// Counts one more request, and returns whether `tag` is its tag.
     pub fn verify_next(&mut self, request: &[u8], tag: &[u8; Self::TAG_BYTES]) -> bool {
         // A `Hash` compares in constant time.
         blake3::Hash::from(self.next_tag(request)) == *tag

@@ -9,10 +9,11 @@ use rorqual_types::era::Era;
 use rorqual_types::limits::LIVE_SEALING_KEYS;
 use zeroize::Zeroizing;
 
+/// Holds the secrets of one era's sealing key and of those before it.
 pub(crate) struct Keys {
-    /// Those that had a key, in ascending order.
+    /// Lists the eras that had a key, in ascending order.
     eras: Vec<Era>,
-    /// One for each of them.
+    /// Holds [`UNIT_BYTES`] of secret for each of `eras`, in the same order.
     secrets: Zeroizing<Vec<u8>>,
 }
 
@@ -21,7 +22,8 @@ fn mask(secret: &[u8; UNIT_BYTES], bytes: &[u8]) -> Zeroizing<Vec<u8>> {
 }
 
 impl Keys {
-    /// From the secret of an era's key, and what its dealing holds of the earlier ones.
+    /// Returns all keys up to `era`, from the secret of that era's key and the masked earlier ones in its dealing.
+    /// Returns `None` if their number is wrong.
     pub fn unmask(era: &Chain, secret: &[u8; UNIT_BYTES], earlier: &[u8]) -> Option<Self> {
         let with_key = (0..).zip(era.earlier_eras()).filter(|(_, it)| it.has_key).map(|(number, _)| number);
         let keys = Self {
@@ -31,12 +33,12 @@ impl Keys {
         (keys.secrets.len() == UNIT_BYTES * keys.eras.len()).then_some(keys)
     }
 
-    /// For the dealing of the next key, whose secret this is.
+    /// Masks these keys with the secret of the next key, for that key's dealing.
     pub fn mask(&self, secret: &[u8; UNIT_BYTES]) -> Vec<u8> {
         mask(secret, &self.secrets).to_vec()
     }
 
-    /// That era's key and those just before it, newest first.
+    /// Returns the key of era `newest` and those just before it, newest first, or `None` if it lacks that key.
     pub fn live_with(&self, newest: Era) -> Option<Vec<OpeningKey>> {
         let secrets = &self.secrets.as_chunks().0[..=self.eras.binary_search(&newest).ok()?];
         Some(secrets.iter().rev().take(LIVE_SEALING_KEYS).map(|secret| OpeningKey::derive(secret).0).collect())

@@ -1,7 +1,8 @@
-//! All that Rorqual must trust: a key that is never stored, a counter that only rises, the delay mark, and the sealing key.
+//! All that Rorqual must trust: a key that is never stored, a counter that only rises, the delay mark, and the sealing
+//! key.
 //!
-//! Internal to Rorqual, with no stable API. [`Enclave`] is the logic, the same on every platform and in the
-//! simulator. The `std` feature adds the server and the platforms around it.
+//! This crate is internal to Rorqual, with no stable API. [`Enclave`] is the logic, the same on every platform and in
+//! the simulator. The `std` feature adds the server and the platforms around it.
 
 #![cfg_attr(not(feature = "std"), no_std)]
 // The one exception is the Nitro device's ioctl, so the logic alone has none.

@@ -14,9 +14,9 @@ use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::{Address, Server};
 
-/// Connections that have not proved the pinned host's key.
-const MAX_STRANGERS: usize = 64;
-/// A host needs one. Older ones are what a dead host left half open.
+/// Bounds the connections that have not proved the pinned host's key.
+const MAX_UNPROVEN_CONNECTIONS: usize = 64;
+/// Bounds the pinned host's connections. A host needs one, and older ones are what a dead host left half open.
 const MAX_HOST_CONNECTIONS: usize = 2;
 const BACKLOG: i32 = 128;
 const STACK_BYTES: usize = 1 << 20;
@@ -28,21 +28,24 @@ pub struct Listener {
     accepting: Option<JoinHandle<()>>,
 }
 
+/// Holds what the listener and its accepting thread both use.
 struct Shared {
     server: Arc<Server>,
     socket: Socket,
     address: Address,
-    /// Oldest first, and `None` once stopped.
+    /// Lists the connections, oldest first. It is `None` once the listener has stopped.
     connections: Mutex<Option<Vec<Connection>>>,
 }
 
 struct Connection {
-    link: Arc<Link>,
+    endpoint: Arc<Endpoint>,
     thread: JoinHandle<()>,
 }
 
-struct Link {
+/// Holds what the listener and one connection's thread both use.
+struct Endpoint {
     socket: Socket,
+    /// Holds the other end's key, once the handshake has proved it.
     proven: OnceLock<PublicKey>,
 }
 
@@ -61,7 +64,7 @@ impl Listener {
         Ok(Self { shared, accepting: Some(accepting) })
     }
 
-    /// Where it listens, with the port that the system chose for a TCP port 0.
+    /// Returns where it listens, with the port that the system chose for a TCP port 0.
     pub fn address(&self) -> Address {
         let bound: Option<SocketAddr> = self.shared.socket.local_addr().ok().and_then(|bound| bound.as_socket());
         bound.map_or_else(|| self.shared.address.clone(), |bound| Address::Tcp(bound.to_string()))
@@ -97,14 +100,15 @@ impl Shared {
         }
     }
 
-    /// Leaves room for one more of either kind.
+    /// Closes the oldest connections, until there is room for one more of either kind.
     fn make_room(&self, open: &mut Vec<Connection>) {
         open.retain(|connection| !connection.thread.is_finished());
-        let (mut hosts, mut strangers) = (0, 0);
+        let mut hosts = 0;
+        let mut unproven = 0;
         for index in (0..open.len()).rev() {
-            let is_host = open[index].link.proven.get().is_some_and(|key| self.server.is_host(key));
+            let is_host = open[index].endpoint.proven.get().is_some_and(|key| self.server.is_host(key));
             let (count, limit) =
-                if is_host { (&mut hosts, MAX_HOST_CONNECTIONS) } else { (&mut strangers, MAX_STRANGERS) };
+                if is_host { (&mut hosts, MAX_HOST_CONNECTIONS) } else { (&mut unproven, MAX_UNPROVEN_CONNECTIONS) };
             *count += 1;
             if *count >= limit {
                 open.remove(index).close();
@@ -117,26 +121,29 @@ impl Shared {
             // It fails only on a connection that has ended already.
             let _ = socket.set_tcp_nodelay(true);
         }
-        let link = Arc::new(Link { socket, proven: OnceLock::new() });
+        let endpoint = Arc::new(Endpoint { socket, proven: OnceLock::new() });
         let thread = thread::Builder::new().stack_size(STACK_BYTES).spawn({
-            let (server, link, needs_mac) = (Arc::clone(&self.server), Arc::clone(&link), self.address.needs_mac());
+            let server = Arc::clone(&self.server);
+            let endpoint = Arc::clone(&endpoint);
+            let needs_mac = self.address.needs_mac();
             move || {
-                server.serve_and_note_key(&link.socket, needs_mac, &link.proven);
-                let _ = link.socket.shutdown(Shutdown::Both);
+                server.serve_and_note_key(&endpoint.socket, needs_mac, &endpoint.proven);
+                let _ = endpoint.socket.shutdown(Shutdown::Both);
             }
         })?;
-        Ok(Connection { link, thread })
+        Ok(Connection { endpoint, thread })
     }
 }
 
 impl Connection {
-    /// Waits for the thread, so that threads are bounded as connections are.
+    /// Shuts the socket down and waits for the thread, so that threads are bounded as connections are.
     fn close(self) {
-        let _ = self.link.socket.shutdown(Shutdown::Both);
+        let _ = self.endpoint.socket.shutdown(Shutdown::Both);
         let _ = self.thread.join();
     }
 }
 
+/// Returns a listening socket. All three kinds are one `Socket` type, so the code above need not tell them apart.
 fn bind(address: &Address) -> io::Result<Socket> {
     let socket = match address {
         Address::Unix(path) => bind_unix(path)?,
@@ -151,7 +158,8 @@ fn bind(address: &Address) -> io::Result<Socket> {
     Ok(socket)
 }
 
-/// Replaces the socket of a dead enclave, but never a living one's, nor any other file.
+/// Binds a socket that only its owner may use. It replaces the socket of a dead enclave, but never a living one's, nor
+/// any other file.
 fn bind_unix(path: &Path) -> io::Result<Socket> {
     let is_socket = fs::symlink_metadata(path).is_ok_and(|metadata| metadata.file_type().is_socket());
     if is_socket && UnixStream::connect(path).is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused) {

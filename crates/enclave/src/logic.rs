@@ -15,38 +15,42 @@ use crate::Hardware;
 use crate::delay::DelayMark;
 use crate::sealing::Sealing;
 
+/// Answers a host's requests. It does no I/O, and stores nothing outside its memory.
 pub struct Enclave {
     scheme: &'static dyn Scheme,
+    /// Signs headers and dealings, and agrees on secrets with hosts. Each era gets a new one.
     key: Box<dyn Signer>,
     sealing: Sealing,
-    /// For the next era.
+    /// The enclave begins again from this seed when its host attaches for a later era.
     next_seed: Zeroizing<[u8; 32]>,
+    /// This is `None` until a host attaches, and then changes only for a later era.
     owner: Option<Owner>,
 }
 
-/// The state kept for the one member of the one chain that this enclave serves.
+/// Holds the state for the one member of the one chain that this enclave serves.
 struct Owner {
     chain: Chain,
     member: MemberId,
-    /// The position of the last vertex signed.
+    /// This is the position of the last vertex signed. It only rises, which is what stops equivocation.
     counter: Position,
-    /// A host that died before it stored the answer asks again.
+    /// Holds the headers last signed, since a host that died before it stored them asks again.
     last_answer: Vec<SignedHeader>,
     delay: DelayMark,
     coder: Coder,
 }
 
 impl Enclave {
-    /// `seed` must be fresh randomness, and the caller must wipe it.
+    /// Derives all of an enclave's secrets from `seed`, which must be fresh randomness. The caller must wipe it.
     pub fn new(scheme: &'static dyn Scheme, seed: &[u8; 32]) -> Self {
         let next_seed = Zeroizing::new(blake3::derive_key("rorqual v1 next era", seed));
         Self { scheme, key: scheme.signer(seed), sealing: Sealing::new(seed), next_seed, owner: None }
     }
 
+    /// Carries out one request, and returns its answer or a refusal.
     pub fn handle(&mut self, hardware: &dyn Hardware, request: &Request) -> Response {
         let key = self.key.as_ref();
         let answer = match (request, &mut self.owner) {
-            (Request::Open { genesis, member }, _) => self.open(hardware, genesis, *member),
+            (Request::Open { genesis, member }, _) => self.attach(hardware, genesis, *member),
             (_, None) => Err(Refusal::NotOpen),
             (Request::Attest { term }, Some(owner)) => owner.attest(hardware, key, *term),
             (Request::Disperse { body_lengths, bodies }, Some(owner)) => {
@@ -78,7 +82,8 @@ impl Enclave {
         answer.unwrap_or_else(Response::Refused)
     }
 
-    fn open(&mut self, hardware: &dyn Hardware, genesis: &Genesis, member: MemberId) -> Result<Response, Refusal> {
+    /// Binds the enclave to a member of a chain, or checks that it is bound to that one.
+    fn attach(&mut self, hardware: &dyn Hardware, genesis: &Genesis, member: MemberId) -> Result<Response, Refusal> {
         let chain = Chain::new(genesis.clone(), self.scheme).map_err(|_| Refusal::Malformed)?;
         if !chain.committee().contains(member) {
             return Err(Refusal::Malformed);
@@ -104,7 +109,7 @@ impl Enclave {
 }
 
 impl Owner {
-    /// This era or an earlier one, as the attested genesis names them.
+    /// Returns the chain of `genesis`, if that is this era or an earlier one that the attested genesis names.
     fn era(&self, genesis: &Genesis) -> Result<Chain, Refusal> {
         let is_known = |era: &Chain| {
             era.hash() == self.chain.earlier_eras().get(era.era() as usize).map_or(self.chain.hash(), |it| it.hash)
@@ -118,6 +123,7 @@ impl Owner {
         Ok(Response::Evidence { term, evidence: hardware.evidence(&binding).ok_or(Refusal::NoEvidence)? })
     }
 
+    /// Signs a header for each body, if their positions rise from the counter on.
     fn disperse(
         &mut self,
         hardware: &dyn Hardware,
@@ -146,6 +152,7 @@ impl Owner {
             self.delay.forget();
             headers.iter_mut().for_each(|header| header.delay = None);
         }
+        debug_assert!(counter > self.counter);
         self.counter = counter;
 
         let public = key.identity().signing;
@@ -159,8 +166,8 @@ impl Owner {
         Ok(Response::Dispersed(self.last_answer.clone()))
     }
 
-    /// Hashes and encodes each body here, so that a signed root always belongs to a true encoding of the signed
-    /// digest's body.
+    /// Returns the header of each body. It hashes and encodes them here, so that a signed root always belongs to a
+    /// valid encoding of the signed digest's body.
     fn describe(&mut self, body_lengths: &[u32], mut bodies: &[u8]) -> Option<Vec<Header>> {
         if !(1..=MAX_DISPERSAL_VERTICES).contains(&body_lengths.len()) {
             return None;

@@ -32,7 +32,9 @@ fn main() -> ExitCode {
 }
 
 fn parse(words: &[String]) -> Result<(Platform, Address, Option<PublicKey>), String> {
-    let (mut platform, mut address, mut host) = (None, None, None);
+    let mut platform = None;
+    let mut address = None;
+    let mut host = None;
     for pair in words.chunks(2) {
         let option = &pair[0];
         let value = || pair.get(1).ok_or_else(|| format!("{option} needs a value"));

@@ -43,7 +43,8 @@ pub fn serve_parent() -> io::Result<()> {
     let stop = harden()?;
     let server = start(Platform::Software, None);
     wipe_stack();
-    let (server, stream) = (server?, UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?));
+    let server = server?;
+    let stream = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
     let to_close = stream.try_clone()?;
     thread::Builder::new().spawn(move || stop.wait().map(|_| to_close.shutdown(Shutdown::Both)))?;
     let error = server.serve(stream, false);
@@ -53,6 +54,7 @@ pub fn serve_parent() -> io::Result<()> {
     }
 }
 
+/// Parses a host's signing key from hex.
 pub fn parse_host(text: &str) -> Result<PublicKey, String> {
     let key = Digest::from_hex(text).map(|bytes| PublicKey(bytes.0));
     key.ok_or_else(|| {
@@ -60,7 +62,8 @@ pub fn parse_host(text: &str) -> Result<PublicKey, String> {
     })
 }
 
-/// Returns the signals to wait for, which it holds back so that they cannot end the process unwiped.
+/// Forbids core dumps, and returns the signals to wait for. It blocks those, so that they cannot end the process before
+/// its secrets are wiped.
 fn harden() -> io::Result<SigSet> {
     setrlimit(Resource::RLIMIT_CORE, 0, 0)?;
     // A core that is piped to a program ignores the limit. Gramine has no prctl, and SGX memory cannot be dumped.
@@ -73,7 +76,8 @@ fn harden() -> io::Result<SigSet> {
     Ok(stop)
 }
 
-/// Not inlined, so that what it leaves on the stack lies where `wipe_stack` reaches.
+/// Draws a seed and makes the server. It is not inlined, so that what it leaves on the stack lies where `wipe_stack`
+/// reaches.
 #[inline(never)]
 fn start(platform: Platform, host: Option<PublicKey>) -> io::Result<Server> {
     let mut seed = Zeroizing::new([0; 32]);

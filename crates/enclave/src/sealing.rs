@@ -1,4 +1,4 @@
-//! The sealing key: dealing one, restoring the chain's from the hosts' parts, and opening what is certified.
+//! The sealing key: dealing one, restoring the chain's from the hosts' parts, and unsealing what is certified.
 
 use alloc::vec::Vec;
 
@@ -18,11 +18,13 @@ use crate::Hardware;
 use crate::dealer::{self, Stream};
 use crate::keys::Keys;
 
+/// Holds the sealing keys of one enclave in one era.
 pub(crate) struct Sealing {
+    /// The key that this enclave deals follows from this seed, so it is always the same.
     dealing_seed: Zeroizing<[u8; 32]>,
-    /// Those that the genesis vouches for. Only these are passed on in a dealing.
+    /// Holds the earlier eras' keys, from the dealing that the genesis names. Only these are passed on in a dealing.
     inherited: Option<Keys>,
-    /// Those of the host's dealing: this era's key, and the earlier ones again.
+    /// Holds the keys of the dealing that the host gave: this era's key, and the earlier ones again.
     restored: Option<(SealingKey, Keys)>,
 }
 
@@ -35,7 +37,7 @@ impl Sealing {
         }
     }
 
-    /// The dealer keeps nothing. If its key is chosen, it restores that as any enclave does.
+    /// Deals this enclave's key, and keeps nothing. If that key is chosen, the dealer restores it as any enclave does.
     pub fn deal(&self, chain: &Chain, own: &dyn Signer) -> Result<SignedDealing, Refusal> {
         let mut stream = Stream::new(&self.dealing_seed);
         let secret = Zeroizing::new(stream.scalar());
@@ -46,11 +48,13 @@ impl Sealing {
         Ok(SignedDealing { signature: own.sign(&chain.message(&dealing)), dealing })
     }
 
+    /// Returns the keys that a dealing in this era must pass on. It fails if there are some and it lacks them.
     fn earlier_keys(&self, chain: &Chain) -> Result<Option<&Keys>, Refusal> {
         inherited_digest(chain).map(|_| self.inherited.as_ref().ok_or(Refusal::NoSealingKey)).transpose()
     }
 
-    /// Deals the restored secret again. If that gives the same bytes, every host's part is true, and the earlier keys.
+    /// Returns whether a dealing is valid, or `None` while the valid parts are too few. It deals the restored secret
+    /// again: if that gives the same bytes, every host's part is valid, and so are the earlier keys.
     pub fn check(
         &mut self,
         hardware: &dyn Hardware,
@@ -61,17 +65,18 @@ impl Sealing {
     ) -> Result<Option<bool>, Refusal> {
         let earlier = self.earlier_keys(chain)?;
         let Some(secret) = join(hardware, chain, own, (chain, dealing), parts)? else { return Ok(None) };
-        let is_true =
+        let is_valid =
             hardware.declassify(dealer::deal(chain, &secret, earlier).digest().0.ct_eq(&dealing.digest().0).into());
-        // It is likely to become the chain's key, and then opens without a second round of parts.
-        if is_true && self.restored.is_none() {
+        // It is likely to become the chain's key, and can then unseal without a second round of parts.
+        if is_valid && self.restored.is_none() {
             let keys = Keys::unmask(chain, secret.as_bytes(), dealing.earlier_keys(chain.committee()));
             self.restored = keys.map(|keys| (dealing.key, keys));
         }
-        Ok(Some(is_true))
+        Ok(Some(is_valid))
     }
 
-    /// The dealing is only its host's word, which can harm no other: correct hosts mask parts of the chain's key alone.
+    /// Restores a dealing's key, and returns whether it now holds that. The dealing is only its host's word, which can
+    /// harm no other member: correct hosts mask parts of the chain's key alone.
     pub fn restore(
         &mut self,
         hardware: &dyn Hardware,
@@ -87,6 +92,7 @@ impl Sealing {
         Ok(keys.map(|keys| self.restored = Some((dealing.key, keys))).is_some())
     }
 
+    /// Restores the earlier eras' keys from the dealing that the genesis names, and returns whether it now holds them.
     pub fn inherit(
         &mut self,
         hardware: &dyn Hardware,
@@ -105,10 +111,12 @@ impl Sealing {
         Ok(self.inherited.is_some())
     }
 
-    /// The one rule that keeps a transaction secret. Only a plaintext or "void" leaves, and never a key, or a copied
-    /// key header that was ordered early would open someone else's envelope.
+    /// Unseals envelopes only if they are in certified commits, which is the one rule that keeps a transaction secret.
+    /// Only a plaintext or "void" leaves, and never a key, or a copied key header that was ordered early would unseal
+    /// someone else's envelope.
     ///
-    /// An era's certificate opens nothing that is sealed to a later era's key, so former members can open nothing new.
+    /// An era's certificate unseals nothing that is sealed to a later era's key, so former members can read nothing
+    /// new.
     pub fn unseal(
         &self,
         certified_in: &Chain,
@@ -116,7 +124,7 @@ impl Sealing {
         proof: &CertifiedLeaves,
         envelopes: &Payload,
     ) -> Result<Response, Refusal> {
-        // The inherited go first, since under rules 1 nobody has checked a later dealing's copy of them.
+        // The inherited keys go first, since under rules 1 nobody has checked a later dealing's copy of them.
         let mut held = self.inherited.iter().chain(self.restored.as_ref().map(|(_, keys)| keys));
         let keys = held.find_map(|keys| keys.live_with(newest_key)).ok_or(Refusal::NoSealingKey)?;
         let certified =
@@ -135,7 +143,7 @@ fn inherited_digest(chain: &Chain) -> Option<Digest> {
     chain.genesis().ancestry()?.inherited
 }
 
-/// `None` while the true parts are too few, or give another key than the dealing's.
+/// Returns a dealing's keys, or `None` while the valid parts are too few or give another key than the dealing's.
 fn rebuild(
     hardware: &dyn Hardware,
     chain: &Chain,
@@ -151,7 +159,7 @@ fn rebuild(
     Keys::unmask(dealt_in, secret.as_bytes(), earlier).map(Some).ok_or(Refusal::Malformed)
 }
 
-/// The secret, once the true parts are enough. They are masked for this enclave in its own era, `chain`.
+/// Returns the secret, once the valid parts are enough. They are masked for this enclave in its own era, `chain`.
 fn join(
     hardware: &dyn Hardware,
     chain: &Chain,
@@ -163,7 +171,8 @@ fn join(
     if !dealing.fits(committee) || parts.len() > committee.size() {
         return Err(Refusal::Malformed);
     }
-    let (mut holders, mut points) = (MemberSet::EMPTY, Vec::new());
+    let mut holders = MemberSet::EMPTY;
+    let mut points = Vec::new();
     let mut values = Zeroizing::new(Vec::with_capacity(committee.total_weight() as usize));
     for (member, masked) in parts {
         let (Some(seat), Some(dealt)) = (committee.seat(*member), dealing.parts.get(member.index())) else {

@@ -13,22 +13,25 @@ use rorqual_types::limits::MAX_FRAME_BYTES;
 use crate::handshake::{self, Admission, Challenger, Proof, RequestMac};
 use crate::{Enclave, Hardware};
 
-/// Bounds Open, which grows when it is decoded, and every request that comes before a host is pinned.
-const MAX_OPEN_BYTES: usize = 256 << 10;
-/// The first byte of an encoded [`Request::Open`].
-const OPEN_TAG: u8 = 0;
+/// Bounds a request to attach, which grows when it is decoded, and every request that comes before a host is pinned.
+const MAX_ATTACH_BYTES: usize = 256 << 10;
+/// An encoded [`Request::Open`] starts with this byte.
+const ATTACH_TAG: u8 = 0;
 
+/// Admits one host, and passes its requests to the enclave one at a time.
 pub struct Server {
     hardware: Box<dyn Hardware + Send + Sync>,
-    /// `None` once wiped.
+    /// This is `None` once the secrets have been wiped.
     enclave: Mutex<Option<Enclave>>,
-    /// Under its own lock, so that strangers never hold the enclave's.
+    /// Has a lock of its own, so that unproven connections never hold the enclave's. It is `None` once wiped.
     challenger: Mutex<Option<Challenger>>,
+    /// Holds the key of the pinned host, which is the only one served from then on.
     host: OnceLock<PublicKey>,
 }
 
 impl Server {
-    /// `seed` must be fresh randomness, and the caller must wipe it. Without `host`, the first to open it is pinned.
+    /// Makes an enclave from `seed`, which must be fresh randomness that the caller then wipes. Without `host`, the
+    /// first host to attach is pinned.
     pub fn new(hardware: Box<dyn Hardware + Send + Sync>, seed: &[u8; 32], host: Option<PublicKey>) -> Self {
         Self {
             hardware,
@@ -43,13 +46,14 @@ impl Server {
         self.serve_and_note_key(stream, needs_mac, &OnceLock::new())
     }
 
+    /// Acts as [`Self::serve`] does, and puts the other end's key in `proven` once the handshake has proved it.
     pub(crate) fn serve_and_note_key(
         &self,
         stream: impl Read + Write,
         needs_mac: bool,
         proven: &OnceLock<PublicKey>,
     ) -> io::Error {
-        let Err(error) = self.converse(&mut BufReader::new(stream), needs_mac, proven);
+        let Err(error) = self.serve_requests(&mut BufReader::new(stream), needs_mac, proven);
         wipe_stack();
         error
     }
@@ -64,9 +68,10 @@ impl Server {
         *self.enclave.lock().unwrap_or_else(PoisonError::into_inner) = None;
     }
 
-    /// Not inlined, so that what it leaves on the stack lies where `wipe_stack` reaches.
+    /// Runs the handshake, and then answers requests. It is not inlined, so that what it leaves on the stack lies where
+    /// `wipe_stack` reaches.
     #[inline(never)]
-    fn converse(
+    fn serve_requests(
         &self,
         stream: &mut BufReader<impl Read + Write>,
         needs_mac: bool,
@@ -77,7 +82,7 @@ impl Server {
         let mut buffer = BytesMut::new();
         loop {
             let length = u32::from_be_bytes(read_array(stream)?) as usize;
-            let limit = if self.is_host(key) { MAX_FRAME_BYTES } else { MAX_OPEN_BYTES };
+            let limit = if self.is_host(key) { MAX_FRAME_BYTES } else { MAX_ATTACH_BYTES };
             if length > limit {
                 return Err(io::Error::other(format!("a request of {length} bytes is over {limit}")));
             }
@@ -96,6 +101,7 @@ impl Server {
         }
     }
 
+    /// Runs the handshake, and returns the host's proven key, with the MAC for its requests if they need one.
     fn admit(
         &self,
         stream: &mut BufReader<impl Read + Write>,
@@ -124,9 +130,9 @@ impl Server {
 
     fn answer(&self, key: &PublicKey, frame: Bytes) -> io::Result<Response> {
         unless_wiped(&self.enclave, |enclave| {
-            // Another host may have opened it since this one was admitted.
+            // Another host may have attached since this one was admitted.
             self.admission(key).into_result()?;
-            let is_bounded = frame.len() <= MAX_OPEN_BYTES || frame.first() != Some(&OPEN_TAG);
+            let is_bounded = frame.len() <= MAX_ATTACH_BYTES || frame.first() != Some(&ATTACH_TAG);
             let Some(Ok(request)) = is_bounded.then(|| Request::decode(frame)) else {
                 return Ok(Response::Refused(Refusal::Malformed));
             };
@@ -144,7 +150,8 @@ impl Server {
     }
 }
 
-/// The libraries wipe what they own, but not the copies that their calls leave on the stack.
+/// Zeroes the stack below the caller. The libraries wipe what they own, but not the copies that their calls leave
+/// there.
 pub(crate) fn wipe_stack() {
     zeroize::zeroize_stack::<{ 128 << 10 }>();
 }

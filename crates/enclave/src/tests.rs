@@ -23,22 +23,22 @@ impl Hardware for Clock {
     }
 }
 
-/// Member 0's, of four.
-struct Opened {
+/// Holds the enclave of member 0 of four, once its host has attached.
+struct Attached {
     enclave: Enclave,
     chain: Chain,
     identity: Identity,
     clock: Clock,
 }
 
-impl Opened {
+impl Attached {
     fn new() -> Self {
         let seat =
             |seed| Seat { identity: Curve25519.signer(&[seed; 32]).identity(), weight: 1, address: String::new() };
         let genesis = Genesis::new([0; 32], Committee::new((0..4).map(seat).collect()).unwrap());
         let mut enclave = Enclave::new(&Curve25519, &[9; 32]);
-        let opened = enclave.handle(&Clock(0), &Request::Open { genesis: genesis.clone(), member: MemberId(0) });
-        let Response::Opened { identity, .. } = opened else { panic!("{opened:?}") };
+        let attached = enclave.handle(&Clock(0), &Request::Open { genesis: genesis.clone(), member: MemberId(0) });
+        let Response::Opened { identity, .. } = attached else { panic!("{attached:?}") };
         Self { enclave, chain: Chain::new(genesis, &Curve25519).unwrap(), identity, clock: Clock(0) }
     }
 
@@ -54,7 +54,7 @@ impl Opened {
         }
     }
 
-    /// The tag that the host with this seed can make.
+    /// Returns the tag that the host with this seed can make.
     fn tag(&self, seed: u8, signed: &SignedHeader) -> AckTag {
         let host = Curve25519.signer(&[seed; 32]);
         AckKey::derive(&host.agree(&self.identity.exchange), &self.chain.hash(), &self.identity, &host.identity())
@@ -73,19 +73,20 @@ impl Opened {
 
 #[test]
 fn the_counter_only_rises_and_the_same_request_gets_the_same_answer() {
-    let mut opened = Opened::new();
-    let (first, at) = (opened.sign(1, &[5], 0).unwrap(), Position::new(1, 5));
-    assert!(first.verify(&opened.chain));
-    assert_eq!(opened.sign(1, &[5], 0), Ok(first));
+    let mut attached = Attached::new();
+    let first = attached.sign(1, &[5], 0).unwrap();
+    let at = Position::new(1, 5);
+    assert!(first.verify(&attached.chain));
+    assert_eq!(attached.sign(1, &[5], 0), Ok(first));
     for (term, rounds) in [(1, &[5][..]), (1, &[4]), (0, &[9]), (1, &[6, 6]), (1, &[7, 6])] {
-        assert_eq!(opened.sign(term, rounds, 1), Err(Refusal::AlreadySigned(at)));
+        assert_eq!(attached.sign(term, rounds, 1), Err(Refusal::AlreadySigned(at)));
     }
-    assert!(opened.sign(1, &[6, 7], 1).is_ok() && opened.sign(2, &[1], 1).is_ok());
+    assert!(attached.sign(1, &[6, 7], 1).is_ok() && attached.sign(2, &[1], 1).is_ok());
 }
 
 #[test]
 fn it_serves_one_member_of_one_chain() {
-    let Opened { mut enclave, chain, clock, .. } = Opened::new();
+    let Attached { mut enclave, chain, clock, .. } = Attached::new();
     let genesis = chain.genesis().clone();
     for (genesis, member) in [(genesis.clone(), MemberId(1)), (Genesis { nonce: [1; 32], ..genesis }, MemberId(0))] {
         assert_eq!(enclave.handle(&clock, &Request::Open { genesis, member }), Response::Refused(Refusal::OtherOwner));
@@ -93,17 +94,17 @@ fn it_serves_one_member_of_one_chain() {
 }
 
 #[test]
-fn only_true_acks_within_two_deltas_escape_the_mark() {
-    assert_eq!(Opened::new().mark_after(2 * DELTA_US, [1, 2]), None);
+fn only_valid_acks_within_two_deltas_escape_the_mark() {
+    assert_eq!(Attached::new().mark_after(2 * DELTA_US, [1, 2]), None);
     for (delay_us, seeds) in [(2 * DELTA_US + 1, [1, 2]), (0, [1, 0]), (0, [1, 1])] {
-        assert_eq!(Opened::new().mark_after(delay_us, seeds), Some(Position::new(0, 1)));
+        assert_eq!(Attached::new().mark_after(delay_us, seeds), Some(Position::new(0, 1)));
     }
 }
 
 #[test]
 fn a_signature_left_unsent_at_a_terms_end_is_no_delay() {
-    let mut opened = Opened::new();
-    opened.sign(0, &[1], 0).unwrap();
-    opened.clock.0 += 3 * DELTA_US;
-    assert_eq!(opened.sign(1, &[1], 0).unwrap().header.delay, None);
+    let mut attached = Attached::new();
+    attached.sign(0, &[1], 0).unwrap();
+    attached.clock.0 += 3 * DELTA_US;
+    assert_eq!(attached.sign(1, &[1], 0).unwrap().header.delay, None);
 }

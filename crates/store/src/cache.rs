@@ -17,22 +17,28 @@ const PIECE_OVERHEAD_BYTES: usize = 96;
 pub(crate) struct CachedCommit {
     pub header: CommitHeader,
     pub content: Arc<StoredContent>,
+    /// Holds the transactions of a commit that was fetched from a peer, since no vertex here has them.
     pub fetched: Option<Payload>,
 }
 
 pub(crate) struct Cache {
-    /// By their entry's address. Commits find their transactions here.
+    /// This is keyed by the address of each vertex's entry. Commits find their transactions here.
     vertices: BTreeMap<Address, Arc<SignedVertex>>,
+    /// This is keyed by each commit's index.
     commits: BTreeMap<u64, CachedCommit>,
+    /// Has an item for each vertex and commit added, in journal order.
     oldest_first: VecDeque<Item>,
-    /// How many vertices hold part of each accepted piece. Any part keeps the whole in memory.
+    /// Counts the vertices that hold part of each accepted piece. Any part keeps the whole in memory.
     pinned: BTreeMap<Address, usize>,
+    /// Sums the sizes of all items, and of each pinned piece once.
     bytes: usize,
     max_bytes: usize,
 }
 
+/// Records what to release when a vertex or commit leaves the cache.
 struct Item {
     entry: Extent,
+    /// Holds a commit's index, or `None` for a vertex.
     commit: Option<u64>,
     bytes: usize,
     pins: Vec<Extent>,
@@ -58,7 +64,7 @@ impl Cache {
         self.commits.get(&index).cloned()
     }
 
-    /// `pins` are the accepted pieces of which it holds only a part.
+    /// Adds a vertex. `pins` are the accepted pieces of which it holds only a part.
     pub fn add_vertex(&mut self, entry: Extent, vertex: Arc<SignedVertex>, pins: Vec<Extent>) {
         let bytes = payload_bytes(&vertex.payload) + vertex.vertex.links.len() * size_of::<Link>();
         self.vertices.insert(entry.at, vertex);
@@ -82,7 +88,8 @@ impl Cache {
         self.oldest_first.push_back(item);
     }
 
-    /// Drops only what readers can find in the file. Returns whether that was enough.
+    /// Drops the oldest items, but only those that readers can find in the file. Returns whether the cache now fits its
+    /// limit.
     pub fn trim(&mut self, flushed: Address) -> bool {
         while self.bytes > self.max_bytes
             && let Some(item) = self.oldest_first.pop_front_if(|item| item.entry.end() <= flushed)

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::{fmt, io};
 
-/// The numbers are part of the format.
+/// Lists the kinds of file in a store. The numbers are part of the format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Kind {
     Manifest = 0,
@@ -36,6 +36,7 @@ impl Kind {
     }
 }
 
+/// Names a file by its kind and number. A kind with a single file uses number 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Name {
     pub kind: Kind,
@@ -47,7 +48,7 @@ impl Name {
     pub const NEXT_MANIFEST: Self = Self { kind: Kind::NextManifest, number: 0 };
     pub const SYNCED_POSITION: Self = Self { kind: Kind::SyncedPosition, number: 0 };
 
-    /// `None` for a file that is not the store's.
+    /// Parses a file's name, or returns `None` for a file that is not the store's.
     pub fn parse(text: &str) -> Option<Self> {
         let number = text.trim_matches(|c: char| !c.is_ascii_digit()).parse().unwrap_or(0u64);
         Kind::ALL.into_iter().map(|kind| kind.file(number)).find(|name| name.to_string() == text)
@@ -75,11 +76,11 @@ pub(crate) enum Access {
     Read,
     /// Creates the file if there is none.
     Write,
-    /// Past the page cache where that is possible. Writes are whole, aligned blocks.
+    /// Writes past the page cache where that is possible. Writes are whole, aligned blocks.
     Direct,
 }
 
-/// One folder. A new name is durable only after [`Disk::sync`].
+/// Gives access to one folder. A new name is durable only after [`Disk::sync`].
 pub(crate) trait Disk: Send + Sync {
     fn path(&self) -> &Path;
     fn open(&self, name: Name, access: Access) -> io::Result<Arc<dyn File>>;

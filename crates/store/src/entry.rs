@@ -23,11 +23,13 @@ pub(crate) enum Entry {
     OpeningProof(Arc<OpeningProof>),
 }
 
-/// The journal leaves out ids that it can compute again.
+/// Says where a commit's transactions are. The journal leaves out ids that it can compute again.
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub(crate) enum StoredContent {
-    /// Each with its vertex's entry. Vertices without transactions are left out.
+    /// Pairs each source with its vertex's entry. Vertices without transactions are left out.
     Vertices(Vec<(Source, Extent)>),
+    /// A peer sent the transactions, and they lie at these extents.
     Fetched(Vec<Extent>),
+    /// The peers had pruned the transactions, so only their ids are known.
     Pruned(Vec<TransactionId>),
 }

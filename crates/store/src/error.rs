@@ -11,6 +11,7 @@ pub(crate) type Result<T, E = StoreError> = std::result::Result<T, E>;
 const START_AFRESH: &str = "Check the disk, then move all but changes.json out of the data folder and start the \
                             member again: it fetches the log from its peers";
 
+/// Says why the store could not be opened or written, and what the operator can do.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum StoreError {
@@ -48,12 +49,14 @@ fn advice(error: &io::Error) -> &'static str {
     }
 }
 
+/// Says why a commit could not be read.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ReadError {
     #[error("this commit has been pruned; the log here starts at {first}")]
     Pruned { first: u64 },
     #[error("this commit is not in the log yet")]
     NotYet,
+    /// A file is corrupt or could not be read. The text names it.
     #[error("{0}")]
     Damaged(String),
 }

@@ -19,6 +19,7 @@ const READ_AHEAD_BYTES: usize = 256 << 10;
 pub(crate) const BAD_CHECKSUM: &str = "the bytes there do not match their checksum";
 pub(crate) const BAD_ENCODING: &str = "the bytes there are not what the store wrote";
 
+/// Wraps an open file, so that its errors name it.
 #[derive(Clone)]
 pub(crate) struct Handle {
     file: Arc<dyn File>,
@@ -56,10 +57,12 @@ impl Handle {
     }
 }
 
+/// Opens the files of one store, and checks their headers and checksums.
 pub(crate) struct Files {
     disk: Arc<dyn Disk>,
     pub owner: Owner,
-    /// The most recently used comes last.
+    /// Holds at most [`MAX_OPEN_FOR_READING`] files, whose headers have been checked. The most recently used comes
+    /// last.
     reading: Mutex<VecDeque<Handle>>,
 }
 
@@ -101,7 +104,7 @@ impl Files {
         self.disk.remove(name).map_err(|error| StoreError::Io { action: "delete", path: self.path(name), error })
     }
 
-    /// `None` if there is no such file.
+    /// Opens a file, or returns `None` if it is to be read and does not exist.
     pub fn try_open(&self, name: Name, access: Access) -> Result<Option<Handle>> {
         match self.disk.open(name, access) {
             Ok(file) => Ok(Some(Handle { file, name, path: Arc::new(self.path(name)) })),
@@ -114,7 +117,7 @@ impl Files {
         self.try_open(name, access)?.ok_or_else(|| self.corrupt(name, 0u32, "the file is missing"))
     }
 
-    /// Makes it a file with a header and nothing else.
+    /// Creates or empties a file, and writes its header.
     pub fn create(&self, name: Name) -> Result<Handle> {
         let file = self.open(name, Access::Write)?;
         file.truncate(0)?;
@@ -122,9 +125,11 @@ impl Files {
         Ok(file)
     }
 
-    /// Returns the file's format.
+    /// Checks that the header is this file's and this owner's, and returns the version of the file's format.
     pub fn check_header(&self, file: &Handle) -> Result<u16> {
-        let (name, path, expected) = (file.name, self.path(file.name), self.owner);
+        let name = file.name;
+        let path = self.path(file.name);
+        let expected = self.owner;
         let header = decode_checksummed::<FileHeader>(&file.read(0, FileHeader::BYTES as usize)?, &[]);
         let header = header.filter(|header| header.magic == MAGIC);
         let header = header.ok_or_else(|| self.corrupt(name, 0u32, "the file has no valid header"))?;
@@ -141,6 +146,7 @@ impl Files {
         }
     }
 
+    /// Returns a file whose header has been checked, and keeps it open for later reads.
     pub fn for_reading(&self, name: Name) -> Result<Handle> {
         self.try_for_reading(name)?.ok_or_else(|| self.corrupt(name, 0u32, "the file is missing"))
     }
@@ -168,6 +174,7 @@ impl Files {
         Ok(Some(file))
     }
 
+    /// Reads the bytes of an extent, and checks them against its checksum.
     pub fn extent(&self, kind: Kind, extent: Extent) -> Result<Vec<u8>> {
         let file = self.for_reading(kind.file(extent.at.segment))?;
         for _ in 0..2 {
@@ -181,11 +188,12 @@ impl Files {
         Err(self.corrupt_at(kind, extent, BAD_CHECKSUM))
     }
 
+    /// Reads an extent, and decodes it.
     pub fn value<T: BorshDeserialize>(&self, kind: Kind, extent: Extent) -> Result<T> {
         borsh::from_slice(&self.extent(kind, extent)?).map_err(|_| self.corrupt_at(kind, extent, BAD_ENCODING))
     }
 
-    /// It has one piece for each extent.
+    /// Reads a payload from the journal, with one piece for each extent.
     pub fn payload(&self, extents: &[Extent]) -> Result<Payload> {
         let mut payload = Payload::default();
         for &extent in extents {
@@ -195,13 +203,15 @@ impl Files {
         Ok(payload)
     }
 
+    /// Reads a commit's row from an index that has one for each commit.
     pub fn row<R: Row>(&self, commit: u64) -> Result<R> {
         let (name, offset) = R::place(commit);
         let bytes = self.for_reading(name)?.read(offset, R::BYTES)?;
         R::decode(&bytes, commit).ok_or_else(|| self.corrupt(name, offset, BAD_CHECKSUM))
     }
 
-    /// For an index in which most commits have no row. The place of such a commit holds zeros, or is beyond the end.
+    /// Reads a commit's row from an index in which most commits have none. The place of such a commit holds zeros, or
+    /// is beyond the end.
     pub fn optional_row<R: Row>(&self, commit: u64) -> Result<Option<R>> {
         let (name, offset) = R::place(commit);
         let Some(file) = self.try_for_reading(name)? else { return Ok(None) };
@@ -222,7 +232,9 @@ pub(crate) struct ReadAhead<'a> {
     files: &'a Files,
     name: Name,
     start: u64,
+    /// Holds the contents of the file `name`, from offset `start` on.
     bytes: Vec<u8>,
+    /// Says whether `bytes` ends where the file does.
     reaches_end: bool,
 }
 
@@ -233,12 +245,15 @@ impl<'a> ReadAhead<'a> {
 
     /// Returns less than asked only at the end of the file.
     pub fn read(&mut self, name: Name, offset: impl Into<u64>, bytes: u32) -> Result<&[u8]> {
-        let (offset, bytes) = (offset.into(), bytes.min(MAX_FRAME_BYTES) as usize);
+        let offset = offset.into();
+        let bytes = bytes.min(MAX_FRAME_BYTES) as usize;
         let covered = self.reaches_end || offset + bytes as u64 <= self.start + self.bytes.len() as u64;
         if name != self.name || offset < self.start || !covered {
             let wanted = bytes.max(READ_AHEAD_BYTES);
             self.bytes = self.files.for_reading(name)?.read(offset, wanted)?;
-            (self.name, self.start, self.reaches_end) = (name, offset, self.bytes.len() < wanted);
+            self.name = name;
+            self.start = offset;
+            self.reaches_end = self.bytes.len() < wanted;
         }
         let rest = self.bytes.get((offset - self.start) as usize..).unwrap_or_default();
         Ok(&rest[..bytes.min(rest.len())])

@@ -17,7 +17,7 @@ pub(crate) struct Folder {
 pub(crate) struct Lock(fs::File);
 
 impl Folder {
-    /// Creates the folder if there is none.
+    /// Opens and locks the folder, and creates it if there is none.
     pub fn open(path: &Path) -> Result<(Self, Lock)> {
         let failed = |action| move |error| StoreError::Io { action, path: path.into(), error };
         if !path.is_dir() {
@@ -37,7 +37,7 @@ impl Folder {
 }
 
 impl Drop for Lock {
-    /// Closing is not enough while a child that is being spawned shares the descriptor.
+    /// Unlocks the file. Closing it is not enough while a child that is being spawned shares the descriptor.
     fn drop(&mut self) {
         let _ = self.0.unlock();
     }
@@ -134,7 +134,7 @@ impl File for fs::File {
     }
 }
 
-/// The page cache. The store is right without any of this, so a refusal is no error.
+/// Controls the page cache. The store is correct without any of this, so a refusal is no error.
 #[cfg(target_os = "linux")]
 mod page_cache {
     use std::fs::File;
@@ -145,7 +145,7 @@ mod page_cache {
         let _ = fcntl_setfl(file, OFlags::DIRECT);
     }
 
-    /// Returns whether the file had bypassed the cache.
+    /// Makes the file use the cache again, and returns whether it had bypassed it.
     pub fn resume(file: &File) -> bool {
         fcntl_getfl(file).is_ok_and(|flags| flags.contains(OFlags::DIRECT))
             && fcntl_setfl(file, OFlags::empty()).is_ok()

@@ -10,16 +10,18 @@ use crate::disk::{Kind, Name};
 pub(crate) const VERSION: u16 = 2;
 pub(crate) const MAGIC: [u8; 15] = *b"rorqual store\0\0";
 
-/// Four times the largest batch.
+/// Bounds a frame's body, at four times the largest batch.
 pub(crate) const MAX_FRAME_BYTES: u32 = 64 << 20;
 
-/// Appends `value` and a checksum that also covers `context`, so that it is valid only where it was written.
+/// Returns the encoding of `value` and then a checksum. That also covers `context`, so the bytes are valid only where
+/// they were written.
 pub(crate) fn encode_checksummed(value: &impl BorshSerialize, context: &[u8]) -> Vec<u8> {
     let mut bytes = codec::to_vec(value);
     bytes.extend(checksum([context, &bytes]).to_le_bytes());
     bytes
 }
 
+/// Decodes what [`encode_checksummed`] gave for the same context, or returns `None` if the bytes are corrupt.
 pub(crate) fn decode_checksummed<T: BorshDeserialize>(bytes: &[u8], context: &[u8]) -> Option<T> {
     let (body, crc) = bytes.split_last_chunk()?;
     (checksum([context, body]).to_le_bytes() == *crc).then(|| borsh::from_slice(body).ok())?
@@ -31,6 +33,7 @@ pub(crate) fn checksum(chunks: impl IntoIterator<Item = impl AsRef<[u8]>>) -> u3
     hasher.finalize()
 }
 
+/// Says whose store it is: the hash of the first genesis, and the member's number in that.
 #[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
 pub(crate) struct Owner {
     pub genesis: Digest,
@@ -58,6 +61,7 @@ impl FileHeader {
     }
 }
 
+/// Names a byte of a journal segment, or of that segment's commits file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
 pub(crate) struct Address {
     pub segment: u32,
@@ -65,6 +69,7 @@ pub(crate) struct Address {
 }
 
 impl Address {
+    /// Returns the first address after a segment's file header.
     pub fn start_of(segment: u32) -> Self {
         Self { segment, offset: FileHeader::BYTES }
     }
@@ -74,7 +79,7 @@ impl Address {
     }
 }
 
-/// Bytes in a segment. It carries their checksum, so part of a frame can be read without the rest.
+/// Names some bytes in a segment. It carries their checksum, so part of a frame can be read without the rest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub(crate) struct Extent {
     pub at: Address,
@@ -87,6 +92,7 @@ impl Extent {
         self.at.plus(self.bytes)
     }
 
+    /// Returns whether `bytes` have this extent's length and checksum.
     pub fn holds(&self, bytes: &[u8]) -> bool {
         bytes.len() == self.bytes as usize && checksum([bytes]) == self.crc
     }
@@ -94,8 +100,9 @@ impl Extent {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum FrameKind {
-    /// Transactions, to which later entries refer.
+    /// Holds transactions, to which later entries refer.
     Data,
+    /// Holds one encoded entry.
     Entry,
 }
 
@@ -113,7 +120,7 @@ impl FrameKind {
 pub(crate) struct FrameHeader {
     pub kind: FrameKind,
     pub body: Extent,
-    /// How much of the segment was synced before this frame was written.
+    /// The segment was synced up to this offset before this frame was written.
     pub synced: u32,
 }
 
@@ -135,7 +142,8 @@ impl FrameHeader {
         (bytes <= MAX_FRAME_BYTES).then_some(Self { kind, body, synced })
     }
 
-    /// Clients do not know the salt, so a transaction cannot pose as a frame when a torn tail is searched.
+    /// Returns what a header's checksum also covers. Clients do not know the salt, so a transaction cannot pose as a
+    /// frame when a torn tail is searched.
     fn context(at: Address, salt: u32) -> [[u8; 4]; 3] {
         [salt, at.segment, at.offset].map(u32::to_le_bytes)
     }
@@ -143,11 +151,13 @@ impl FrameHeader {
 
 pub(crate) const ROWS_PER_FILE: u64 = 4096;
 
-/// What an index holds for each commit. The commit's number alone gives the row's place.
+/// An index holds one such row for a commit. The commit's number alone gives the row's place.
 pub(crate) trait Row: BorshSerialize + BorshDeserialize {
     const KIND: Kind;
+    /// A row has this size, with its checksum.
     const BYTES: usize;
 
+    /// Returns the file and the offset of a commit's row.
     fn place(commit: u64) -> (Name, u64) {
         let offset = u64::from(FileHeader::BYTES) + commit % ROWS_PER_FILE * Self::BYTES as u64;
         (Self::KIND.file(commit / ROWS_PER_FILE), offset)
@@ -165,9 +175,9 @@ pub(crate) trait Row: BorshSerialize + BorshDeserialize {
 #[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
 pub(crate) struct HeaderRow {
     pub header: CommitHeader,
-    /// In the journal.
+    /// Says where the journal holds the commit's entry.
     pub entry: Extent,
-    /// In a commits file.
+    /// Says where a commits file holds the commit's ids.
     pub ids: Extent,
 }
 
@@ -176,7 +186,7 @@ impl Row for HeaderRow {
     const BYTES: usize = 176;
 }
 
-/// The first certificate that covers the commit, in a commits file.
+/// Says where a commits file holds the first certificate that covers the commit.
 #[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
 pub(crate) struct CertificateRow(pub Extent);
 
@@ -185,7 +195,7 @@ impl Row for CertificateRow {
     const BYTES: usize = 20;
 }
 
-/// In the journal. A commit without envelopes has no row.
+/// Says where the journal holds the commit's opening. A commit without envelopes has no row.
 #[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
 pub(crate) struct OpeningRow(pub Extent);
 
@@ -194,7 +204,7 @@ impl Row for OpeningRow {
     const BYTES: usize = 20;
 }
 
-/// The proof of the commit's opening, in the journal. A commit without one has no row.
+/// Says where the journal holds the proof of the commit's opening. A commit without one has no row.
 #[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
 pub(crate) struct ProofRow(pub Extent);
 

@@ -1,9 +1,9 @@
 //! A member's journal and log on disk. `docs/storage.md` gives the format and the guarantees.
 //!
-//! Internal to Rorqual, with no stable API. The format is stable.
+//! This crate is internal to Rorqual, with no stable API. The format is stable.
 //!
 //! Every record goes to the journal, so one sync makes a group durable. The log's own files are derived from the
-//! journal: they are synced when a segment is sealed, and what came since is derived again on opening.
+//! journal. They are synced when a segment is closed, and what came since is derived again when the store is opened.
 
 #![forbid(unsafe_code)]
 #![cfg_attr(not(test), deny(clippy::unwrap_used, clippy::expect_used, clippy::panic))]

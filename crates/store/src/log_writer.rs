@@ -13,7 +13,9 @@ use crate::files::{Files, Handle};
 use crate::format::{Address, CertificateRow, Extent, FileHeader, HeaderRow, OpeningRow, ProofRow, Row, checksum};
 use crate::state::Bounds;
 
+/// Derives the log's files from the entries of the journal's last segment.
 pub(crate) struct LogWriter {
+    /// This is the commits file of `segment`, which holds ids and certificates.
     commits: BufferedFile,
     segment: u32,
     headers: Index<HeaderRow>,
@@ -36,12 +38,13 @@ impl LogWriter {
         })
     }
 
-    /// The size of the commits file.
+    /// Returns the size of the commits file.
     pub fn bytes(&self) -> u64 {
         self.commits.end()
     }
 
-    /// `before` is the log's bounds before the entry, and `ids` are a commit's.
+    /// Adds what the entry at `at` means for the log's files. `before` is the log's bounds before the entry, and `ids`
+    /// are a commit's.
     pub fn derive(
         &mut self,
         files: &Files,
@@ -100,9 +103,10 @@ impl LogWriter {
     }
 }
 
-/// Bytes that wait for one write.
+/// Gathers bytes for one write to a file.
 struct BufferedFile {
     file: Handle,
+    /// The first of `bytes` belongs at this offset.
     offset: u64,
     bytes: Vec<u8>,
 }
@@ -132,7 +136,9 @@ impl BufferedFile {
     }
 }
 
+/// Writes the rows of one index.
 struct Index<R> {
+    /// Holds the file that took the last row. Any that it wrote before has been synced.
     current: Option<BufferedFile>,
     row: PhantomData<R>,
 }

@@ -1,4 +1,4 @@
-//! The file from which opening starts. Replacing it is what seals a segment.
+//! The file that is read first when a store is opened. Replacing it is what closes a segment.
 
 use crate::disk::{Access, Kind, Name};
 use crate::error::Result;
@@ -8,8 +8,8 @@ use crate::state::State;
 
 const MAX_MANIFEST_BYTES: u64 = 1 << 30;
 
-/// `None` if the folder holds no store, or only the start of one whose creation was cut short. A manifest
-/// of an earlier format is written again in this one.
+/// Returns the state in the manifest, or `None` if the folder holds no store, or only the start of one whose creation
+/// was cut short. A manifest of an earlier format is written again in this one.
 pub(crate) fn read(files: &Files) -> Result<Option<State>> {
     let Some(file) = files.try_open(Name::MANIFEST, Access::Read)? else {
         return if is_unused(files)? {
@@ -22,14 +22,14 @@ pub(crate) fn read(files: &Files) -> Result<Option<State>> {
     let bytes = file.read(FileHeader::BYTES.into(), file.size()?.min(MAX_MANIFEST_BYTES) as usize)?;
     let state = decode_checksummed::<State>(&bytes, &[]).filter(|state| state.segment < u32::MAX);
     let state = state.ok_or_else(|| files.corrupt(Name::MANIFEST, FileHeader::BYTES, BAD_CHECKSUM))?;
-    // An older build must then refuse the store, or it would take the newer entries for damage.
+    // An older build must then refuse the store, or it would take the newer entries for corruption.
     if version < VERSION {
         replace(files, &state)?;
     }
     Ok(Some(state))
 }
 
-/// Whether the folder holds no more than creating a store puts there. Opening one adds to that.
+/// Returns whether the folder holds no more than creating a store puts there. A store that was ever opened has more.
 pub(crate) fn is_unused(files: &Files) -> Result<bool> {
     for name in files.list()? {
         let is_empty_journal =
@@ -47,6 +47,7 @@ pub(crate) fn begin_segment(files: &Files, state: &State) -> Result<()> {
     replace(files, state)
 }
 
+/// Replaces the manifest atomically and durably.
 fn replace(files: &Files, state: &State) -> Result<()> {
     let next = files.open(Name::NEXT_MANIFEST, Access::Write)?;
     next.truncate(0)?;

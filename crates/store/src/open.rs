@@ -26,7 +26,7 @@ use crate::state::State;
 use crate::store::{Limits, Store};
 use crate::{manifest, replay};
 
-/// In place of a member's number.
+/// A follower's files have this in place of a member's number.
 const FOLLOWER: MemberId = MemberId(u16::MAX - 1);
 
 impl Limits {
@@ -38,10 +38,11 @@ impl Limits {
 }
 
 impl Store {
-    /// In place of the number of a member that the first genesis does not have.
+    /// A member that the first genesis does not have uses this in place of its number.
     pub const NEWCOMER: MemberId = MemberId(u16::MAX);
 
-    /// An empty store, which shows that its member has lost nothing. A folder without one shows that it has.
+    /// Creates an empty store, which shows that its member has lost nothing. A folder without a store shows that it
+    /// has.
     pub fn create(path: &Path, genesis: Digest, member: MemberId) -> Result<(), StoreError> {
         let (folder, _lock) = Folder::open(path)?;
         Self::create_on(Arc::new(folder), Owner { genesis, member })
@@ -51,7 +52,7 @@ impl Store {
         path.join(Name::MANIFEST.to_string()).exists()
     }
 
-    /// Whether the folder holds a store that no member has opened yet.
+    /// Returns whether the folder holds a store that no member has opened yet.
     pub fn is_unused(path: &Path, genesis: Digest) -> Result<bool, StoreError> {
         if !Self::exists(path) {
             return Ok(false);
@@ -90,7 +91,8 @@ impl Store {
         }
     }
 
-    /// Its work is bounded by one segment, one snapshot interval and the duplicate window, however long the log.
+    /// Opens a member's store, and recovers the member from it. The work is bounded by one segment, one snapshot
+    /// interval and the duplicate window, however long the log.
     pub fn open(path: &Path, config: Config, retention: Retention, now: Now) -> Result<(Self, Member), StoreError> {
         let (folder, lock) = Folder::open(path)?;
         Self::open_on(Arc::new(folder), Some(lock), Limits::new(retention), config, retention, now)
@@ -117,7 +119,7 @@ impl Store {
         Ok((store, member))
     }
 
-    /// The log alone, for a node that is no member.
+    /// Opens a store that holds the log alone, for a follower.
     pub fn open_log(path: &Path, chain: &Chain, retention: Retention, now: Now) -> Result<Self, StoreError> {
         let (folder, folder_lock) = Folder::open(path)?;
         let files = Files::new(Arc::new(folder), Owner { genesis: chain.root(), member: FOLLOWER });
@@ -128,12 +130,13 @@ impl Store {
         Ok(store)
     }
 
-    /// A member made from all that is written. Whatever the last one wanted stored must be written first.
+    /// Returns a member made from all that is written. Whatever the last one wanted stored must be written first.
     pub fn recover(&mut self, config: Config, now: Now) -> Result<Member, StoreError> {
         self.write(Vec::new(), true)?;
-        // It finds commits by their index, which a reset can give to others.
+        // The cache finds commits by their index, which a reset can give to others.
         *self.shared.cache.lock() = Cache::new(self.limits.cache_bytes);
-        let (end, snapshot) = (self.journal.end(), self.shared.state.lock().snapshot);
+        let end = self.journal.end();
+        let snapshot = self.shared.state.lock().snapshot;
         // A read that raced with a direct write can have left a stale page behind.
         for segment in snapshot.map_or(0, |it| it.at.segment)..=end.segment {
             self.shared.files.try_open(Kind::Journal.file(segment), Access::Read)?.inspect(Handle::drop_cached);
@@ -154,7 +157,8 @@ impl Store {
             Err(StoreError::OtherGenesis { .. }) if manifest::is_unused(&files)? => initialize(&files, false)?,
             read => read?.map_or_else(|| initialize(&files, true), Ok)?,
         };
-        let (segment, salt) = (state.segment, state.salt);
+        let segment = state.segment;
+        let salt = state.salt;
         let mut log = LogWriter::create(&files, segment)?;
         let shared = Arc::new(Shared {
             files,
@@ -186,13 +190,15 @@ impl Store {
     }
 }
 
-/// Members are numbered anew in each era, so a store goes by its member's number in the first.
+/// Returns whose store this is. Members are numbered anew in each era, so a store goes by its member's number in the
+/// first.
 fn owner(config: &Config) -> Owner {
     let first = config.chain.eras().skip(1).last();
     let member = first.map_or(Some(config.me), |first| first.member_with(&config.signer.identity().signing));
     Owner { genesis: config.chain.root(), member: member.unwrap_or(Store::NEWCOMER) }
 }
 
+/// Writes the first segment and the manifest of an empty store. `lost` says that its member has lost data.
 fn initialize(files: &Files, lost: bool) -> Result<State> {
     let salt = getrandom::u32().map_err(|error| StoreError::Io {
         action: "get randomness for",

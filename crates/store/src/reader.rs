@@ -17,28 +17,33 @@ use crate::files::{BAD_ENCODING, Files, ids_in};
 use crate::format::{CertificateRow, Extent, HeaderRow, OpeningRow, ProofRow};
 use crate::state::{Bounds, State};
 
-/// Counts include commits that are not synced yet.
+/// Says which commits the log holds. The counts include commits that are not synced yet.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct LogRange {
-    /// The first commit whose transactions are kept.
+    /// This is the first commit whose transactions are kept.
     pub first: u64,
+    /// Counts all commits, the pruned ones included.
     pub commits: u64,
+    /// Counts the commits that a stored certificate covers.
     pub certified: u64,
 }
 
+/// Holds one commit with its transactions.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct LogEntry {
     pub header: CommitHeader,
     pub transactions: Payload,
 }
 
-/// None of these locks is held over I/O.
+/// Holds what the writer and the readers both use. None of these locks is held over I/O.
 pub(crate) struct Shared {
     pub files: Files,
+    /// Only the writer changes it.
     pub state: Mutex<State>,
-    /// The state's bounds, once the files hold all that lies within them.
+    /// Copies the state's bounds, once the files hold all that lies within them.
     pub bounds: Mutex<Bounds>,
     pub cache: Mutex<Cache>,
+    /// Holds the message of the first corruption that any read has met.
     pub corruption: OnceLock<String>,
 }
 
@@ -54,6 +59,7 @@ impl Shared {
         Ok(vertex)
     }
 
+    /// Returns a commit's transactions, which are none if they were pruned before it was stored.
     pub fn transactions(&self, content: &StoredContent) -> Result<Payload> {
         let mut transactions = Payload::default();
         match content {
@@ -101,11 +107,13 @@ impl Shared {
         }
     }
 
+    /// Returns the first certificate that covers a commit.
     pub fn certificate_covering(&self, index: u64) -> Result<Certificate<Tip>> {
         self.files.value(Kind::Commits, self.files.row::<CertificateRow>(index)?.0)
     }
 }
 
+/// Reads the log and the vertices of a store, from any thread.
 #[derive(Clone)]
 pub struct Reader(pub(crate) Arc<Shared>);
 
@@ -115,7 +123,7 @@ impl Reader {
         LogRange { first, commits, certified }
     }
 
-    /// Never touches the disk.
+    /// Returns a commit if the cache holds all of it. It never touches the disk.
     pub fn cached_commit(&self, index: u64) -> Option<LogEntry> {
         self.check_kept(index).ok()?;
         let cache = self.0.cache.lock();
@@ -136,7 +144,7 @@ impl Reader {
         self.read_kept(index, || self.0.commit(index))
     }
 
-    /// Returns `None` if the commit has no envelope, or if the peers had pruned its opening.
+    /// Returns a commit's opening, or `None` if the commit has no envelope, or if the peers had pruned its opening.
     pub fn read_opening(&self, index: u64) -> Result<Option<Arc<Opening>>, ReadError> {
         self.read_kept(index, || self.0.opening(index))
     }
@@ -161,7 +169,7 @@ impl Reader {
         })
     }
 
-    /// The first damage that any read has met.
+    /// Returns the message of the first corruption that any read has met.
     pub fn damage(&self) -> Option<String> {
         self.0.corruption.get().cloned()
     }
@@ -183,7 +191,8 @@ impl Reader {
         (bounds.start..bounds.commits).contains(&index)
     }
 
-    /// A failure is no damage if retention has overtaken the read, so `is_kept` is asked again.
+    /// Runs `read` if `is_kept` holds. A failure is no corruption if retention has overtaken the read, so `is_kept` is
+    /// asked again.
     fn read<T>(&self, is_kept: impl Fn() -> bool, read: impl FnOnce() -> Result<T>) -> Option<T> {
         let result = is_kept().then(read)?;
         if let Err(error) = &result
@@ -194,6 +203,7 @@ impl Reader {
         result.ok()
     }
 
+    /// Returns the error's message, and records it if it is the first corruption.
     fn report(&self, error: &StoreError) -> String {
         let message = error.to_string();
         // A process that is short of descriptors cannot open a file that is sound.
@@ -241,12 +251,13 @@ impl Archive for Reader {
         self.read(is_kept, || self.0.certificate_covering(index))
     }
 
-    /// It must have been synced.
+    /// Returns a commit's opening, which must have been synced.
     fn opening(&self, commit: u64) -> Option<Arc<Opening>> {
         self.read_opening(commit).ok()?
     }
 
-    /// A row can outlive its entry through a crash, until the proof is written again. So this reports no damage.
+    /// Returns the proof of a commit's opening. A row can outlive its entry through a crash, until the proof is written
+    /// again, so this reports no corruption.
     fn opening_proof(&self, commit: u64) -> Option<Arc<OpeningProof>> {
         self.0.opening_proof(commit).ok()?
     }

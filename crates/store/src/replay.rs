@@ -13,8 +13,10 @@ use crate::reader::{Reader, Shared};
 use crate::scan::Scan;
 use crate::state::State;
 
+/// Returns the member that the journal up to `end` describes.
 pub(crate) fn recover(shared: &Arc<Shared>, end: Address, config: Config, now: Now) -> Result<Member> {
-    let (files, state) = (&shared.files, shared.state.lock().clone());
+    let files = &shared.files;
+    let state = shared.state.lock().clone();
     let mut recovery = Recovery::new(config, now, state.lost);
     replay_window(files, &state, &mut recovery)?;
     if state.log.certified > state.log.start {
@@ -35,10 +37,12 @@ pub(crate) fn recover(shared: &Arc<Shared>, end: Address, config: Config, now: N
     Ok(recovery.finish(&Reader(Arc::clone(shared))))
 }
 
+/// Replays the headers and ids of the commits that the duplicate window reaches into.
 fn replay_window(files: &Files, state: &State, recovery: &mut Recovery) -> Result<()> {
     let Some(last) = state.last_commit else { return Ok(()) };
     let window_start = recovery.window_start(&last);
-    let (mut low, mut high) = (state.log.start, last.index);
+    let mut low = state.log.start;
+    let mut high = last.index;
     while low < high {
         let middle = low.midpoint(high);
         if files.row::<HeaderRow>(middle)?.header.transactions_through() > window_start {
@@ -48,7 +52,8 @@ fn replay_window(files: &Files, state: &State, recovery: &mut Recovery) -> Resul
         }
     }
 
-    let (mut rows, mut commits) = (ReadAhead::new(files), ReadAhead::new(files));
+    let mut rows = ReadAhead::new(files);
+    let mut commits = ReadAhead::new(files);
     for index in low..=last.index {
         let (name, offset) = HeaderRow::place(index);
         let row = HeaderRow::decode(rows.read(name, offset, HeaderRow::BYTES as u32)?, index);

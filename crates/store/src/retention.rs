@@ -1,4 +1,4 @@
-//! What each run of segments holds, and which of them may go.
+//! Decides which segments and index files may be deleted.
 
 use std::time::Duration;
 
@@ -7,22 +7,24 @@ use crate::format::ROWS_PER_FILE;
 use crate::spans::{Span, Spans};
 use crate::state::State;
 
-/// The default keeps the whole log.
+/// Limits how much of the log is kept. The default keeps all of it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Retention {
     pub max_bytes: Option<u64>,
     pub max_age: Option<Duration>,
 }
 
-/// All that decides what may go.
+/// Holds all that decides what may be deleted, beside the store's state.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Pruning {
     pub retention: Retention,
     pub duplicate_window: u64,
+    /// This is the retention clock's latest time.
     pub now_ms: u64,
 }
 
 impl Pruning {
+    /// Returns whether more than the limit on age, divided by `part_of_age`, has passed since `timestamp_ms`.
     fn is_old(&self, timestamp_ms: u64, part_of_age: u32) -> bool {
         let age = Duration::from_millis(self.now_ms.saturating_sub(timestamp_ms));
         self.retention.max_age.is_some_and(|max_age| age > max_age / part_of_age)
@@ -30,7 +32,7 @@ impl Pruning {
 }
 
 impl State {
-    /// Closes the books on the last segment, and moves to the next.
+    /// Records the last segment as a closed span, and moves on to the next.
     pub fn close_segment(&mut self, journal_bytes: u64, log_bytes: u64) {
         let reference = std::mem::take(&mut self.spans.current);
         self.spans.closed.push(Span {
@@ -45,12 +47,12 @@ impl State {
         self.spans.merge_below(self.first_needed_segment());
     }
 
-    /// Whether a span that ends with this many commits lies before commits that a follower has passed over.
+    /// Returns whether a span that ends with this many commits lies before commits that a follower has skipped.
     fn is_before_gap(&self, commits: u64) -> bool {
         self.is_log_only && commits < self.log.start
     }
 
-    /// The oldest span that still has its journal, if a limit says that it goes and nothing needs it.
+    /// Returns the oldest span that still has its journal, if a limit says that it goes and nothing needs it.
     fn next_to_prune(&self, pruning: &Pruning) -> Option<usize> {
         let closed = &self.spans.closed;
         let nth = closed.iter().position(|span| span.last_segment >= self.spans.journal_from)?;
@@ -63,8 +65,9 @@ impl State {
             .then_some(nth)
     }
 
-    /// Transactions go first. Headers and ids stay while a duplicate window needs them: this member's, or that of
-    /// a peer which catches up to a checkpoint as much as a window old.
+    /// Drops from the state what the limits no longer keep, and deletes no file. Transactions go first. Headers and ids
+    /// stay while a duplicate window needs them: this member's, or that of a peer which catches up to a checkpoint as
+    /// much as a window old.
     pub fn prune(&mut self, pruning: &Pruning) {
         while let Some(nth) = self.next_to_prune(pruning) {
             let span = &mut self.spans.closed[nth];
@@ -87,13 +90,16 @@ impl State {
         }
     }
 
-    /// Pruning happens only when a segment is closed, and takes whole segments.
+    /// Returns whether to close the segment before it is full. Pruning happens only when a segment is closed, and takes
+    /// whole segments.
     pub fn should_close_segment(&self, pruning: &Pruning, segment_began_ms: u64) -> bool {
         self.next_to_prune(pruning).is_some() || (self.spans.current.commits > 0 && pruning.is_old(segment_began_ms, 8))
     }
 
+    /// Returns a test for whether a file has been pruned, and so may be deleted.
     pub fn pruned_files(&self) -> impl Fn(&Name) -> bool + use<> {
-        let (Spans { journal_from, log_from, .. }, start) = (self.spans.clone(), self.log.start);
+        let Spans { journal_from, log_from, .. } = self.spans;
+        let start = self.log.start;
         move |name| match name.kind {
             Kind::Journal => name.number < journal_from.into(),
             Kind::Commits => name.number < log_from.into(),

@@ -2,22 +2,23 @@
 
 use rorqual_protocol::Now;
 
-/// A jump of the wall clock counts only once it has lasted for one or two of these.
+/// A jump of the wall clock counts only once it has lasted for one or two of these intervals.
 const INTERVAL_MS: u64 = 600_000;
 
-/// Its time is the earlier of two. One is the log's agreed time, which runs on while the log is quiet. The other is the
+/// Gives the earlier of two times. One is the log's agreed time, which runs on while the log is quiet. The other is the
 /// wall clock, since the agreed time of a small committee can be one member's, and never goes back.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct RetentionClock {
-    /// The last commit's timestamp, and the monotonic time at which it was first seen.
+    /// Holds the last commit's timestamp, and the monotonic time at which it was first seen.
     agreed: Option<(u64, u64)>,
-    /// The lowest wall clock less monotonic time, in the last span and in this one.
+    /// Holds the lowest value of wall clock less monotonic time, in the last interval and in this one.
     least_offsets_ms: [Option<i128>; 2],
+    /// Numbers the present interval of monotonic time.
     interval: u64,
 }
 
 impl RetentionClock {
-    /// Returns Unix time. `agreed_ms` is the last commit's timestamp.
+    /// Moves the clock on, and returns its Unix time. `agreed_ms` is the last commit's timestamp.
     pub fn advance(&mut self, now: Now, agreed_ms: Option<u64>) -> u64 {
         let monotonic_ms = now.monotonic_us / 1000;
         let offset_ms = i128::from(now.unix_ms) - i128::from(monotonic_ms);

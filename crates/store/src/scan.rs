@@ -1,4 +1,4 @@
-//! Reads a journal segment frame by frame, and judges where it stops.
+//! Reads a journal segment frame by frame, and tells a torn write at its end from corruption.
 
 use crate::disk::{Kind, Name};
 use crate::entry::Entry;
@@ -12,7 +12,7 @@ pub(crate) struct Scan<'a> {
     name: Name,
     size: u64,
     salt: u32,
-    /// The end of the valid frames so far.
+    /// The valid frames so far end here.
     pub at: Address,
 }
 
@@ -31,7 +31,7 @@ impl<'a> Scan<'a> {
         Ok(Self { files, reader: ReadAhead::new(files), name, size, salt, at: from })
     }
 
-    /// `None` at the first frame that is not whole.
+    /// Returns the next entry and its extent, or `None` at the first frame that is not whole.
     pub fn next_entry(&mut self) -> Result<Option<(Entry, Extent)>> {
         while let Some(FrameHeader { kind, body, .. }) = self.header_at(self.at)? {
             let bytes = self.reader.read(self.name, body.at.offset, body.bytes)?;
@@ -51,7 +51,7 @@ impl<'a> Scan<'a> {
         Ok(FrameHeader::decode(self.reader.read(self.name, at.offset, FrameHeader::BYTES)?, at, self.salt))
     }
 
-    /// For a segment whose length is known.
+    /// Fails unless the valid frames end at `end`. It is for a segment whose length is known.
     pub fn expect_end(&self, end: u64) -> Result<()> {
         if u64::from(self.at.offset) == end {
             Ok(())
@@ -60,8 +60,9 @@ impl<'a> Scan<'a> {
         }
     }
 
-    /// For the last segment. A bad frame is a torn write unless the mark or a later frame shows that it was synced.
-    /// A later frame alone shows nothing, since unsynced blocks reach the disk in any order.
+    /// Checks what follows the valid frames of the last segment. A bad frame is a torn write, unless the synced
+    /// position or a later frame shows that it was synced. That a later frame exists shows nothing, since unsynced
+    /// blocks reach the disk in any order.
     pub fn check_tail(&mut self, synced_offset: u32) -> Result<Tail> {
         if synced_offset <= self.at.offset && !self.is_synced_by_later_frame()? {
             return Ok(Tail::Whole);
@@ -73,6 +74,7 @@ impl<'a> Scan<'a> {
         Err(self.files.corrupt(self.name, self.at.offset, "a frame that was synced does not match its checksum"))
     }
 
+    /// Returns whether any later frame was written after the bytes at `at` had been synced.
     fn is_synced_by_later_frame(&mut self) -> Result<bool> {
         let mut at = self.at;
         while u64::from(at.offset) < self.size {

@@ -1,4 +1,4 @@
-//! What the journal's entries add up to. Writing and opening apply them alike.
+//! What the journal's entries add up to. They are applied alike when they are written and when the store is opened.
 
 use std::collections::BTreeMap;
 
@@ -11,13 +11,16 @@ use crate::entry::{Entry, StoredContent};
 use crate::format::Extent;
 use crate::spans::Spans;
 
+/// Says which commits the log holds.
 #[derive(Clone, Copy, Debug, Default, BorshSerialize, BorshDeserialize)]
 pub(crate) struct Bounds {
-    /// The first commit whose header and ids are kept.
+    /// This is the first commit whose header and ids are kept. It is at most `first`.
     pub start: u64,
-    /// The first commit whose transactions are kept.
+    /// This is the first commit whose transactions are kept. It is at most `commits`.
     pub first: u64,
+    /// Counts all commits, the pruned ones included.
     pub commits: u64,
+    /// Counts the commits that a stored certificate covers. It is at most `commits`.
     pub certified: u64,
 }
 
@@ -28,11 +31,11 @@ impl Bounds {
     }
 }
 
-/// Where an entry with a payload is.
+/// Says where the journal holds an entry with a payload.
 #[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
 pub(crate) struct Placed {
     pub entry: Extent,
-    /// The first segment that holds any of the payload. `None` for an empty one.
+    /// This is the first segment that holds any of the payload, or `None` if that is empty.
     pub payload_from: Option<u32>,
 }
 
@@ -46,24 +49,29 @@ impl Placed {
     }
 }
 
-/// The manifest holds this as it was at the start of the last segment.
+/// Sums up the journal. The manifest holds this as it was at the start of the last segment.
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub(crate) struct State {
+    /// This random number is chosen when the store is created. The checksum of each frame's header covers it.
     pub salt: u32,
-    /// The one that is being written.
+    /// This is the segment that is being written.
     pub segment: u32,
-    /// Data was lost, and the member has not stored that it knows.
+    /// Says that data was lost, and the member has not yet stored that it knows.
     pub lost: bool,
     pub log: Bounds,
     pub last_commit: Option<CommitHeader>,
+    /// Says where the latest snapshot is. Recovery starts from there.
     pub snapshot: Option<Extent>,
-    /// The entries that the snapshot names, in journal order.
+    /// Lists the entries that the snapshot names, in journal order.
     pub named: Vec<Placed>,
+    /// Holds the accepted batches that the snapshot names, and all since, by number.
     pub batches: BTreeMap<u64, Placed>,
+    /// Holds the vertices that recovery, a peer or a later commit can need.
     pub vertices: BTreeMap<Slot, Placed>,
+    /// Says where the latest proposal is, unless a snapshot has dropped it.
     pub proposal: Option<Placed>,
     pub spans: Spans,
-    /// A follower's, which recovers nothing from the journal.
+    /// Says that this is a follower's store, which recovers nothing from the journal.
     #[borsh(skip)]
     pub is_log_only: bool,
 }
@@ -86,7 +94,8 @@ impl State {
         }
     }
 
-    /// Fails, and says why, if the entry breaks the contract of [`rorqual_protocol::Record`].
+    /// Applies the entry at `at`. It fails, and says why, if the entry breaks the contract of
+    /// [`rorqual_protocol::Record`].
     pub fn apply(&mut self, entry: &Entry, at: Extent) -> Result<(), &'static str> {
         match entry {
             Entry::Accepted { batch, payload } => {
@@ -123,11 +132,15 @@ impl State {
         self.named = batches.values().chain(vertices.values()).chain(&proposal).copied().collect();
         self.named.sort_unstable_by_key(|placed| placed.entry.at);
         self.vertices.retain(|slot, _| slot.position >= snapshot.serve_from || vertices.contains_key(slot));
-        (self.batches, self.proposal, self.snapshot, self.lost) = (batches, proposal, Some(at), false);
+        self.batches = batches;
+        self.proposal = proposal;
+        self.snapshot = Some(at);
+        self.lost = false;
         Ok(())
     }
 
-    /// The last snapshot still names its records, so a crash before the next one loses none that it needs.
+    /// Forgets all vertices, and any commit after `last`. The last snapshot still names its records, so a crash before
+    /// the next one loses none that it needs.
     fn reset(&mut self, last: Option<CommitHeader>) -> Result<(), &'static str> {
         let commits = last.map_or(0, |last| last.tip().commits);
         if !(self.log.certified..=self.log.commits).contains(&commits) {
@@ -144,7 +157,8 @@ impl State {
         let commits = header.index.checked_add(1).filter(|&commits| commits > self.log.commits);
         let commits = commits.ok_or("a commit that is out of order")?;
         if header.index > self.log.commits {
-            (self.log.start, self.log.first) = (header.index, header.index);
+            self.log.start = header.index;
+            self.log.first = header.index;
         }
         match content {
             StoredContent::Vertices(sources) => {
@@ -158,11 +172,12 @@ impl State {
             StoredContent::Fetched(_) => self.spans.refer(self.segment, header),
             StoredContent::Pruned(_) => self.log.first = commits,
         }
-        (self.log.commits, self.last_commit) = (commits, Some(*header));
+        self.log.commits = commits;
+        self.last_commit = Some(*header);
         Ok(())
     }
 
-    /// The first segment that recovery, a peer's request for a vertex or a later commit can need.
+    /// Returns the first segment that recovery, a peer's request for a vertex or a later commit can need.
     pub fn first_needed_segment(&self) -> u32 {
         if self.is_log_only {
             return self.segment;

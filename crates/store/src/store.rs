@@ -32,7 +32,7 @@ pub(crate) struct Limits {
     pub accepted_bytes: usize,
 }
 
-/// The one writer of a data folder.
+/// Writes a data folder. There is only one writer, and any number of [`Reader`]s.
 pub struct Store {
     pub(crate) shared: Arc<Shared>,
     pub(crate) journal: Journal,
@@ -41,8 +41,12 @@ pub struct Store {
     pub(crate) limits: Limits,
     pub(crate) pruning: Pruning,
     pub(crate) clock: RetentionClock,
+    /// The last segment began at this time of the retention clock, or the store was opened then. It is at most
+    /// `pruning.now_ms`.
     pub(crate) segment_began_ms: u64,
+    /// This is set while a write runs, and stays set if that fails. No write is tried after that.
     pub(crate) failed: bool,
+    /// Keeps other processes out of the folder. Tests on a disk in memory have none.
     pub(crate) _lock: Option<Lock>,
 }
 
@@ -51,7 +55,7 @@ impl Store {
         Reader(self.shared.clone())
     }
 
-    /// With `sync`, these records and all before them are durable when it returns. Any error is final.
+    /// Appends the records. With `sync`, they and all before them are durable when it returns. Any error is final.
     pub fn write(&mut self, records: Vec<Record>, sync: bool) -> Result<(), StoreError> {
         // A second sync can succeed without writing what the first one lost, so never try again.
         if std::mem::replace(&mut self.failed, true) {
@@ -79,13 +83,15 @@ impl Store {
         Ok(())
     }
 
-    /// What a follower has stored before a gap is deleted, so that must end with a segment.
+    /// Returns whether the record skips commits in a follower's log. What it stored before the gap is deleted, so the
+    /// segment must be closed first.
     fn leaves_gap_in_follower(&self, record: &Record) -> bool {
         let Record::Commit(commit) = record else { return false };
         let state = self.shared.state.lock();
         state.is_log_only && state.log.commits > 0 && commit.header.index > state.log.commits
     }
 
+    /// Writes out the log's files, and then lets readers see the commits in them.
     pub(crate) fn publish_bounds(&mut self) -> Result<()> {
         self.log.flush()?;
         let bounds = self.shared.state.lock().log;
@@ -113,14 +119,15 @@ impl Store {
         self.delete_pruned()
     }
 
-    /// Only once the manifest no longer counts on them, and readers know that they are gone.
+    /// Deletes the pruned files. Call it only once the manifest no longer counts on them, and readers know that they
+    /// are gone.
     pub(crate) fn delete_pruned(&self) -> Result<()> {
         let is_pruned = self.shared.state.lock().pruned_files();
         let files = &self.shared.files;
         files.list()?.into_iter().filter(is_pruned).try_for_each(|name| files.remove(name))
     }
 
-    /// Call it about once a second. It applies the limit on age, which no write need ever trigger.
+    /// Applies the limit on age, which no write need ever trigger. Call it about once a second.
     pub fn tend(&mut self, now: Now) -> Result<(), StoreError> {
         let last_commit = self.shared.state.lock().last_commit;
         self.pruning.now_ms = self.clock.advance(now, last_commit.map(|last| last.timestamp_ms));
@@ -133,7 +140,8 @@ impl Store {
     }
 
     fn append(&mut self, record: Record) -> Result<()> {
-        let (mut pins, mut commit) = (Vec::new(), None);
+        let mut pins = Vec::new();
+        let mut commit = None;
         let entry = match record {
             Record::Accepted { batch, payload } => {
                 let extents = self.write_out(&payload)?;
@@ -156,7 +164,7 @@ impl Store {
         };
         let bytes = codec::to_vec(&entry);
         let at = self.journal.locate(&bytes)?;
-        // Cached before the state names it, since readers cannot find it in the file yet.
+        // It is cached before the state names it, since readers cannot find it in the file yet.
         match (&entry, &commit) {
             (Entry::Vertex { vertex, .. }, _) => self.shared.cache.lock().add_vertex(at, Arc::clone(vertex), pins),
             (Entry::Commit { header, content }, Some(commit)) => {
@@ -167,7 +175,7 @@ impl Store {
             }
             _ => {}
         }
-        // Applied before it is written, since an entry that opening would refuse must not reach the disk.
+        // It is applied before it is written, since an entry that the next start would refuse must not reach the disk.
         let before = {
             let mut state = self.shared.state.lock();
             let before = state.log;
@@ -185,11 +193,12 @@ impl Store {
         self.log.derive(&self.shared.files, &entry, at, before, ids)
     }
 
+    /// Writes each piece of a payload to the journal, and returns their extents.
     fn write_out(&mut self, payload: &Payload) -> Result<Vec<Extent>> {
         payload.blob().chunks().iter().map(|piece| self.journal.append(FrameKind::Data, piece)).collect()
     }
 
-    /// Writes only the pieces that no accepted batch has written already.
+    /// Returns the extents of a payload, and writes only the pieces that no accepted batch has written already.
     fn place(&mut self, payload: &Payload, pins: &mut Vec<Extent>) -> Result<Vec<Extent>> {
         let place = |piece: &Bytes| match self.accepted.find(piece) {
             Some(Found { extent, whole }) => {

@@ -57,7 +57,8 @@ impl Fixture {
 
     /// Returns how many commits could not be read. None may be wrong.
     fn check_log(&self, store: &Store) -> usize {
-        let (reader, log) = (store.reader(), store.reader().log());
+        let reader = store.reader();
+        let log = store.reader().log();
         let is_unreadable = |index: &u64| match reader.read_commit(*index) {
             Ok(entry) => {
                 assert_eq!(
@@ -97,19 +98,22 @@ fn a_failed_write_and_a_power_cut_lose_nothing_that_was_synced() {
     for seed in 0..300 {
         let random = &mut Xoshiro256PlusPlus::seed_from_u64(seed);
         let fixture = fixtures.choose(random).unwrap();
-        let (disk, retention) =
-            (fixture.disk(), Retention { max_bytes: random.random::<bool>().then_some(100 << 10), max_age: None });
+        let disk = fixture.disk();
+        let retention = Retention { max_bytes: random.random::<bool>().then_some(100 << 10), max_age: None };
         let (mut store, _) = fixture.open(&disk, retention).unwrap();
         disk.fail_after(random.random_range(0..900));
-        let (mut written, mut synced) = (0, 0);
+        let mut written = 0;
+        let mut synced = 0;
         while written < fixture.records.len() {
-            let (end, sync) = ((written + random.random_range(1..20)).min(fixture.records.len()), random.random());
+            let end = (written + random.random_range(1..20)).min(fixture.records.len());
+            let sync = random.random();
             if let Err(error) = store.write(fixture.records[written..end].to_vec(), sync) {
                 assert!(error.to_string().contains("The disk is full"), "{error}");
                 assert!(matches!(store.write(Vec::new(), true), Err(StoreError::Failed)));
                 break;
             }
-            (written, synced) = (end, if sync { end } else { synced });
+            written = end;
+            synced = if sync { end } else { synced };
         }
 
         for _ in 0..2 {
@@ -152,11 +156,14 @@ fn a_cut_tail_opens_and_counts_as_a_loss() {
 #[test]
 fn corruption_anywhere_is_named_and_never_served() {
     let fixture = Fixture::new(1_500_000, false);
-    let (disk, mut at_open, mut at_read) = (fixture.written(Retention::default()), 0, 0);
+    let disk = fixture.written(Retention::default());
+    let mut at_open = 0;
+    let mut at_read = 0;
     let journals: Vec<Name> = disk.names().into_iter().filter(|name| name.kind != Kind::SyncedPosition).collect();
     for seed in 0..400 {
         let random = &mut Xoshiro256PlusPlus::seed_from_u64(seed);
-        let (disk, name) = (disk.copy(), *journals.choose(random).unwrap());
+        let disk = disk.copy();
+        let name = *journals.choose(random).unwrap();
         disk.edit(name, |bytes| {
             let at = random.random_range(0..bytes.len());
             bytes[at] ^= 1 << random.random_range(0..8);
@@ -186,13 +193,15 @@ fn opening_reads_no_more_for_a_longer_history() {
         fixture.open(&disk, Retention::default()).unwrap();
         (disk.read_bytes() - before, disk.bytes())
     };
-    let ((short, short_size), (long, long_size)) = (read_bytes(3_000_000), read_bytes(60_000_000));
+    let (short, short_size) = read_bytes(3_000_000);
+    let (long, long_size) = read_bytes(60_000_000);
     assert!(long_size > 15 * short_size && long < 2 * short, "{short} of {short_size}, and {long} of {long_size}");
 }
 
 #[test]
 fn retention_by_size_keeps_the_folder_small_and_the_window_whole() {
-    let (fixture, retention) = (Fixture::new(30_000_000, false), Retention { max_bytes: Some(1 << 20), max_age: None });
+    let fixture = Fixture::new(30_000_000, false);
+    let retention = Retention { max_bytes: Some(1 << 20), max_age: None };
     let disk = fixture.written(retention);
     let (store, member) = fixture.open(&disk, retention).unwrap();
     let first = store.reader().log().first;
@@ -207,8 +216,8 @@ fn retention_by_size_keeps_the_folder_small_and_the_window_whole() {
 
 #[test]
 fn retention_by_age_prunes_with_no_write_and_not_for_a_wrong_clock() {
-    let (fixture, retention) =
-        (Fixture::new(5_000_000, false), Retention { max_bytes: None, max_age: Some(Duration::from_secs(60)) });
+    let fixture = Fixture::new(5_000_000, false);
+    let retention = Retention { max_bytes: None, max_age: Some(Duration::from_secs(60)) };
     let start_ms = fixture.commits[&0].header.timestamp_ms;
     let end_ms = fixture.commits.values().last().unwrap().header.timestamp_ms;
     let at = |unix_ms: u64| Now { monotonic_us: (unix_ms - end_ms) * 1000, unix_ms };
@@ -224,7 +233,8 @@ fn retention_by_age_prunes_with_no_write_and_not_for_a_wrong_clock() {
 
 #[test]
 fn a_folder_serves_one_process_one_member_and_one_genesis() {
-    let (fixture, folder) = (Fixture::new(300_000, false), tempfile::tempdir().unwrap());
+    let fixture = Fixture::new(300_000, false);
+    let folder = tempfile::tempdir().unwrap();
     let open = |path: &Path| Store::open(path, fixture.config.clone(), Retention::default(), Now::default());
     let (_store, mut member) = open(folder.path()).unwrap();
     assert!(knows_of_loss(&mut member));

@@ -1,4 +1,4 @@
-//! All that crosses the boundary between a host and its enclave.
+//! The messages that cross the boundary between a host and its enclave.
 //!
 //! Each side first sends [`GREETING`], and the host proves its key in the enclave crate's handshake. Then each request
 //! gets one response, in order. Each is a [`Framed`] encoding after its length as 4 big-endian bytes.
@@ -17,10 +17,10 @@ use crate::era::Era;
 pub use crate::platform::Platform;
 use crate::{Digest, Genesis, MemberId, Payload, Position, SignedHeader, Term};
 
-/// Its last byte is the version of this format.
+/// Starts each connection, from both sides. Its last byte is the version of this format.
 pub const GREETING: [u8; 16] = *b"rorqual-enclave\x02";
 
-/// "This is what seals this member's vertices in this term." Evidence binds it, and hosts echo it.
+/// States what endorses one member's vertices in one term. An enclave's evidence binds it, and hosts echo it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct KeyClaim {
     pub member: MemberId,
@@ -28,18 +28,17 @@ pub struct KeyClaim {
     pub mode: Mode,
 }
 
-/// How a member's vertices are sealed for a whole term.
+/// Says how a member's vertices are endorsed for a whole term.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Mode {
-    Enclave {
-        platform: Platform,
-        identity: Identity,
-    },
-    /// By the other hosts' votes.
+    /// The enclave with these keys signs them.
+    Enclave { platform: Platform, identity: Identity },
+    /// The hosts vote on them.
     Host,
 }
 
 impl KeyClaim {
+    /// Returns the enclave's keys, or `None` for a member without an enclave.
     pub fn identity(&self) -> Option<&Identity> {
         match &self.mode {
             Mode::Enclave { identity, .. } => Some(identity),
@@ -54,6 +53,7 @@ impl KeyClaim {
         }
     }
 
+    /// Returns whether it names an enclave with this signing key.
     pub fn has_key(&self, key: &PublicKey) -> bool {
         self.identity().is_some_and(|identity| identity.signing == *key)
     }
@@ -63,46 +63,38 @@ impl Statement for KeyClaim {
     const TAG: &'static str = "rorqual v1 echo";
 }
 
+/// A host asks one of these of its enclave.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Request {
-    /// The first one binds the enclave to a chain and a member. Later ones must repeat it, or name a later era of that
-    /// chain, for which the enclave begins again with new keys.
-    Open {
-        genesis: Genesis,
-        member: MemberId,
-    },
-    Attest {
-        term: Term,
-    },
-    /// Encode and sign vertex bodies, in ascending order of position.
+    /// Attaches a host. The first such request binds the enclave to a chain and a member. Later ones must repeat it, or
+    /// name a later era of that chain, for which the enclave begins again with new keys.
+    Open { genesis: Genesis, member: MemberId },
+    /// Asks for evidence that binds the enclave's [`KeyClaim`] for this term.
+    Attest { term: Term },
+    /// Asks the enclave to encode and sign vertex bodies, in ascending order of position.
     Disperse {
         body_lengths: Vec<u32>,
         #[borsh(skip)]
         bodies: Blob,
     },
-    Acks {
-        position: Position,
-        acks: Vec<(MemberId, AckTag)>,
-    },
-    /// Make a sealing key, and split it among the hosts. The same enclave always makes the same.
+    /// Passes on other hosts' Acks for the vertex at this position, so that it earns no delay mark.
+    Acks { position: Position, acks: Vec<(MemberId, AckTag)> },
+    /// Asks the enclave to make a sealing key, and split it among the hosts. The same enclave always makes the same
+    /// key.
     Deal,
-    /// Take the chain's sealing key from the hosts' parts, each masked for this enclave.
-    Restore {
-        dealing: Dealing,
-        parts: Vec<(MemberId, Vec<u8>)>,
-    },
+    /// Asks the enclave to restore the chain's sealing key from the hosts' parts, each masked for this enclave.
+    Restore { dealing: Dealing, parts: Vec<(MemberId, Vec<u8>)> },
+    /// Asks for the plaintexts of envelopes that `proof` shows to be in certified commits.
     Unseal {
         proof: CertifiedLeaves,
         #[borsh(skip)]
         envelopes: Payload,
     },
-    /// As `Restore`, for the key that this era inherits. The parts are numbered as in `dealt_in`, that key's era.
-    Inherit {
-        dealt_in: Genesis,
-        dealing: Dealing,
-        parts: Vec<(MemberId, Vec<u8>)>,
-    },
-    /// As `Unseal`, on the certificate of this era or an earlier one, and with no key of an era after `newest_key`.
+    /// Acts as `Restore` does, for the key that this era inherits. The parts are numbered as in `dealt_in`, that key's
+    /// era.
+    Inherit { dealt_in: Genesis, dealing: Dealing, parts: Vec<(MemberId, Vec<u8>)> },
+    /// Acts as `Unseal` does, on the certificate of this era or an earlier one. It uses no key of an era after
+    /// `newest_key`.
     UnsealAcrossEras {
         certified_in: Genesis,
         newest_key: Era,
@@ -110,16 +102,15 @@ pub enum Request {
         #[borsh(skip)]
         envelopes: Payload,
     },
-    /// Restore a key that is not active yet, and say whether all of its dealing is true. Only under rules 2 and later.
-    Check {
-        dealing: Dealing,
-        parts: Vec<(MemberId, Vec<u8>)>,
-    },
+    /// Asks the enclave to restore a key that is not active yet, and to say whether all of its dealing is valid. It is
+    /// used only under rules 2 and later.
+    Check { dealing: Dealing, parts: Vec<(MemberId, Vec<u8>)> },
 }
 
+/// An enclave gives one of these for each request.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Response {
-    /// `signed` is the counter: the position of the last vertex signed.
+    /// The host is attached. `signed` is the enclave's counter: the position of the last vertex that it signed.
     Opened {
         platform: Platform,
         identity: Identity,
@@ -129,6 +120,7 @@ pub enum Response {
         term: Term,
         evidence: Vec<u8>,
     },
+    /// Holds a signed header for each body of the request, in order.
     Dispersed(Vec<SignedHeader>),
     /// `enough` says that the enclave wants no more Acks for this position.
     AcksTaken {
@@ -137,23 +129,24 @@ pub enum Response {
     },
     Refused(Refusal),
     Dealt(SignedDealing),
-    /// Whether it holds that key now.
+    /// Says whether the enclave now holds the dealing's key.
     Restored(bool),
     Unsealed {
-        /// [`batch_digest`](crate::envelope::batch_digest) of the envelopes, so that a late answer is never taken for
-        /// another request's.
+        /// This is the [`batch_digest`](crate::envelope::batch_digest) of the envelopes, so that a late answer is never
+        /// taken for another request's.
         batch: Digest,
         plaintexts: Plaintexts,
     },
-    /// Whether it holds the earlier eras' keys now.
+    /// Says whether the enclave now holds the earlier eras' keys.
     Inherited(bool),
-    /// For the dealing with this digest. The verdict is `None` while the true parts are too few.
+    /// Gives the verdict on the dealing with this digest. It is `None` while the valid parts are too few.
     Checked {
         dealing: Digest,
         is_true: Option<bool>,
     },
 }
 
+/// Says why an enclave did not carry out a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize, thiserror::Error)]
 pub enum Refusal {
     #[error("the enclave has not been opened")]

@@ -11,17 +11,19 @@ use crate::data::dealing::Dealing;
 use crate::data::era::Succession;
 use crate::{Committee, Digest, Genesis, GenesisError, MemberId, Position, Rules, Setting};
 
-/// A valid genesis, with what it takes to check signatures under it.
+/// Holds one era's valid genesis, the scheme that checks signatures under it, and the eras before it.
 #[derive(Clone, Debug)]
 pub struct Chain {
     genesis: Genesis,
+    /// Always equals `genesis.hash()`.
     hash: Digest,
     scheme: &'static dyn Scheme,
-    /// The era before, and how it ended. An enclave is told its genesis alone, and so has none.
+    /// Holds the era before, and how it ended. An enclave is told its genesis alone, and so has none.
     past: Option<Arc<(Self, Succession)>>,
 }
 
 impl Chain {
+    /// Validates `genesis`, and returns a chain that knows of earlier eras only what that genesis says.
     pub fn new(genesis: Genesis, scheme: &'static dyn Scheme) -> Result<Self, GenesisError> {
         genesis.validate()?;
         Ok(Self { hash: genesis.hash(), genesis, scheme, past: None })
@@ -31,6 +33,7 @@ impl Chain {
         &self.genesis
     }
 
+    /// Returns the hash of this era's genesis.
     pub fn hash(&self) -> Digest {
         self.hash
     }
@@ -43,7 +46,7 @@ impl Chain {
         self.scheme
     }
 
-    /// What a signature on `statement` signs.
+    /// Returns the digest that a signature on `statement` signs. It covers the statement's tag and this era's hash.
     pub fn message<S: Statement>(&self, statement: &S) -> Digest {
         Digest::of(S::TAG, &(self.hash, statement))
     }
@@ -52,6 +55,7 @@ impl Chain {
         self.scheme.verify(key, &self.message(statement), signature)
     }
 
+    /// Returns whether that member's host signed `statement` in this era.
     pub fn verify_host(&self, member: MemberId, statement: &impl Statement, signature: &Signature) -> bool {
         self.committee().seat(member).is_some_and(|seat| self.verify(&seat.identity.signing, statement, signature))
     }
@@ -63,7 +67,7 @@ impl Chain {
         Ok(next)
     }
 
-    /// The terms of a change that would change nothing.
+    /// Returns the parameters of a change that would change nothing.
     pub fn next_terms(&self) -> Genesis {
         let mut parameters = Genesis { nonce: self.hash.0, ..self.genesis.clone() };
         parameters.settings.retain(|setting| !matches!(setting, Setting::Ancestry(_) | Setting::VoidFrom(_)));
@@ -78,37 +82,39 @@ impl Chain {
         self.earlier_eras().len() as Era
     }
 
-    /// The hash of the first genesis, which names the network for good.
+    /// Returns the hash of the first genesis, which names the network in every era.
     pub fn root(&self) -> Digest {
         self.earlier_eras().first().map_or(self.hash, |first| first.hash)
     }
 
-    /// What began this era.
+    /// Returns the succession that began this era, or `None` in the first.
     pub fn succession(&self) -> Option<&Succession> {
         self.past.as_deref().map(|(_, succession)| succession)
     }
 
-    /// This one, then each before it.
+    /// Returns this era and then each before it, newest first.
     pub fn eras(&self) -> impl Iterator<Item = &Self> {
         iter::successors(Some(self), |era| era.past.as_deref().map(|(previous, _)| previous))
     }
 
+    /// Returns the oldest era that this chain holds.
     pub fn first(&self) -> &Self {
         self.eras().last().unwrap_or(self)
     }
 
-    /// What leads from that era to this one, oldest first.
+    /// Returns the successions that lead from `era` to this one, oldest first.
     pub fn successions_since(&self, era: Era) -> Vec<&Succession> {
         let mut all: Vec<_> = self.eras().take_while(|it| it.era() > era).filter_map(Self::succession).collect();
         all.reverse();
         all
     }
 
+    /// Returns the index of this era's first commit.
     pub fn first_commit(&self) -> u64 {
         self.succession().map_or(0, |succession| succession.last.tip().commits)
     }
 
-    /// The era whose members certify that commit, as far as this one knows.
+    /// Returns the era whose members certify that commit, as far as this one knows.
     pub fn era_of(&self, commit: u64) -> &Self {
         self.eras().find(|era| era.first_commit() <= commit).unwrap_or(self)
     }
@@ -117,26 +123,27 @@ impl Chain {
         self.committee().member_with(key)
     }
 
-    /// The latest sealing key of an earlier era, with that era.
+    /// Returns the dealing of the latest sealing key of an earlier era, with that era, unless the key has been dropped.
     pub fn inherited_key(&self) -> Option<(&Self, &Dealing)> {
         let mut past = self.eras().filter_map(|era| era.past.as_deref());
         let latest = past.find_map(|(era, succession)| Some((era, &succession.closing.key.as_ref()?.dealing)));
         latest.filter(|(era, _)| !self.has_dropped_key(era.era()))
     }
 
-    /// For an era that had a sealing key: whether this one's enclaves can get a true copy. One that has passed through
-    /// a dealing under rules 1 was checked by nobody.
+    /// Returns whether this era's enclaves can get a valid copy of the sealing key of `era`, which must have had one. A
+    /// copy that has passed through a dealing under rules 1 does not count, since nobody checked it.
     pub fn passes_on_key(&self, era: Era) -> bool {
         let mut between = self.eras().skip(1).take_while(|it| it.era() > era);
         !self.has_dropped_key(era) && between.all(|it| it.genesis.rules() > Rules::V1 || self.has_dropped_key(it.era()))
     }
 
-    /// It is true too of an era that never had one.
+    /// Returns whether an earlier era's sealing key has been dropped, or that era never had one.
     fn has_dropped_key(&self, era: Era) -> bool {
         self.earlier_eras().get(era as usize).is_some_and(|earlier| !earlier.has_key)
     }
 
-    /// The era of the newest sealing key that was active for a commit. `active_after` is this era's own.
+    /// Returns the era of the newest sealing key that was active for a commit. `active_after` is the position after
+    /// which this era's own key is active, if it has one.
     pub fn newest_key(&self, commit: &CommitHeader, mut active_after: Option<Position>) -> Option<Era> {
         let own = self.era_of(commit.index).era();
         for era in self.eras() {

@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use crate::PayloadError;
 
-/// Raw bytes in shared pieces.
+/// Holds raw bytes in shared pieces, none of which is empty.
 #[derive(Clone, Debug, Default)]
 pub struct Blob(Vec<Bytes>);
 
@@ -34,7 +34,7 @@ impl Blob {
         self.0.extend_from_slice(&other.0);
     }
 
-    /// Copies only if there are several pieces.
+    /// Returns the bytes in one piece. It copies only if there are several.
     pub fn contiguous(&self) -> Bytes {
         match self.0.as_slice() {
             [only] => only.clone(),
@@ -69,14 +69,15 @@ pub enum DecodeError {
     Payload(#[from] PayloadError),
 }
 
-/// A value whose blob, if it has one, is left out of its Borsh encoding and follows it.
+/// Encodes a value as Borsh, followed by its blob if it has one. The Borsh encoding must leave that blob out.
 pub trait Framed: BorshSerialize + BorshDeserialize {
+    /// Returns the blob that follows the Borsh encoding, if this value has one.
     fn blob(&self) -> Option<&Blob>;
 
-    /// Takes the bytes that followed the Borsh encoding.
+    /// Takes the bytes that followed the Borsh encoding as this value's blob.
     fn attach(&mut self, rest: Bytes) -> Result<(), DecodeError>;
 
-    /// The encoding, without a length prefix. Its first piece is the Borsh part.
+    /// Returns the encoding, without a length prefix. Its first piece is the Borsh part.
     fn encode(&self) -> Blob {
         let mut frame = Blob::from(Bytes::from(to_vec(self)));
         if let Some(blob) = self.blob() {
@@ -97,11 +98,12 @@ pub trait Framed: BorshSerialize + BorshDeserialize {
     }
 }
 
-/// [`Framed::attach`] for a value that has no blob.
+/// Fails unless `rest` is empty. A value without a blob calls it from [`Framed::attach`].
 pub fn no_blob(rest: &Bytes) -> Result<(), DecodeError> {
     if rest.is_empty() { Ok(()) } else { Err(DecodeError::Trailing(rest.len())) }
 }
 
+/// Returns the Borsh encoding of `value`.
 pub fn to_vec(value: &impl BorshSerialize) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(256);
     // Writing to a vector fails only for a collection of over 2^32 items, which the limits rule out.

@@ -16,9 +16,11 @@ const SCALAR_BITS: usize = 255;
 pub type CoinSecret = Zeroizing<[u8; 32]>;
 pub type CoinShare = [u8; 48];
 
+/// Holds a new coin as its dealer made it.
 pub struct Dealing {
+    /// Has a public point for each coefficient of the dealer's polynomial. The first is the group's key.
     pub key: Vec<CoinPoint>,
-    /// By unit of weight.
+    /// Has one secret for each unit of weight, in order.
     pub secrets: Vec<CoinSecret>,
 }
 
@@ -28,20 +30,21 @@ impl Dealing {
     }
 }
 
-/// A trait so that long simulations can use a cheap stand-in.
+/// Makes and combines the shares of a threshold coin. It is a trait so that long simulations can use a cheap stand-in.
 pub trait Coin: Sync {
-    /// Whoever knows `seed` knows every toss.
+    /// Deals a new coin. Whoever knows `seed` knows the value of every toss.
     fn deal(&self, committee: &Committee, seed: &[u8; 32]) -> Option<Dealing>;
+    /// Returns one unit's share of a toss.
     fn share(&self, secret: &CoinSecret, toss: &Digest) -> Option<CoinShare>;
-    /// Whether there are some, and each is its unit's.
+    /// Returns whether there is at least one share, and each is valid for its unit.
     fn verify_shares(&self, key: &[CoinPoint], toss: &Digest, shares: &[(usize, CoinShare)]) -> bool;
-    /// From the shares of f+1 or more distinct units. `None` if any is false.
+    /// Returns a toss's value from the shares of f+1 or more distinct units, or `None` if any share is invalid.
     fn combine(&self, key: &[CoinPoint], toss: &Digest, shares: &[(usize, CoinShare)]) -> Option<Digest>;
 }
 
 pub struct ThresholdBls;
 
-/// Zero is where the secret lies.
+/// Returns the point at which a unit holds the polynomial's value. It is never zero, where the secret lies.
 fn abscissa(unit: usize) -> Scalar {
     Scalar::from(unit as u64 + 1)
 }
@@ -60,15 +63,17 @@ fn is_signed(signature: &Signature, toss: &Digest, key: &PublicKey) -> bool {
 
 impl Coin for ThresholdBls {
     fn deal(&self, committee: &Committee, seed: &[u8; 32]) -> Option<Dealing> {
-        let (mut key, mut coefficients) = (Vec::new(), Vec::new());
+        let mut key = Vec::new();
+        let mut coefficients = Vec::new();
         for degree in 0..=committee.max_faulty() {
             let coefficient = SecretKey::key_gen(seed, &degree.to_be_bytes()).ok()?;
             key.push(CoinPoint(coefficient.sk_to_pk().compress()));
             coefficients.push(Scalar::from_bytes_be(&coefficient.to_bytes()).into_option()?);
         }
         let secret = |unit| {
-            let terms = coefficients.iter().zip(powers(abscissa(unit))).map(|(coefficient, power)| coefficient * power);
-            Zeroizing::new(terms.sum::<Scalar>().to_bytes_be())
+            let monomials =
+                coefficients.iter().zip(powers(abscissa(unit))).map(|(coefficient, power)| coefficient * power);
+            Zeroizing::new(monomials.sum::<Scalar>().to_bytes_be())
         };
         Some(Dealing { key, secrets: (0..committee.total_weight() as usize).map(secret).collect() })
     }
@@ -140,17 +145,18 @@ mod tests {
     }
 
     #[test]
-    fn a_false_share_is_found_and_changes_no_value() {
-        let (dealing, toss) = (ThresholdBls.deal(&committee(&[1; 4]), &[1; 32]).unwrap(), Digest([1; 32]));
-        let true_shares = shares(&dealing, &toss, &[0, 3]);
-        assert!(ThresholdBls.verify_shares(&dealing.key, &toss, &true_shares));
-        let swapped = [(0, true_shares[1].1), (3, true_shares[0].1)];
-        assert!(!ThresholdBls.verify_shares(&dealing.key, &toss, &swapped), "their plain sum is true");
+    fn an_invalid_share_is_found_and_changes_no_value() {
+        let dealing = ThresholdBls.deal(&committee(&[1; 4]), &[1; 32]).unwrap();
+        let toss = Digest([1; 32]);
+        let valid_shares = shares(&dealing, &toss, &[0, 3]);
+        assert!(ThresholdBls.verify_shares(&dealing.key, &toss, &valid_shares));
+        let swapped = [(0, valid_shares[1].1), (3, valid_shares[0].1)];
+        assert!(!ThresholdBls.verify_shares(&dealing.key, &toss, &swapped), "their plain sum is valid");
         let infinity = core::array::from_fn(|at| if at == 0 { 0xc0 } else { 0 });
-        for share in [true_shares[0].1, shares(&dealing, &Digest([2; 32]), &[3])[0].1, infinity, [0; 48], [0xff; 48]] {
+        for share in [valid_shares[0].1, shares(&dealing, &Digest([2; 32]), &[3])[0].1, infinity, [0; 48], [0xff; 48]] {
             assert!(!ThresholdBls.verify_shares(&dealing.key, &toss, &[(3, share)]));
-            assert!(!ThresholdBls.verify_shares(&dealing.key, &toss, &[true_shares[0], (3, share)]));
-            assert_eq!(ThresholdBls.combine(&dealing.key, &toss, &[true_shares[0], (3, share)]), None);
+            assert!(!ThresholdBls.verify_shares(&dealing.key, &toss, &[valid_shares[0], (3, share)]));
+            assert_eq!(ThresholdBls.combine(&dealing.key, &toss, &[valid_shares[0], (3, share)]), None);
         }
     }
 }

@@ -1,3 +1,5 @@
+//! Carries each member's secrets of Bullshark's coin in the genesis, masked so that only that member can read them.
+
 use alloc::vec::Vec;
 
 use zeroize::Zeroizing;
@@ -8,7 +10,8 @@ use crate::dealing::masked;
 use crate::{CoinPoint, Genesis, MemberId, Setting, codec};
 
 impl Genesis {
-    /// Orders by Bullshark, with a new coin whose parts only their members can read. `seed` must be fresh and secret.
+    /// Sets the order to Bullshark, with a new coin whose parts only their members can read. `seed` must be fresh and
+    /// secret.
     pub fn deal_coin(&mut self, scheme: &dyn Scheme, seed: &[u8; 32]) -> Option<()> {
         let dealing = scheme.coin().deal(&self.committee, seed)?;
         let dealer = scheme.signer(&Zeroizing::new(blake3::derive_key("rorqual v1 coin dealer", seed)));
@@ -23,16 +26,18 @@ impl Genesis {
         Some(())
     }
 
-    /// Whether these are a member's true part of the coin. Without a coin, any are.
+    /// Returns whether `secrets` are that member's valid part of the coin. Without a coin, any are.
     pub fn is_coin_part(&self, scheme: &dyn Scheme, member: MemberId, secrets: &[CoinSecret]) -> bool {
         let Some(key) = self.coin_key() else { return true };
-        let (coin, units, toss) = (scheme.coin(), self.committee.units(member), self.hash());
+        let coin = scheme.coin();
+        let units = self.committee.units(member);
+        let toss = self.hash();
         let share = |(unit, secret)| Some((unit, coin.share(secret, &toss)?));
         let shares: Option<Vec<_>> = units.clone().zip(secrets).map(share).collect();
         units.len() == secrets.len() && shares.is_some_and(|shares| coin.verify_shares(key, &toss, &shares))
     }
 
-    /// `None` if they are not in the genesis.
+    /// Unmasks a member's secrets with its host's key. Returns `None` if the genesis does not carry them.
     pub fn coin_secrets(&self, member: MemberId, host: &dyn Signer) -> Option<Vec<CoinSecret>> {
         let (dealer, parts) = self.coin_parts()?;
         let part = mask(host, dealer, self.coin_key()?, member, parts.get(member.index())?);

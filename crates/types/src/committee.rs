@@ -10,6 +10,7 @@ use borsh::{BorshDeserialize, BorshSerialize, io};
 use crate::keys::{Identity, PublicKey};
 use crate::limits::{MAX_MEMBERS, MAX_TOTAL_WEIGHT};
 
+/// Numbers a member by its place in the committee. Members are numbered anew in each era.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, BorshSerialize, BorshDeserialize)]
 pub struct MemberId(pub u16);
 
@@ -25,7 +26,7 @@ impl fmt::Display for MemberId {
     }
 }
 
-/// One bit a member. An id beyond [`MAX_MEMBERS`] is in no set.
+/// Holds a set of members, as one bit for each. An id beyond [`MAX_MEMBERS`] is in no set.
 #[derive(Clone, Copy, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct MemberSet(u128);
 
@@ -36,7 +37,7 @@ impl MemberSet {
         Self(1u128.checked_shl(member.0.into()).unwrap_or(0))
     }
 
-    /// Returns whether the member is new to the set.
+    /// Adds the member, and returns whether it is new to the set.
     pub fn insert(&mut self, member: MemberId) -> bool {
         let before = *self;
         *self = before.with(member);
@@ -59,6 +60,7 @@ impl MemberSet {
         !(self & Self::only(member)).is_empty()
     }
 
+    /// Returns whether every member of `other` is in this set.
     pub fn includes(self, other: Self) -> bool {
         (other - self).is_empty()
     }
@@ -71,7 +73,7 @@ impl MemberSet {
         self.0.count_ones() as usize
     }
 
-    /// In ascending order.
+    /// Returns the members in ascending order.
     pub fn iter(self) -> impl Iterator<Item = MemberId> + Clone {
         let mut rest = self.0;
         iter::from_fn(move || {
@@ -81,7 +83,8 @@ impl MemberSet {
         })
     }
 
-    /// The first after `previous`, going round, so that none has a second turn before all have had one.
+    /// Returns the first member after `previous`, wrapping around, so that none has a second turn before all have had
+    /// one.
     pub fn next_after(self, previous: Option<MemberId>) -> Option<MemberId> {
         self.iter().find(|member| Some(*member) > previous).or_else(|| self.iter().next())
     }
@@ -134,12 +137,12 @@ impl fmt::Debug for MemberSet {
     }
 }
 
-/// A member's public record.
+/// Holds what a genesis says about one member.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Seat {
     pub identity: Identity,
     pub weight: u16,
-    /// `HOST:PORT`, where it hears its peers.
+    /// The member listens for its peers at this `HOST:PORT`.
     pub address: String,
 }
 
@@ -155,11 +158,12 @@ pub enum CommitteeError {
     SharedKey(MemberId, MemberId),
 }
 
-/// The members. Every threshold counts weight, so "n" and "f" below are weights.
+/// Lists the members of an era. Every threshold counts weight, so "n" and "f" below are weights.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Committee {
+    /// Has 1 to [`MAX_MEMBERS`] seats, by member. Each has some weight, and a signing key of its own.
     seats: Vec<Seat>,
-    /// Each member's first unit of weight, then the total.
+    /// Holds each member's first unit of weight and then the total, so it is one longer than `seats`.
     bounds: Vec<u32>,
 }
 
@@ -216,27 +220,27 @@ impl Committee {
         self.everyone().iter()
     }
 
-    /// n.
+    /// Returns n, the weight of all members.
     pub fn total_weight(&self) -> u32 {
         self.bounds[self.size()]
     }
 
-    /// f.
+    /// Returns f, the most weight that may be faulty.
     pub fn max_faulty(&self) -> u32 {
         (self.total_weight() - 1) / 3
     }
 
-    /// n−f.
+    /// Returns n−f, the weight of a quorum.
     pub fn quorum(&self) -> u32 {
         self.total_weight() - self.max_faulty()
     }
 
-    /// n−2f: the correct weight in any quorum, and so the shards that must rebuild a vertex.
+    /// Returns n−2f. That is the least correct weight in a quorum, so this many shards must rebuild a vertex.
     pub fn rebuild_threshold(&self) -> u32 {
         self.quorum() - self.max_faulty()
     }
 
-    /// The units of weight, and so the shards, that belong to a member.
+    /// Returns the units of weight, and so the shards, that belong to a member.
     pub fn units(&self, member: MemberId) -> Range<usize> {
         match self.bounds.get(member.index()..member.index() + 2) {
             Some(&[start, end]) => start as usize..end as usize,
@@ -244,12 +248,13 @@ impl Committee {
         }
     }
 
-    /// The member that holds a unit of weight, counting round and round.
+    /// Returns the member that holds a unit of weight. The number wraps around at the total weight.
     pub fn owner(&self, unit: u64) -> MemberId {
         let unit = (unit % u64::from(self.total_weight())) as u32;
         MemberId(self.bounds.partition_point(|start| *start <= unit) as u16 - 1)
     }
 
+    /// Returns the weight of these members. One that is not in the committee has none.
     pub fn weight(&self, members: MemberSet) -> u32 {
         let members = members & self.everyone();
         if self.total_weight() as usize == self.size() {
@@ -258,32 +263,32 @@ impl Committee {
         members.iter().map(|member| self.units(member).len() as u32).sum()
     }
 
-    /// At least n−f.
+    /// Returns whether these members hold at least n−f weight.
     pub fn is_quorum(&self, members: MemberSet) -> bool {
         self.weight(members) >= self.quorum()
     }
 
-    /// At least f+1.
+    /// Returns whether these members hold at least f+1 weight, so that one of them is correct.
     pub fn has_correct(&self, members: MemberSet) -> bool {
         self.weight(members) > self.max_faulty()
     }
 
-    /// At least 2f+1.
+    /// Returns whether these members hold at least 2f+1 weight, so that most of it is correct.
     pub fn has_correct_majority(&self, members: MemberSet) -> bool {
         self.weight(members) > 2 * self.max_faulty()
     }
 
-    /// At least n−2f.
+    /// Returns whether these members hold at least n−2f weight, so that their shards rebuild a vertex.
     pub fn can_rebuild(&self, members: MemberSet) -> bool {
         self.weight(members) >= self.rebuild_threshold()
     }
 
-    /// The highest value that n−f members reach.
+    /// Returns the highest value that members of n−f weight reach.
     pub fn reached_by_quorum<T: Ord + Copy>(&self, value: impl Fn(MemberId) -> T) -> T {
         self.reached_by(self.quorum(), value)
     }
 
-    /// The highest value that f+1 members reach, and so one that a correct member reaches.
+    /// Returns the highest value that members of f+1 weight reach, and so one that a correct member reaches.
     pub fn reached_by_correct<T: Ord + Copy>(&self, value: impl Fn(MemberId) -> T) -> T {
         self.reached_by(self.max_faulty() + 1, value)
     }

@@ -14,7 +14,9 @@ pub use crate::keys::{ExchangeKey, Identity, PublicKey, Signature, Signer, State
 #[cfg(feature = "host")]
 use crate::vector_commitment::{Pedersen, VectorCommitment};
 
+/// Provides the cryptography that a chain uses.
 pub trait Scheme: Debug + Send + Sync {
+    /// Derives a signer's keys from `seed`.
     fn signer(&self, seed: &[u8; 32]) -> Box<dyn Signer>;
     fn verify(&self, key: &PublicKey, message: &Digest, signature: &Signature) -> bool;
 
@@ -29,7 +31,8 @@ pub trait Scheme: Debug + Send + Sync {
     }
 }
 
-/// Ed25519 under the ZIP 215 rules, so that all members accept the same signatures, and X25519.
+/// Signs with Ed25519 under the ZIP 215 rules, so that all members accept the same signatures, and agrees on secrets
+/// with X25519.
 #[derive(Debug)]
 pub struct Curve25519;
 
@@ -78,14 +81,16 @@ impl Drop for Curve25519Signer {
     }
 }
 
+/// Proves to an enclave that another member's host has received a vertex.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct AckTag(pub [u8; 16]);
 
-/// Known to one enclave and to the host of one other member. The enclave's own host cannot derive it.
+/// Makes and checks the tags between one enclave and the host of one other member. The enclave's own host cannot derive
+/// it.
 pub struct AckKey(Zeroizing<[u8; 32]>);
 
 impl AckKey {
-    /// `secret` is what `enclave` and `host` agreed on.
+    /// Derives the key from `secret`, which is what `enclave` and `host` agreed on.
     pub fn derive(secret: &[u8; 32], genesis: &Digest, enclave: &Identity, host: &Identity) -> Self {
         let mut hasher = blake3::Hasher::new_derive_key("rorqual v1 ack key");
         hasher.update(secret).update(&genesis.0).update(&enclave.exchange.0).update(&host.exchange.0);
@@ -98,6 +103,7 @@ impl AckKey {
         AckTag(tag)
     }
 
+    /// Returns whether `tag` is the one for this vertex. It compares in constant time.
     pub fn verify(&self, vertex: &Digest, tag: &AckTag) -> bool {
         self.tag(vertex).0.ct_eq(&tag.0).into()
     }

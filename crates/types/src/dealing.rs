@@ -1,6 +1,4 @@
-//! The sealing key as an enclave has split it among the hosts, so that it outlives every enclave.
-//!
-//! The secret is a polynomial's value at 0, and unit of weight `u` holds its value at `u + 1`. Any f+1 restore it.
+//! Carries the parts of a sealing key: from the dealer to the hosts in a vertex, and from each host to an enclave.
 
 use alloc::vec::Vec;
 
@@ -12,7 +10,7 @@ pub use crate::data::dealing::{Dealing, DealtPart, UNIT_BYTES, part_digest};
 use crate::envelope::SealingKey;
 use crate::{Chain, MemberId, Position, Vertex, codec};
 
-/// The two ends of a part's way. Each knows the other's exchange key, and one of them is `own`.
+/// Names the sender and the receiver of a part. Each knows the other's exchange key, and one of them is `own`.
 pub struct Way<'a> {
     pub own: &'a dyn Signer,
     pub from: ExchangeKey,
@@ -20,8 +18,8 @@ pub struct Way<'a> {
 }
 
 impl Way<'_> {
-    /// Masks a part, or unmasks it. A way carries only one part of a key, so its pad is never used for another. Only a
-    /// broken enclave can deal a key a second time, and it can have that key anyway.
+    /// Masks a part, or unmasks it. A sender gives a receiver only one part of a key, so the pad is never used for
+    /// another. Only a broken enclave can deal a key a second time, and it can have that key anyway.
     pub fn mask(&self, chain: &Chain, key: &SealingKey, part: &[u8]) -> Zeroizing<Vec<u8>> {
         let other = if self.own.identity().exchange == self.from { self.to } else { self.from };
         let mut hasher = blake3::Hasher::new_derive_key("rorqual v1 part pad");
@@ -39,14 +37,15 @@ pub fn masked(pad: &blake3::Hasher, bytes: &[u8]) -> Zeroizing<Vec<u8>> {
 }
 
 impl Dealing {
-    /// A host's own part, in the clear.
+    /// Returns a host's own part, unmasked.
     pub fn part_of(&self, chain: &Chain, member: MemberId, host: &dyn Signer) -> Option<Zeroizing<Vec<u8>>> {
         let way = Way { own: host, from: self.dealer, to: host.identity().exchange };
         Some(way.mask(chain, &self.key, &self.parts.get(member.index())?.masked))
     }
 }
 
-/// Under the dealer's own signature, since an enclave signs any vertex that its host makes.
+/// Holds a dealing under its enclave's signature. The vertex's signature is not enough, since an enclave signs any
+/// vertex that its host makes.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct SignedDealing {
     pub dealing: Dealing,
@@ -54,11 +53,12 @@ pub struct SignedDealing {
 }
 
 impl SignedDealing {
-    /// A dealing is the attachment of a vertex in such a round, where the coin leaves room.
+    /// Returns whether a vertex in this round may have a dealing as its attachment. The coin does not use these rounds.
     pub fn may_ride_in(position: Position) -> bool {
         position.round % 4 == 1
     }
 
+    /// Returns the dealing that a vertex carries, if any. It does not check the signature.
     pub fn of(vertex: &Vertex) -> Option<Self> {
         (Self::may_ride_in(vertex.slot.position) && !vertex.attachment.is_empty())
             .then(|| borsh::from_slice(&vertex.attachment).ok())?

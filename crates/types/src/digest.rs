@@ -4,7 +4,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::codec;
 
-/// A 256-bit hash: SHA-256 for a transaction's id, BLAKE3 for all else.
+/// Holds a 256-bit hash: SHA-256 for a transaction's id, and BLAKE3 for all else.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, BorshSerialize, BorshDeserialize)]
 pub struct Digest(pub [u8; 32]);
 

@@ -7,7 +7,7 @@ pub use crate::data::era::{Closing, EraKey, Resumption, Succession};
 use crate::{Chain, Digest, Setting};
 
 impl Chain {
-    /// The next era, if this one's members have agreed to it.
+    /// Returns the next era, if this one's members have agreed to `succession`.
     pub fn follow(&self, succession: Succession) -> Result<Self, ChangeError> {
         succession.verify(self)?;
         let Succession { closing, last, .. } = &succession;
@@ -27,6 +27,7 @@ impl Chain {
 }
 
 impl Closing {
+    /// Checks that its parameters may follow this era, and leave the sealing key with enough holders.
     pub fn check(&self, chain: &Chain) -> Result<(), ChangeError> {
         check_terms(chain, &self.terms)?;
         check_key_holders(chain, &self.terms, self.key.is_some())
@@ -34,7 +35,7 @@ impl Closing {
 }
 
 impl Succession {
-    /// Whether it names a certified commit with which this era can end.
+    /// Returns whether it names a certified commit with which this era can end.
     pub fn ends_certified(&self, chain: &Chain) -> bool {
         let tip = self.last.tip();
         self.certificate.statement == tip && tip.commits >= chain.first_commit() && self.certificate.certifies(chain)

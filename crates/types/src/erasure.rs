@@ -9,7 +9,7 @@ use reed_solomon_simd::{ReedSolomonDecoder, ReedSolomonEncoder};
 
 use crate::{Committee, Digest, Header, MemberId, merkle};
 
-/// One member's shards, with their path to the header's root.
+/// Holds one member's shards, with their path to the header's root.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Share {
     pub path: Vec<Digest>,
@@ -18,14 +18,16 @@ pub struct Share {
 }
 
 impl Share {
+    /// Returns whether these are that holder's shards of the body that `header` describes.
     pub fn verify(&self, committee: &Committee, header: &Header, holder: MemberId) -> bool {
         let shape = Shape::new(committee, header.body_bytes as usize);
         self.shards.len() == shape.shard_bytes * committee.units(holder).len()
-            && merkle::climb(merkle::leaf([&self.shards]), holder.index(), committee.size(), &self.path)
+            && merkle::root_from_path(merkle::leaf([&self.shards]), holder.index(), committee.size(), &self.path)
                 == Some(header.shares_root)
     }
 }
 
+/// Gives the number and size of the shards of one body.
 #[derive(Clone, Copy)]
 struct Shape {
     originals: usize,
@@ -42,18 +44,21 @@ impl Shape {
     }
 }
 
-/// Keeps its working memory from one body to the next.
+/// Encodes bodies into shards, and keeps its working memory from one body to the next.
 #[derive(Default)]
 pub struct Coder {
     encoder: Option<ReedSolomonEncoder>,
+    /// Holds the original shards that the last body did not fill, padded with zeros.
     padded: Vec<u8>,
 }
 
 impl Coder {
+    /// Returns the root of the Merkle tree over all members' shares of `body`.
     pub fn root(&mut self, committee: &Committee, body: &[u8]) -> Option<Digest> {
         self.with_shards(committee, body, |shards| merkle::root(leaves(committee, shards)))
     }
 
+    /// Returns one member's share of `body`.
     pub fn share(&mut self, committee: &Committee, body: &[u8], holder: MemberId) -> Option<Share> {
         self.with_shards(committee, body, |shards| Share {
             path: merkle::root_and_path(leaves(committee, shards), holder.index()).1,
@@ -89,7 +94,7 @@ fn leaves(committee: &Committee, shards: &[&[u8]]) -> Vec<Digest> {
     committee.members().map(|member| merkle::leaf(&shards[committee.units(member)])).collect()
 }
 
-/// The body, from verified shares of n−2f weight.
+/// Rebuilds the body from verified shares of n−2f weight.
 pub fn rebuild(committee: &Committee, header: &Header, shares: &[(MemberId, Share)]) -> Option<Vec<u8>> {
     let Shape { originals, recoveries, shard_bytes } = Shape::new(committee, header.body_bytes as usize);
     let mut shards: Vec<Option<&[u8]>> = vec![None; originals + recoveries];

@@ -9,48 +9,52 @@ use crate::keys::ExchangeKey;
 use crate::policy::{AcceptedEnclave, MAX_ACCEPTED_ENCLAVES};
 use crate::{Committee, Digest};
 
+/// Holds the members and settings of one era. Without its ancestry, these are called the era's parameters.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Genesis {
-    /// Random, so that two chains with the same members have different hashes.
+    /// Makes the hashes of two chains with the same members differ. It is random in the first era, and later the hash
+    /// of the era before.
     pub nonce: [u8; 32],
     pub committee: Committee,
-    /// Δ, the bound on a message's delay.
+    /// This is Δ, the bound on a message's delay.
     pub delta_us: u64,
-    /// How far the floor trails the output.
+    /// The floor trails the output by this many rounds.
     pub collection_depth_rounds: u32,
     pub checkpoint_interval_rounds: u32,
-    /// A transaction is dropped as a duplicate of at least this many before it, and at most twice as many.
+    /// A transaction is dropped if it repeats one of the latest before it. The window covers at least this many
+    /// transactions, and at most twice as many.
     pub duplicate_window: u32,
-    /// What differs from the defaults. A new kind of setting leaves the hash of an existing genesis as it is.
+    /// Lists what differs from the defaults, so a new kind of setting leaves the hash of an existing genesis as it is.
     pub settings: Vec<Setting>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
 pub enum Setting {
-    /// Accept enclaves that have no hardware behind them.
+    /// Accepts enclaves that have no TEE hardware behind them.
     AllowSoftwareEnclaves,
     Broadcast(Broadcast),
-    /// Order by Bullshark. The coin's key has a point for each coefficient of the dealer's polynomial, f+1 in all.
+    /// Orders by Bullshark. The coin's key has a point for each coefficient of the dealer's polynomial, f+1 in all.
     Bullshark {
         coin_key: Vec<CoinPoint>,
     },
     AcceptedEnclaves(Vec<AcceptedEnclave>),
-    /// Each member's secrets of Bullshark's coin, masked for it, where the dealer does not write the key files.
+    /// Carries each member's secrets of Bullshark's coin, masked for it, when the dealer does not write the key files.
     CoinParts {
         dealer: ExchangeKey,
         parts: Vec<Vec<u8>>,
     },
-    /// In the genesis of each era but the first. Only [`crate::Chain::follow`] sets it.
+    /// Appears in the genesis of each era but the first. Only [`crate::Chain::follow`] sets it.
     Ancestry(Ancestry),
     Rules(Rules),
-    /// Only in a resumption's terms. All earlier sealing keys are dropped, and from this commit on open nothing.
+    /// Drops all earlier sealing keys, which unseal nothing from this commit on. Only a resumption's parameters have
+    /// it.
     VoidFrom(u64),
 }
 
-/// The version of what members must compute alike. A network keeps its own until a change of members adopts a later.
+/// Names the version of what members must compute alike. A network keeps its version until a change adopts a later one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
 pub enum Rules {
-    /// Those of a genesis that names none.
+    /// These are the rules of a genesis that names none.
     #[default]
     V1,
     /// A sealing key needs approvals, no member leads for long whatever its weight, and a failed coin stops nothing.
@@ -66,10 +70,10 @@ impl Rules {
     }
 }
 
-/// How a vertex reaches the members, and becomes the only one in its slot.
+/// Says how a vertex reaches the members and is endorsed, which makes it the only one in its slot.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
 pub enum Broadcast {
-    /// Signed by an enclave. A member without one uses `Pull`.
+    /// An enclave signs each vertex. A member without an enclave uses `Pull`.
     #[default]
     Rorqual,
     Pull,
@@ -94,6 +98,7 @@ impl Broadcast {
     }
 }
 
+/// Says by which rule the members order the DAG.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Order {
     #[default]
@@ -112,7 +117,7 @@ impl Order {
     }
 }
 
-/// A compressed point of BLS12-381's G2.
+/// Holds a compressed point of BLS12-381's G2.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
 pub struct CoinPoint(pub [u8; 96]);
 
@@ -129,7 +134,7 @@ impl Genesis {
     pub const DEFAULT_CHECKPOINT_INTERVAL_ROUNDS: u32 = 64;
     pub const DEFAULT_DUPLICATE_WINDOW: u32 = 1 << 20;
 
-    /// A genesis with the default parameters and the newest rules, which accepts no software enclave.
+    /// Returns a genesis with the default settings and the newest rules, which accepts no software enclave.
     pub fn new(nonce: [u8; 32], committee: Committee) -> Self {
         Self {
             nonce,
@@ -142,6 +147,7 @@ impl Genesis {
         }
     }
 
+    /// Checks that each value is in its range, and that the coin's key and parts have the sizes for this committee.
     pub fn validate(&self) -> Result<(), GenesisError> {
         let require = |holds: bool, key, allowed| holds.then_some(()).ok_or(GenesisError { key, allowed });
         require((1_000..=60_000_000).contains(&self.delta_us), "delta", "1ms to 60s")?;
@@ -156,7 +162,8 @@ impl Genesis {
         require((1..=1 << 26).contains(&self.duplicate_window), "duplicate_window", "1 to 67108864")
     }
 
-    /// Keeps the settings in one order and without defaults, so that the same choices give the same hash.
+    /// Replaces the setting of this kind. The list stays sorted and without defaults, so that the same choices give the
+    /// same hash.
     pub fn set(&mut self, setting: Setting) {
         self.settings.retain(|old| core::mem::discriminant(old) != core::mem::discriminant(&setting));
         let defaults = [

@@ -12,12 +12,14 @@ pub fn transaction_id(transaction: &[u8]) -> TransactionId {
     Digest(Sha256::digest(transaction).into())
 }
 
+/// Returns the ids of many transactions, in order.
 #[cfg(not(feature = "host"))]
 pub(crate) fn transaction_ids(transactions: &[&[u8]]) -> Vec<TransactionId> {
     transactions.iter().copied().map(transaction_id).collect()
 }
 
-/// Lanes pay only when all are full for the same number of blocks, so transactions are grouped by that.
+/// Returns the ids of many transactions, in order. Vector lanes pay only when all are full for the same number of
+/// blocks, so the transactions are grouped by that number.
 #[cfg(feature = "host")]
 pub(crate) fn transaction_ids(transactions: &[&[u8]]) -> Vec<TransactionId> {
     const LANES: usize = 32;

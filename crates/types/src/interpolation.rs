@@ -5,9 +5,11 @@ use alloc::vec::Vec;
 
 use curve25519_dalek::Scalar;
 
-/// Gives any column from some known ones, by Lagrange's formula.
+/// Computes any column from some known ones, by Lagrange's formula.
 pub struct Interpolation {
+    /// Lists the distinct units whose columns are known.
     known: Vec<usize>,
+    /// Has, for each known unit, the inverse of the product of its differences from the others.
     weights: Vec<Scalar>,
 }
 
@@ -16,7 +18,7 @@ fn difference(unit: usize, other: usize) -> Scalar {
 }
 
 impl Interpolation {
-    /// The units must be distinct.
+    /// Prepares to interpolate from the columns of these units, which must be distinct.
     pub fn new(known: Vec<usize>) -> Self {
         let span = |own: &usize| known.iter().filter(|it| *it != own).map(|other| difference(*own, *other)).product();
         let mut weights: Vec<Scalar> = known.iter().map(span).collect();
@@ -24,10 +26,11 @@ impl Interpolation {
         Self { known, weights }
     }
 
-    /// What each known column counts for in this one.
+    /// Returns the factor of each known column in the column of `unit`.
     pub fn factors(&self, unit: usize) -> Vec<Scalar> {
         let mut factors = self.weights.clone();
-        let (mut before, mut after) = (Scalar::ONE, Scalar::ONE);
+        let mut before = Scalar::ONE;
+        let mut after = Scalar::ONE;
         for (up, down) in (0..factors.len()).zip((0..factors.len()).rev()) {
             factors[up] *= before;
             factors[down] *= after;
@@ -37,6 +40,7 @@ impl Interpolation {
         factors
     }
 
+    /// Returns the column of `unit`. `known` holds the columns of the known units, in their order.
     pub fn column(&self, known: &[impl AsRef<[Scalar]>], unit: usize) -> Vec<Scalar> {
         if let Some(nth) = self.known.iter().position(|known| *known == unit) {
             return known[nth].as_ref().to_vec();

@@ -1,7 +1,11 @@
-//! What hosts and enclaves both need: committees, vertices, signatures, erasure coding and their encoding.
+//! The types that hosts and enclaves both need: committees, vertices, signatures, erasure coding and their encoding.
 //!
-//! Internal to Rorqual. Nothing here is a stable API, but the encodings are: add enum variants at the end, and
-//! never change a struct without a new format version.
+//! This crate is internal to Rorqual. Nothing here is a stable API, but the encodings are: add enum variants at the
+//! end, and never change a struct without a new format version.
+//!
+//! The files form layers around [`Chain`]. Below it lie the encoding, keys, the committee, the genesis, the
+//! cryptographic schemes and the plain data in `data`. Above it lies all that is checked against a chain: ballots,
+//! vertices, certificates, dealings, changes and eras.
 
 #![no_std]
 #![forbid(unsafe_code)]

@@ -4,6 +4,7 @@ use alloc::vec::Vec;
 
 use crate::Digest;
 
+/// Hashes the chunks, one after another, into one leaf.
 pub fn leaf(chunks: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Digest {
     let mut hasher = blake3::Hasher::new_keyed(b"rorqual v1 merkle leaf..........");
     for chunk in chunks {
@@ -20,7 +21,7 @@ pub fn root(leaves: Vec<Digest>) -> Digest {
     root_and_path(leaves, usize::MAX).0
 }
 
-/// The root, and the siblings of leaf `index` from the bottom up.
+/// Returns the root, and the siblings of leaf `index` from the bottom up.
 pub fn root_and_path(mut level: Vec<Digest>, mut index: usize) -> (Digest, Vec<Digest>) {
     let mut path = Vec::new();
     while level.len() > 1 {
@@ -36,8 +37,8 @@ pub fn root_and_path(mut level: Vec<Digest>, mut index: usize) -> (Digest, Vec<D
     (level.first().copied().unwrap_or_default(), path)
 }
 
-/// The root that `path` leads to, or `None` if it does not fit leaf `index` of `leaves`.
-pub fn climb(leaf: Digest, mut index: usize, mut leaves: usize, path: &[Digest]) -> Option<Digest> {
+/// Returns the root that `path` leads to, or `None` if the path does not fit leaf `index` of `leaves`.
+pub fn root_from_path(leaf: Digest, mut index: usize, mut leaves: usize, path: &[Digest]) -> Option<Digest> {
     if index >= leaves {
         return None;
     }

@@ -9,18 +9,21 @@ use crate::ids::{TransactionId, transaction_ids};
 use crate::limits::MAX_TRANSACTION_BYTES;
 use crate::marker::{is_change, is_envelope};
 
-/// Transactions, each after its length as 4 big-endian bytes.
+/// Holds transactions, each after its length as 4 big-endian bytes.
 ///
-/// Clients send this form, and vertices and the store keep it, so it is never re-encoded. No transaction spans
-/// two of the blob's pieces.
+/// Clients send this form, and vertices and the store keep it, so it is never re-encoded.
 #[derive(Clone, Debug, Default)]
 pub struct Payload {
+    /// Holds only whole transactions of a valid length. None spans two of the blob's pieces.
     blob: Blob,
+    /// Always equals the number of transactions in `blob`.
     count: usize,
-    /// Noted while the lengths are read anyway. A part inherits it from the whole.
+    /// This is noted while the lengths are read anyway. A part inherits it from the whole, so it can name a marker that the
+    /// part lacks, but never misses one.
     markers: Markers,
 }
 
+/// Says which markers the transactions of a payload may start with.
 #[derive(Clone, Copy, Debug, Default)]
 struct Markers {
     envelope: bool,
@@ -46,15 +49,18 @@ impl PartialEq for Payload {
 impl Eq for Payload {}
 
 impl Payload {
+    /// Checks the length of each transaction, and keeps the bytes without copying them.
     pub fn parse(bytes: Bytes) -> Result<Self, PayloadError> {
         let mut rest = &bytes[..];
-        let (mut index, mut markers) = (0, Markers::default());
+        let mut index = 0;
+        let mut markers = Markers::default();
         while !rest.is_empty() {
             let (length, tail) = rest.split_first_chunk().ok_or(PayloadError::Truncated { index })?;
             let length = u32::from_be_bytes(*length) as usize;
             check_length(index, length)?;
             let (transaction, tail) = tail.split_at_checked(length).ok_or(PayloadError::Truncated { index })?;
-            (rest, markers) = (tail, markers.with(transaction));
+            rest = tail;
+            markers = markers.with(transaction);
             index += 1;
         }
         Ok(Self { blob: bytes.into(), count: index, markers })
@@ -62,14 +68,16 @@ impl Payload {
 
     pub fn from_transactions<T: AsRef<[u8]>>(transactions: impl IntoIterator<Item = T>) -> Result<Self, PayloadError> {
         let mut bytes = Vec::new();
-        let (mut count, mut markers) = (0, Markers::default());
+        let mut count = 0;
+        let mut markers = Markers::default();
         for transaction in transactions {
             let transaction = transaction.as_ref();
             check_length(count, transaction.len())?;
             bytes.reserve(4 + transaction.len());
             bytes.extend_from_slice(&(transaction.len() as u32).to_be_bytes());
             bytes.extend_from_slice(transaction);
-            (count, markers) = (count + 1, markers.with(transaction));
+            count += 1;
+            markers = markers.with(transaction);
         }
         Ok(Self { blob: Bytes::from(bytes).into(), count, markers })
     }
@@ -78,11 +86,12 @@ impl Payload {
         self.count
     }
 
+    /// Returns `false` only if no transaction is an envelope.
     pub fn may_hold_envelope(&self) -> bool {
         self.markers.envelope
     }
 
-    /// The transactions that start with the marker of a change.
+    /// Returns the transactions that start with the marker of a change.
     pub fn changes(&self) -> impl Iterator<Item = &[u8]> {
         self.markers.change.then(|| self.iter()).into_iter().flatten().filter(|transaction| is_change(transaction))
     }
@@ -95,7 +104,7 @@ impl Payload {
         self.count == 0
     }
 
-    /// With the length prefixes.
+    /// Returns its size, with the length prefixes.
     pub fn byte_len(&self) -> usize {
         self.blob.len()
     }
@@ -108,7 +117,7 @@ impl Payload {
         self.blob.chunks().iter().flat_map(|chunk| transactions_in(chunk))
     }
 
-    /// Hashes every transaction.
+    /// Hashes every transaction, and returns the ids in order.
     pub fn ids(&self) -> Vec<TransactionId> {
         transaction_ids(&self.iter().collect::<Vec<_>>())
     }
@@ -119,12 +128,13 @@ impl Payload {
         self.markers = self.markers.or(other.markers);
     }
 
-    /// The transactions for which `keep`, given each one's index and length, holds. Shares their bytes.
+    /// Returns the transactions for which `keep` holds, given each one's index and length. It shares their bytes.
     pub fn select(&self, mut keep: impl FnMut(usize, usize) -> bool) -> Self {
         let mut selected = self.empty_part();
         let mut index = 0;
         for chunk in self.blob.chunks() {
-            let (mut run_start, mut offset) = (0, 0);
+            let mut run_start = 0;
+            let mut offset = 0;
             for transaction in transactions_in(chunk) {
                 let end = offset + 4 + transaction.len();
                 if keep(index, transaction.len()) {
@@ -138,6 +148,7 @@ impl Payload {
             }
             selected.blob.push(chunk.slice(run_start..offset));
         }
+        debug_assert_eq!(index, self.count);
         selected
     }
 
@@ -149,7 +160,7 @@ impl Payload {
         self.split_when(|_, count, bytes| bytes > max_bytes || count == max_count)
     }
 
-    /// Parts of a size that suits one request.
+    /// Cuts it, in order, into parts of a size that suits one request.
     pub fn batches(&self) -> Vec<Self> {
         self.split(2 << 20, 16_384)
     }
@@ -159,18 +170,22 @@ impl Payload {
         self.split_when(|part, count, _| counts.get(part) == Some(&count))
     }
 
-    /// `is_full` gets a part's number, its count so far, and its size if it took the next transaction.
+    /// Starts a new part whenever `is_full` holds. That gets a part's number, its count so far, and its size if it took
+    /// the next transaction.
     fn split_when(&self, is_full: impl Fn(usize, usize, usize) -> bool) -> Vec<Self> {
         let mut parts = Vec::new();
-        let (mut part, mut part_bytes) = (self.empty_part(), 0);
+        let mut part = self.empty_part();
+        let mut part_bytes = 0;
         for chunk in self.blob.chunks() {
-            let (mut run_start, mut offset) = (0, 0);
+            let mut run_start = 0;
+            let mut offset = 0;
             for transaction in transactions_in(chunk) {
                 let bytes = 4 + transaction.len();
                 if !part.is_empty() && is_full(parts.len(), part.count, part_bytes + bytes) {
                     part.blob.push(chunk.slice(run_start..offset));
                     parts.push(core::mem::replace(&mut part, self.empty_part()));
-                    (run_start, part_bytes) = (offset, 0);
+                    run_start = offset;
+                    part_bytes = 0;
                 }
                 part.count += 1;
                 part_bytes += bytes;
@@ -179,10 +194,11 @@ impl Payload {
             part.blob.push(chunk.slice(run_start..offset));
         }
         parts.extend((!part.is_empty()).then_some(part));
+        debug_assert_eq!(parts.iter().map(Self::count).sum::<usize>(), self.count);
         parts
     }
 
-    /// A copy in one piece, which keeps no larger buffer in memory.
+    /// Returns a copy in one piece, which keeps no larger buffer in memory.
     pub fn compact(&self) -> Self {
         Self { blob: Bytes::from(self.blob.chunks().concat()).into(), ..*self }
     }

@@ -1,6 +1,6 @@
 use crate::limits::MAX_TRANSACTION_BYTES;
 
-/// `index` counts from 0.
+/// Says why some bytes are not a payload. Each `index` counts transactions from 0.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum PayloadError {
     #[error("transaction {index} is empty; a transaction has 1 to {MAX_TRANSACTION_BYTES} bytes")]

@@ -1,8 +1,10 @@
+//! The kinds of machine on which an enclave runs.
+
 use borsh::{BorshDeserialize, BorshSerialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
 pub enum Platform {
-    /// No hardware behind it: it protects against no malicious operator.
+    /// No TEE hardware is behind it. A software enclave does not protect against a malicious operator.
     Software,
     Sgx,
     Tdx,

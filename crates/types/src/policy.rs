@@ -7,22 +7,22 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::platform::Platform;
 
-/// Each costs a check of every key that has its measurement.
+/// Bounds a genesis's entries, since each costs a check of every key that has its measurement.
 pub const MAX_ACCEPTED_ENCLAVES: usize = 256;
 
-/// One image on one platform, and the machines that may run it.
+/// Names one image on one platform, and the machines that may run it.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
 pub struct AcceptedEnclave {
     pub platform: Platform,
-    /// MRENCLAVE, MRTD, the launch digest or PCR0.
+    /// This is MRENCLAVE, MRTD, the launch digest or PCR0, by platform.
     pub measurement: Vec<u8>,
-    /// TDX's RTMR0 to 2, or Nitro's PCR1 and 2.
+    /// These are TDX's RTMR0 to 2, or Nitro's PCR1 and 2. Other platforms have none.
     pub registers: Vec<Vec<u8>>,
-    /// Intel's statuses beside `UpToDate`.
+    /// Lists the statuses of Intel's that are allowed beside `UpToDate`.
     pub allowed_tcb: Vec<IntelTcb>,
-    /// For SEV-SNP. A line of processors that is not listed is refused.
+    /// Gives the lowest SEV-SNP levels for each line of processors. A line that is not listed is refused.
     pub lowest_tcb: Vec<AmdTcb>,
-    /// A certificate in DER that takes the place of the vendor's root. Whoever has its key can pose as hardware.
+    /// This certificate, in DER, takes the place of the vendor's root. Whoever has its key can pose as hardware.
     pub test_root: Option<Vec<u8>>,
 }
 
@@ -40,7 +40,7 @@ impl AcceptedEnclave {
     }
 }
 
-/// All of Intel's statuses but `Revoked`, which nothing allows.
+/// Lists all of Intel's TCB statuses but `Revoked`, which nothing allows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
 pub enum IntelTcb {
     UpToDate,
@@ -65,7 +65,7 @@ impl IntelTcb {
         Self::TdRelaunchAdvisedConfigurationNeeded,
     ];
 
-    /// As Intel spells it.
+    /// Returns the status as Intel spells it.
     pub const fn name(self) -> &'static str {
         match self {
             Self::UpToDate => "UpToDate",
@@ -80,7 +80,7 @@ impl IntelTcb {
     }
 }
 
-/// The lines that have a root of their own. Siena and Bergamo are under Genoa's.
+/// Lists the lines of processors that have a root of their own. Siena and Bergamo are under Genoa's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
 pub enum AmdProcessor {
     Milan,
@@ -100,24 +100,26 @@ impl AmdProcessor {
     }
 }
 
+/// Gives the versions of an AMD machine's firmware.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
 pub struct AmdTcb {
     pub processor: AmdProcessor,
-    /// In the order of [`Self::NAMES`]. The first is 0 before Turin.
+    /// These are in the order of [`Self::NAMES`]. The first is 0 before Turin.
     pub levels: [u8; 5],
 }
 
 impl AmdTcb {
     pub const NAMES: [&'static str; 5] = ["fmc", "bootloader", "tee", "snp", "microcode"];
 
-    /// In every part, since a newer microcode does not make up for older firmware.
+    /// Returns whether the processor is the same and no level is lower. Each level counts, since newer microcode does
+    /// not make up for older firmware.
     pub fn is_at_least(&self, lowest: &Self) -> bool {
         self.processor == lowest.processor
             && self.levels.iter().zip(lowest.levels).all(|(level, least)| *level >= least)
     }
 }
 
-/// As a genesis has it.
+/// Writes it as a genesis file does.
 impl fmt::Display for AmdTcb {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{{ processor = \"{}\"", self.processor.name())?;

@@ -5,12 +5,12 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use crate::MemberId;
 use crate::limits::{MAX_ROUND, MAX_TERM};
 
-/// One run of the setup. The first is 0.
+/// Numbers one run of the setup, in which each member has one key. The first term is 0.
 pub type Term = u32;
-/// A round within a term. The first is 1.
+/// Numbers a round within a term. The first round is 1.
 pub type Round = u64;
 
-/// A round of a term. The default lies before every real one.
+/// Names a round of a term. The default lies before every real position.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, BorshSerialize, BorshDeserialize)]
 pub struct Position {
     pub term: Term,
@@ -34,16 +34,18 @@ impl Position {
         Self::new(self.term, self.round.saturating_sub(1))
     }
 
+    /// Returns that author's slot in this round.
     pub const fn of(self, author: MemberId) -> Slot {
         Slot { position: self, author }
     }
 
+    /// Returns whether a vertex may have this position.
     pub const fn is_valid(self) -> bool {
         self.term <= MAX_TERM && self.round >= 1 && self.round <= MAX_ROUND
     }
 }
 
-/// The place of one vertex.
+/// Names the place of one vertex: a round and an author.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, BorshSerialize, BorshDeserialize)]
 pub struct Slot {
     pub position: Position,

@@ -83,11 +83,13 @@ proptest! {
         body in list(any::<u8>(), 1..3000),
         first in 0..12usize,
     ) {
-        let (committee, mut coder) = (committee(&weights), Coder::default());
+        let committee = committee(&weights);
+        let mut coder = Coder::default();
         let shares_root = coder.root(&committee, &body).unwrap();
         let slot = Position::new(0, 1).of(MemberId(0));
         let header = Header { slot, digest: Digest::default(), body_bytes: body.len() as u32, shares_root, delay: None };
-        let (mut holders, mut shares) = (MemberSet::EMPTY, Vec::new());
+        let mut holders = MemberSet::EMPTY;
+        let mut shares = Vec::new();
         for holder in committee.members().cycle().skip(first) {
             let share = coder.share(&committee, &body, holder).unwrap();
             let mut changed = share.clone();

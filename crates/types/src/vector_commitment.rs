@@ -10,6 +10,7 @@ use curve25519_dalek::{RistrettoPoint, Scalar};
 
 use crate::limits::MAX_BODY_BYTES;
 
+/// One field element holds this many bytes of a body.
 pub(crate) const DATA_BYTES: usize = 31;
 /// Generators are made a block at a time, when a column first needs them.
 const BLOCK: usize = 256;
@@ -17,16 +18,16 @@ const BLOCKS: usize = MAX_BODY_BYTES.div_ceil(DATA_BYTES * BLOCK);
 
 pub type Commitment = [u8; 32];
 
-/// A trait so that long simulations can use a cheap stand-in.
+/// Commits to columns of field elements, linearly. It is a trait so that long simulations can use a cheap stand-in.
 pub trait VectorCommitment: Sync {
     fn commit(&self, column: &[Scalar]) -> Commitment;
-    /// Whether `column` is this combination of the committed columns.
+    /// Returns whether `column` is the sum of the committed columns, each multiplied by its factor.
     fn is_combination(&self, column: &[Scalar], factors: &[Scalar], commitments: &[Commitment]) -> bool;
 }
 
 pub struct Pedersen;
 
-/// They are hashed to the group, so nobody knows a relation between them.
+/// Returns the first `count` generators. They are hashed to the group, so nobody knows a relation between them.
 fn generators(count: usize) -> Vec<&'static RistrettoPoint> {
     static MADE: [OnceLock<Vec<RistrettoPoint>>; BLOCKS] = [const { OnceLock::new() }; BLOCKS];
     let make = |block: u64| {

@@ -1,3 +1,5 @@
+//! The vertices of the DAG, and the endorsements that make each the only one in its slot.
+
 use alloc::vec::Vec;
 
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -8,26 +10,27 @@ use crate::commit::Certificate;
 use crate::crypto::{PublicKey, Signature, Statement};
 use crate::{Ballot, Chain, Digest, MemberSet, Offer, Payload, Position, Slot};
 
-/// An edge that names its target in full.
+/// This is an edge that names its target by both slot and digest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Link {
     pub slot: Slot,
     pub digest: Digest,
 }
 
-/// A vertex without its transactions. Its *body* is this encoding followed by the payload.
+/// Holds a vertex without its transactions. Its *body* is this encoding followed by the payload.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Vertex {
-    /// First, because it is all that the enclave reads of a body.
+    /// This field comes first, because it is all that the enclave reads of a body.
     pub slot: Slot,
     pub timestamp_ms: u64,
-    /// Strong edges: authors in the previous round.
+    /// Gives the strong edges, as their authors in the previous round.
     pub parents: MemberSet,
     /// Binds the parents' digests, in order of author.
     pub parents_digest: Digest,
-    /// Weak edges, and in round 1 the link to the author's latest vertex.
+    /// Holds the weak edges, and in round 1 the link to the author's latest vertex.
     pub links: Vec<Link>,
-    /// Usually empty. In some rounds, the author's shares of Bullshark's coin or a dealing of the sealing key.
+    /// This is usually empty. In some rounds it holds the author's shares of Bullshark's coin, or a dealing of the sealing
+    /// key.
     pub attachment: Vec<u8>,
 }
 
@@ -41,7 +44,7 @@ impl Vertex {
         self.parents.iter().map(move |author| below.of(author))
     }
 
-    /// The targets of all edges, strong and weak.
+    /// Returns the targets of all edges, strong and weak.
     pub fn edges(&self) -> impl Iterator<Item = Slot> {
         self.parent_slots().chain(self.links.iter().map(|link| link.slot))
     }
@@ -52,7 +55,7 @@ impl Vertex {
         body
     }
 
-    /// A vertex's digest: the hash of its body.
+    /// Returns a vertex's digest, which is the hash of its body.
     pub fn digest_body(body: &[impl AsRef<[u8]>]) -> Digest {
         let mut hasher = blake3::Hasher::new_keyed(b"rorqual v1 vertex body..........");
         for chunk in body {
@@ -62,14 +65,16 @@ impl Vertex {
     }
 }
 
-/// What an enclave signs, at most once a slot.
+/// Describes a vertex's body. An enclave signs at most one for a slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Header {
     pub slot: Slot,
     pub digest: Digest,
     pub body_bytes: u32,
+    /// This is the root of the Merkle tree over the members' shares of the body.
     pub shares_root: Digest,
-    /// Where the enclave last found a dispersal that n−f members had not acknowledged within 2Δ.
+    /// This is the delay mark: the enclave's counter when it last found a dispersal that n−f members had not
+    /// acknowledged within 2Δ.
     pub delay: Option<Position>,
 }
 
@@ -80,28 +85,32 @@ impl Statement for Header {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct SignedHeader {
     pub header: Header,
-    /// Travels along so that the signature can be checked without the protocol's state. The protocol then only
+    /// The key is sent along so that the signature can be checked without the protocol's state. The protocol then only
     /// compares it with the certified key.
     pub key: PublicKey,
     pub signature: Signature,
 }
 
 impl SignedHeader {
+    /// Returns whether `key` signed the header. It does not check whose key that is.
     pub fn verify(&self, chain: &Chain) -> bool {
         chain.verify(&self.key, &self.header, &self.signature)
     }
 }
 
-/// What makes a vertex the only one in its slot.
+/// Holds a vertex's endorsement, which makes it the only one in its slot.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Seal {
+    /// Its author's enclave has signed it.
     Enclave(SignedHeader),
     /// Only its author's host has signed it, which proves nothing. Each member must see the votes for itself.
     Host(Offer),
+    /// A quorum of hosts has voted for it.
     Votes(Certificate<Ballot>),
 }
 
 impl Seal {
+    /// Returns the digest of the endorsed vertex.
     pub fn digest(&self) -> Digest {
         match self {
             Self::Enclave(signed) => signed.header.digest,
@@ -116,7 +125,7 @@ impl Seal {
         }
     }
 
-    /// A certificate holds one if the author is among its signers.
+    /// Returns the author's own vote. A certificate holds one only if the author is among its signers.
     pub fn offer(&self) -> Option<Offer> {
         match self {
             Self::Enclave(_) => None,
@@ -129,6 +138,7 @@ impl Seal {
     }
 }
 
+/// Holds a vertex with its transactions and its endorsement.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct SignedVertex {
     pub seal: Seal,
@@ -138,6 +148,7 @@ pub struct SignedVertex {
 }
 
 impl SignedVertex {
+    /// Decodes a body. It does not check that the endorsement is for that body.
     pub fn from_body(seal: Seal, body: Bytes) -> Result<Self, DecodeError> {
         let mut rest = &body[..];
         let vertex = Vertex::deserialize(&mut rest).map_err(|_| DecodeError::Malformed)?;

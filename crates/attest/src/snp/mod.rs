@@ -19,12 +19,12 @@ pub use report::{REPORT_BYTES, Report, SigningKey};
 pub use table::split_table;
 
 const AMD_EXTENSIONS: &str = "1.3.6.1.4.1.3704.1";
-/// Below that, in the order of [`AmdTcb::NAMES`].
+/// These ids lie below [`AMD_EXTENSIONS`], and are in the order of [`AmdTcb::NAMES`].
 pub(crate) const LEVEL_EXTENSIONS: [&str; 5] = ["3.9", "3.1", "3.2", "3.3", "3.8"];
 const CHIP_EXTENSION: &str = "4";
 const PROVIDER_EXTENSION: &str = "5";
 
-/// The root and the ASK, in DER.
+/// Returns AMD's root and ASK for a line of processors, in DER.
 fn built_in(processor: AmdProcessor) -> [Vec<u8>; 2] {
     let files = match processor {
         AmdProcessor::Milan => [milan::ARK, milan::ASK],
@@ -43,7 +43,8 @@ fn extension<'a>(certificate: &X509Certificate<'a>, below: &str) -> Option<&'a [
         .map(|extension| extension.value)
 }
 
-/// Or the key of another chip, or of an older and broken TCB, could sign a report that claims this one.
+/// Checks that the key is for the chip and the TCB that the report names. Otherwise the key of another chip, or of an
+/// older and broken TCB, could sign a report that claims this one.
 fn check_key_is_the_reports(key: &X509Certificate, report: Report, processor: AmdProcessor) -> Result<(), Refusal> {
     // Only Turin has the first level.
     let level = |id| extension(key, id).map_or(Some(0), |der| u8::try_from(parse_der_u32(der).ok()?.1).ok());
@@ -95,7 +96,8 @@ pub(crate) fn verify(
     Check::Vmpl.require(report.vmpl() == 0, format_args!("it was asked for at VMPL {}, not 0", report.vmpl()))?;
 
     // A guest that was launched under older firmware has been exposed to it.
-    let (reported, launched) = (report.reported_tcb(processor), report.launch_tcb(processor));
+    let reported = report.reported_tcb(processor);
+    let launched = report.launch_tcb(processor);
     let levels =
         AmdTcb { processor, levels: std::array::from_fn(|nth| reported.levels[nth].min(launched.levels[nth])) };
     Ok(Claims {

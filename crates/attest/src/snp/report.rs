@@ -30,7 +30,7 @@ const ECDSA_P384_SHA384: u32 = 1;
 const HALF_BYTES: usize = 48;
 const PADDED_HALF_BYTES: usize = 72;
 
-/// Whose key signed a report: the chip's own, or one that AMD made for a cloud provider.
+/// Says whose key signed a report: the chip's own, or one that AMD made for a cloud provider.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SigningKey {
     Vcek,
@@ -41,7 +41,7 @@ pub enum SigningKey {
 pub struct Report<'a>(&'a [u8; REPORT_BYTES]);
 
 impl<'a> Report<'a> {
-    /// A table of certificates may follow it.
+    /// Reads the report at the start of `bytes`. A table of certificates may follow it.
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Refusal> {
         let report = Self(bytes.first_chunk().ok_or_else(|| Check::Format.fails("a report has 1184 bytes"))?);
         let is_known = report.word(at::VERSION) >= 2 && report.word(at::SIGNATURE_ALGORITHM) == ECDSA_P384_SHA384;
@@ -69,7 +69,7 @@ impl<'a> Report<'a> {
         &self.0[..at::SIGNATURE]
     }
 
-    /// R and S, big-endian.
+    /// Returns R and S, big-endian, or `None` if their padding is not zero.
     pub(crate) fn signature(self) -> Option<Vec<u8>> {
         let mut signature = Vec::new();
         for half in self.0[at::SIGNATURE..].chunks(PADDED_HALF_BYTES).take(2) {
@@ -87,7 +87,8 @@ impl<'a> Report<'a> {
         self.word(at::VMPL)
     }
 
-    /// The field is all ones without an agent, or all zeros from early firmware.
+    /// Returns whether the guest has a migration agent. Without one the field is all ones, or all zeros from early
+    /// firmware.
     pub(crate) fn has_migration_agent(self) -> bool {
         ![[0xff; 32], [0; 32]].contains(&self.field(at::MIGRATION_AGENT))
     }
@@ -100,13 +101,13 @@ impl<'a> Report<'a> {
         self.field(at::REPORT_DATA)
     }
 
-    /// As a VCEK names the chip. `None` if the host has masked it.
+    /// Returns the chip's id as a VCEK gives it, or `None` if the host has masked it.
     pub fn chip_id(self, processor: AmdProcessor) -> Option<Vec<u8>> {
         let id: [u8; 64] = self.field(at::CHIP_ID);
         (id != [0; 64]).then(|| id[..if processor == AmdProcessor::Turin { 8 } else { 64 }].to_vec())
     }
 
-    /// The one that its signing key was derived for.
+    /// Returns the TCB that the report's signing key was derived for.
     pub fn reported_tcb(self, processor: AmdProcessor) -> AmdTcb {
         self.tcb(at::REPORTED_TCB, processor)
     }
@@ -125,7 +126,8 @@ impl<'a> Report<'a> {
         AmdTcb { processor, levels }
     }
 
-    /// A guess, to know what to fetch. Version 2 does not say.
+    /// Guesses the line of processors, to know which certificates to fetch. Version 2 does not say, so it gives them
+    /// all.
     pub fn likely_processors(self) -> Vec<AmdProcessor> {
         const FAMILY: usize = 0x188;
         match sev::Generation::identify_cpu(self.0[FAMILY], self.0[FAMILY + 1]) {

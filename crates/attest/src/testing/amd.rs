@@ -1,3 +1,5 @@
+//! Makes SEV-SNP reports and their collateral.
+
 use rorqual_types::policy::{AmdProcessor, AmdTcb};
 
 use super::authority::{AUTHORITY_SERIAL, LONG_S, der, der_integer, sign};

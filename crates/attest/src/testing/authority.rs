@@ -26,7 +26,9 @@ fn parameters(name: &str, serial: u64, valid_s: Range<u64>) -> CertificateParams
     let [from, until] =
         [valid_s.start, valid_s.end].map(|unix_s| rcgen::date_time_ymd(1970, 1, 1) + Duration::from_secs(unix_s));
     parameters.distinguished_name.push(DnType::CommonName, name);
-    (parameters.serial_number, parameters.not_before, parameters.not_after) = (Some(serial.into()), from, until);
+    parameters.serial_number = Some(serial.into());
+    parameters.not_before = from;
+    parameters.not_after = until;
     parameters
 }
 
@@ -79,7 +81,7 @@ pub fn arcs(id: &str) -> Vec<u64> {
     id.split('.').map(|arc| arc.parse().unwrap()).collect()
 }
 
-/// R and S, big-endian.
+/// Returns an ECDSA signature as R and S, big-endian.
 pub fn sign(key: &KeyPair, message: &[u8]) -> Vec<u8> {
     let is_p256 = key.algorithm() == &rcgen::PKCS_ECDSA_P256_SHA256;
     let algorithm = if is_p256 { &ECDSA_P256_SHA256_FIXED_SIGNING } else { &ECDSA_P384_SHA384_FIXED_SIGNING };
@@ -87,7 +89,7 @@ pub fn sign(key: &KeyPair, message: &[u8]) -> Vec<u8> {
     key.sign(&SystemRandom::new(), message).unwrap().as_ref().to_vec()
 }
 
-/// One DER value of under 256 bytes.
+/// Encodes one DER value of under 256 bytes.
 pub fn der(tag: u8, content: &[u8]) -> Vec<u8> {
     let length = u8::try_from(content.len()).unwrap();
     [&[tag][..], if length < 0x80 { &[] } else { &[0x81] }, &[length], content].concat()

@@ -1,3 +1,5 @@
+//! Makes Nitro documents.
+
 use coset::cbor::Value;
 use coset::{CborSerializable, CoseSign1Builder, HeaderBuilder, iana};
 

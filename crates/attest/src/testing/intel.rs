@@ -1,3 +1,5 @@
+//! Makes SGX and TDX quotes and their collateral.
+
 use std::time::{Duration, UNIX_EPOCH};
 
 use dcap_qvl::INTEL_QE_VENDOR_ID;
@@ -66,7 +68,8 @@ pub fn quote(vendor: &Vendor, data: &[u8; 64]) -> Vec<u8> {
     };
     let signed = [filled(48, &[(0, start), (12, &INTEL_QE_VENDOR_ID)]), body].concat();
 
-    let (key, authentication) = (new_key(), [7; 32]);
+    let key = new_key();
+    let authentication = [7; 32];
     let public = &key.public_key_raw()[1..];
     let quoting = enclave_report(false, &[], digest(&SHA256, &[public, &authentication].concat()).as_ref());
     let chain = certification(5, pck_chain(vendor).as_bytes());
@@ -77,7 +80,8 @@ pub fn quote(vendor: &Vendor, data: &[u8; 64]) -> Vec<u8> {
 }
 
 pub fn collateral(vendor: &Vendor) -> IntelCollateral {
-    let (is_sgx, span) = (vendor.platform == Platform::Sgx, vendor.collateral_span());
+    let is_sgx = vendor.platform == Platform::Sgx;
+    let span = vendor.collateral_span();
     let [issued, expires] = [span.start, span.end]
         .map(|unix_s| humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(unix_s)).to_string());
     let level = |tcb: Value, status| json!({ "tcb": tcb, "tcbDate": issued, "tcbStatus": status });

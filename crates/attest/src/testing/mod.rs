@@ -16,7 +16,7 @@ pub use authority::DAY_S;
 pub use vendor::{Flaw, Vendor};
 
 impl Vendor {
-    /// As the platform's device gives it.
+    /// Returns a report for `binding`, as the platform's device gives it.
     pub fn report(&self, binding: &Digest) -> Vec<u8> {
         let data = std::array::from_fn(|nth| binding.0.get(nth).copied().unwrap_or(0));
         match self.platform {

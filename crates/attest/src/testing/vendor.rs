@@ -1,21 +1,23 @@
+//! A vendor's keys, and the settings and flaws of its one machine.
+
 use rorqual_types::boundary::Platform;
 use rorqual_types::policy::{AcceptedEnclave, AmdProcessor, AmdTcb};
 
 use super::authority::{Authority, DAY_S};
 
-/// What is wrong with an enclave or its machine.
+/// Says what is wrong with an enclave or its machine.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Flaw {
     Measurement,
-    /// TDX and Nitro.
+    /// Applies to TDX and Nitro.
     Register,
     Debug,
-    /// TDX and SEV-SNP.
+    /// Applies to TDX and SEV-SNP.
     Migratable,
-    /// All but Nitro.
+    /// Applies to all platforms but Nitro.
     OldTcb,
     Revoked,
-    /// The rest are SEV-SNP's.
+    /// This flaw and those after it apply to SEV-SNP alone.
     OldAtLaunch,
     OtherChipsKey,
     OtherTcbsKey,
@@ -23,20 +25,20 @@ pub enum Flaw {
     MigrationAgent,
 }
 
-/// A vendor with one machine.
+/// Stands in for a vendor with one machine.
 pub struct Vendor {
     pub platform: Platform,
     pub processor: AmdProcessor,
-    /// SEV-SNP: a cloud provider's VLEK signs, and the chip's id is masked.
+    /// If this is set on SEV-SNP, a cloud provider's VLEK signs, and the chip's id is masked.
     pub uses_vlek: bool,
     pub flaw: Option<Flaw>,
-    /// When all is issued.
+    /// All certificates and lists are issued at this time.
     pub unix_s: u64,
-    /// How long the lists and Intel's TCB documents last.
+    /// The revocation lists and Intel's TCB documents last this long.
     pub collateral_days: u64,
     pub(super) root: Authority,
     pub(super) intermediate: Authority,
-    /// The key that signs reports, or Intel's quoting enclave's.
+    /// This key signs reports, or for Intel the quoting enclave's report.
     pub(super) leaf: rcgen::KeyPair,
 }
 
@@ -87,7 +89,7 @@ impl Vendor {
         AmdTcb { processor: self.processor, levels: [u8::from(self.processor == AmdProcessor::Turin), 9, 1, 23, 200] }
     }
 
-    /// The entry of a genesis that accepts this machine, if it has no flaw.
+    /// Returns the entry of a genesis that accepts this machine, if it has no flaw.
     pub fn accepted(&self) -> AcceptedEnclave {
         AcceptedEnclave {
             platform: self.platform,

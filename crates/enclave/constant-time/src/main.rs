@@ -17,7 +17,7 @@ use rorqual_types::crypto::{AckKey, AckTag};
 use rorqual_types::{MemberId, Position, codec};
 use run::Run;
 
-const STEPS: &[fn(&mut Run)] = &[handshake, open, attest, disperse, acks, sealing::deal_and_restore];
+const STEPS: &[fn(&mut Run)] = &[handshake, attach, attest, disperse, acks, sealing::deal_and_restore];
 
 fn handshake(run: &mut Run) {
     let (challenge, secret) = run.challenger.issue(true);
@@ -28,9 +28,9 @@ fn handshake(run: &mut Run) {
     assert_eq!(verdicts, [true, false]);
 }
 
-fn open(run: &mut Run) {
-    let opened = run.ask(Request::Open { genesis: run.chain.genesis().clone(), member: MemberId(0) });
-    let Response::Opened { identity, .. } = opened else { panic!("{opened:?}") };
+fn attach(run: &mut Run) {
+    let attached = run.ask(Request::Open { genesis: run.chain.genesis().clone(), member: MemberId(0) });
+    let Response::Opened { identity, .. } = attached else { panic!("{attached:?}") };
     run.identity = Some(identity);
 }
 
@@ -47,14 +47,15 @@ fn disperse(run: &mut Run) {
 }
 
 fn acks(run: &mut Run) {
-    let (enclave, header) = (run.identity.expect("it is open"), run.signed.expect("it has signed").header);
-    let true_acks = [1, 2].map(|member| {
+    let enclave = run.identity.expect("it is attached");
+    let header = run.signed.expect("it has signed").header;
+    let valid_acks = [1, 2].map(|member| {
         let host = &run.hosts[MemberId(member).index()];
         let key = AckKey::derive(&host.agree(&enclave.exchange), &run.chain.hash(), &enclave, &host.identity());
         (MemberId(member), key.tag(&header.digest))
     });
     let position = header.slot.position;
-    for (acks, enough) in [(true_acks.map(|(member, _)| (member, AckTag([0; 16]))), false), (true_acks, true)] {
+    for (acks, enough) in [(valid_acks.map(|(member, _)| (member, AckTag([0; 16]))), false), (valid_acks, true)] {
         assert_eq!(run.ask(Request::Acks { position, acks: acks.into() }), Response::AcksTaken { position, enough });
     }
 }

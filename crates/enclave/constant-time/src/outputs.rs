@@ -10,7 +10,7 @@ use zeroize::Zeroizing;
 
 use crate::memcheck::declassify;
 
-/// The real scheme, with or without a leak of each agreed secret.
+/// Wraps the real scheme, with or without a planted leak of each agreed secret.
 #[derive(Clone, Copy, Debug)]
 pub enum Watched {
     AsShipped,

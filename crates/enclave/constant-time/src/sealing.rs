@@ -24,7 +24,7 @@ pub fn deal_and_restore(run: &mut Run) {
         part.masked.iter_mut().for_each(|byte| *byte = memcheck::declassify(*byte));
     }
 
-    let enclave = run.identity.expect("it is open").exchange;
+    let enclave = run.identity.expect("it is attached").exchange;
     let parts = [1, 3].map(MemberId).map(|member| {
         let host = run.hosts[member.index()].as_ref();
         let part = dealing.part_of(&run.chain, member, host).expect("it is a member");
@@ -44,7 +44,8 @@ pub fn deal_and_restore(run: &mut Run) {
 }
 
 fn proof(run: &Run, envelopes: &Payload) -> CertifiedLeaves {
-    let (ids, nothing) = (envelopes.ids(), Digest::default());
+    let ids = envelopes.ids();
+    let nothing = Digest::default();
     let header = CommitHeader {
         index: 0,
         previous: run.chain.hash(),
@@ -66,8 +67,8 @@ fn proof(run: &Run, envelopes: &Payload) -> CertifiedLeaves {
     }
 }
 
-/// Memcheck must report exactly the verdicts, for an envelope of any size, sound or not. Any other branch or address
-/// that depends on the key or the plaintext would add to the count.
+/// Unseals envelopes of several sizes, valid or not. Memcheck must report exactly the verdicts: any other branch or
+/// address that depends on the key or the plaintext would add to the count.
 pub fn unseal(run: &mut Run) {
     let key = run.sealing_key.expect("it is restored");
     for (bytes, is_sound) in [(1, true), (64, true), (700, true), (20_000, true), (700, false)] {
@@ -77,12 +78,12 @@ pub fn unseal(run: &mut Run) {
         let request = Request::Unseal { proof: proof(run, &envelopes), envelopes };
 
         let before = memcheck::reports();
-        let Response::Unsealed { plaintexts: opened, .. } = run.enclave.handle(&WatchedHardware, &request) else {
+        let Response::Unsealed { plaintexts, .. } = run.enclave.handle(&WatchedHardware, &request) else {
             panic!("refused")
         };
-        assert_eq!(memcheck::reports() - before, VERDICTS_OF_AN_ENVELOPE, "opening depends on a secret");
+        assert_eq!(memcheck::reports() - before, VERDICTS_OF_AN_ENVELOPE, "unsealing depends on a secret");
         let public = |plaintext: &[u8]| plaintext.iter().map(|byte| memcheck::declassify(*byte)).collect::<Vec<_>>();
-        let opened: Plaintexts = opened.iter().map(|plaintext| plaintext.map(public)).collect();
-        assert_eq!(opened, [is_sound.then(|| vec![7; bytes])].into_iter().collect());
+        let plaintexts: Plaintexts = plaintexts.iter().map(|plaintext| plaintext.map(public)).collect();
+        assert_eq!(plaintexts, [is_sound.then(|| vec![7; bytes])].into_iter().collect());
     }
 }

@@ -5,7 +5,7 @@ use std::fs::{File, OpenOptions};
 use std::io::{self, Read, Write};
 use std::path::Path;
 
-/// Quotes take about 5 KiB, and SEV-SNP's certificates at most 16.
+/// Bounds what is read from one file. Quotes take about 5 KiB, and SEV-SNP's certificates at most 16.
 pub(super) const MAX_FILE_BYTES: usize = 32 << 10;
 
 pub(super) fn read(path: &Path) -> io::Result<Vec<u8>> {
@@ -19,6 +19,7 @@ pub(super) fn read(path: &Path) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
+/// Returns a file's text, without the white space at its end.
 pub(super) fn read_word(path: &Path) -> io::Result<String> {
     Ok(String::from_utf8_lossy(&read(path)?).trim_end().to_owned())
 }
@@ -36,7 +37,8 @@ pub(super) fn read_quote(path: &Path) -> io::Result<Vec<u8>> {
     quote.map_err(advise("check the host's quoting service"))
 }
 
-/// In one call, since Gramine lets each write replace the last. It closes the file, which is when configfs takes it.
+/// Writes in one call, since Gramine lets each write replace the last. It closes the file, which is when configfs takes
+/// the bytes.
 pub(super) fn write(path: &Path, bytes: &[u8]) -> io::Result<()> {
     match OpenOptions::new().write(true).open(path).and_then(|mut file| file.write(bytes)) {
         Ok(written) if written == bytes.len() => Ok(()),
@@ -45,10 +47,12 @@ pub(super) fn write(path: &Path, bytes: &[u8]) -> io::Result<()> {
     }
 }
 
+/// Returns an error that names the file.
 pub(super) fn fault(path: &Path, reason: impl Display) -> io::Error {
     io::Error::other(format!("{}: {reason}", path.display()))
 }
 
+/// Returns a function that adds `advice` to an error.
 pub(super) fn advise(advice: &str) -> impl FnOnce(io::Error) -> io::Error {
     move |error| io::Error::other(format!("{error}; {advice}"))
 }

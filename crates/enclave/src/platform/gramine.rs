@@ -8,7 +8,7 @@ use rorqual_types::Digest;
 use rorqual_types::boundary::Platform;
 
 use super::device;
-use super::evidence::{or_tell_why, report_data};
+use super::evidence::{or_print_error, report_data};
 use crate::Hardware;
 
 pub(super) struct Gramine {
@@ -23,7 +23,8 @@ impl Gramine {
         Ok(Self { folder: folder.into(), started: Instant::now() })
     }
 
-    /// Gramine keeps one report data for the process. The enclave's lock keeps two of these apart.
+    /// Returns a quote for `binding`. Gramine keeps one report data for the whole process, and the enclave's lock keeps
+    /// two calls from overlapping.
     pub fn quote(&self, binding: &Digest) -> io::Result<Vec<u8>> {
         device::write(&self.folder.join("user_report_data"), &report_data(binding))?;
         device::read_quote(&self.folder.join("quote"))
@@ -41,6 +42,6 @@ impl Hardware for Gramine {
     }
 
     fn evidence(&self, binding: &Digest) -> Option<Vec<u8>> {
-        or_tell_why(self.quote(binding))
+        or_print_error(self.quote(binding))
     }
 }

@@ -20,7 +20,8 @@ pub use software::{SOFTWARE_WARNING, Software};
 
 use crate::Hardware;
 
-/// Fills `seed` from the platform's best source. Every path is fixed here, where the measurement covers it.
+/// Opens the platform's device, and fills `seed` from its best source. Every path is fixed here, where the measurement
+/// covers it.
 pub(crate) fn open(platform: Platform, seed: &mut [u8; 32]) -> io::Result<Box<dyn Hardware + Send + Sync>> {
     Ok(match platform {
         Platform::Software => {

@@ -11,7 +11,7 @@ use rorqual_types::boundary::Platform;
 use zeroize::Zeroizing;
 
 use super::device;
-use super::evidence::{or_tell_why, report_data};
+use super::evidence::{or_print_error, report_data};
 use super::nsm::{self, Failure, Request};
 use super::randomness::no_randomness;
 use crate::Hardware;
@@ -69,12 +69,12 @@ impl Hardware for Nitro {
         Platform::Nitro
     }
 
-    /// The Nitro hypervisor's, which the parent instance cannot set.
+    /// Reads the Nitro hypervisor's clock, which the parent instance cannot set.
     fn elapsed_us(&self) -> u64 {
         self.started.elapsed().as_micros() as u64
     }
 
     fn evidence(&self, binding: &Digest) -> Option<Vec<u8>> {
-        or_tell_why(self.document(binding))
+        or_print_error(self.document(binding))
     }
 }

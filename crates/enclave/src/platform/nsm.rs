@@ -16,10 +16,10 @@ use zeroize::Zeroizing;
 /// The driver never gives a longer answer.
 const MAX_ANSWER_BYTES: usize = 12 << 10;
 
-/// The driver's only ioctl, which Linux calls `NSM_IOCTL_RAW`.
+/// This is the driver's only ioctl, which Linux calls `NSM_IOCTL_RAW`.
 pub(super) const IOCTL_RAW: ioctl_num_type = nix::request_code_readwrite!(0x0a, 0, size_of::<Buffers>());
 
-/// The argument of the ioctl. The driver shortens `answer` to the bytes that it wrote.
+/// The ioctl takes this as its argument. The driver shortens `answer` to the bytes that it wrote.
 #[repr(C)]
 struct Buffers {
     request: libc::iovec,
@@ -44,7 +44,7 @@ pub(super) fn exchange(device: &File, request: &[u8]) -> Result<Zeroizing<Vec<u8
     Ok(answer)
 }
 
-/// The requests that an enclave makes.
+/// An enclave makes only these requests.
 #[derive(Clone, Copy)]
 pub(super) enum Request<'a> {
     /// Asks for random bytes. The module chooses how many.
@@ -53,7 +53,7 @@ pub(super) enum Request<'a> {
     Attestation { user_data: &'a [u8] },
 }
 
-/// Why a request gave no bytes.
+/// Says why a request gave no bytes.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Failure {
     /// The call failed, with the error code of this name.
@@ -63,7 +63,7 @@ pub(super) enum Failure {
 }
 
 impl Failure {
-    /// Returns the failure for what the module has no code of its own for.
+    /// Returns the failure that AWS's library gives for an ioctl or an answer that it cannot explain.
     fn internal() -> Self {
         Self::Code("InternalError".into())
     }

@@ -1,4 +1,4 @@
-//! No hardware at all.
+//! An enclave that is an ordinary process, with no TEE hardware behind it.
 
 use std::time::Instant;
 
@@ -8,7 +8,7 @@ use rorqual_types::boundary::Platform;
 use crate::Hardware;
 
 pub const SOFTWARE_WARNING: &str =
-    "this is a software enclave: it has no TEE hardware behind it, and protects against no malicious operator";
+    "this enclave has no TEE hardware behind it: a software enclave does not protect against a malicious operator";
 
 pub struct Software {
     started: Instant,
@@ -29,7 +29,7 @@ impl Hardware for Software {
         self.started.elapsed().as_micros() as u64
     }
 
-    /// Anyone can make this, which is why the genesis must allow it.
+    /// Returns the binding itself. Anyone can make this evidence, which is why the genesis must allow it.
     fn evidence(&self, binding: &Digest) -> Option<Vec<u8>> {
         Some(binding.0.to_vec())
     }

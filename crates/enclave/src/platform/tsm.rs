@@ -9,7 +9,7 @@ use rorqual_types::Digest;
 use rorqual_types::boundary::Platform;
 
 use super::device;
-use super::evidence::{or_tell_why, report_data};
+use super::evidence::{or_print_error, report_data};
 use crate::Hardware;
 
 const CLOCK_SOURCE: &str = "devices/system/clocksource/clocksource0/current_clocksource";
@@ -17,12 +17,13 @@ const SNP_REPORT_BYTES: usize = 1184;
 
 pub(super) struct Tsm {
     platform: Platform,
-    /// This process's own, so that no other asks for a report in it.
+    /// This folder of configfs is named after this process, so that no other asks for a report in it.
     entry: PathBuf,
     started: Instant,
 }
 
-/// In an image this program is the only one, and nothing has mounted anything for it.
+/// Mounts sysfs and configfs if this is process 1. In an image this program is the only one, and nothing has mounted
+/// anything for it.
 pub(super) fn mount_if_init() -> io::Result<()> {
     if process::id() != 1 || Path::new("/sys/kernel").exists() {
         return Ok(());
@@ -34,7 +35,7 @@ pub(super) fn mount_if_init() -> io::Result<()> {
 }
 
 impl Tsm {
-    /// `sys` is where sysfs is mounted.
+    /// Checks that the guest is on this platform and uses a clock of its own. `sys` is where sysfs is mounted.
     pub fn open(platform: Platform, sys: &Path) -> io::Result<Self> {
         let entry = sys.join(format!("kernel/config/tsm/report/rorqual-{}", process::id()));
         let tsm = Self { platform, entry, started: Instant::now() };
@@ -49,9 +50,11 @@ impl Tsm {
         Ok(tsm)
     }
 
+    /// Returns TDX's quote for `binding`, or SEV-SNP's report followed by any certificates.
     pub fn report(&self, binding: &Digest) -> io::Result<Vec<u8>> {
         self.in_entry(|| {
-            let (generation, is_snp) = (self.generation()?, self.platform == Platform::Snp);
+            let generation = self.generation()?;
+            let is_snp = self.platform == Platform::Snp;
             if is_snp {
                 device::write(&self.entry.join("privlevel"), b"0")
                     .map_err(device::advise("the guest must run at VMPL 0"))?;
@@ -89,7 +92,7 @@ impl Tsm {
         device::read_word(&path)?.parse().map_err(|error| device::fault(&path, error))
     }
 
-    /// The kernel fills a new folder with the attributes.
+    /// Runs `work` while this process's folder exists. The kernel fills a new folder with the attributes.
     fn in_entry<T>(&self, work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
         match fs::create_dir(&self.entry) {
             Err(error) if error.kind() != io::ErrorKind::AlreadyExists => {
@@ -99,7 +102,7 @@ impl Tsm {
         }
         let provider = if self.platform == Platform::Snp { "sev_guest" } else { "tdx_guest" };
         let outcome = device::expect_word(&self.entry.join("provider"), provider).and_then(|()| work());
-        // One that stays is used again.
+        // A folder that cannot be removed is used again next time.
         let _ = fs::remove_dir(&self.entry);
         outcome
     }
@@ -110,12 +113,12 @@ impl Hardware for Tsm {
         self.platform
     }
 
-    /// The TSC, which the host cannot move on TDX, nor on SEV-SNP with Secure TSC.
+    /// Reads the TSC, which the host cannot move on TDX, nor on SEV-SNP with Secure TSC.
     fn elapsed_us(&self) -> u64 {
         self.started.elapsed().as_micros() as u64
     }
 
     fn evidence(&self, binding: &Digest) -> Option<Vec<u8>> {
-        or_tell_why(self.report(binding))
+        or_print_error(self.report(binding))
     }
 }

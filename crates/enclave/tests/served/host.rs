@@ -18,7 +18,7 @@ pub fn signer(member: u8) -> Box<dyn Signer> {
     Curve25519.signer(&[member; 32])
 }
 
-pub fn open(member: u16) -> Request {
+pub fn attach(member: u16) -> Request {
     let seat = |member| Seat { identity: signer(member).identity(), weight: 1, address: String::new() };
     let genesis = Genesis::new([0; 32], Committee::new((0..4).map(seat).collect()).unwrap());
     Request::Open { genesis, member: MemberId(member) }
@@ -72,10 +72,10 @@ impl Link {
         }
     }
 
-    /// Member 0's, after Open.
-    pub fn opened(address: &Address) -> Self {
+    /// Returns member 0's link, once it has attached.
+    pub fn attached(address: &Address) -> Self {
         let mut link = Self::as_member(address, 0).unwrap();
-        assert!(matches!(link.ask(&open(0)), Response::Opened { .. }));
+        assert!(matches!(link.ask(&attach(0)), Response::Opened { .. }));
         link
     }
 

@@ -6,7 +6,7 @@ use rorqual_types::boundary::{Refusal, Request, Response};
 use rorqual_types::limits::{MAX_BODY_BYTES, MAX_FRAME_BYTES};
 use tempfile::TempDir;
 
-use crate::host::{Link, disperse, open, signer};
+use crate::host::{Link, attach, disperse, signer};
 
 fn listen(address: &Address, host: Option<u8>) -> Listener {
     let host = host.map(|member| signer(member).identity().signing);
@@ -26,21 +26,21 @@ fn on_both(host: Option<u8>, test: impl Fn(&Address)) {
 }
 
 #[test]
-fn the_first_host_to_open_it_is_the_only_one() {
+fn the_first_host_to_attach_is_the_only_one() {
     on_both(None, |address| {
         let mut early = Link::as_member(address, 1).unwrap();
         assert_eq!(early.ask(&disperse(1, 0)), Response::Refused(Refusal::NotOpen));
         for member in [0, 4] {
-            assert_eq!(early.ask(&open(member)), Response::Refused(Refusal::NotThatMember));
+            assert_eq!(early.ask(&attach(member)), Response::Refused(Refusal::NotThatMember));
         }
 
-        let mut host = Link::opened(address);
+        let mut host = Link::attached(address);
         let frame = early.frame(&disperse(5, 0));
         early.send(&frame);
         early.assert_closed();
         assert_eq!(Link::as_member(address, 1).err(), Some(Admission::OtherHost));
         assert!(matches!(host.ask(&disperse(1, MAX_BODY_BYTES)), Response::Dispersed(_)));
-        assert!(matches!(Link::opened(address).ask(&disperse(1, 0)), Response::Refused(Refusal::AlreadySigned(_))));
+        assert!(matches!(Link::attached(address).ask(&disperse(1, 0)), Response::Refused(Refusal::AlreadySigned(_))));
     });
 }
 
@@ -48,8 +48,8 @@ fn the_first_host_to_open_it_is_the_only_one() {
 fn a_given_host_is_pinned_from_the_start() {
     on_both(Some(0), |address| {
         assert_eq!(Link::as_member(address, 1).err(), Some(Admission::OtherHost));
-        assert_eq!(Link::as_member(address, 0).unwrap().ask(&open(1)), Response::Refused(Refusal::NotThatMember));
-        Link::opened(address);
+        assert_eq!(Link::as_member(address, 0).unwrap().ask(&attach(1)), Response::Refused(Refusal::NotThatMember));
+        Link::attached(address);
     });
 }
 
@@ -81,7 +81,7 @@ fn a_proof_is_good_for_one_challenge_and_one_identity() {
 #[test]
 fn over_tcp_a_changed_repeated_skipped_or_borrowed_request_ends_the_connection_unserved() {
     let (_listener, address) = on_tcp(None);
-    let borrowed = Link::opened(&address).frame(&disperse(9, 0));
+    let borrowed = Link::attached(&address).frame(&disperse(9, 0));
     type Forgery<'a> = &'a dyn Fn(&mut Link) -> Vec<u8>;
     let forgeries: [Forgery; 4] = [
         &|link| {
@@ -99,12 +99,12 @@ fn over_tcp_a_changed_repeated_skipped_or_borrowed_request_ends_the_connection_u
         &|_| borrowed.clone(),
     ];
     for forge in forgeries {
-        let mut link = Link::opened(&address);
+        let mut link = Link::attached(&address);
         let frame = forge(&mut link);
         link.send(&frame);
         link.assert_closed();
     }
-    assert!(matches!(Link::opened(&address).ask(&disperse(1, 0)), Response::Dispersed(_)));
+    assert!(matches!(Link::attached(&address).ask(&disperse(1, 0)), Response::Dispersed(_)));
 }
 
 #[test]
@@ -112,7 +112,7 @@ fn silent_strangers_neither_keep_the_host_out_nor_push_it_out() {
     on_both(None, |address| {
         let crowd = || (0..100).map(|_| Link::silent(address)).collect::<Vec<_>>();
         let before = crowd();
-        let mut host = Link::opened(address);
+        let mut host = Link::attached(address);
         let _after = crowd();
         assert!(matches!(host.ask(&disperse(1, 0)), Response::Dispersed(_)));
         before.into_iter().for_each(Link::assert_closed);
@@ -122,26 +122,26 @@ fn silent_strangers_neither_keep_the_host_out_nor_push_it_out() {
 #[test]
 fn connections_that_a_dead_host_left_open_make_room() {
     on_both(None, |address| {
-        let mut links: Vec<_> = (0..10).map(|_| Link::opened(address)).collect();
+        let mut links: Vec<_> = (0..10).map(|_| Link::attached(address)).collect();
         links.drain(..8).for_each(Link::assert_closed);
         assert!(matches!(links[1].ask(&disperse(1, 0)), Response::Dispersed(_)));
     });
 }
 
 #[test]
-fn only_the_host_may_announce_a_large_request_and_never_a_large_open() {
+fn only_the_host_may_announce_a_large_request_and_never_a_large_attach() {
     on_both(None, |address| {
         let announce = |mut link: Link, length: usize| {
             link.send(&(length as u32).to_be_bytes());
             link.assert_closed();
         };
         announce(Link::as_member(address, 200).unwrap(), (256 << 10) + 1);
-        announce(Link::opened(address), MAX_FRAME_BYTES + 1);
+        announce(Link::attached(address), MAX_FRAME_BYTES + 1);
 
-        let Request::Open { mut genesis, member } = open(0) else { unreachable!() };
+        let Request::Open { mut genesis, member } = attach(0) else { unreachable!() };
         genesis.settings = vec![Setting::AllowSoftwareEnclaves; 256 << 10];
         assert_eq!(
-            Link::opened(address).ask(&Request::Open { genesis, member }),
+            Link::attached(address).ask(&Request::Open { genesis, member }),
             Response::Refused(Refusal::Malformed)
         );
     });
@@ -152,7 +152,7 @@ fn a_listener_keeps_its_path_and_closes_its_connections_when_dropped() {
     let folder = TempDir::new().unwrap();
     let address = Address::Unix(folder.path().join("socket"));
     let listener = listen(&address, None);
-    let links = [Link::opened(&address), Link::silent(&address)];
+    let links = [Link::attached(&address), Link::silent(&address)];
     assert!(Listener::start(Server::new(Box::new(Software::start()), &[8; 32], None), &address).is_err());
     drop(listener);
     links.into_iter().for_each(Link::assert_closed);

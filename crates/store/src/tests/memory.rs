@@ -45,7 +45,9 @@ impl MemoryDisk {
         let folder = &mut *self.0.lock();
         let mut names = folder.synced_names.clone();
         names.extend(folder.names.iter().filter(|_| random.random()));
-        (folder.names, folder.synced_names, folder.operations_left) = (names.clone(), names, None);
+        folder.names = names.clone();
+        folder.synced_names = names;
+        folder.operations_left = None;
         for Content { now, synced } in &mut folder.contents {
             synced.resize(if random.random() { now.len() } else { synced.len() }, 0);
             for (old, new) in synced.chunks_mut(SECTOR_BYTES).zip(now.chunks(SECTOR_BYTES)).filter(|_| random.random())
@@ -137,7 +139,8 @@ impl File for MemoryFile {
 
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.0.change(|folder| {
-            let (now, end) = (&mut folder.contents[self.1].now, offset as usize + bytes.len());
+            let now = &mut folder.contents[self.1].now;
+            let end = offset as usize + bytes.len();
             now.resize(now.len().max(end), 0);
             now[offset as usize..end].copy_from_slice(bytes);
         })

@@ -22,15 +22,19 @@ use crate::vector_commitment::DATA_BYTES;
 pub use crate::vector_commitment::{Commitment, Pedersen, VectorCommitment};
 use crate::{Chain, Committee, Digest, MemberId};
 
+/// An encoded field element has this size.
 const ELEMENT_BYTES: usize = 32;
 
+/// Commits to a body, so that each member can check its own chunk.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Commitments {
     pub body_bytes: u32,
+    /// Holds a commitment for each of the first n−2f columns.
     pub columns: Vec<Commitment>,
 }
 
-/// A member's columns. More than rebuild the body would be of no use, and might not fit a message.
+/// Returns the numbers of a member's columns. It gets at most the n−2f that rebuild the body, since more would be of no
+/// use and might not fit a message.
 fn units(committee: &Committee, holder: MemberId) -> Range<usize> {
     let units = committee.units(holder);
     units.start..units.end.min(units.start + committee.rebuild_threshold() as usize)
@@ -40,7 +44,7 @@ fn rows(committee: &Committee, body_bytes: usize) -> usize {
     body_bytes.div_ceil(DATA_BYTES * committee.rebuild_threshold() as usize).max(1)
 }
 
-/// The code whose first `width` columns are known. Making one takes an inversion, so the last is kept.
+/// Returns the code whose first `width` columns are known. Making one takes an inversion, so the last is cached.
 fn systematic_code(width: usize) -> Rc<Interpolation> {
     std::thread_local! {
         static LAST: Cell<Option<(usize, Rc<Interpolation>)>> = const { Cell::new(None) };
@@ -55,10 +59,11 @@ fn parse(column: &[u8]) -> Option<Vec<Scalar>> {
     column.as_chunks().0.iter().map(|element| Scalar::from_canonical_bytes(*element).into_option()).collect()
 }
 
-/// The commitments, and each member's chunk.
+/// Returns the commitments to `body`, and each member's chunk.
 pub fn encode(chain: &Chain, body: &[u8]) -> (Commitments, Vec<Bytes>) {
     let committee = chain.committee();
-    let (width, rows) = (committee.rebuild_threshold() as usize, rows(committee, body.len()));
+    let width = committee.rebuild_threshold() as usize;
+    let rows = rows(committee, body.len());
     let element = |data: &[u8]| {
         let mut element = [0; ELEMENT_BYTES];
         element[..data.len()].copy_from_slice(data);
@@ -86,7 +91,7 @@ impl Commitments {
         rows(committee, self.body_bytes as usize) * ELEMENT_BYTES
     }
 
-    /// Whether a chunk has the right size. That costs nothing to check.
+    /// Returns whether a chunk has the right size. Unlike [`Self::verify`], this costs almost nothing.
     pub fn fits(&self, committee: &Committee, holder: MemberId, chunk: &[u8]) -> bool {
         committee.contains(holder)
             && self.body_bytes as usize <= MAX_BODY_BYTES
@@ -94,18 +99,21 @@ impl Commitments {
             && chunk.len() == self.column_bytes(committee) * units(committee, holder).len()
     }
 
+    /// Returns whether `chunk` is that holder's part of the committed body.
     pub fn verify(&self, chain: &Chain, holder: MemberId, chunk: &[u8]) -> bool {
         let committee = chain.committee();
         if !self.fits(committee, holder, chunk) {
             return false;
         }
-        let (code, scheme) = (systematic_code(self.columns.len()), chain.scheme().vector_commitment());
+        let code = systematic_code(self.columns.len());
+        let scheme = chain.scheme().vector_commitment();
         units(committee, holder).zip(chunk.chunks(self.column_bytes(committee))).all(|(unit, column)| {
             parse(column).is_some_and(|column| scheme.is_combination(&column, &code.factors(unit), &self.columns))
         })
     }
 
-    /// From the chunks of distinct members of n−2f weight. It is the committed body only if those chunks verify.
+    /// Rebuilds a body from the chunks of distinct members of n−2f weight. It is the committed body only if those
+    /// chunks verify.
     pub fn decode(&self, committee: &Committee, chunks: &[(MemberId, Bytes)]) -> Option<Vec<u8>> {
         let width = committee.rebuild_threshold() as usize;
         let fitting = chunks.iter().filter(|(holder, chunk)| self.fits(committee, *holder, chunk));

@@ -22,7 +22,8 @@ proptest! {
         first in 0..8usize,
     ) {
         let chain = chain(&weights);
-        let (committee, (commitments, chunks)) = (chain.committee(), encode(&chain, &body));
+        let committee = chain.committee();
+        let (commitments, chunks) = encode(&chain, &body);
         let mut held: Vec<(MemberId, Bytes)> = Vec::new();
         for holder in committee.members().cycle().skip(first) {
             let mut changed = chunks[holder.index()].to_vec();
@@ -44,7 +45,8 @@ proptest! {
 fn a_chunk_verifies_only_for_its_holder_and_its_body() {
     let chain = chain(&[1; 7]);
     let body = |step: usize| (0..30_000).map(|at| (at * step % 251) as u8).collect::<Vec<_>>();
-    let ((commitments, chunks), (_, foreign)) = (encode(&chain, &body(3)), encode(&chain, &body(5)));
+    let (commitments, chunks) = encode(&chain, &body(3));
+    let (_, foreign) = encode(&chain, &body(5));
     for holder in chain.committee().members() {
         assert!(commitments.verify(&chain, holder, &chunks[holder.index()]));
         assert!(!commitments.verify(&chain, holder, &chunks[(holder.index() + 1) % 7]));

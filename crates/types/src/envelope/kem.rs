@@ -30,7 +30,7 @@ impl Serializable for KeyPair {
 }
 
 impl Deserializable for KeyPair {
-    /// A key is only ever derived.
+    /// Always fails, since a key is only ever derived.
     fn from_bytes(_: &[u8]) -> Result<Self, HpkeError> {
         Err(HpkeError::ValidationError)
     }
@@ -63,7 +63,8 @@ impl Kem for Receiver {
         // Small order is what gives the zero that HPKE refuses. No sender's key lies on the twist.
         let point = MontgomeryPoint(encapsulated).to_edwards(0).filter(|it| sender.is_none() && !it.is_small_order());
         let product = Zeroizing::new(point.ok_or(HpkeError::DecapError)?.mul_clamped(*pair.private));
-        let (agreed, mut secret) = (Zeroizing::new(product.to_montgomery().0), SharedSecret::default());
+        let agreed = Zeroizing::new(product.to_montgomery().0);
+        let mut secret = SharedSecret::default();
         extract_and_expand::<HkdfSha256>(
             &*agreed,
             SUITE_ID,
@@ -74,7 +75,7 @@ impl Kem for Receiver {
         Ok(secret)
     }
 
-    /// Sealing is the library's own.
+    /// Always fails, since sealing uses the library's own KEM.
     fn encap<R: CryptoRng + RngCore>(
         _: &Self::PublicKey,
         _: Option<(&KeyPair, &Self::PublicKey)>,

@@ -17,9 +17,11 @@ use crate::{Digest, TransactionId};
 
 const INFO: &[u8] = b"rorqual v1 sealed";
 const ENCAPSULATED_BYTES: usize = 32;
+/// An envelope is this much longer than its plaintext. The last 16 bytes are the cipher's tag.
 pub const OVERHEAD_BYTES: usize = MARKER.len() + ENCAPSULATED_BYTES + 16;
 pub const MAX_PLAINTEXT_BYTES: usize = MAX_TRANSACTION_BYTES - OVERHEAD_BYTES;
 
+/// Returns the digest that names one request's envelopes, from their ids.
 pub fn batch_digest(envelopes: &[TransactionId]) -> Digest {
     Digest::of("rorqual v1 envelopes", &envelopes)
 }
@@ -28,7 +30,7 @@ fn info(genesis: &Digest) -> Vec<u8> {
     [INFO, &genesis.0].concat()
 }
 
-/// The public half.
+/// Clients seal transactions to this key. It is the public half of the committee's key pair.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct SealingKey(pub [u8; 32]);
 
@@ -52,7 +54,8 @@ impl RngCore for Stretched {
 impl CryptoRng for Stretched {}
 
 impl SealingKey {
-    /// `randomness` must be secret and fresh. `None` if the plaintext is empty or too long, or this is no key.
+    /// Returns the envelope for `plaintext`, or `None` if that is empty or too long, or this key is invalid.
+    /// `randomness` must be secret and fresh.
     pub fn seal(&self, genesis: &Digest, plaintext: &[u8], randomness: &[u8; 32]) -> Option<Vec<u8>> {
         let key = Deserializable::from_bytes(&self.0)
             .ok()
@@ -64,16 +67,17 @@ impl SealingKey {
     }
 }
 
-/// The private half, which is whole only inside an enclave.
+/// Unseals envelopes. It is the private half of the committee's key pair, and is whole only inside an enclave.
 pub struct OpeningKey(kem::KeyPair);
 
 impl OpeningKey {
+    /// Derives both halves of the key pair from the secret that the hosts hold parts of.
     pub fn derive(secret: &[u8; 32]) -> (Self, SealingKey) {
         let (private, public) = kem::Receiver::derive_keypair(secret);
         (Self(private), SealingKey(public.to_bytes().into()))
     }
 
-    /// `None` is void.
+    /// Returns the envelope's plaintext, or `None` if the envelope is void under this key.
     pub fn open(&self, genesis: &Digest, envelope: &[u8]) -> Option<Vec<u8>> {
         let (encapsulated, ciphertext) = envelope.strip_prefix(&MARKER)?.split_at_checked(ENCAPSULATED_BYTES)?;
         let encapsulated = Deserializable::from_bytes(encapsulated).ok()?;
@@ -84,11 +88,12 @@ impl OpeningKey {
     }
 }
 
-/// What some envelopes hold, in order.
+/// Holds the plaintexts of some envelopes, in order.
 #[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Plaintexts {
-    /// 0 is void.
+    /// Has one length for each envelope. A void envelope has length 0.
     lengths: Vec<u32>,
+    /// Holds the plaintexts one after another.
     bytes: Vec<u8>,
 }
 
@@ -101,6 +106,7 @@ impl Plaintexts {
         size_of_val(&*self.lengths) + self.bytes.len()
     }
 
+    /// Returns each plaintext, or `None` for a void envelope.
     pub fn iter(&self) -> impl Iterator<Item = Option<&[u8]>> {
         let mut rest = &self.bytes[..];
         self.lengths.iter().map(move |length| rest.split_off(..*length as usize).filter(|bytes| !bytes.is_empty()))
@@ -130,8 +136,9 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_envelope_opens_only_whole_on_its_chain_and_under_its_key() {
-        let ((key, public), chain) = (OpeningKey::derive(&[1; 32]), Digest([2; 32]));
+    fn an_envelope_unseals_only_whole_on_its_chain_and_under_its_key() {
+        let (key, public) = OpeningKey::derive(&[1; 32]);
+        let chain = Digest([2; 32]);
         let envelope = public.seal(&chain, b"buy", &[3; 32]).unwrap();
         assert!(is_envelope(&envelope) && envelope.len() == 3 + OVERHEAD_BYTES);
         assert_eq!(key.open(&chain, &envelope).unwrap(), b"buy");
