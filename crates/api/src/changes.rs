@@ -1,4 +1,4 @@
-//! Each change of members, with the proof that its era agreed to it.
+//! Fetches, stores and checks the changes of members, each of which carries the proof that its era agreed to it.
 
 use std::path::Path;
 use std::time::Duration;
@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 use utoipa::ToSchema;
 
-use crate::certified::frame::Forged;
+use crate::fault::{Foreign, Forged};
 use crate::files::genesis::read_root;
 use crate::files::text::{decode, parse_encoded};
 use crate::model::hex_digest;
@@ -22,14 +22,14 @@ pub(crate) const VERSION: u32 = 1;
 pub const CHANGES_FILE: &str = "changes.json";
 pub const DATA_FOLDER: &str = "data";
 
-/// Also what `changes.json` holds.
+/// Answers `GET /v1/changes`, and is also what `changes.json` holds.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Changes {
     pub version: u32,
     #[serde(with = "hex_digest")]
     #[schema(value_type = String)]
     pub genesis: Digest,
-    /// The era that the first of them ends.
+    /// The first of these changes ends this era.
     #[schema(value_type = u32)]
     pub from: Era,
     pub changes: Vec<String>,
@@ -45,7 +45,7 @@ impl Changes {
         Self::new(chain, 0, usize::MAX)
     }
 
-    /// Follows those that `chain` does not know yet.
+    /// Returns `chain` with those of these changes that it does not know yet, each checked.
     pub fn extend(&self, chain: &Chain) -> Result<Chain> {
         let Self { version, genesis, from, changes } = self;
         check_origin(*version, *genesis, chain)?;
@@ -61,7 +61,7 @@ pub(crate) fn follow(chain: &Chain, changes: &[String]) -> Result<Chain> {
     })
 }
 
-/// The latest era that a node can prove.
+/// Returns the latest era that `node` can prove.
 pub async fn fetch_changes(node: &Remote, known: &Chain) -> Result<Chain> {
     let mut chain = known.clone();
     loop {
@@ -75,7 +75,7 @@ pub async fn fetch_changes(node: &Remote, known: &Chain) -> Result<Chain> {
     }
 }
 
-/// The latest era that any of them proves within two seconds. One alone could hide a change from a reader.
+/// Returns the latest era that any node proves within two seconds. One alone could hide a change from a reader.
 pub async fn fetch_changes_from_all(nodes: &[Remote], known: &Chain) -> Chain {
     let mut asking = Vec::new();
     for node in nodes {
@@ -84,11 +84,12 @@ pub async fn fetch_changes_from_all(nodes: &[Remote], known: &Chain) -> Chain {
     join_all(asking).await.into_iter().flatten().flatten().max_by_key(Chain::era).unwrap_or_else(|| known.clone())
 }
 
-/// A genesis, and any changes beside it. Every change is checked again, so that file needs no trust.
+/// Reads a genesis and any changes beside it. Every change is checked again, so their file needs no trust.
 pub fn read_latest(genesis: &Path) -> Result<Chain> {
     read_changes(read_root(genesis)?, &genesis.with_file_name(""))
 }
 
+/// Returns `first` with the changes that are stored in `folder`.
 pub fn read_changes(first: Chain, folder: &Path) -> Result<Chain> {
     let chain = extend_from_file(first, &folder.join(CHANGES_FILE))?;
     // A node whose folder is read-only keeps them with its data. That folder may be closed to other users.
@@ -106,18 +107,9 @@ fn extend_from_file(first: Chain, path: &Path) -> Result<Chain> {
     chain.with_context(|| format!("{} is wrong; copy a member's over it", path.display()))
 }
 
-/// Not false, but not for this reader.
-#[derive(Debug, thiserror::Error)]
-pub enum Foreign {
-    #[error("it has version {0}, and this program reads version {VERSION}")]
-    Version(u32),
-    #[error("it is for genesis {found}, and this genesis is {expected}")]
-    Genesis { found: Digest, expected: Digest },
-}
-
-/// For changes and proofs alike.
+/// Checks that a list of changes, a tip or a proof has this program's format and is of this network.
 pub(crate) fn check_origin(version: u32, genesis: Digest, chain: &Chain) -> Result<()> {
-    ensure!(version == VERSION, Foreign::Version(version));
+    ensure!(version == VERSION, Foreign::Version { found: version, expected: VERSION });
     ensure!(genesis == chain.root(), Foreign::Genesis { found: genesis, expected: chain.root() });
     Ok(())
 }

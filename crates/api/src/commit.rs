@@ -1,4 +1,4 @@
-//! A commit as clients get it: a line of JSON, or one of two binary forms.
+//! Encodes a commit as clients get it: as a line of JSON, or in one of two binary forms.
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use rorqual_types::change::is_change;
@@ -7,7 +7,7 @@ use rorqual_types::envelope::{Plaintexts, is_envelope};
 use rorqual_types::limits::{MAX_COMMIT_BYTES, MAX_COMMIT_TRANSACTIONS};
 use rorqual_types::{Digest, Payload, PayloadError, TransactionId, transaction_id};
 
-/// The `Accept` values that choose a binary form of `/v1/commits`. Only the second says which were sealed.
+/// These `Accept` values choose a binary form of `/v1/commits`. Only the second says which transactions were sealed.
 pub const BINARY_COMMITS_V1: &str = "application/vnd.rorqual.commits.v1";
 pub const BINARY_COMMITS_V2: &str = "application/vnd.rorqual.commits.v2";
 pub const JSON_LINES: &str = "application/x-ndjson";
@@ -16,9 +16,10 @@ pub const JSON_LINES: &str = "application/x-ndjson";
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Sealed {
     pub position: u32,
-    /// It did not open. A payload has no empty transaction, so there it keeps its envelope.
+    /// It is true if the envelope did not open. A payload cannot hold an empty transaction, so the envelope stays in
+    /// it.
     pub is_void: bool,
-    /// Of the envelope.
+    /// This is the id of the envelope, and not of its plaintext.
     pub id: TransactionId,
 }
 
@@ -30,7 +31,7 @@ pub struct Commit {
     pub previous: Digest,
     pub timestamp_ms: u64,
     pub transactions: Payload,
-    /// In ascending order.
+    /// These are in ascending order of position.
     pub sealed: Vec<Sealed>,
 }
 
@@ -56,9 +57,11 @@ impl Commit {
         Self { index, digest: header.digest(), previous, timestamp_ms, transactions, sealed: Vec::new() }
     }
 
-    /// Puts each plaintext in the place of its envelope. `None` if they are not as many.
+    /// Puts each plaintext in the place of its envelope. Returns `None` if their numbers differ.
     pub fn opened(self, plaintexts: &Plaintexts) -> Option<Self> {
-        let (mut plaintexts, mut sealed, mut transactions) = (plaintexts.iter(), Vec::new(), Vec::new());
+        let mut plaintexts = plaintexts.iter();
+        let mut sealed = Vec::new();
+        let mut transactions = Vec::new();
         for (position, mut transaction) in (0..).zip(self.transactions.iter()) {
             if is_envelope(transaction) {
                 let plaintext = plaintexts.next()?;
@@ -71,7 +74,8 @@ impl Commit {
         Some(Self { transactions, sealed, ..self })
     }
 
-    /// What an application is to run, each with its position: all but void envelopes and changes of members.
+    /// Returns the transactions that an application is to run, each with its position: all but void envelopes and
+    /// changes of members.
     pub fn for_applications(&self) -> impl Iterator<Item = (usize, &[u8])> {
         let runs = |position, bytes| self.sealed_at(position).map_or_else(|| !is_change(bytes), |it| !it.is_void);
         self.transactions.iter().enumerate().filter(move |(position, bytes)| runs(*position, bytes))
@@ -81,8 +85,9 @@ impl Commit {
         self.sealed.get(self.sealed.binary_search_by_key(&position, |sealed| sealed.position as usize).ok()?)
     }
 
-    /// A binary form is this, then the payload.
+    /// Returns the bytes that come before the payload in a binary form. `lists_sealed` chooses the second form.
     pub fn binary_prefix(&self, lists_sealed: bool) -> Bytes {
+        debug_assert!(self.sealed.is_sorted_by(|first, second| first.position < second.position));
         let mut prefix = Vec::with_capacity(Self::PREFIX_BYTES);
         prefix.put_u64(self.index);
         prefix.put_slice(&self.digest.0);
@@ -101,13 +106,18 @@ impl Commit {
         prefix.into()
     }
 
-    /// Takes the first commit off a stream in the second binary form, without a copy. `None` means that more bytes are needed.
+    /// Takes the first commit off a stream in the second binary form, without a copy. Returns `None` if more bytes are
+    /// needed.
     pub fn take_binary(stream: &mut BytesMut) -> Result<Option<Self>, CommitError> {
         let Some(mut prefix) = stream.get(..Self::PREFIX_BYTES) else { return Ok(None) };
-        let (index, mut digest, mut previous) = (prefix.get_u64(), Digest::default(), Digest::default());
+        let index = prefix.get_u64();
+        let mut digest = Digest::default();
+        let mut previous = Digest::default();
         prefix.copy_to_slice(&mut digest.0);
         prefix.copy_to_slice(&mut previous.0);
-        let (timestamp_ms, claimed, bytes) = (prefix.get_u64(), prefix.get_u32() as usize, prefix.get_u32() as usize);
+        let timestamp_ms = prefix.get_u64();
+        let claimed = prefix.get_u32() as usize;
+        let bytes = prefix.get_u32() as usize;
         if bytes > MAX_COMMIT_BYTES {
             return Err(CommitError::TooLarge(bytes));
         }
@@ -119,7 +129,9 @@ impl Commit {
         stream.advance(Self::PREFIX_BYTES);
         let mut sealed: Vec<Sealed> = Vec::with_capacity(sealed_count);
         for _ in 0..sealed_count {
-            let (position, void, mut id) = (stream.get_u32(), stream.get_u8(), Digest::default());
+            let position = stream.get_u32();
+            let void = stream.get_u8();
+            let mut id = Digest::default();
             stream.copy_to_slice(&mut id.0);
             if void > 1 || position as usize >= claimed || sealed.last().is_some_and(|last| last.position >= position) {
                 return Err(CommitError::Sealed);
@@ -133,7 +145,8 @@ impl Commit {
         Ok(Some(Self { index, digest, previous, timestamp_ms, transactions, sealed }))
     }
 
-    /// The JSON form: one line, in pieces of about 64 KiB, so that the hex of a large commit is never held whole.
+    /// Returns the JSON form, one line, in pieces of about 64 KiB, so that the hex of a large commit is never held
+    /// whole.
     pub fn json_line(self) -> impl Iterator<Item = Bytes> + Send {
         const PIECE_BYTES: usize = 64 << 10;
         let Self { index, digest, previous, timestamp_ms, transactions, sealed } = self;

@@ -4,7 +4,7 @@ use rorqual_types::{Digest, TransactionId};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-/// The body of every error.
+/// Every error has this body.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct ErrorBody {
     pub error: String,
@@ -47,7 +47,7 @@ pub struct TransactionStatus {
 /// Answers `GET /v1/status`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Status {
-    /// Null at a follower, and at a member without a seat.
+    /// The member's number is null at a follower, and at a member without a seat.
     pub member: Option<u16>,
     pub term: u32,
     pub round: u64,
@@ -55,36 +55,37 @@ pub struct Status {
     pub certified_commits: u64,
     /// Commits before this one are pruned.
     pub first_commit: u64,
-    /// `software`, `none` or the platform.
+    /// The node's enclave is `software`, `none` or the name of a platform.
     pub enclave: String,
     pub warning: Option<String>,
-    /// `signing` at a member that is ready, and `following` at such a follower. Else the code of its first problem.
+    /// The state is `signing` at a member that is ready, and `following` at a follower that is. Otherwise it is the
+    /// code of the first problem.
     pub state: String,
-    /// Why it is not ready, the gravest first.
+    /// These say why the node is not ready, the gravest first.
     #[serde(default)]
     pub problems: Vec<Problem>,
-    /// At a follower: how many more commits its nodes have proved to be certified. Null until they have answered.
+    /// A follower's nodes have proved this many more commits to be certified. It is null until they have answered.
     #[serde(default)]
     pub lag_commits: Option<u64>,
-    /// Why the API's changed settings or files are not in force, if they are not.
+    /// This says why the API's changed settings or files are not in force, if they are not.
     #[serde(default)]
     pub reload_error: Option<String>,
-    /// Why the member has stopped for good, if it has.
+    /// This says why the member has stopped for good, if it has.
     pub halted: Option<String>,
-    /// The first damage that a read of the store has met.
+    /// This describes the first corruption that a read of the store has met.
     pub damage: Option<String>,
     #[serde(with = "hex_digest")]
     #[schema(value_type = String)]
     pub genesis: Digest,
-    /// How many changes of members have taken effect. Members are numbered anew in each era.
+    /// This many changes of members have taken effect. Members are numbered anew in each era.
     #[serde(default)]
     pub era: u32,
-    /// These two are empty from a member whose version has only the defaults.
+    /// This and `order` are empty from a member whose version has only the defaults.
     #[serde(default)]
     pub broadcast: String,
     #[serde(default)]
     pub order: String,
-    /// Only for an enclave on SGX, TDX or SEV-SNP.
+    /// It is present only for an enclave on SGX, TDX or SEV-SNP.
     pub collateral: Option<CollateralStatus>,
     pub mempool: Mempool,
     pub members: Vec<MemberStatus>,
@@ -92,16 +93,16 @@ pub struct Status {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Problem {
-    /// One of those in docs/operations.md. Later versions may add more.
+    /// The codes are listed in docs/operations.md. Later versions may add more.
     pub code: String,
     pub message: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct CollateralStatus {
-    /// Unix time. `None` if the evidence does not verify with it.
+    /// The collateral expires at this Unix time. It is null if the evidence does not verify with it.
     pub expires_ms: Option<u64>,
-    /// What the operator must do.
+    /// This says what the operator must do.
     pub warning: Option<String>,
 }
 
@@ -109,12 +110,12 @@ pub struct CollateralStatus {
 pub struct Mempool {
     pub transactions: usize,
     pub bytes: usize,
-    /// Of those, what has not yet been sent to any peer. It stands high while the uplink is the limit.
+    /// This many of those bytes have not yet been sent to any peer. It stands high while the uplink is the limit.
     #[serde(default)]
     pub unsent_bytes: usize,
 }
 
-/// One member as the member that answers sees it.
+/// Describes one member as the member that answers sees it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct MemberStatus {
     pub member: u16,
@@ -123,35 +124,35 @@ pub struct MemberStatus {
     #[serde(default)]
     pub weight: u16,
     pub connected: bool,
-    /// Of its certified key in this term, or `none`.
+    /// This is the platform of the member's certified key in this term, or `none`.
     pub enclave: String,
     pub key_refusal: Option<String>,
-    /// Of its latest vertex.
+    /// This and `round` are those of the member's latest vertex.
     pub term: Option<u32>,
     pub round: Option<u64>,
     pub anchor: bool,
     pub late: Option<Late>,
     pub equivocated: Option<Equivocated>,
-    /// Whether two processes have lately linked to this node with its key.
+    /// It is true if two processes have lately linked to this node with that member's key.
     #[serde(default)]
     pub duplicated: bool,
-    /// Null for the member that answers, and while there is no link.
+    /// It is null for the member that answers, and while there is no link.
     #[serde(default)]
     pub link: Option<Link>,
 }
 
-/// The link on which the member that answers sends to another.
+/// Describes the link on which the member that answers sends to another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Link {
-    /// What has been written to it over the last second or two.
+    /// This is the rate of writing to the link over the last second or two.
     pub bytes_per_second: u64,
-    /// The latest, with any queue on the way. Null until the first has been measured.
+    /// This is the latest round trip, with any queue on the way. It is null until the first has been measured.
     pub round_trip_us: Option<u64>,
-    /// What waits in the member to be written to it.
+    /// This many bytes wait in the member to be written to the link.
     pub backlog_bytes: u64,
 }
 
-/// Where its host first signed two vertices for one slot. At most one of them is ordered.
+/// Names the first slot for which a member's host signed two vertices. At most one of them is ordered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Equivocated {
     pub term: u32,
@@ -160,9 +161,9 @@ pub struct Equivocated {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Late {
-    /// Unix time at which the present run of marks began.
+    /// The present run of late marks began at this Unix time.
     pub since_ms: u64,
-    /// Of the latest mark.
+    /// This and `round` are those of the latest late mark.
     pub term: u32,
     pub round: u64,
     #[serde(flatten)]
@@ -172,9 +173,9 @@ pub struct Late {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(tag = "evidence", rename_all = "snake_case")]
 pub enum Evidence {
-    /// Its own enclave says so, in the header of this vertex.
+    /// The member's own enclave says that it was late, in the header of this vertex.
     EnclaveMark { header_term: u32, header_round: u64 },
-    /// These members sent Delay messages about it.
+    /// These members sent Delay messages about the late member.
     DelayMessages { from: Vec<u16> },
 }
 

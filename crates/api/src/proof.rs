@@ -17,6 +17,7 @@ use crate::changes::{Changes, VERSION, check_origin, follow};
 use crate::files::text::{parse_encoded, parse_hex};
 use crate::model::hex_digest;
 
+/// Proves that a transaction is at one position of a certified commit.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Proof {
     pub version: u32,
@@ -29,23 +30,24 @@ pub struct Proof {
     pub commit: u64,
     pub position: u32,
     pub inclusion: String,
-    /// The changes of members that lead to its signers.
+    /// These changes of members lead from the genesis to the signers' era.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub changes: Vec<String>,
 }
 
 #[derive(BorshSerialize, BorshDeserialize)]
 struct Inclusion {
-    /// The ids that share the transaction's leaf, and that leaf's path to the commit's root.
+    /// These ids share the transaction's leaf, and `path` leads from that leaf to the commit's root.
     leaf: Vec<TransactionId>,
     path: Vec<Digest>,
-    /// From its commit to the one that is certified.
+    /// These headers run from the transaction's commit to the one that is certified.
     headers: Vec<CommitHeader>,
     certificate: Certificate<Tip>,
 }
 
-/// Also gives the era that the changes lead to, or that which `chain` has in its place.
-fn open<T: BorshDeserialize>(
+/// Decodes the body of a proof. It also returns the era that `changes` lead to, or the one that `chain` has in its
+/// place.
+fn decode_with_era<T: BorshDeserialize>(
     version: u32,
     genesis: Digest,
     changes: &[String],
@@ -59,7 +61,8 @@ fn open<T: BorshDeserialize>(
 }
 
 impl Proof {
-    /// `ids` are those of the first header's commit.
+    /// Builds the proof for the transaction at `position`, if there is one. `ids` are those of the first header's
+    /// commit.
     pub fn new(
         chain: &Chain,
         ids: &[TransactionId],
@@ -67,19 +70,20 @@ impl Proof {
         headers: Vec<CommitHeader>,
         certificate: Certificate<Tip>,
     ) -> Option<Self> {
-        let (id, commit, nth_leaf) =
-            (*ids.get(position as usize)?, headers.first()?.index, position as usize / IDS_PER_LEAF);
-        let (leaf, (_, path)) =
-            (ids.chunks(IDS_PER_LEAF).nth(nth_leaf)?.to_vec(), merkle::root_and_path(ids_leaves(ids), nth_leaf));
+        let id = *ids.get(position as usize)?;
+        let commit = headers.first()?.index;
+        let nth_leaf = position as usize / IDS_PER_LEAF;
+        let leaf = ids.chunks(IDS_PER_LEAF).nth(nth_leaf)?.to_vec();
+        let (_, path) = merkle::root_and_path(ids_leaves(ids), nth_leaf);
         let Changes { genesis, changes, .. } = Changes::all(certificate.era(chain));
         let inclusion = hex::encode(codec::to_vec(&Inclusion { leaf, path, headers, certificate }));
         Some(Self { version: VERSION, genesis, id, commit, position, inclusion, changes })
     }
 
-    /// Returns the header of the transaction's commit.
+    /// Checks the proof, and returns the header of the transaction's commit.
     pub fn verify(&self, chain: &Chain) -> Result<CommitHeader> {
         let (Inclusion { leaf, path, headers, certificate }, era) =
-            open(self.version, self.genesis, &self.changes, &self.inclusion, chain)?;
+            decode_with_era(self.version, self.genesis, &self.changes, &self.inclusion, chain)?;
         // Members whose era is known to be over can vouch for nothing after it.
         let chain = if era.era() > chain.era() { &era } else { chain };
         let header = headers.first().context("it has no commit")?;
@@ -96,7 +100,7 @@ impl Proof {
     }
 }
 
-/// One member's certified enclave key has signed two vertices for one round.
+/// Proves that one member's certified enclave key has signed two vertices for one round.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct BrokenEnclave {
     pub version: u32,
@@ -107,7 +111,7 @@ pub struct BrokenEnclave {
     pub term: u32,
     pub round: u64,
     pub equivocation: String,
-    /// The changes of members that lead to its signers.
+    /// These changes of members lead from the genesis to the signers' era.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub changes: Vec<String>,
 }
@@ -115,14 +119,17 @@ pub struct BrokenEnclave {
 impl BrokenEnclave {
     pub fn new(era: &Chain, proof: &Equivocation) -> Self {
         let Changes { genesis, changes, .. } = Changes::all(era);
-        let (slot, equivocation) = (proof.slot(), hex::encode(codec::to_vec(proof)));
-        let (member, term, round) = (slot.author.0, slot.position.term, slot.position.round);
+        let slot = proof.slot();
+        let equivocation = hex::encode(codec::to_vec(proof));
+        let member = slot.author.0;
+        let term = slot.position.term;
+        let round = slot.position.round;
         Self { version: VERSION, genesis, member, term, round, equivocation, changes }
     }
 
     pub fn verify(&self, chain: &Chain) -> Result<()> {
         let (proof, era): (Equivocation, _) =
-            open(self.version, self.genesis, &self.changes, &self.equivocation, chain)?;
+            decode_with_era(self.version, self.genesis, &self.changes, &self.equivocation, chain)?;
         let Self { member, term, round, .. } = Self::new(&era, &proof);
         ensure!(proof.verify(&era), "it does not show two headers for one slot under a certified key");
         ensure!((member, term, round) == (self.member, self.term, self.round), "it is about another member or round");
@@ -130,7 +137,7 @@ impl BrokenEnclave {
     }
 }
 
-/// The chain's sealing key, in a checkpoint that n−f members have signed.
+/// Proves the chain's sealing key, with a checkpoint that n−f members have signed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct SealingKeyProof {
     pub version: u32,
@@ -139,7 +146,7 @@ pub struct SealingKeyProof {
     pub genesis: Digest,
     pub public_key: String,
     pub checkpoint: String,
-    /// The changes of members that lead to its signers.
+    /// These changes of members lead from the genesis to the signers' era.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub changes: Vec<String>,
 }
@@ -147,14 +154,14 @@ pub struct SealingKeyProof {
 impl SealingKeyProof {
     pub fn new(era: &Chain, certified: &CertifiedCheckpoint) -> Option<Self> {
         let Changes { genesis, changes, .. } = Changes::all(era);
-        let (public_key, checkpoint) =
-            (hex::encode(certified.checkpoint.sealing_key()?.0), hex::encode(codec::to_vec(certified)));
+        let public_key = hex::encode(certified.checkpoint.sealing_key()?.0);
+        let checkpoint = hex::encode(codec::to_vec(certified));
         Some(Self { version: VERSION, genesis, public_key, checkpoint, changes })
     }
 
     pub fn verify(&self, chain: &Chain) -> Result<SealingKey> {
         let (certified, era): (CertifiedCheckpoint, _) =
-            open(self.version, self.genesis, &self.changes, &self.checkpoint, chain)?;
+            decode_with_era(self.version, self.genesis, &self.changes, &self.checkpoint, chain)?;
         ensure!(era.era() >= chain.era(), "its key is of era {}, and era {} has begun", era.era(), chain.era());
         ensure!(certified.verify(&era), "a quorum of the members has not signed its checkpoint");
         let key =

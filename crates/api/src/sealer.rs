@@ -8,6 +8,7 @@ use zeroize::Zeroizing;
 use crate::proof::SealingKeyProof;
 use crate::remote::parse_answer;
 
+/// Holds a network's sealing key, which has been checked.
 #[derive(Clone, Copy)]
 pub struct Sealer {
     key: SealingKey,
@@ -17,11 +18,12 @@ pub struct Sealer {
 impl Sealer {
     pub const PATH: &str = "/v1/sealing-key";
 
-    /// `answer` is what that route gave.
+    /// Checks what the route [`PATH`](Self::PATH) answered, and returns a sealer for the key in it.
     pub fn check(answer: &[u8], chain: &Chain) -> Result<Self> {
         Ok(Self { key: parse_answer::<SealingKeyProof>(answer)?.verify(chain)?, genesis: chain.root() })
     }
 
+    /// Returns a new envelope that holds `plaintext`.
     pub fn seal(&self, plaintext: &[u8]) -> Result<Vec<u8>> {
         self.key.seal(&self.genesis, plaintext, &*random()?).with_context(|| {
             format!("a sealed transaction has 1 to {MAX_PLAINTEXT_BYTES} bytes, and this has {}", plaintext.len())
@@ -29,6 +31,7 @@ impl Sealer {
     }
 }
 
+/// Returns 32 bytes from the system's source of randomness.
 pub fn random() -> Result<Zeroizing<[u8; 32]>> {
     let mut bytes = Zeroizing::new([0; 32]);
     getrandom::fill(bytes.as_mut()).map_err(|error| anyhow!("the system gives no randomness: {error}"))?;

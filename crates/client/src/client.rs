@@ -1,75 +1,67 @@
+//! Submits and seals transactions, and starts readers of the log.
+
 use std::fmt;
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use bytes::Bytes;
 use rorqual_api::certified::Reader;
-use rorqual_api::certified::frame::Forged;
 use rorqual_api::changes::{fetch_changes, fetch_changes_from_all};
+use rorqual_api::fault::Forged;
 use rorqual_api::model::{Accepted, Submitted};
 use rorqual_api::proof::{Proof, SealingKeyProof};
 use rorqual_api::remote::parse_answer;
 use rorqual_api::sealer::Sealer;
-use rorqual_types::sync::lock;
-use rorqual_types::{Chain, Digest, Payload, transaction_id};
-use tokio::time::Instant;
+use rorqual_types::{Digest, Payload, transaction_id};
 
-use crate::members::{Member, Members};
+use crate::endpoints::{Endpoint, Endpoints};
+use crate::known::Known;
 use crate::{Error, Genesis, Log, Node};
 
-/// A key goes on working through three changes of members, and is looked at again long before that.
-const KEY_LIFETIME: Duration = Duration::from_secs(30);
-
-/// Where a transaction is in the certified log. Its proof has been checked.
+/// Says where a transaction is in the certified log. Its proof has been checked.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Receipt {
-    /// The SHA-256 of what was submitted.
+    /// The id is the SHA-256 of what was submitted.
     pub id: [u8; 32],
-    /// The index of its commit.
+    /// This is the index of the transaction's commit.
     pub commit: u64,
-    /// Its place in that commit.
+    /// This is the transaction's place in that commit.
     pub position: u32,
-}
-
-struct Known {
-    /// The latest era.
-    chain: Chain,
-    sealer: Option<(Instant, Sealer)>,
 }
 
 /// A handle on a network. Clones share connections, and what has been learnt.
 #[derive(Clone)]
 pub struct Client {
-    pub(crate) members: Arc<Members>,
-    known: Arc<Mutex<Known>>,
+    endpoints: Arc<Endpoints>,
+    known: Arc<Known>,
     patience: Duration,
     trusts_openings: bool,
 }
 
 impl fmt::Debug for Client {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_list().entries(self.members.all.iter().map(|member| member.remote.to_string())).finish()
+        f.debug_list().entries(self.endpoints.urls()).finish()
     }
 }
 
 impl Client {
-    /// Connects to nothing yet. Nodes are tried in this order, so name the nearest first.
+    /// Makes a client, and connects to nothing yet. Nodes are tried in this order, so name the nearest first.
     pub fn new(genesis: &Genesis, nodes: impl IntoIterator<Item = Node>) -> Result<Self, Error> {
-        let known = Arc::new(Mutex::new(Known { chain: genesis.0.clone(), sealer: None }));
+        let known = Arc::new(Known::new(genesis.0.clone()));
         let patience = Duration::from_secs(120);
-        Ok(Self { members: Arc::new(Members::new(nodes)?), known, patience, trusts_openings: false })
+        Ok(Self { endpoints: Arc::new(Endpoints::new(nodes)?), known, patience, trusts_openings: false })
     }
 
-    /// For about how long to retry a submission or the fetching of a key. The default is two minutes.
+    /// Sets for about how long to retry a submission or the fetching of a key. The default is two minutes.
     #[must_use]
     pub fn patience(self, patience: Duration) -> Self {
         Self { patience, ..self }
     }
 
-    /// Whether to take one node's word for what a sealed transaction opens to, where that node has no proof of it.
+    /// Sets whether to take one node's word for what a sealed transaction opens to, where that node has no proof of it.
     ///
     /// The proof is the signatures of members with f+1 of the weight. A node of an older release has none, and then by
     /// default the client must have that many members among its nodes: two of four.
@@ -85,20 +77,20 @@ impl Client {
     pub async fn submit(&self, transaction: impl AsRef<[u8]>) -> Result<Receipt, Error> {
         Payload::from_transactions([&transaction]).map_err(Error::invalid)?;
         let body = Bytes::copy_from_slice(transaction.as_ref());
-        self.members.try_each(self.patience, |member| self.order_at(member, body.clone())).await
+        self.endpoints.try_each(self.patience, |endpoint| self.order_at(endpoint, body.clone())).await
     }
 
-    async fn order_at(&self, member: Arc<Member>, body: Bytes) -> anyhow::Result<Receipt> {
+    async fn order_at(&self, endpoint: Arc<Endpoint>, body: Bytes) -> anyhow::Result<Receipt> {
         let id = transaction_id(&body);
-        let submitted: Submitted = parse_answer(&self.post(&member, "/v1/transactions?wait=certified", body).await?)?;
+        let submitted: Submitted = parse_answer(&self.post(&endpoint, "/v1/transactions?wait=certified", body).await?)?;
         // With the commit named, the proof is found even if the duplicate window has passed it.
         let hint = submitted.commit.map(|commit| format!("?commit={commit}")).unwrap_or_default();
-        let proof = member.request(&format!("/v1/transactions/{id}/proof{hint}"), None).await?;
+        let proof = endpoint.pooled.get(&format!("/v1/transactions/{id}/proof{hint}")).await?;
         let proof: Proof = parse_answer(&proof)?;
-        if proof.changes.len() > self.chain().era() as usize {
-            self.learn_from(&member).await?;
+        if proof.changes.len() > self.known.chain().era() as usize {
+            self.learn_from(&endpoint).await?;
         }
-        proof.verify(&self.chain()).context(Forged("its proof is false"))?;
+        proof.verify(&self.known.chain()).context(Forged("its proof is false"))?;
         ensure!(proof.id == id, Forged("its proof is of another transaction"));
         Ok(Receipt { id: id.0, commit: proof.commit, position: proof.position })
     }
@@ -109,14 +101,14 @@ impl Client {
     /// ids in the [log](Self::follow). After an error some may be ordered, and sending all again is safe.
     pub async fn send_batch<T: AsRef<[u8]>>(&self, transactions: impl IntoIterator<Item = T>) -> Result<(), Error> {
         for batch in Payload::from_transactions(transactions).map_err(Error::invalid)?.batches() {
-            let send = |member: Arc<Member>| {
+            let send = |endpoint: Arc<Endpoint>| {
                 let body = batch.blob().contiguous();
                 async move {
-                    let answer = self.post(&member, "/v1/batches", body).await?;
+                    let answer = self.post(&endpoint, "/v1/batches", body).await?;
                     parse_answer::<Accepted>(&answer)
                 }
             };
-            self.members.try_each(self.patience, send).await?;
+            self.endpoints.try_each(self.patience, send).await?;
         }
         Ok(())
     }
@@ -133,9 +125,8 @@ impl Client {
     /// # Ok(()) }
     /// ```
     pub async fn seal(&self, plaintext: impl AsRef<[u8]>) -> Result<Vec<u8>, Error> {
-        let fresh = lock(&self.known).sealer.filter(|(since, _)| since.elapsed() < KEY_LIFETIME);
-        let sealer = match fresh {
-            Some((_, sealer)) => sealer,
+        let sealer = match self.known.fresh_sealer() {
+            Some(sealer) => sealer,
             None => self.fetch_sealer().await?,
         };
         sealer.seal(plaintext.as_ref()).map_err(Error::invalid)
@@ -143,63 +134,55 @@ impl Client {
 
     async fn fetch_sealer(&self) -> Result<Sealer, Error> {
         // All are asked, since one could hide a change to offer a key that a removed member knows.
-        self.learn(&fetch_changes_from_all(&self.members.remotes(), &self.chain()).await);
-        let fetch = |member: Arc<Member>| async move {
-            let (answer, chain) = (member.request(Sealer::PATH, None).await?, self.chain());
+        self.known.learn(&fetch_changes_from_all(&self.endpoints.remotes(), &self.known.chain()).await);
+        let fetch = |endpoint: Arc<Endpoint>| async move {
+            let answer = endpoint.pooled.get(Sealer::PATH).await?;
+            let chain = self.known.chain();
             let proof: SealingKeyProof = parse_answer(&answer)?;
             ensure!(proof.changes.len() >= chain.era() as usize, "it is in an earlier era");
             Sealer::check(&answer, &chain).context(Forged("its sealing key is false"))
         };
-        let sealer = self.members.try_each(self.patience, fetch).await?;
-        lock(&self.known).sealer = Some((Instant::now(), sealer));
+        let sealer = self.endpoints.try_each(self.patience, fetch).await?;
+        self.known.set_sealer(sealer);
         Ok(sealer)
     }
 
-    /// The certified log from this index on. The first commit is 0.
+    /// Returns the certified log from this index on. The first commit is 0.
     ///
     /// To go on after a restart of your own, use [`follow_after`](Self::follow_after).
     pub fn follow(&self, from: u64) -> Log {
-        Log::new(self.clone(), self.reader(from), None)
+        self.log(from, None)
     }
 
-    /// The certified log after the commit with this index and digest. Store both with your state.
+    /// Returns the certified log after the commit with this index and digest. Store both with your state.
     ///
     /// If that state came from another history, the log fails with [`Diverged`](crate::ErrorKind::Diverged).
     pub fn follow_after(&self, index: u64, digest: [u8; 32]) -> Log {
-        Log::new(self.clone(), self.reader(index.saturating_add(1)), Some(Digest(digest)))
+        self.log(index.saturating_add(1), Some(Digest(digest)))
     }
 
-    /// The nodes that have sent something false. They are used no more.
+    /// Returns the nodes that have sent something invalid. They are used no more.
     pub fn liars(&self) -> Vec<Node> {
-        self.members.liars().cloned().collect()
+        self.endpoints.liars().cloned().collect()
     }
 
-    fn reader(&self, from: u64) -> Reader {
-        Reader::new(self.members.remotes(), self.chain(), from, None, self.trusts_openings)
+    fn log(&self, from: u64, previous: Option<Digest>) -> Log {
+        let reader = Reader::new(self.endpoints.remotes(), self.known.chain(), from, None, self.trusts_openings);
+        Log::new(Arc::clone(&self.endpoints), Arc::clone(&self.known), reader, previous)
     }
 
-    fn chain(&self) -> Chain {
-        lock(&self.known).chain.clone()
-    }
-
-    pub(crate) fn learn(&self, chain: &Chain) {
-        let mut known = lock(&self.known);
-        if chain.era() > known.chain.era() {
-            *known = Known { chain: chain.clone(), sealer: None };
-        }
-    }
-
-    async fn learn_from(&self, member: &Member) -> anyhow::Result<()> {
-        self.learn(&fetch_changes(&member.remote, &self.chain()).await?);
-        member.is_ours.store(true, Ordering::Relaxed);
+    /// Learns the changes of members that a node has, which also shows that it is of this network.
+    async fn learn_from(&self, endpoint: &Endpoint) -> anyhow::Result<()> {
+        self.known.learn(&fetch_changes(&endpoint.pooled, &self.known.chain()).await?);
+        endpoint.is_ours.store(true, Ordering::Relaxed);
         Ok(())
     }
 
-    /// Nothing goes to a node of another network.
-    async fn post(&self, member: &Member, path: &str, body: Bytes) -> anyhow::Result<Bytes> {
-        if !member.is_ours.load(Ordering::Relaxed) {
-            self.learn_from(member).await?;
+    /// Posts `body`, once the node has shown that it is of this network. Nothing goes to a node of another.
+    async fn post(&self, endpoint: &Endpoint, path: &str, body: Bytes) -> anyhow::Result<Bytes> {
+        if !endpoint.is_ours.load(Ordering::Relaxed) {
+            self.learn_from(endpoint).await?;
         }
-        member.request(path, Some(body)).await
+        endpoint.pooled.post(path, body).await
     }
 }

@@ -1,6 +1,8 @@
-use rorqual_api::certified::FaultKind;
+//! The errors of this crate.
 
-/// What went wrong, as far as a program can act on it.
+use rorqual_api::fault::FaultKind;
+
+/// Says what went wrong, as far as a program can act on it.
 ///
 /// After any but `Invalid`, a transaction may still be ordered, and sending it again is safe.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,7 +24,7 @@ pub enum ErrorKind {
     Diverged,
 }
 
-/// Its text names the node and the cause.
+/// An error of this crate. Its text names the node and the cause.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
 pub struct Error {
@@ -31,7 +33,7 @@ pub struct Error {
 }
 
 impl Error {
-    /// What went wrong.
+    /// Returns what went wrong.
     pub fn kind(&self) -> ErrorKind {
         self.kind
     }
@@ -47,7 +49,7 @@ impl Error {
 
     pub(crate) fn of_node(kind: FaultKind, message: String) -> Self {
         let kind = match kind {
-            FaultKind::Away => ErrorKind::Unavailable,
+            FaultKind::Transient => ErrorKind::Unavailable,
             FaultKind::Refused => ErrorKind::Refused,
             FaultKind::Pruned => ErrorKind::Pruned,
             FaultKind::Unvouched => ErrorKind::Unvouched,

@@ -35,9 +35,10 @@
 #![deny(missing_docs)]
 
 mod client;
+mod endpoints;
 mod error;
+mod known;
 mod log;
-mod members;
 mod network;
 
 pub use client::{Client, Receipt};

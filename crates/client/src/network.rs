@@ -1,4 +1,4 @@
-//! What a client is told of a network.
+//! What a user tells a client about a network: its genesis and its nodes.
 
 use std::fmt;
 use std::path::Path;
@@ -25,7 +25,7 @@ impl Genesis {
         read_latest(path.as_ref()).map(Self).map_err(Error::invalid)
     }
 
-    /// What `rorqual genesis hash` prints.
+    /// Returns the hash that `rorqual genesis hash` prints.
     pub fn hash(&self) -> [u8; 32] {
         self.0.root().0
     }
@@ -45,7 +45,7 @@ impl fmt::Debug for Genesis {
     }
 }
 
-/// A member or a follower, and what it takes to be let in.
+/// The address of a member or a follower, with the token to send to it and the certificates to trust.
 ///
 /// ```no_run
 /// # fn main() -> Result<(), Box<dyn std::error::Error>> {
@@ -63,14 +63,14 @@ pub struct Node {
 }
 
 impl Node {
-    /// `url` starts with `http://` or `https://`.
+    /// Names a node by its URL, which starts with `http://` or `https://`.
     pub fn new(url: &str) -> Result<Self, Error> {
         let parsed = if url.contains("://") { url.parse() } else { Err(anyhow!("start it with http:// or https://")) };
         let parsed = parsed.context("a node's URL is wrong").map_err(Error::invalid)?;
         Ok(Self { given: url.into(), url: parsed, token: None, trusted: Vec::new() })
     }
 
-    /// As it was given.
+    /// Returns the URL as it was given.
     pub fn url(&self) -> &str {
         &self.given
     }

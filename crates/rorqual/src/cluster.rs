@@ -1,4 +1,4 @@
-//! A network's members as child processes on this machine.
+//! Runs a network's members as child processes on this machine.
 
 use std::fs::{self, File};
 use std::io::{Read, Seek, SeekFrom};
@@ -7,30 +7,33 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
+use rorqual_api::failover::Failover;
 use rorqual_api::files::genesis::read_genesis;
 use rorqual_node::files::{GENESIS_FILE, MemberFolder, member_path};
 use tokio::runtime::Handle;
+use tokio::time::sleep;
 
-use crate::http::{Node, Refused};
+use crate::node_client::NodeClient;
 
 const LOG_FILE: &str = "member.log";
 const READY_TIMEOUT: Duration = Duration::from_secs(120);
 
+/// One running member.
 pub struct Process {
     child: Child,
-    pub node: Node,
+    pub node: NodeClient,
     pub log: PathBuf,
     /// Tasks that talk to the member run here, since it may be in another network namespace.
     pub runtime: Handle,
 }
 
-/// Dropping it stops them. They also end by themselves if this process dies.
+/// Holds the members in order. Dropping it stops them, and they also end by themselves if this process dies.
 pub struct Cluster {
     pub members: Vec<Process>,
 }
 
 impl Cluster {
-    /// `extra` goes on each member's command line.
+    /// Starts every member of the network in this folder. `extra` goes on each member's command line.
     pub fn start(network: &Path, extra: &[String]) -> Result<Self> {
         let size = read_genesis(&network.join(GENESIS_FILE))?.committee.size();
         let mut cluster = Self { members: Vec::new() };
@@ -51,20 +54,20 @@ impl Cluster {
         Ok(cluster)
     }
 
+    /// Waits until every member is ready. It fails if one stops, or if that takes over `READY_TIMEOUT`.
     pub async fn await_ready(&mut self) -> Result<()> {
         let began = Instant::now();
         for index in 0..self.members.len() {
+            // The pause comes first, so that a member whose port another network has is seen to fail.
+            sleep(Duration::from_millis(if index == 0 { 200 } else { 10 })).await;
+            let mut failover = Failover::new(1).with_patience(READY_TIMEOUT.saturating_sub(began.elapsed()));
             loop {
-                // The pause comes first, so that a member whose port another network has is seen to fail.
-                tokio::time::sleep(Duration::from_millis(if index == 0 { 200 } else { 10 })).await;
                 let answer = self.members[index].ask(|node| async move { node.get("/readyz").await }).await;
                 self.check_running()?;
-                match answer {
-                    Ok(_) => break,
-                    Err(error) if !Refused::may_pass(&error) || began.elapsed() > READY_TIMEOUT => {
-                        bail!("member {index} is not ready: {error:#}. See {}", self.members[index].log.display())
-                    }
-                    Err(_) => {}
+                let Err(error) = answer else { break };
+                failover.fail(&error);
+                if failover.next_try().await.is_none() {
+                    bail!("member {index} is not ready: {error:#}. See {}", self.members[index].log.display());
                 }
             }
         }
@@ -101,7 +104,7 @@ impl Process {
     }
 
     /// Runs `request` where the member's API can be reached.
-    pub async fn ask<T, F>(&self, request: impl FnOnce(Node) -> F) -> Result<T>
+    pub async fn ask<T, F>(&self, request: impl FnOnce(NodeClient) -> F) -> Result<T>
     where
         T: Send + 'static,
         F: Future<Output = Result<T>> + Send + 'static,
@@ -113,6 +116,7 @@ impl Process {
         self.child.id()
     }
 
+    /// Returns the member's last error or its exit status, or `None` while it runs.
     pub fn why_ended(&mut self) -> Option<String> {
         let status = self.child.try_wait().ok()??;
         let mut end = Vec::new();
@@ -126,7 +130,7 @@ impl Process {
         Some(error.map_or_else(|| status.to_string(), str::to_owned))
     }
 
-    /// A line of `/proc/PID/status`, summed over the member and its enclave. `None` except on Linux.
+    /// Returns one figure of `/proc/PID/status`, summed over the member and its enclave. It is `None` except on Linux.
     pub fn memory_kib(&self, key: &str) -> Option<u64> {
         let read = |id: &str| {
             let status = fs::read_to_string(format!("/proc/{id}/status")).ok()?;

@@ -1,4 +1,4 @@
-//! Files of transactions, one a line.
+//! Reads files of transactions, one a line.
 
 use std::io::{self, Read};
 use std::path::Path;
@@ -7,10 +7,10 @@ use anyhow::{Context, Result, ensure};
 use rorqual_api::files::text;
 use rorqual_types::limits::MAX_TRANSACTION_BYTES;
 
-/// All of it is checked before any is sent, so all of it is held in memory.
+/// The input is limited because it is held in memory, so that all is checked before any is sent.
 const MAX_INPUT_BYTES: u64 = 4 << 30;
 
-/// Reads standard input if there is no path, or if it is `-`.
+/// Returns the transactions in a file. It reads standard input if there is no path, or if that is `-`.
 pub fn read(path: Option<&Path>, is_hex: bool) -> Result<Vec<Vec<u8>>> {
     let path = path.filter(|path| *path != "-");
     let name = path.map_or("standard input".into(), |path| path.display().to_string());
@@ -26,9 +26,10 @@ pub fn read(path: Option<&Path>, is_hex: bool) -> Result<Vec<Vec<u8>>> {
     parse(bytes, is_hex).with_context(|| name)
 }
 
-/// Blank lines are passed over. Without `is_hex`, a line is its bytes as they are, less the line's end.
+/// Returns a transaction for each line that is not blank. Without `is_hex`, that is the line's bytes as they are, less
+/// its ending.
 fn parse(bytes: Vec<u8>, is_hex: bool) -> Result<Vec<Vec<u8>>> {
-    let bytes = if is_hex { text::decode(bytes)?.into_bytes() } else { text::decode_marked(bytes)? };
+    let bytes = if is_hex { text::decode(bytes)?.into_bytes() } else { text::decode_by_bom(bytes)? };
     let mut transactions = Vec::new();
     // Some programs end lines with CR alone. Where there is an LF, a CR within a line is part of it.
     let end = if bytes.contains(&b'\n') { b'\n' } else { b'\r' };

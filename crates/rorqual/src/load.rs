@@ -1,4 +1,5 @@
-//! Sends transactions to a member at a fixed rate, whatever it answers.
+//! Sends transactions to members at a fixed rate, whatever they answer. It never retries, since that would change the
+//! rate.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -6,13 +7,14 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, ensure};
 use rand::{RngCore, SeedableRng};
+use rorqual_api::remote::{Refused, Remote};
 use rorqual_api::sealer::Sealer;
 use rorqual_types::envelope::OVERHEAD_BYTES;
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep_until};
 
-use crate::http::{Node, Pool, Refused};
+use crate::node_client::NodeClient;
 
 /// Each transaction begins with when it was due, and with what makes it unlike any other.
 pub const STAMP_BYTES: usize = 16;
@@ -20,32 +22,33 @@ pub const STAMP_BYTES: usize = 16;
 const BATCH_EVERY: Duration = Duration::from_millis(4);
 const MAX_BATCH_BYTES: usize = 2 << 20;
 const MAX_SEALED_BYTES: usize = 2 << 30;
-/// To one member. A batch that finds them all busy counts as failed.
+/// At most this many requests to one member are under way. A batch that finds no room counts as failed.
 const MAX_REQUESTS: usize = 256;
 
-/// Counts of transactions.
+/// Counts a load's transactions by their outcome.
 #[derive(Default)]
 pub struct Tally {
     /// Each of these is counted again below, once it has an outcome.
     offered: AtomicU64,
     pub accepted: AtomicU64,
-    /// With 429.
+    /// These were answered with 429.
     pub refused: AtomicU64,
     pub failed: AtomicU64,
 }
 
-/// What a load sends, by number. Of N members, member I gets the numbers I, I + N and so on.
+/// Makes a load's transactions from their numbers. Of N members, member I gets the numbers I, I + N and so on.
 pub struct Transactions {
-    /// Used in turn, with their first bytes overwritten.
+    /// These are used in turn, with their first bytes overwritten. Each has at least `STAMP_BYTES`.
     templates: Vec<Vec<u8>>,
     /// If there are any, these are sent instead. There is a list for each of `paces`.
     envelopes: Vec<Vec<Vec<u8>>>,
-    /// How many numbers pass in a second for each member. One value serves all members.
+    /// Each entry is how many numbers pass in a second for one member. A single entry serves all members.
     paces: Vec<f64>,
-    /// An earlier load on the same network must not make these duplicates.
+    /// This differs from run to run, so that an earlier load on the same network does not make these duplicates.
     run: u64,
 }
 
+/// A load that is under way. Its tasks and its observers share it.
 pub struct Load {
     transactions: Transactions,
     members: u64,
@@ -55,7 +58,7 @@ pub struct Load {
     pub tally: Tally,
 }
 
-/// When a transaction of this load was due, from its start.
+/// Returns when a transaction of a load was due, counted from the load's start.
 pub fn due_at(transaction: &[u8]) -> Option<Duration> {
     transaction.first_chunk().map(|stamp| Duration::from_micros(u64::from_be_bytes(*stamp)))
 }
@@ -80,7 +83,8 @@ impl Transactions {
         Self { paces, ..Self::new(templates, rate) }
     }
 
-    /// Ahead of the run, since real clients do not seal on the members' cores.
+    /// Seals all that falls due within `duration`. That is done ahead of the run, since real clients do not seal on the
+    /// members' cores.
     pub fn sealed(mut self, sealer: &Sealer, duration: Duration) -> Result<Self> {
         let mut envelopes = vec![Vec::new(); self.paces.len()];
         let mut bytes = 0;
@@ -100,11 +104,13 @@ impl Transactions {
         Ok(self)
     }
 
+    /// Returns when a transaction is due, counted from the load's start.
     fn due(&self, number: u64) -> Duration {
         let pace = self.paces[number as usize % self.paces.len()];
         if pace > 0.0 { Duration::from_micros((number as f64 * 1e6 / pace) as u64) } else { Duration::MAX }
     }
 
+    /// Appends a transaction to `batch`, after its length.
     fn append(&self, number: u64, batch: &mut Vec<u8>) {
         let list = self.envelopes.get(number as usize % self.paces.len());
         if let Some(envelope) = list.and_then(|list| list.get(number as usize / self.paces.len())) {
@@ -120,13 +126,13 @@ impl Transactions {
 }
 
 impl Load {
-    /// Spreads them evenly over `nodes`, for `duration`.
-    pub fn start(nodes: Vec<Node>, transactions: Transactions, duration: Duration) -> Arc<Self> {
+    /// Starts to send the transactions to `nodes`, for `duration`.
+    pub fn start(nodes: Vec<NodeClient>, transactions: Transactions, duration: Duration) -> Arc<Self> {
         Self::start_on(nodes.into_iter().map(|node| (node, Handle::current())).collect(), transactions, duration)
     }
 
     /// Sends to each node from the runtime that is given with it.
-    pub fn start_on(nodes: Vec<(Node, Handle)>, transactions: Transactions, duration: Duration) -> Arc<Self> {
+    pub fn start_on(nodes: Vec<(NodeClient, Handle)>, transactions: Transactions, duration: Duration) -> Arc<Self> {
         let members = nodes.len() as u64;
         let members_done = AtomicU64::new(0);
         let load =
@@ -150,20 +156,25 @@ impl Load {
         count(&self.members_done) == self.members && count(accepted) + count(refused) + count(failed) == count(offered)
     }
 
-    async fn feed(self: Arc<Self>, node: Node, mut number: u64, stride: u64, duration: Duration) {
-        let (node, pool, requests) =
-            (Arc::new(node), Arc::new(Pool::default()), Arc::new(Semaphore::new(MAX_REQUESTS)));
-        let (mut earliest, mut capacity) = (self.began, 0);
+    /// Sends one member its transactions: `number`, and every `stride`th after it.
+    async fn feed(self: Arc<Self>, node: NodeClient, mut number: u64, stride: u64, duration: Duration) {
+        let node = Arc::new(node.with_pool());
+        let requests = Arc::new(Semaphore::new(MAX_REQUESTS));
+        let mut earliest = self.began;
+        let mut capacity = 0;
         while self.transactions.due(number) < duration {
             sleep_until(earliest.max(self.began + self.transactions.due(number))).await;
-            let (now, mut body, mut count) = (self.began.elapsed(), Vec::with_capacity(capacity), 0);
+            let now = self.began.elapsed();
+            let mut body = Vec::with_capacity(capacity);
+            let mut count = 0;
             while body.len() < MAX_BATCH_BYTES
                 && let due = self.transactions.due(number)
                 && due <= now
                 && due < duration
             {
                 self.transactions.append(number, &mut body);
-                (number, count) = (number + stride, count + 1);
+                number += stride;
+                count += 1;
             }
             self.tally.offered.fetch_add(count, Ordering::Relaxed);
             capacity = body.len() * 3 / 2;
@@ -175,25 +186,23 @@ impl Load {
                 self.tally.failed.fetch_add(count, Ordering::Relaxed);
                 continue;
             };
-            let (load, node, pool) = (Arc::clone(&self), Arc::clone(&node), Arc::clone(&pool));
+            let load = Arc::clone(&self);
+            let node = Arc::clone(&node);
             tokio::spawn(async move {
-                load.post(&node, &pool, body).await.fetch_add(count, Ordering::Relaxed);
+                load.post(&node, body).await.fetch_add(count, Ordering::Relaxed);
                 drop(permit);
             });
         }
         self.members_done.fetch_add(1, Ordering::Release);
     }
 
-    /// Returns the counter for the outcome.
-    async fn post(&self, node: &Node, pool: &Pool, body: Vec<u8>) -> &AtomicU64 {
-        let Ok(mut connection) = pool.take(node).await else { return &self.tally.failed };
-        let counter = match connection.post("/v1/batches", body.into()).await {
+    /// Posts a batch, and returns the counter for its outcome.
+    async fn post(&self, node: &Remote, body: Vec<u8>) -> &AtomicU64 {
+        match node.post("/v1/batches", body.into()).await {
             Ok(_) => &self.tally.accepted,
-            Err(error) if error.downcast_ref::<Refused>().is_some_and(|it| it.status == 429) => &self.tally.refused,
-            Err(_) => return &self.tally.failed,
-        };
-        pool.give_back(connection);
-        counter
+            Err(error) if Refused::status_of(&error) == Some(429) => &self.tally.refused,
+            Err(_) => &self.tally.failed,
+        }
     }
 }
 

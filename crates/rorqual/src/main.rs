@@ -4,19 +4,19 @@ mod abci;
 mod cluster;
 mod commands;
 mod daemon;
-mod http;
 mod lines;
 mod load;
 mod node_args;
+mod node_client;
 mod options;
+mod parameters;
 mod signals;
 mod stderr;
 mod terminal;
-mod terms;
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 /// A Byzantine fault tolerant sequencer. Start with `rorqual localnet`.
 #[derive(Parser)]
@@ -27,9 +27,9 @@ struct Cli {
 }
 
 fn main() -> ExitCode {
-    let code = match Cli::parse().command.run() {
+    let code = match Cli::parse().command.run(Cli::command) {
         Ok(()) => ExitCode::SUCCESS,
-        Err(error) if error.is::<terminal::ReaderGone>() => ExitCode::SUCCESS,
+        Err(error) if error.is::<terminal::StdoutClosed>() => ExitCode::SUCCESS,
         Err(error) => {
             stderr::tell(format!("error: {error:#}"));
             ExitCode::FAILURE

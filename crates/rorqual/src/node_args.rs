@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use rorqual_api::files::credentials::{exposure, read_certificates, read_token};
 use rorqual_api::remote::{Remote, Token, Url};
 
-use crate::http::Node;
+use crate::node_client::NodeClient;
 use crate::stderr::tell;
 
 const TOKEN_VARIABLE: &str = "RORQUAL_TOKEN";
@@ -27,9 +27,9 @@ pub struct NodeArgs {
 }
 
 impl NodeArgs {
-    /// Reads the files, and connects to nothing yet.
-    pub fn node(&self) -> Result<Node> {
-        remote(&self.node, self.ca.as_deref(), self.token_file.as_deref()).map(Node::from)
+    /// Returns a client for the member. It reads the files, and connects to nothing yet.
+    pub fn node(&self) -> Result<NodeClient> {
+        remote(&self.node, self.ca.as_deref(), self.token_file.as_deref()).map(NodeClient::from)
     }
 }
 
@@ -52,7 +52,7 @@ impl OptionalNodeArgs {
     }
 }
 
-/// For a command that can go from one node to another.
+/// These options are for a command that can go from one node to another.
 #[derive(clap::Args)]
 pub struct NodesArgs {
     /// The URL of a member or a follower. Give several, and the next is asked when one fails
@@ -67,8 +67,10 @@ pub struct NodesArgs {
 }
 
 impl NodesArgs {
+    /// Returns a client for each node, in order. There is at least one.
     pub fn remotes(&self) -> Result<Vec<Remote>> {
-        let (nodes, files) = (&self.nodes, &self.token_files);
+        let nodes = &self.nodes;
+        let files = &self.token_files;
         ensure!(files.len() <= 1 || files.len() == nodes.len(), "give one --token-file, or one for each --node");
         let has_tls = nodes.iter().any(Url::is_tls);
         let reach = |(nth, url): (usize, &Url)| {
@@ -86,7 +88,7 @@ fn remote(url: &Url, ca: Option<&Path>, token_file: Option<&Path>) -> Result<Rem
         tell(format!("warning: the token goes to {url} without TLS, so anyone on the way can read it"));
     }
     let remote = Remote::new(url.clone(), trusted, token)?;
-    // A pipe cannot be read twice.
+    // A file is read again for each request, so that its token can be rotated. A pipe cannot be read twice.
     Ok(match token_file.filter(|path| path.is_file()).map(Path::to_owned) {
         Some(path) => remote.with_latest_token(move || read_token(&path).ok()),
         None => remote,

@@ -12,7 +12,7 @@ use rorqual_types::limits::{MAX_MEMBERS, MAX_TOTAL_WEIGHT};
 use rorqual_types::{Broadcast, Genesis, MemberId, MemberSet, Order, Setting};
 
 #[derive(Clone, clap::Args)]
-pub struct Design {
+pub struct DesignArgs {
     /// How a vertex is broadcast. Only rorqual uses enclaves [default: rorqual]
     #[arg(long, value_parser = named(&Broadcast::ALL, Broadcast::name))]
     pub broadcast: Option<Broadcast>,
@@ -24,8 +24,8 @@ pub struct Design {
     pub without_tee: Option<u16>,
 }
 
-impl Design {
-    /// Those that have no enclave.
+impl DesignArgs {
+    /// Returns the members that have no enclave, in a committee of `nodes`.
     pub fn members_without_tee(&self, nodes: u16) -> Result<MemberSet> {
         let count = self.without_tee.unwrap_or(0);
         let first = nodes
@@ -36,6 +36,7 @@ impl Design {
     }
 }
 
+/// Returns a parser for one of `choices` by its name, which `--help` can list.
 pub fn named<T>(choices: &[T], name: fn(T) -> &'static str) -> impl TypedValueParser<Value = T> + use<T>
 where
     T: Copy + Send + Sync + 'static,
@@ -45,7 +46,7 @@ where
         .try_map(move |given| choices.iter().copied().find(|choice| name(*choice) == given).ok_or("no such choice"))
 }
 
-/// `MEMBER=VALUE`.
+/// Returns a parser for `MEMBER=VALUE`.
 pub fn of_member<T>(parse: fn(&str) -> Result<T>) -> impl Fn(&str) -> Result<(MemberId, T)> + Clone {
     move |text| {
         let parts = text.split_once('=').and_then(|(member, value)| Some((member.trim().parse().ok()?, value)));
@@ -59,10 +60,10 @@ pub fn parse_weight(text: &str) -> Result<u16> {
     weight.with_context(|| format!("a weight is 1 to {MAX_TOTAL_WEIGHT}"))
 }
 
-/// What a network's users must know of its enclaves.
+/// Returns what a network's users must know of its enclaves.
 pub fn describe_enclaves(genesis: &Genesis) -> &'static str {
     if genesis.allows_software_enclaves() {
-        "Its genesis allows software enclaves, which protect against no malicious operator."
+        "Its genesis allows software enclaves. A software enclave does not protect against a malicious operator."
     } else {
         "Its genesis trusts no software enclave."
     }
@@ -74,9 +75,9 @@ pub fn parse_delta(text: &str) -> Result<Duration> {
     Ok(delta)
 }
 
-/// What `init` makes, and `localnet` and `bench` too.
+/// These options describe the network that `init`, `localnet` or `bench` makes.
 #[derive(Clone, clap::Args)]
-pub struct Shape {
+pub struct NetworkArgs {
     /// Members in the committee [default: 4]
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..=MAX_MEMBERS as i64))]
     pub nodes: Option<u16>,
@@ -84,15 +85,15 @@ pub struct Shape {
     #[arg(long, value_parser = parse_delta)]
     pub delta: Option<Duration>,
     #[command(flatten)]
-    pub design: Design,
+    pub design: DesignArgs,
 }
 
-impl Shape {
+impl NetworkArgs {
     pub fn nodes(&self) -> u16 {
         self.nodes.unwrap_or(4)
     }
 
-    /// `ports` has each member's port for peers and its port for clients, on loopback.
+    /// Writes the network's files. `ports` has each member's port for peers and its port for clients, on loopback.
     pub fn create(&self, network: &Path, ports: &[(u16, u16)], retention: Retention) -> Result<Genesis> {
         let without_tee = self.design.members_without_tee(self.nodes())?;
         let member = |(member, &(peers, clients))| {
@@ -110,13 +111,15 @@ impl Shape {
         create_network(network, &members, self.design.order.unwrap_or_default(), |genesis| {
             genesis.delta_us = self.delta.map_or(genesis.delta_us, |delta| delta.as_micros() as u64);
             genesis.set(Setting::Broadcast(self.design.broadcast.unwrap_or_default()));
-            // Or any member could claim one, and be trusted not to equivocate.
+            // Software enclaves are allowed only if some member has one. Otherwise any member could claim one, and be
+            // trusted not to equivocate.
             if without_tee != genesis.committee.everyone() {
                 genesis.set(Setting::AllowSoftwareEnclaves);
             }
         })
     }
 
+    /// Returns each member's port for peers and its port for clients.
     pub fn ports_from(&self, base_port: u16) -> Result<Vec<(u16, u16)>> {
         let ports = (0..self.nodes())
             .map(|index| Some((base_port.checked_add(10 * index)?, base_port.checked_add(10 * index + 1)?)));

@@ -1,4 +1,5 @@
-//! Standard error. For a long-running command a thread writes it, since a pipe that nobody reads blocks for ever.
+//! Writes to standard error. For a long-running command a thread does so, since a pipe that nobody reads blocks for
+//! ever.
 
 use std::io::{self, Write};
 use std::sync::OnceLock;
@@ -9,16 +10,18 @@ use std::time::{Duration, Instant};
 
 use rorqual_api::files::text::printable;
 
-/// More lines are dropped, and counted.
+/// Lines beyond this many are dropped, and counted.
 const MAX_QUEUED_LINES: usize = 4096;
 /// The process ends after this long, even if its last lines are not written.
 pub const FLUSH_PATIENCE: Duration = Duration::from_secs(2);
 
 static QUEUE: OnceLock<SyncSender<String>> = OnceLock::new();
+/// This many lines are in the queue or being written.
 static UNWRITTEN_LINES: AtomicU64 = AtomicU64::new(0);
+/// This many lines have been dropped and not yet reported.
 static DROPPED_LINES: AtomicU64 = AtomicU64::new(0);
 
-/// From now on nothing here blocks.
+/// Starts the thread that writes. From then on, writing a line never blocks.
 pub fn start_thread() -> io::Result<()> {
     let (queue, lines) = sync_channel::<String>(MAX_QUEUED_LINES);
     thread::Builder::new().name("log".into()).spawn(move || {
@@ -40,7 +43,7 @@ pub fn tell(line: impl AsRef<str>) {
     write_line(printable(line.as_ref()));
 }
 
-/// For a line that is printable already.
+/// Writes one line that is printable already.
 pub fn write_line(mut line: String) {
     line.push('\n');
     let Some(queue) = QUEUE.get() else { return write_now(&line) };
@@ -56,6 +59,7 @@ fn write_now(text: &str) {
     let _ = io::stderr().write_all(text.as_bytes());
 }
 
+/// Waits until the queued lines are written, for at most `FLUSH_PATIENCE`.
 pub fn flush() {
     let began = Instant::now();
     while UNWRITTEN_LINES.load(Ordering::Relaxed) > 0 && began.elapsed() < FLUSH_PATIENCE {

@@ -1,4 +1,4 @@
-//! What `GET /v1/certified` sends: a run of headers, then each of those commits, then the next run.
+//! The frames of `GET /v1/certified`, which sends a run of headers, then each of those commits, then the next run.
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::{Buf, Bytes, BytesMut};
@@ -8,16 +8,13 @@ use rorqual_types::envelope::{Plaintexts, is_envelope};
 use rorqual_types::limits::MAX_FRAME_BYTES;
 use rorqual_types::{Chain, Payload, TransactionId, codec};
 
+use crate::fault::Forged;
+
 pub const CERTIFIED_V1: &str = "application/vnd.rorqual.certified.v1";
-/// It adds the proofs of openings, and keep-alives.
+/// The second format adds the proofs of openings, and keep-alives.
 pub const CERTIFIED_V2: &str = "application/vnd.rorqual.certified.v2";
 
-/// What a node sent is false.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct Forged(pub &'static str);
-
-/// Consecutive headers, up to one that is certified.
+/// A run is a list of consecutive headers, with a certificate for the last.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Run {
     pub headers: Vec<CommitHeader>,
@@ -25,7 +22,8 @@ pub struct Run {
 }
 
 impl Run {
-    /// `last` is the commit before `next`, if the reader has it.
+    /// Checks that the run starts at commit `next`, and that the members of its era certified it. `last` is the commit
+    /// before `next`, if the reader has it.
     pub fn check(&self, chain: &Chain, next: u64, last: Option<&CommitHeader>) -> Result<(), Forged> {
         let require = |holds: bool, why| holds.then_some(()).ok_or(Forged(why));
         let starts = |first: &CommitHeader| first.index == next && last.is_none_or(|it| it.tip().is_followed_by(first));
@@ -41,18 +39,19 @@ impl Run {
     }
 }
 
+/// Returns whether `header` is in or after `era`, and names another committee for the next commit.
 fn ends(era: &Chain, header: &CommitHeader) -> bool {
     header.index >= era.first_commit() && header.next_committee != committee_digest(era)
 }
 
-/// Returns their ids, if they are the header's.
+/// Returns the ids of `transactions`, if they are those that `header` commits to.
 pub fn check_transactions(header: &CommitHeader, transactions: &Payload) -> Result<Vec<TransactionId>, Forged> {
     let ids = (transactions.count() == header.transaction_count as usize).then(|| transactions.ids());
     ids.filter(|ids| ids_root(ids) == header.ids_root)
         .ok_or(Forged("its transactions are not those that were certified"))
 }
 
-/// A commit with an envelope is followed by its opening.
+/// Returns whether any transaction is sealed, in which case the commit is followed by its opening.
 pub fn has_envelope(transactions: &Payload) -> bool {
     transactions.may_hold_envelope() && transactions.iter().any(is_envelope)
 }
@@ -62,16 +61,16 @@ pub enum Frame {
     Run(Run),
     Transactions(Payload),
     Opening(Plaintexts),
-    /// It follows each opening in the second format, and is `None` if the node will never have a proof.
+    /// This frame follows each opening in the second format, and holds `None` if the node will never have a proof.
     OpeningProof(Option<OpeningProof>),
-    /// It comes between commits in the second format, while there is nothing to send.
+    /// This frame comes between commits in the second format, while there is nothing to send.
     KeepAlive,
 }
 
 impl Frame {
     const PREFIX_BYTES: usize = 5;
 
-    /// Its kind, its length as 4 big-endian bytes, and its body.
+    /// Returns the encoding in pieces: the frame's kind, its length as 4 big-endian bytes, and its body.
     pub fn pieces(&self) -> Vec<Bytes> {
         let (kind, body) = match self {
             Self::Run(run) => (0, vec![codec::to_vec(run).into()]),
@@ -84,11 +83,12 @@ impl Frame {
         [[&[kind][..], &length.to_be_bytes()].concat().into()].into_iter().chain(body).collect()
     }
 
-    /// `None` means that more bytes are needed.
+    /// Takes the first frame off `stream`. Returns `None` if more bytes are needed.
     pub fn take(stream: &mut BytesMut) -> Result<Option<Self>, Forged> {
         const MALFORMED: Forged = Forged("it is malformed");
         let Some(mut prefix) = stream.get(..Self::PREFIX_BYTES) else { return Ok(None) };
-        let (kind, length) = (prefix.get_u8(), prefix.get_u32() as usize);
+        let kind = prefix.get_u8();
+        let length = prefix.get_u32() as usize;
         if length > MAX_FRAME_BYTES {
             return Err(MALFORMED);
         }

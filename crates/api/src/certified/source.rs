@@ -1,4 +1,4 @@
-//! One node's stream of the certified log, checked commit by commit.
+//! Reads one node's stream of the certified log, and checks it commit by commit.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -11,13 +11,14 @@ use rorqual_types::envelope::Plaintexts;
 use rorqual_types::{Chain, Payload, TransactionId};
 use tokio::time::timeout;
 
-use super::frame::{CERTIFIED_V1, CERTIFIED_V2, Forged, Frame, check_transactions, has_envelope};
+use super::frame::{CERTIFIED_V1, CERTIFIED_V2, Frame, check_transactions, has_envelope};
 use super::vouching::Vouchers;
 use crate::changes::{fetch_changes, fetch_changes_from_all};
 use crate::commit::Commit;
+use crate::fault::Forged;
 use crate::remote::{Remote, Stream};
 
-/// A node sends a keep-alive several times within this.
+/// A node that sends nothing for this long has failed, since it sends several keep-alives in this time.
 const SILENCE: Duration = Duration::from_secs(5);
 const OUT_OF_ORDER: Forged = Forged("its frames are out of order");
 
@@ -25,13 +26,15 @@ const OUT_OF_ORDER: Forged = Forged("its frames are out of order");
 pub struct Certified {
     pub header: CommitHeader,
     pub ids: Vec<TransactionId>,
-    /// As they were ordered, in their envelopes.
+    /// These are the transactions as they were ordered, with sealed ones in their envelopes.
     pub ordered: Payload,
+    /// It is present exactly if the commit has a sealed transaction.
     pub opening: Option<Plaintexts>,
-    /// It is `None` where the opening was taken on other grounds.
+    /// It is `None` if there is no opening, or if that was taken on vouchers or on the node's word.
     pub opening_proof: Option<OpeningProof>,
+    /// This is the commit as clients see it, with plaintexts in place of envelopes.
     pub opened: Commit,
-    /// If one ends with this commit.
+    /// It is present if this commit is the last of a certified run.
     pub certificate: Option<Certificate<Tip>>,
 }
 
@@ -46,12 +49,16 @@ pub(super) struct Silent {
 #[error("it has no proof of the opening")]
 pub(super) struct NoProof;
 
+/// An open stream from one node.
 struct Frames {
     stream: Stream,
+    /// These bytes have arrived and are not yet decoded.
     buffer: BytesMut,
+    /// It is true if the node sends the second format.
     has_proofs: bool,
-    /// Checked, and awaiting their transactions.
+    /// These headers of the current run are checked, and await their transactions.
     headers: VecDeque<CommitHeader>,
+    /// The current run's certificate is kept until its last commit is returned.
     certificate: Option<Certificate<Tip>>,
 }
 
@@ -68,14 +75,19 @@ impl Frames {
     }
 }
 
-/// The reader's place in the log, and the stream that goes on from there.
+/// Holds the reader's place in the log, and the stream that goes on from there.
 pub(super) struct Source {
+    /// This is the latest era that any node has proved.
     pub chain: Chain,
+    /// This is the index of the next commit to return.
     pub next: u64,
+    /// This is the header of commit `next - 1`, if that is known.
     last: Option<CommitHeader>,
+    /// A read takes the stream out and puts it back only between commits, so a half-read stream is never used again.
     frames: Option<Frames>,
+    /// It is true once every node has been asked for the changes of members.
     has_asked_all: bool,
-    /// For an opening that comes without a proof. It is `None` if the node's word is taken for that.
+    /// These confirm an opening that comes without a proof. It is `None` if the node's word is taken for that.
     vouchers: Option<Vouchers>,
 }
 
@@ -100,8 +112,9 @@ impl Source {
         Ok(Frames { stream, has_proofs, buffer: BytesMut::new(), headers: VecDeque::new(), certificate: None })
     }
 
-    /// Returns `None` if the node says that it has nothing yet. After an error, or if it is dropped half-way, the
-    /// next call connects again.
+    /// Returns the next commit from `node`, or `None` if that says that it has nothing yet. With `needs_proof`, an
+    /// opening without its proof is an error. After an error, or if this is dropped half-way, the next call connects
+    /// again.
     pub async fn read(&mut self, nodes: &[Remote], node: &Remote, needs_proof: bool) -> Result<Option<Certified>> {
         let mut frames = match self.frames.take() {
             Some(frames) => frames,

@@ -1,4 +1,4 @@
-//! Asks every node for its tip, again and again. One node alone can make a growing log look quiet.
+//! Polls every node for its tip. All are asked, since one node alone can make a growing log look quiet.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,9 +13,10 @@ use tokio::time::{Instant, sleep, timeout};
 use utoipa::ToSchema;
 
 use crate::changes::{VERSION, check_origin, fetch_changes};
+use crate::failover::Offers;
 use crate::files::text::parse_encoded;
 use crate::model::{Status, hex_digest};
-use crate::remote::{Pool, Refused, Remote, parse_answer};
+use crate::remote::{Refused, Remote, parse_answer};
 
 const ASK_EVERY: Duration = Duration::from_secs(1);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(3);
@@ -27,11 +28,11 @@ pub struct TipReport {
     #[serde(with = "hex_digest")]
     #[schema(value_type = String)]
     pub genesis: Digest,
-    /// How many certified commits the node has.
+    /// The node has this many certified commits.
     pub commits: u64,
-    /// Borsh in hex: a certificate that covers them. It is null if there are none.
+    /// This certificate, as Borsh in hex, covers those commits. It is null if there are none.
     pub certificate: Option<String>,
-    /// How long ago the node last knew that it had the whole log. It is null if the node does not know that.
+    /// The node last knew this long ago that it had the whole log. It is null if the node does not know that.
     pub age_ms: Option<u64>,
 }
 
@@ -47,23 +48,23 @@ impl TipReport {
     }
 }
 
-/// What the nodes have said of the log's end.
+/// Holds what the nodes have said of the log's end. Each list has an entry for each node.
 #[derive(Clone, Debug, Default)]
 pub struct Survey {
-    /// By node: how many commits it has, if its last answer said so.
+    /// Each entry is how many commits the node has, if its last answer said so.
     pub commits: Vec<Option<u64>>,
-    /// By node: whether its release keeps the proofs of openings.
+    /// Each entry says whether the node's release keeps the proofs of openings.
     keeps_proofs: Vec<bool>,
-    /// By node: whether it has said that it is current, and so may have more by now.
+    /// Each entry says whether the node has claimed to be current, and so may have more by now.
     keeps_up: Vec<bool>,
-    /// By node: whether it has sent something false. Its word then counts for nothing.
+    /// Each entry says whether the node has sent something invalid. Its word then counts for nothing.
     pub(super) has_lied: Vec<bool>,
-    /// The longest log that any of them has proved.
+    /// This is the length of the longest log that any node has proved. It never falls.
     pub proved_commits: u64,
-    /// When a node last knew that there was no more. That is its word alone.
+    /// At this time a node last knew that there were no more commits. That is its word alone.
     pub current_at: Option<Instant>,
-    /// How many nodes have neither answered nor failed yet.
-    unheard: usize,
+    /// This many nodes have neither answered nor failed yet.
+    unanswered: usize,
 }
 
 impl Survey {
@@ -73,61 +74,66 @@ impl Survey {
             keeps_proofs: vec![true; nodes],
             keeps_up: vec![true; nodes],
             has_lied: vec![false; nodes],
-            unheard: nodes,
+            unanswered: nodes,
             ..Self::default()
         }
     }
 
-    /// Whether that node is worth asking for the proof of a commit's opening. One that is unheard yet is.
+    /// Returns whether that node is worth asking for the proof of a commit's opening. One that has not answered yet is.
     pub(super) fn may_prove(&self, node: usize, commit: u64) -> bool {
         self.keeps_proofs[node] && (self.keeps_up[node] || self.commits[node] > Some(commit))
     }
 
-    /// Until then, a stale node may be the only one that has answered.
+    /// Returns whether every node has answered or failed once. Until then, a stale node may be the only one that has
+    /// answered.
     pub fn has_heard_all(&self) -> bool {
-        self.unheard == 0
+        self.unanswered == 0
     }
 
-    /// The most that a node offers now.
+    /// Returns the length of the longest log that a node offers now.
     pub fn longest(&self) -> Option<u64> {
         self.commits.iter().flatten().copied().max()
     }
+
+    /// Returns what the nodes offer. Only a proved length counts as the longest, so no node can feign a backlog.
+    pub(super) fn offers(&self) -> Offers {
+        Offers { commits: self.commits.clone(), longest: self.longest().unwrap_or(0).min(self.proved_commits) }
+    }
 }
 
-/// The asking ends when the set is dropped.
+/// Starts a task for each node that keeps `survey` up to date. The tasks end when the set is dropped.
 pub(super) fn start(nodes: &[Remote], chain: &Chain, survey: &watch::Sender<Survey>) -> JoinSet<()> {
     let chain = Arc::new(chain.clone());
-    let surveyor = |node: &Remote| Surveyor { node: node.clone(), pool: Pool::default(), chain: Arc::clone(&chain) };
-    nodes.iter().enumerate().map(|(nth, node)| surveyor(node).run(nth, survey.clone())).collect()
+    let poller = |node: &Remote| TipPoller { node: node.with_pool(), chain: Arc::clone(&chain) };
+    nodes.iter().enumerate().map(|(nth, node)| poller(node).run(nth, survey.clone())).collect()
 }
 
-struct Surveyor {
+struct TipPoller {
     node: Remote,
-    pool: Pool,
     chain: Arc<Chain>,
 }
 
-struct Sighting {
+struct ObservedTip {
     commits: u64,
+    /// It is false for a node of an older release, which has no route for its tip.
     is_proved: bool,
     age: Option<Duration>,
 }
 
-impl Surveyor {
+impl TipPoller {
     async fn run(mut self, nth: usize, survey: watch::Sender<Survey>) {
         let mut is_first = true;
         loop {
             let asked_at = Instant::now();
             let proved_commits = survey.borrow().proved_commits;
             // The reader reports a node's faults when it comes to read from that node.
-            let sighting = timeout(ANSWER_TIMEOUT, self.ask(proved_commits)).await.ok().and_then(Result::ok);
+            let tip = timeout(ANSWER_TIMEOUT, self.ask(proved_commits)).await.ok().and_then(Result::ok);
             survey.send_modify(|survey| {
-                survey.unheard -= usize::from(std::mem::take(&mut is_first));
-                let sighting = sighting.filter(|_| !survey.has_lied[nth]);
-                survey.commits[nth] = sighting.as_ref().map(|it| it.commits);
-                survey.keeps_up[nth] =
-                    sighting.as_ref().is_some_and(|it| it.age.is_some() && it.commits >= proved_commits);
-                if let Some(Sighting { commits, is_proved, age }) = sighting {
+                survey.unanswered -= usize::from(std::mem::take(&mut is_first));
+                let tip = tip.filter(|_| !survey.has_lied[nth]);
+                survey.commits[nth] = tip.as_ref().map(|it| it.commits);
+                survey.keeps_up[nth] = tip.as_ref().is_some_and(|it| it.age.is_some() && it.commits >= proved_commits);
+                if let Some(ObservedTip { commits, is_proved, age }) = tip {
                     survey.keeps_proofs[nth] = is_proved;
                     // A node that lacks what was proved before it was asked is plainly not current.
                     let age = age.filter(|_| commits >= proved_commits);
@@ -142,27 +148,26 @@ impl Surveyor {
         }
     }
 
-    async fn ask(&mut self, proved_commits: u64) -> Result<Sighting> {
-        let mut connection = self.pool.take(&self.node).await?;
-        let report: TipReport = match connection.get("/v1/tip").await {
-            Err(error) if error.downcast_ref::<Refused>().is_some_and(|it| it.status.as_u16() == 404) => {
+    async fn ask(&mut self, proved_commits: u64) -> Result<ObservedTip> {
+        let report: TipReport = match self.node.get("/v1/tip").await {
+            Err(error) if Refused::status_of(&error) == Some(404) => {
                 return self.ask_older_node().await;
             }
             answer => parse_answer(&answer?)?,
         };
-        self.pool.give_back(connection);
         check_origin(report.version, report.genesis, &self.chain)?;
         if report.commits > proved_commits && !report.is_proved(&self.chain) {
             self.chain = Arc::new(fetch_changes(&self.node, &self.chain).await?);
             ensure!(report.is_proved(&self.chain), "its tip is not certified");
         }
-        Ok(Sighting { commits: report.commits, is_proved: true, age: report.age_ms.map(Duration::from_millis) })
+        Ok(ObservedTip { commits: report.commits, is_proved: true, age: report.age_ms.map(Duration::from_millis) })
     }
 
-    async fn ask_older_node(&self) -> Result<Sighting> {
+    /// Reads the tip from the status of a node whose release has no `/v1/tip`.
+    async fn ask_older_node(&self) -> Result<ObservedTip> {
         let status: Status = parse_answer(&self.node.get("/v1/status").await?)?;
         let commits = (status.genesis == self.chain.root()).then_some(status.certified_commits);
         let age = ["signing", "following"].contains(&&*status.state).then_some(Duration::ZERO);
-        Ok(Sighting { commits: commits.context("it has another genesis")?, is_proved: false, age })
+        Ok(ObservedTip { commits: commits.context("it has another genesis")?, is_proved: false, age })
     }
 }

@@ -5,7 +5,8 @@ use rorqual_types::crypto::{Curve25519, Scheme, Statement};
 use rorqual_types::era::{Closing, Succession};
 use rorqual_types::{Chain, Committee, Digest, Genesis, MemberId, Payload, Position, Seat};
 
-use super::frame::{Forged, Frame, Run, check_transactions};
+use super::frame::{Frame, Run, check_transactions};
+use crate::fault::Forged;
 
 fn committee(keys: &[u8]) -> Committee {
     let seat =
@@ -69,8 +70,8 @@ fn a_run_needs_a_quorum_and_its_place_in_the_log() {
 #[test]
 fn members_certify_nothing_after_their_era_and_a_change_needs_their_quorum() {
     let (old, first) = first_era();
-    let terms = Genesis { committee: committee(&[9, 1, 2, 3]), ..old.next_terms() };
-    let closing = Closing { terms, window_commit: 0, key: None };
+    let parameters = Genesis { committee: committee(&[9, 1, 2, 3]), ..old.next_terms() };
+    let closing = Closing { terms: parameters, window_commit: 0, key: None };
     let last = after(first.tip(), closing.digest());
     let succession = |keys: &[u8], last: CommitHeader| Succession {
         closing: closing.clone(),
@@ -121,7 +122,8 @@ fn frames_come_back_whole_from_single_bytes_and_a_huge_one_is_refused_at_once() 
         Frame::OpeningProof(None),
         Frame::KeepAlive,
     ];
-    let (mut stream, mut taken) = (BytesMut::new(), Vec::new());
+    let mut stream = BytesMut::new();
+    let mut taken = Vec::new();
     for byte in frames.iter().flat_map(Frame::pieces).flatten() {
         stream.extend([byte]);
         taken.extend(Frame::take(&mut stream).unwrap());

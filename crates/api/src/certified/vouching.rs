@@ -10,25 +10,26 @@ use rorqual_types::{Chain, Digest, MemberSet, codec};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::frame::Forged;
+use crate::fault::{Forged, Unvouched};
 use crate::files::text::parse_encoded;
-use crate::remote::{Refused, Remote};
+use crate::remote::Remote;
+use crate::retry::is_transient;
 
 const VERSION: u32 = 1;
-/// That one voucher covers.
+/// One voucher covers at most this many commits.
 pub const MAX_COMMITS: u64 = 256;
 
-/// Each a commit's index, and the digest of what its envelopes open to.
+/// Each entry is a commit's index, and the digest of its opening.
 type Digests = Vec<(u64, Digest)>;
 
-/// Answers `GET /v1/openings`.
+/// Answers `GET /v1/openings`. It is one member's signed word on the openings of some commits.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Voucher {
     pub version: u32,
     pub signed: String,
 }
 
-/// Under the first genesis, since a certified commit opens alike in every era.
+/// Returns what a voucher signs. It names the first genesis, since a certified commit has one opening in every era.
 fn message(chain: &Chain, digests: &Digests) -> Digest {
     Digest::of("rorqual v1 voucher", &(chain.root(), digests))
 }
@@ -39,7 +40,7 @@ impl Voucher {
         Self { version: VERSION, signed: hex::encode(codec::to_vec(&signed)) }
     }
 
-    fn open(&self, chain: &Chain) -> Option<(Digests, PublicKey)> {
+    fn verify(&self, chain: &Chain) -> Option<(Digests, PublicKey)> {
         let (digests, key, signature): (Digests, PublicKey, Signature) = parse_encoded(&self.signed).ok()?;
         let is_sound = self.version == VERSION
             && digests.len() as u64 <= MAX_COMMITS
@@ -48,17 +49,7 @@ impl Voucher {
     }
 }
 
-#[derive(Debug, thiserror::Error)]
-#[error(
-    "it has no proof of what its sealed transactions open to, and members with weight {found} vouch for that, where \
-     {needed} is needed; name more members, or choose to trust one node's openings"
-)]
-pub struct Unvouched {
-    found: u32,
-    needed: u32,
-}
-
-/// Each node's latest.
+/// Holds the latest valid voucher from each node.
 pub(super) struct Vouchers(Vec<Option<(Digests, PublicKey)>>);
 
 impl Vouchers {
@@ -66,6 +57,7 @@ impl Vouchers {
         Self(vec![None; nodes])
     }
 
+    /// Returns the members that vouch for an opening of `commit` whose digest `agrees` accepts.
     fn backers(&self, chain: &Chain, commit: u64, agrees: impl Fn(&Digest) -> bool) -> MemberSet {
         let backs = |digests: &Digests| digests.iter().any(|(index, digest)| *index == commit && agrees(digest));
         self.0
@@ -76,15 +68,18 @@ impl Vouchers {
             .collect()
     }
 
+    /// Succeeds once members with f+1 of the weight vouch for `opening`. It asks the nodes only if the vouchers at hand
+    /// do not decide.
     pub async fn confirm(&mut self, nodes: &[Remote], chain: &Chain, commit: u64, opening: &Plaintexts) -> Result<()> {
-        let (claimed, committee, path) =
-            (OpeningDigest::new(commit, opening).digest, chain.committee(), &format!("/v1/openings?from={commit}"));
+        let claimed = OpeningDigest::new(commit, opening).digest;
+        let committee = chain.committee();
+        let path = &format!("/v1/openings?from={commit}");
         // No request leaves until it is polled.
         let mut answers = FuturesUnordered::new();
         for (nth, node) in nodes.iter().enumerate() {
             answers.push(async move { (nth, node.get(path).await) });
         }
-        let mut passing: Option<Error> = None;
+        let mut transient: Option<Error> = None;
         loop {
             let backers = self.backers(chain, commit, |digest| *digest == claimed);
             if committee.has_correct(backers) {
@@ -95,13 +90,13 @@ impl Vouchers {
             }
             match answers.next().await {
                 Some((nth, Ok(answer))) => {
-                    self.0[nth] = serde_json::from_slice::<Voucher>(&answer).ok().and_then(|it| it.open(chain));
+                    self.0[nth] = serde_json::from_slice::<Voucher>(&answer).ok().and_then(|it| it.verify(chain));
                 }
-                Some((_, Err(error))) if Refused::may_pass(&error) => passing = Some(error),
+                Some((_, Err(error))) if is_transient(&error) => transient = Some(error),
                 Some(_) => {}
                 None => {
                     let unvouched = Unvouched { found: committee.weight(backers), needed: committee.max_faulty() + 1 };
-                    return Err(match passing {
+                    return Err(match transient {
                         Some(error) => error.context("too few members answer to vouch for its sealed transactions"),
                         None => unvouched.into(),
                     });

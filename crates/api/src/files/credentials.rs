@@ -1,4 +1,4 @@
-//! Tokens, certificates and their keys, however an editor or a shell saved them.
+//! Reads tokens, certificates and their keys, however an editor or a shell saved them.
 
 #[cfg(unix)]
 use std::os::unix::fs::PermissionsExt;
@@ -11,7 +11,7 @@ use zeroize::Zeroizing;
 
 use super::document::read_text;
 use super::text::is_blank;
-use crate::remote::Token;
+use crate::token::Token;
 
 pub fn read_token(path: &Path) -> Result<Token> {
     let text = Zeroizing::new(read_text(path)?);
@@ -28,15 +28,15 @@ pub fn exposure(path: &Path) -> Option<String> {
     is_exposed.then(|| format!("{0} is readable by every user of this machine; run chmod 600 {0}", path.display()))
 }
 
-/// At least one, in the file's order.
+/// Returns the certificates in a PEM file, in its order. There is at least one.
 pub fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
     parse_certificates(path, &read_text(path)?)
 }
 
-/// `path` only names them in errors.
+/// Parses certificates in PEM. `path` only names them in errors.
 pub fn parse_certificates(path: &Path, text: &str) -> Result<Vec<CertificateDer<'static>>> {
     let certificates: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(tidied(text).as_bytes()).collect();
-    let certificates = certificates.map_err(|error| damaged(path, &error))?;
+    let certificates = certificates.map_err(|error| corrupt_pem(path, &error))?;
     ensure!(
         !certificates.is_empty(),
         "{} holds no certificate; it needs one in PEM, which starts with -----BEGIN CERTIFICATE-----",
@@ -46,7 +46,8 @@ pub fn parse_certificates(path: &Path, text: &str) -> Result<Vec<CertificateDer<
 }
 
 pub fn read_private_key(path: &Path) -> Result<PrivateKeyDer<'static>> {
-    let (text, name) = (tidied(&Zeroizing::new(read_text(path)?)), path.display());
+    let text = tidied(&Zeroizing::new(read_text(path)?));
+    let name = path.display();
     ensure!(
         !text.contains("BEGIN ENCRYPTED") && !text.contains("4,ENCRYPTED"),
         "{name} is locked with a passphrase; write a copy without one, with `openssl pkey -in {name}`"
@@ -55,7 +56,7 @@ pub fn read_private_key(path: &Path) -> Result<PrivateKeyDer<'static>> {
         pem::Error::NoItemsFound => {
             anyhow!("{name} holds no private key; it needs one in PEM, which starts with -----BEGIN PRIVATE KEY-----")
         }
-        error => damaged(path, &error),
+        error => corrupt_pem(path, &error),
     })
 }
 
@@ -69,8 +70,8 @@ fn tidied(text: &str) -> Zeroizing<String> {
     tidy
 }
 
-/// The parser's own message may quote a line of a key.
-fn damaged(path: &Path, error: &pem::Error) -> Error {
+/// Describes a PEM error in our own words, since the parser's message may quote a line of a key.
+fn corrupt_pem(path: &Path, error: &pem::Error) -> Error {
     let cause = match error {
         pem::Error::MissingSectionEnd { .. } => "an -----END line is missing",
         pem::Error::IllegalSectionStart { .. } => "a -----BEGIN line does not end in five dashes",

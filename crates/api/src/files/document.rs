@@ -30,21 +30,21 @@ pub fn read_text(path: &Path) -> Result<String> {
     text::decode(read_bytes(path)?).with_context(|| format!("cannot read {}", path.display()))
 }
 
-/// One table of a file.
+/// Holds the keys of one table of a file that have not been read yet.
 pub struct Section<'a> {
     path: &'a Path,
-    /// What goes before a key's name in an error, such as `retention.`.
+    /// This goes before a key's name in an error, as `retention.` does.
     prefix: String,
     table: Table,
 }
 
 impl<'a> Section<'a> {
-    /// For a piece of a file.
+    /// Opens a file that holds only a piece of a document, and so has no `version`.
     pub fn open_unversioned(path: &'a Path) -> Result<Self> {
         Self::parse(path, &Zeroizing::new(read_text(path)?))
     }
 
-    /// `path` only names it in errors.
+    /// Parses `text` as TOML. `path` only names it in errors.
     pub fn parse(path: &'a Path, text: &str) -> Result<Self> {
         // No value holds a blank that matters, and TOML refuses all but the plain space and the tab.
         let lines: Vec<_> = text.lines().map(|line| line.replace(text::is_blank, " ")).collect();
@@ -57,6 +57,7 @@ impl<'a> Section<'a> {
         Ok(file)
     }
 
+    /// Moves the keys of the table `alias`, a repeated header, into the table `name`.
     fn merge(&mut self, name: &str, alias: &str) -> Result<()> {
         let Some(Value::Table(later)) = self.table.remove(alias) else { return Ok(()) };
         for (key, value) in later {
@@ -68,7 +69,7 @@ impl<'a> Section<'a> {
         Ok(())
     }
 
-    /// Checks the format version, and that the file has no key but `keys` and `version`.
+    /// Opens a file, and checks its format version and that it has no key but `keys` and `version`.
     pub fn open(path: &'a Path, keys: &[&str]) -> Result<Self> {
         Self::open_unversioned(path)?.versioned(keys)
     }
@@ -83,7 +84,8 @@ impl<'a> Section<'a> {
         self.refuse_unknown(keys)
     }
 
-    /// Advice on one key would have the user damage a file that was only given in the wrong place.
+    /// Fails if this seems to be another kind of file. Advice on one key would have the user corrupt a file that was
+    /// only given in the wrong place.
     pub fn refuse_other_kind(&self, keys: &[&str]) -> Result<()> {
         let path = self.path.display();
         ensure!(
@@ -101,12 +103,12 @@ impl<'a> Section<'a> {
         Ok(())
     }
 
-    /// `fix` says what to write if the value is missing or wrong.
+    /// Takes a key out of the table. `fix` says what to write if the value is missing or wrong.
     pub fn field<'s>(&'s mut self, key: &'s str, fix: &'s str) -> Field<'s> {
         Field { value: self.table.remove(key), section: self, key, fix }
     }
 
-    /// A missing table is an empty one.
+    /// Takes out a table that may have only `keys`. A missing table counts as an empty one.
     pub fn table(&mut self, key: &str, keys: &[&str]) -> Result<Self> {
         match self.table.remove(key).unwrap_or_else(|| Table::new().into()) {
             Value::Table(table) => {
@@ -150,6 +152,7 @@ impl<'a> Section<'a> {
     }
 }
 
+/// Holds one key's value, with what is needed to report an error in it.
 pub struct Field<'a> {
     section: &'a Section<'a>,
     key: &'a str,
@@ -181,7 +184,7 @@ pub fn boolean(value: &Value) -> Result<bool> {
     value.as_bool().context("it is not a boolean")
 }
 
-/// One of several words, in any case.
+/// Returns the choice that the value names, in any case.
 pub fn choice<T: Copy>(value: &Value, choices: &[T], name: impl Fn(T) -> &'static str) -> Result<T> {
     let given = string(value)?;
     let found = choices.iter().find(|choice| name(**choice).eq_ignore_ascii_case(given));
@@ -197,8 +200,8 @@ pub fn hex_bytes<const BYTES: usize>(value: &Value) -> Result<[u8; BYTES]> {
     bytes[..].try_into().map_err(|_| anyhow!("it has {} hex digits, not {}", bytes.len() * 2, BYTES * 2))
 }
 
-/// TOML allows a `[header]` once, but a block that is pasted from the docs brings its own. Returns each such name, with
-/// the one that its later header now has.
+/// Gives each repeated `[header]` an alias, and returns the names with their aliases. TOML allows a header once, but a
+/// block that is pasted from the docs brings its own.
 fn rename_repeated_headers(lines: &mut [String]) -> Vec<(String, String)> {
     let mut seen = HashSet::new();
     let mut repeats = Vec::new();

@@ -1,4 +1,4 @@
-//! The `[[enclave]]` tables of a genesis.
+//! Reads and writes the `[[enclave]]` tables of a genesis.
 
 use std::path::Path;
 
@@ -18,7 +18,7 @@ pub fn read(file: &mut Section) -> Result<Vec<AcceptedEnclave>> {
     file.optional_tables("enclave", KEYS)?.iter_mut().map(read_one).collect()
 }
 
-/// A file with nothing but such tables.
+/// Reads a file that has nothing but `[[enclave]]` tables.
 pub fn read_enclaves(path: &Path) -> Result<Vec<AcceptedEnclave>> {
     let file = Section::open_unversioned(path)?;
     file.refuse_other_kind(&["enclave"])?;
@@ -69,7 +69,7 @@ fn read_one(table: &mut Section) -> Result<AcceptedEnclave> {
             return Err(table.error("lowest_tcb", "is missing", COPY));
         }
     }
-    // A limit that does not apply must not seem to.
+    // A key that means nothing on this platform is refused, or it would seem to set a limit.
     match table.unread_key() {
         Some(key) => Err(table.error(key, format!("means nothing on {}", platform.name()), "remove it")),
         None => Ok(enclave),

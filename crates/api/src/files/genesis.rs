@@ -1,4 +1,4 @@
-//! `genesis.toml`. Its hash is taken over the values, so comments and spelling are free to differ.
+//! Reads and writes `genesis.toml`. Its hash is taken over the values, so comments and spelling are free to differ.
 
 use std::path::Path;
 use std::time::Duration;
@@ -31,23 +31,24 @@ pub const KEYS: &[&str] = &[
 pub const MEMBER_KEYS: &[&str] = &["address", "weight", "signing_key", "exchange_key"];
 const COPY_HEX: &str = "copy its 64 hex digits from another member's genesis";
 
-/// No key has a default that could change, since that would change a chain. Without `rules`, `broadcast` and
-/// `order` it is always 1, "rorqual" and "pipelined".
+/// Reads a genesis. No key has a default that could change, since that would change a chain. A missing `rules`,
+/// `broadcast` or `order` always means 1, "rorqual" or "pipelined".
 pub fn read_genesis(path: &Path) -> Result<Genesis> {
     read_terms(&mut Section::open(path, KEYS)?)
 }
 
-/// The first era.
+/// Reads a genesis, and returns its first era.
 pub fn read_root(path: &Path) -> Result<Chain> {
     Ok(Chain::new(read_genesis(path)?, &Curve25519)?)
 }
 
-/// The same, from a file's text. `name` is for errors.
+/// Returns the first era of the genesis in `text`. `name` only names it in errors.
 pub fn parse_root(name: &str, text: &[u8]) -> Result<Chain> {
     let mut file = Section::parse(name.as_ref(), &decode(text.to_vec())?)?.versioned(KEYS)?;
     Ok(Chain::new(read_terms(&mut file)?, &Curve25519)?)
 }
 
+/// Reads an era's parameters: its members and settings.
 pub fn read_terms(file: &mut Section) -> Result<Genesis> {
     let seats = file.tables("member", MEMBER_KEYS)?.iter_mut().map(read_seat).collect::<Result<_>>()?;
     let committee = Committee::new(seats).map_err(|error| file.error("member", "is wrong", error))?;
@@ -136,7 +137,8 @@ fn render_coin_parts((dealer, parts): (&ExchangeKey, &[Vec<u8>])) -> String {
 }
 
 pub fn render_seat(Seat { identity, weight, address }: &Seat) -> String {
-    let (signing, exchange) = (hex::encode(identity.signing.0), hex::encode(identity.exchange.0));
+    let signing = hex::encode(identity.signing.0);
+    let exchange = hex::encode(identity.exchange.0);
     format!("address = \"{address}\"\nweight = {weight}\nsigning_key = \"{signing}\"\nexchange_key = \"{exchange}\"\n")
 }
 
@@ -165,7 +167,7 @@ version = {FORMAT_VERSION}
     head + &render_terms(genesis)
 }
 
-/// From the nonce on.
+/// Renders an era's parameters, which are all of a genesis file from the nonce on.
 pub fn render_terms(genesis: &Genesis) -> String {
     let Genesis { collection_depth_rounds, checkpoint_interval_rounds, duplicate_window, .. } = genesis;
     let nonce = hex::encode(genesis.nonce);
@@ -175,14 +177,15 @@ pub fn render_terms(genesis: &Genesis) -> String {
         later => format!("\n# The version of the rules by which the members order.\nrules = {}\n", later.number()),
     };
     let allows_software = genesis.allows_software_enclaves();
-    let (broadcast, order) = (genesis.broadcast().name(), genesis.order().name());
+    let broadcast = genesis.broadcast().name();
+    let order = genesis.order().name();
     let coin_key = genesis.coin_key().map(render_coin_key).unwrap_or_default()
         + &genesis.coin_parts().map(render_coin_parts).unwrap_or_default();
     let delta = humantime::format_duration(Duration::from_micros(genesis.delta_us));
     let mut text = format!(
         r#"nonce = "{nonce}"
 {rules}
-# A software enclave has no TEE hardware behind it, and protects against no malicious operator.
+# A software enclave does not protect against a malicious operator, since it has no TEE hardware behind it.
 # While this is true, every member's operator must be trusted not to tamper with theirs.
 allow_software_enclaves = {allows_software}
 

@@ -1,4 +1,4 @@
-//! The files that clients read too, and what every file is read with.
+//! Reads and writes the files that both clients and nodes use, and holds the parsers that all other files share.
 
 pub mod credentials;
 pub mod document;

@@ -2,37 +2,38 @@
 
 use anyhow::{Result, bail, ensure};
 
-const UTF8_MARK: &[u8] = b"\xef\xbb\xbf";
+const UTF8_BOM: &[u8] = b"\xef\xbb\xbf";
 
-/// Drops a byte-order mark, and turns the UTF-16 or UTF-32 that it announces into UTF-8. Other bytes stay as they are.
-pub fn decode_marked(mut bytes: Vec<u8>) -> Result<Vec<u8>> {
+/// Drops a BOM, and turns the UTF-16 or UTF-32 that it announces into UTF-8. Other bytes stay as they are.
+pub fn decode_by_bom(mut bytes: Vec<u8>) -> Result<Vec<u8>> {
     match &bytes[..] {
         [0xff, 0xfe, 0, 0, rest @ ..] => from_utf32(rest, u32::from_le_bytes),
         [0, 0, 0xfe, 0xff, rest @ ..] => from_utf32(rest, u32::from_be_bytes),
         [0xff, 0xfe, rest @ ..] => from_utf16(rest, u16::from_le_bytes),
         [0xfe, 0xff, rest @ ..] => from_utf16(rest, u16::from_be_bytes),
         _ => {
-            if bytes.starts_with(UTF8_MARK) {
-                bytes.drain(..UTF8_MARK.len());
+            if bytes.starts_with(UTF8_BOM) {
+                bytes.drain(..UTF8_BOM.len());
             }
             Ok(bytes)
         }
     }
 }
 
-/// For files whose meaning is all in ASCII. Such a file has no zero byte, so UTF-16 needs no mark to be recognised.
+/// Decodes a file whose meaning is all in ASCII. Such a file has no zero byte, so UTF-16 needs no BOM to be recognised.
 /// Bytes of a legacy code page become U+FFFD, and every line ends in `\n`.
 pub fn decode(bytes: Vec<u8>) -> Result<String> {
     let bytes = match bytes[..] {
         [1..0x80, 0, ..] => from_utf16(&bytes, u16::from_le_bytes)?,
         [0, 1..0x80, ..] => from_utf16(&bytes, u16::from_be_bytes)?,
-        _ => decode_marked(bytes)?,
+        _ => decode_by_bom(bytes)?,
     };
     let text = String::from_utf8(bytes).unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned());
     Ok(if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text })
 }
 
-/// White space, and what is as invisible: a mark left by joining files, a pasted zero-width space, DOS's end of file.
+/// Returns whether a character is white space or as invisible: a BOM left by joining files, a pasted zero-width space,
+/// or DOS's end of file.
 pub fn is_blank(character: char) -> bool {
     character.is_whitespace() || matches!(character, '\u{feff}' | '\u{200b}' | '\u{1a}')
 }
@@ -54,12 +55,12 @@ pub fn is_unprintable(character: char) -> bool {
     character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-/// Borsh in hex.
+/// Parses a value that is written as Borsh in hex.
 pub fn parse_encoded<T: borsh::BorshDeserialize>(text: &str) -> Result<T> {
     borsh::from_slice(&parse_hex(text)?).map_err(|_| anyhow::anyhow!("its encoding is damaged"))
 }
 
-/// Hex in either case, with or without `0x`, with blanks around it.
+/// Parses hex in either case, with or without `0x`, and with any blanks around it.
 pub fn parse_hex(text: &str) -> Result<Vec<u8>> {
     let text = text.trim_matches(is_blank);
     let digits = text.strip_prefix("0x").or_else(|| text.strip_prefix("0X")).unwrap_or(text);

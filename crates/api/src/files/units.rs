@@ -1,18 +1,18 @@
-//! Sizes, durations and addresses, written alike in files and on the command line.
+//! Parses sizes, durations and addresses, which are written alike in files and on the command line.
 
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 use bytesize::ByteSize;
 
-/// The unit is required: a bare `100` meant as gigabytes would prune the whole log.
+/// Parses a size in bytes. The unit is required: a bare `100` meant as gigabytes would prune the whole log.
 pub fn parse_size(text: &str) -> Result<u64> {
     let text = text.trim();
     let size = text.parse::<ByteSize>().ok().filter(|_| text.ends_with(char::is_alphabetic));
     size.map(|size| size.0).ok_or_else(|| anyhow!("{text:?} is not a size with a unit, such as 64MiB or 10GB"))
 }
 
-/// In the largest unit that loses nothing.
+/// Formats a size in the largest unit that loses nothing.
 pub fn format_size(bytes: u64) -> String {
     let units = [("GiB", 30), ("MiB", 20), ("KiB", 10)];
     let (unit, shift) = units.into_iter().find(|(_, shift)| bytes.is_multiple_of(1 << shift)).unwrap_or(("B", 0));
@@ -23,7 +23,7 @@ pub fn parse_duration(text: &str) -> Result<Duration> {
     humantime::parse_duration(text.trim()).map_err(|_| anyhow!("{text:?} is not a duration, such as 50ms, 2s or 7days"))
 }
 
-/// `HOST:PORT`, where the host is a name, an IPv4 address or an IPv6 address in brackets. It is not looked up.
+/// Parses `HOST:PORT`, where the host is a name, an IPv4 address or an IPv6 address in brackets. It is not looked up.
 pub fn parse_address(text: &str) -> Result<String> {
     let text = text.trim();
     let is_name = |host: &str| host.chars().all(|c| c.is_ascii_alphanumeric() || matches!(c, '.' | '-' | '_'));

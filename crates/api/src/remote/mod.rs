@@ -1,124 +1,119 @@
-//! Reaches a member's API: TCP, TLS, the token, requests and streamed answers.
+//! Makes requests to one node's API, over hyper-util's HTTP client. It never retries and follows no redirect.
 
-mod pool;
+mod connector;
 mod tcp;
-mod token;
+#[cfg(test)]
+mod tests;
 mod trust;
 mod url;
 
+use std::error::Error as _;
+use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
-use std::{fmt, io};
 
-use anyhow::{Context, Error, Result, anyhow, ensure};
+use anyhow::{Error, Result, anyhow};
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
-use hyper::client::conn::http1::{self, SendRequest};
 use hyper::{Method, Request, Response, StatusCode, header};
-use hyper_util::rt::TokioIo;
-use rustls::CertificateError;
-use rustls::pki_types::{CertificateDer, ServerName};
+use hyper_util::client::legacy::{self, Client};
+use hyper_util::rt::TokioExecutor;
+use rustls::pki_types::CertificateDer;
 use serde::de::DeserializeOwned;
-use socket2::{SockRef, TcpKeepalive};
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
 use tokio::time::timeout;
-use tokio_rustls::TlsConnector;
 
 use crate::files::text::printable;
 use crate::model::ErrorBody;
-pub use pool::Pool;
-pub use tcp::connect_tcp;
-pub use token::Token;
-use trust::connector;
+pub use crate::token::Token;
+pub(crate) use connector::ConnectError;
+use connector::Connector;
+pub use tcp::{connect_tcp, set_socket_options};
 pub use url::Url;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
-/// A proof carries every change of members before it.
+/// The limit is this high because a proof carries every change of members before it.
 const MAX_ANSWER_BYTES: usize = 64 << 20;
 const MAX_ERROR_BYTES: usize = 64 << 10;
+const MAX_IDLE_CONNECTIONS: usize = 256;
 const JSON: &str = "application/json";
 
-/// The member answered, with an error.
+/// The node answered with a status other than a success.
 #[derive(Debug, thiserror::Error)]
 #[error("the member answered {status}: {}", printable(message))]
 pub struct Refused {
     pub status: StatusCode,
     pub message: String,
+    /// This is the answer's `Retry-After`, if that is a number of seconds. It is the node's word, and has no bound.
+    pub retry_after: Option<Duration>,
 }
 
-/// The TLS handshake failed for a reason that a retry will meet again.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Untrusted(String);
-
 impl Refused {
-    /// Whether the same request can succeed later. Any failure other than an answer or a failed check can.
-    pub fn may_pass(error: &Error) -> bool {
-        !error.is::<Untrusted>()
-            && error.downcast_ref::<Self>().is_none_or(|it| matches!(it.status.as_u16(), 408 | 429 | 502..=504))
+    /// Returns the status with which the node answered, if `error` is a refusal.
+    pub fn status_of(error: &Error) -> Option<u16> {
+        error.downcast_ref::<Self>().map(|refused| refused.status.as_u16())
+    }
+
+    async fn read(response: Response<Incoming>) -> Self {
+        let status = response.status();
+        let seconds = response.headers().get(header::RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse().ok());
+        let body = Limited::new(response.into_body(), MAX_ERROR_BYTES).collect().await.ok();
+        let answer = body.and_then(|body| serde_json::from_slice::<ErrorBody>(&body.to_bytes()).ok());
+        let message = answer.map_or("is it a Rorqual member?".into(), |it| it.error);
+        Self { status, message, retry_after: seconds.map(Duration::from_secs) }
     }
 }
 
-/// A member's API, with what it takes to be let in.
+/// An HTTP client for one node, with the certificates to trust and the token to send.
+///
+/// Each request has a connection of its own, unless the client comes from [`with_pool`](Self::with_pool). So an
+/// occasional request never fails on a connection that has gone stale, and holds none of the node's slots afterwards.
 #[derive(Clone)]
 pub struct Remote {
-    url: Url,
-    tls: Option<(TlsConnector, ServerName<'static>)>,
+    connector: Connector,
+    http: Client<Connector, Full<Bytes>>,
     token: Option<Token>,
+    /// A token that this returns is sent in place of `token`.
     latest_token: Option<Arc<dyn Fn() -> Option<Token> + Send + Sync>>,
 }
 
 impl fmt::Display for Remote {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.url.fmt(f)
+        self.connector.url.fmt(f)
     }
 }
 
 impl Remote {
-    /// `trusted` holds authorities, or the member's own certificate. If it is empty, Mozilla's roots are trusted.
+    /// Makes a client, and connects to nothing yet. `trusted` holds authorities, or the node's own certificate. If it
+    /// is empty, Mozilla's roots are trusted.
     pub fn new(url: Url, trusted: Vec<CertificateDer<'static>>, token: Option<Token>) -> Result<Self> {
-        if !url.is_tls() {
-            ensure!(trusted.is_empty(), "a certificate to trust is given, but {url} has no TLS; write https://");
-            return Ok(Self { url, tls: None, token, latest_token: None });
-        }
-        let name = ServerName::try_from(url.name().to_owned());
-        let name = name.with_context(|| format!("no certificate can name {}", url.host))?;
-        Ok(Self { url, tls: Some((connector(trusted)?, name)), token, latest_token: None })
+        let connector = Connector::new(url, trusted)?;
+        Ok(Self { http: http_client(&connector, 0), connector, token, latest_token: None })
     }
 
-    /// `latest` is asked for each connection, so that a token can be rotated. Where it gives none, the first is used.
+    /// Returns a client for frequent requests, which keeps its connections for reuse. Its clones share them.
+    pub fn with_pool(&self) -> Self {
+        Self { http: http_client(&self.connector, MAX_IDLE_CONNECTIONS), ..self.clone() }
+    }
+
+    /// Asks `latest` before each request, so that a token can be rotated. Where it gives none, the first is used.
     pub fn with_latest_token(self, latest: impl Fn() -> Option<Token> + Send + Sync + 'static) -> Self {
         Self { latest_token: Some(Arc::new(latest)), ..self }
     }
 
-    pub async fn connect(&self) -> Result<Connection> {
-        let unreachable =
-            |error| anyhow!("cannot reach {self}: {error}. Is the member running, and is this its client port?");
-        let stream = in_time(connect_tcp((self.url.name(), self.url.port))).await.map_err(unreachable)?;
-        tune(&stream)?;
-        let Some((connector, name)) = &self.tls else { return self.speak_http(stream).await };
-        match in_time(connector.connect(name.clone(), stream)).await {
-            Ok(stream) => self.speak_http(stream).await,
-            Err(error) => match error.get_ref().and_then(|cause| cause.downcast_ref()) {
-                Some(cause) => Err(self.untrusted(cause).into()),
-                None => Err(unreachable(error)),
-            },
-        }
-    }
-
-    /// A small answer, on a connection of its own.
+    /// Returns the body of an answer, which must be complete within `ANSWER_TIMEOUT`.
     pub async fn get(&self, path: &str) -> Result<Bytes> {
-        let get = async { self.connect().await?.get(path).await };
-        self.in_answer_time(get).await
+        self.in_answer_time(async { collect(self.request(Method::GET, path, JSON, Bytes::new()).await?).await }).await
     }
 
-    /// An answer of any length, in the media type `accept`, on a connection of its own.
+    /// Posts `body` and returns the answer's body. The caller sets the time limit, since a node may be asked to wait.
+    pub async fn post(&self, path: &str, body: Bytes) -> Result<Bytes> {
+        collect(self.request(Method::POST, path, JSON, body).await?).await
+    }
+
+    /// Returns an answer of any length in the media type `accept`, which must begin within `ANSWER_TIMEOUT`.
     pub async fn stream(&self, path: &str, accept: &str) -> Result<Stream> {
-        let begin = async { self.connect().await?.request(Method::GET, path, accept, Bytes::new()).await };
-        self.in_answer_time(begin).await.map(Stream)
+        self.in_answer_time(self.request(Method::GET, path, accept, Bytes::new())).await.map(Stream)
     }
 
     async fn in_answer_time<T>(&self, request: impl Future<Output = Result<T>>) -> Result<T> {
@@ -126,86 +121,40 @@ impl Remote {
         timeout(ANSWER_TIMEOUT, request).await.map_err(late)?
     }
 
-    async fn speak_http(&self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> Result<Connection> {
-        let (sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
-        tokio::spawn(connection);
-        let mut remote = self.clone();
-        remote.token = self.latest_token.as_ref().and_then(|latest| latest()).or(remote.token);
-        Ok(Connection { remote, sender })
-    }
-
-    fn untrusted(&self, cause: &rustls::Error) -> Untrusted {
-        use CertificateError::{BadSignature, NotValidForName, NotValidForNameContext, Other, UnknownIssuer};
-        Untrusted(match cause {
-            rustls::Error::InvalidCertificate(UnknownIssuer | BadSignature | Other(_)) => format!(
-                "the certificate of {self} is not from a trusted issuer ({cause}); trust its issuer's certificate or \
-                 its own: give --ca a PEM file, or in Rust use Node::trust"
-            ),
-            rustls::Error::InvalidCertificate(NotValidForName | NotValidForNameContext { .. }) => format!(
-                "the certificate of {self} is for another name ({cause}); use a name in its subjectAltName, or add \
-                 this one there"
-            ),
-            rustls::Error::InvalidMessage(_) => format!("{self} does not speak TLS; try http:// in place of https://"),
-            _ => format!("TLS with {self} failed: {cause}"),
-        })
-    }
-}
-
-/// Without keepalive, a quiet peer and one that has vanished look the same.
-pub fn tune(stream: &TcpStream) -> io::Result<()> {
-    let keepalive = TcpKeepalive::new().with_time(Duration::from_secs(30)).with_interval(Duration::from_secs(10));
-    SockRef::from(stream).set_tcp_keepalive(&keepalive)?;
-    stream.set_nodelay(true)
-}
-
-async fn in_time<T>(step: impl Future<Output = io::Result<T>>) -> io::Result<T> {
-    timeout(CONNECT_TIMEOUT, step).await?
-}
-
-/// Takes one request at a time.
-pub struct Connection {
-    remote: Remote,
-    sender: SendRequest<Full<Bytes>>,
-}
-
-impl Connection {
-    /// Gives the answer whatever its status, as one who relays it needs.
-    pub async fn send(&mut self, method: Method, path: &str, accept: &str, body: Bytes) -> Result<Response<Incoming>> {
-        let Remote { url: Url { host, port, prefix, .. }, token, .. } = &self.remote;
+    /// Sends one request. Any status but a success becomes a [`Refused`].
+    async fn request(&self, method: Method, path: &str, accept: &str, body: Bytes) -> Result<Response<Incoming>> {
+        let url = &self.connector.url;
         let mut request = Request::builder()
             .method(method)
-            .uri(format!("{prefix}{path}"))
-            .header(header::HOST, format!("{host}:{port}"))
+            .uri(format!("{url}{path}"))
+            .header(header::HOST, format!("{}:{}", url.host, url.port))
             .header(header::ACCEPT, accept);
-        if let Some(token) = token {
-            request = request.header(header::AUTHORIZATION, &token.header);
+        let latest_token = self.latest_token.as_ref().and_then(|latest| latest());
+        if let Some(token) = latest_token.as_ref().or(self.token.as_ref()) {
+            request = request.header(header::AUTHORIZATION, token.header());
         }
-        let request = request.body(Full::new(body))?;
-        let broken =
-            || format!("{} gave no HTTP answer. Is the member running, and is this its client port?", self.remote);
-        self.sender.ready().await.with_context(broken)?;
-        self.sender.send_request(request).await.with_context(broken)
+        let response = self.http.request(request.body(Full::new(body))?).await.map_err(|error| self.explain(&error))?;
+        if response.status().is_success() { Ok(response) } else { Err(Refused::read(response).await.into()) }
     }
 
-    /// Any status but a success is a `Refused`.
-    async fn request(&mut self, method: Method, path: &str, accept: &str, body: Bytes) -> Result<Response<Incoming>> {
-        let response = self.send(method, path, accept, body).await?;
-        let status = response.status();
-        if status.is_success() {
-            return Ok(response);
+    /// Leaves out the library's own text, such as "client error (Connect)", which tells a user nothing.
+    fn explain(&self, error: &legacy::Error) -> Error {
+        let cause = error.source().unwrap_or(error);
+        if let Some(cause) = cause.downcast_ref::<ConnectError>() {
+            return cause.clone().into();
         }
-        let body = Limited::new(response.into_body(), MAX_ERROR_BYTES).collect().await.ok();
-        let answer = body.and_then(|body| serde_json::from_slice::<ErrorBody>(&body.to_bytes()).ok());
-        Err(Refused { status, message: answer.map_or("is it a Rorqual member?".into(), |it| it.error) }.into())
+        let causes: Vec<_> = anyhow::Chain::new(cause).map(ToString::to_string).collect();
+        Error::msg(causes.join(": "))
+            .context(format!("{self} gave no HTTP answer. Is the member running, and is this its client port?"))
     }
+}
 
-    pub async fn get(&mut self, path: &str) -> Result<Bytes> {
-        collect(self.request(Method::GET, path, JSON, Bytes::new()).await?).await
-    }
-
-    pub async fn post(&mut self, path: &str, body: Bytes) -> Result<Bytes> {
-        collect(self.request(Method::POST, path, JSON, body).await?).await
-    }
+/// Builds a client that keeps `max_idle` connections, each until the node closes it. With 0 it has no pool.
+fn http_client(connector: &Connector, max_idle: usize) -> Client<Connector, Full<Bytes>> {
+    Client::builder(TokioExecutor::new())
+        .pool_max_idle_per_host(max_idle)
+        .pool_idle_timeout(None)
+        .build(connector.clone())
 }
 
 async fn collect(response: Response<Incoming>) -> Result<Bytes> {
@@ -213,7 +162,7 @@ async fn collect(response: Response<Incoming>) -> Result<Bytes> {
     Ok(collected.map_err(|error| anyhow!("cannot read the answer: {error}"))?.to_bytes())
 }
 
-/// The parser's errors can quote the answer, so they are made printable.
+/// Parses a JSON answer. The parser's errors can quote the answer, so they are made printable.
 pub fn parse_answer<T: DeserializeOwned>(answer: &[u8]) -> Result<T> {
     serde_json::from_slice(answer).map_err(|error| {
         let cause: String = error.to_string().chars().take(200).collect();
@@ -221,7 +170,7 @@ pub fn parse_answer<T: DeserializeOwned>(answer: &[u8]) -> Result<T> {
     })
 }
 
-/// An answer's body, as it arrives.
+/// An answer whose body is read as it arrives.
 pub struct Stream(Response<Incoming>);
 
 impl Stream {
@@ -229,7 +178,7 @@ impl Stream {
         self.0.headers().get(header::CONTENT_TYPE).is_some_and(|value| value == media_type)
     }
 
-    /// `None` at its end, and an error if it is broken off.
+    /// Returns the next bytes, `None` at the body's end, or an error if the body is broken off.
     pub async fn chunk(&mut self) -> Result<Option<Bytes>> {
         Ok(self.0.body_mut().frame().await.transpose()?.map(|frame| frame.into_data().unwrap_or_default()))
     }

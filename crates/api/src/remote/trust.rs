@@ -1,4 +1,4 @@
-//! Which certificates a client takes.
+//! Decides which TLS certificates a client accepts.
 
 use std::sync::Arc;
 
@@ -10,7 +10,7 @@ use rustls::server::ParsedCertificate;
 use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
 use tokio_rustls::TlsConnector;
 
-pub(super) fn connector(trusted: Vec<CertificateDer<'static>>) -> Result<TlsConnector> {
+pub(super) fn tls_connector(trusted: Vec<CertificateDer<'static>>) -> Result<TlsConnector> {
     let mut roots = RootCertStore::empty();
     if trusted.is_empty() {
         roots.roots = webpki_roots::TLS_SERVER_ROOTS.to_vec();
@@ -29,7 +29,7 @@ pub(super) fn connector(trusted: Vec<CertificateDer<'static>>) -> Result<TlsConn
     Ok(Arc::new(config).into())
 }
 
-/// The usual checks, except that a certificate which is itself trusted needs no issuer. `openssl req -x509` marks
+/// Makes the usual checks, except that a certificate which is itself trusted needs no issuer. `openssl req -x509` flags
 /// what it makes as an authority, and the usual checks let no server present one of those.
 #[derive(Debug)]
 struct Verifier {
@@ -47,7 +47,7 @@ impl ServerCertVerifier for Verifier {
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
         match self.chains.verify_server_cert(presented, intermediates, name, ocsp, now) {
-            // Its dates are checked before either of these can arise.
+            // The certificate's dates are checked before either of these errors can arise.
             Err(rustls::Error::InvalidCertificate(CertificateError::Other(_) | CertificateError::UnknownIssuer))
                 if self.trusted.iter().any(|it| it[..] == presented[..]) =>
             {

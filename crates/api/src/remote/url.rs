@@ -1,3 +1,5 @@
+//! Parses and prints the URL of a node.
+
 use std::fmt;
 use std::net::IpAddr;
 use std::str::FromStr;
@@ -5,14 +7,14 @@ use std::str::FromStr;
 use anyhow::{Context, Error, Result, bail, ensure};
 use hyper::Uri;
 
-/// Where a member's API is. Without a scheme it is plain HTTP.
+/// The address of a node's API. Without a scheme it is plain HTTP.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Url {
     is_tls: bool,
     /// An IPv6 address keeps its brackets.
     pub(super) host: String,
     pub(super) port: u16,
-    /// For a member behind a proxy. Empty, or a path without a slash at its end.
+    /// This goes before every route, for a node behind a proxy. It is empty, or a path with no slash at its end.
     pub(super) prefix: String,
 }
 
@@ -48,7 +50,7 @@ impl Url {
         self.is_tls
     }
 
-    /// Whether anyone on the way can read what is sent to it.
+    /// Returns whether anyone on the way can read what is sent to this URL.
     pub fn is_exposed(&self) -> bool {
         !self.is_tls && !self.is_loopback()
     }
@@ -58,6 +60,7 @@ impl Url {
         name.eq_ignore_ascii_case("localhost") || name.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
     }
 
+    /// Returns the host without brackets, as a resolver and a certificate name it.
     pub(super) fn name(&self) -> &str {
         self.host.trim_matches(['[', ']'])
     }

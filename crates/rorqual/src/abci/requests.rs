@@ -1,4 +1,4 @@
-//! Nothing in a request may differ between two copies of an application.
+//! Builds the requests to the application. Nothing in one may differ between two copies of the application.
 
 use bytes::Bytes;
 use rorqual_api::commit::Commit;
@@ -10,13 +10,13 @@ use tendermint_proto::v0_38::types::{
     AbciParams, BlockParams, ConsensusParams, EvidenceParams, ValidatorParams, VersionParams,
 };
 
-/// What InitChain says.
-pub struct Beginning {
+/// Holds the parts of InitChain that the operator chooses.
+pub struct InitChainArgs {
     pub chain_id: String,
     pub app_state: Bytes,
 }
 
-/// The versions are those of CometBFT 0.38, which applications may check.
+/// Returns the Info request. Its versions are those of CometBFT 0.38, which applications may check.
 pub(super) fn info() -> Request {
     Request::Info(RequestInfo {
         version: "0.38.0".into(),
@@ -26,8 +26,8 @@ pub(super) fn info() -> Request {
     })
 }
 
-impl Beginning {
-    pub(super) fn init_chain(&self) -> Request {
+impl InitChainArgs {
+    pub(super) fn request(&self) -> Request {
         // Only the size means anything here, but servers refuse a request without the rest.
         let consensus_params = ConsensusParams {
             block: Some(BlockParams { max_bytes: MAX_COMMIT_BYTES as i64, max_gas: -1 }),
@@ -52,7 +52,8 @@ impl Beginning {
 }
 
 pub(super) fn finalize_block(commit: &Commit) -> Request {
-    let (seconds, milliseconds) = (commit.timestamp_ms / 1000, commit.timestamp_ms % 1000);
+    let seconds = commit.timestamp_ms / 1000;
+    let milliseconds = commit.timestamp_ms % 1000;
     Request::FinalizeBlock(RequestFinalizeBlock {
         txs: commit.for_applications().map(|(_, bytes)| Bytes::copy_from_slice(bytes)).collect(),
         // Members hold different certificates for one commit, so no signers can be named.

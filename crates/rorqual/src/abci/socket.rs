@@ -1,4 +1,4 @@
-//! ABCI's socket protocol: protobuf messages, each after its length as a varint.
+//! Speaks ABCI's socket protocol: protobuf messages, each after its length as a varint.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -9,7 +9,7 @@ use anyhow::{Context, Error, Result, anyhow, bail, ensure};
 use bytes::{Buf, BytesMut};
 use prost::Message;
 use rorqual_api::files::units::parse_address;
-use rorqual_api::remote::{connect_tcp, tune};
+use rorqual_api::remote::{connect_tcp, set_socket_options};
 use tendermint_proto::v0_38::abci::{Request, RequestFlush, Response, request, response};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::UnixStream;
@@ -46,10 +46,10 @@ impl fmt::Display for Address {
     }
 }
 
-/// It may come back.
+/// The application is unreachable or has closed the connection, and may come back.
 #[derive(Debug, thiserror::Error)]
 #[error("it is away")]
-pub(super) struct Gone;
+pub(super) struct Disconnected;
 
 trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 
@@ -57,23 +57,26 @@ impl<S: AsyncRead + AsyncWrite + Unpin + Send> Stream for S {}
 
 pub(super) struct Socket {
     stream: Box<dyn Stream>,
+    /// These bytes have arrived and are not yet decoded.
     buffer: BytesMut,
 }
 
 impl Socket {
     pub async fn connect(address: &Address) -> Result<Self> {
         let stream: Box<dyn Stream> = match address {
-            Address::Unix(path) => Box::new(UnixStream::connect(path).await.context(Gone)?),
+            Address::Unix(path) => Box::new(UnixStream::connect(path).await.context(Disconnected)?),
             Address::Tcp(address) => {
-                let stream = timeout(PATIENCE, connect_tcp(address)).await.context(Gone)?.context(Gone)?;
-                tune(&stream).context(Gone)?;
+                let stream =
+                    timeout(PATIENCE, connect_tcp(address)).await.context(Disconnected)?.context(Disconnected)?;
+                set_socket_options(&stream).context(Disconnected)?;
                 Box::new(stream)
             }
         };
         Ok(Self { stream, buffer: BytesMut::new() })
     }
 
-    /// A block may take any time to run, and to run it twice would be wrong. So a silent application is only reported.
+    /// Sends a request and returns its answer. A block may take any time to run, and to run it twice would be wrong, so
+    /// a silent application is only reported.
     pub async fn call(&mut self, value: request::Value) -> Result<response::Value> {
         let report = async {
             let mut waited = Duration::ZERO;
@@ -90,18 +93,19 @@ impl Socket {
         }
     }
 
-    /// A server may hold its answers back until a Flush, so one follows each request.
+    /// Sends a request with a Flush after it, since a server may hold its answers back until one comes.
     async fn exchange(&mut self, value: request::Value) -> Result<response::Value> {
         let encode = |value| Request { value: Some(value) }.encode_length_delimited_to_vec();
         let mut bytes = encode(value);
         bytes.extend(encode(request::Value::Flush(RequestFlush {})));
-        self.stream.write_all(&bytes).await.context(Gone)?;
+        self.stream.write_all(&bytes).await.context(Disconnected)?;
         let answer = self.receive().await?;
         ensure!(matches!(self.receive().await?, response::Value::Flush(_)), NOT_ABCI);
         Ok(answer)
     }
 
-    /// Between calls, an application has nothing to say.
+    /// Waits until the connection ends, and returns why. It is for the time between calls, when an application has
+    /// nothing to say.
     pub async fn closed(&mut self) -> Error {
         self.receive().await.err().unwrap_or_else(|| anyhow!(NOT_ABCI))
     }
@@ -123,8 +127,8 @@ impl Socket {
                 _ => {}
             }
             self.buffer.reserve(64 << 10);
-            if self.stream.read_buf(&mut self.buffer).await.context(Gone)? == 0 {
-                return Err(anyhow!("it closed the connection").context(Gone));
+            if self.stream.read_buf(&mut self.buffer).await.context(Disconnected)? == 0 {
+                return Err(anyhow!("it closed the connection").context(Disconnected));
             }
         }
     }

@@ -1,16 +1,19 @@
+//! `rorqual abci` feeds the log to an ABCI application.
+
 use std::fs;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use rorqual_api::changes::read_latest;
+use rorqual_api::failover::Failover;
+use rorqual_api::fault::FaultKind;
 use rorqual_api::files::genesis::parse_root;
 use rorqual_types::Chain;
-use tokio::time::sleep;
 
-use crate::abci::{Address, Beginning, Complaint, Driver, RETRY_AFTER};
-use crate::daemon::Log;
-use crate::http::{Node, Refused};
+use crate::abci::{Address, Driver, InitChainArgs, WarnOnce};
+use crate::daemon::LogArgs;
 use crate::node_args::NodesArgs;
+use crate::node_client::NodeClient;
 use crate::signals::stop_requested;
 
 #[derive(clap::Args)]
@@ -33,7 +36,7 @@ pub struct Args {
     #[arg(long, value_name = "FILE")]
     app_state: Option<PathBuf>,
     #[command(flatten)]
-    log: Log,
+    log: LogArgs,
 }
 
 pub async fn run(args: Args) -> Result<()> {
@@ -46,7 +49,7 @@ pub async fn run(args: Args) -> Result<()> {
 }
 
 async fn drive(args: Args) -> Result<()> {
-    let nodes: Vec<_> = args.nodes.remotes()?.into_iter().map(Node::from).collect();
+    let nodes: Vec<_> = args.nodes.remotes()?.into_iter().map(NodeClient::from).collect();
     let read = |path: &PathBuf| fs::read(path).with_context(|| format!("cannot read {}", path.display()));
     let app_state = args.app_state.as_ref().map(read).transpose()?.unwrap_or_default().into();
     let chain = match &args.genesis {
@@ -55,24 +58,25 @@ async fn drive(args: Args) -> Result<()> {
     };
     let chain_id = args.chain_id.unwrap_or_else(|| format!("rorqual-{}", hex::encode(&chain.root().0[..8])));
     let trusts_openings = args.trust_openings || args.genesis.is_none();
-    Driver { nodes, chain, trusts_openings, app: args.app, beginning: Beginning { chain_id, app_state } }.run().await
+    Driver { nodes, chain, trusts_openings, app: args.app, init_chain: InitChainArgs { chain_id, app_state } }
+        .run()
+        .await
 }
 
-/// From the first that answers.
-async fn fetch_genesis(nodes: &[Node]) -> Result<Chain> {
-    let mut complaint = Complaint::default();
-    loop {
-        let mut causes = Vec::new();
-        for node in nodes {
-            match node.get("/v1/genesis").await.and_then(|text| parse_root(&format!("the genesis at {node}"), &text)) {
-                Ok(chain) => return Ok(chain),
-                Err(error) => causes.push(error),
-            }
+/// Returns the genesis from the first node that gives one. It waits for as long as any node may yet do so.
+async fn fetch_genesis(nodes: &[NodeClient]) -> Result<Chain> {
+    let mut failover = Failover::new(nodes.len());
+    let mut warning = WarnOnce::default();
+    while let Some(nth) = failover.next_try().await {
+        let node = &nodes[nth];
+        match node.get("/v1/genesis").await.and_then(|text| parse_root(&format!("the genesis at {node}"), &text)) {
+            Ok(chain) => return Ok(chain),
+            Err(error) => failover.fail(&error),
+        };
+        let transient = failover.failures().find(|(_, failure)| failure.kind == FaultKind::Transient);
+        if let Some((_, failure)) = transient.filter(|_| failover.have_all_failed()) {
+            warning.warn(failure.cause.clone());
         }
-        match causes.iter().find(|error| Refused::may_pass(error)) {
-            Some(error) => complaint.make(format!("{error:#}")),
-            None => return Err(causes.swap_remove(0)),
-        }
-        sleep(RETRY_AFTER).await;
     }
+    bail!("{}", failover.failure(0).map_or("no node gives a genesis", |failure| &failure.cause))
 }

@@ -1,3 +1,5 @@
+//! `rorqual attest` checks evidence from TEE hardware.
+
 use std::path::PathBuf;
 use std::time::SystemTime;
 
@@ -14,7 +16,7 @@ use crate::options::named;
 use crate::terminal::{date, print, print_json};
 
 #[derive(clap::Subcommand)]
-pub enum Command {
+pub enum AttestCommand {
     /// Check evidence against the vendors' built-in roots, and print the genesis table that would accept it
     Verify(Args),
 }
@@ -54,7 +56,7 @@ fn check(args: &Args, platform: Platform, evidence: &Evidence) -> Result<Claims,
     Ok(claims)
 }
 
-pub fn run(Command::Verify(args): Command) -> Result<()> {
+pub fn run(AttestCommand::Verify(args): AttestCommand) -> Result<()> {
     let read = read_evidence(&args.dir);
     let verdict = match &read {
         Ok((platform, evidence)) => {

@@ -1,16 +1,17 @@
+//! `rorqual completions` prints a shell's completion script.
+
 use anyhow::Result;
-use clap::CommandFactory;
 use clap_complete::Shell;
 
-use crate::{Cli, terminal};
+use crate::terminal;
 
 #[derive(clap::Args)]
 pub struct Args {
     shell: Shell,
 }
 
-pub fn run(args: Args) -> Result<()> {
+pub fn run(args: Args, mut cli: clap::Command) -> Result<()> {
     let mut script = Vec::new();
-    clap_complete::generate(args.shell, &mut Cli::command(), "rorqual", &mut script);
+    clap_complete::generate(args.shell, &mut cli, "rorqual", &mut script);
     terminal::print(&String::from_utf8(script)?)
 }

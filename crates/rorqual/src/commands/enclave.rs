@@ -1,3 +1,5 @@
+//! `rorqual enclave` runs a software enclave.
+
 use anyhow::Result;
 use rorqual_enclave::{Address, process};
 use rorqual_types::boundary::Platform;

@@ -1,3 +1,5 @@
+//! `rorqual follow` runs a follower.
+
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
@@ -6,7 +8,7 @@ use rorqual_api::files::genesis::read_root;
 use rorqual_node::files::FollowerFolder;
 use rorqual_node::follower::{self, FollowOptions};
 
-use crate::daemon::{self, Log};
+use crate::daemon::{self, LogArgs};
 use crate::node_args::NodesArgs;
 use crate::signals::stop_requested;
 
@@ -29,7 +31,7 @@ pub struct Args {
     #[arg(long)]
     trust_openings: bool,
     #[command(flatten)]
-    log: Log,
+    log: LogArgs,
 }
 
 pub fn run(args: Args) -> Result<()> {

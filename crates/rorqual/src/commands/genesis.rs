@@ -1,3 +1,5 @@
+//! `rorqual genesis` assembles a genesis from the operators' cards, and prints its hash.
+
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -9,11 +11,11 @@ use rorqual_types::{Broadcast, Genesis, Order, Setting};
 use serde_json::json;
 
 use crate::options::{named, parse_delta};
+use crate::parameters::{deal_coin, describe, set_software_enclaves};
 use crate::terminal::{print, print_json};
-use crate::terms::{deal_coin, describe, set_software_enclaves};
 
 #[derive(clap::Subcommand)]
-pub enum Command {
+pub enum GenesisCommand {
     /// Make a genesis of the operators' cards. The same cards and options give the same hash, except with Bullshark
     Assemble(Assemble),
     /// Print a genesis's hash, for the operators to compare
@@ -50,10 +52,10 @@ pub struct Assemble {
     allow_software_enclaves: Option<bool>,
 }
 
-pub fn run(command: Command) -> Result<()> {
+pub fn run(command: GenesisCommand) -> Result<()> {
     match command {
-        Command::Assemble(args) => write(&args.out, &make(&args)?),
-        Command::Hash { file, json } => {
+        GenesisCommand::Assemble(args) => write(&args.out, &make(&args)?),
+        GenesisCommand::Hash { file, json } => {
             let hash = read_genesis(&file)?.hash().to_string();
             if json { print_json(&json!({ "genesis": hash })) } else { print(&hash) }
         }

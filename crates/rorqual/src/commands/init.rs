@@ -1,12 +1,14 @@
+//! `rorqual init` writes the files of a new network on loopback.
+
 use std::path::PathBuf;
 
 use anyhow::Result;
 use rorqual_node::files::{Retention, member_path};
 
-use crate::options::{Shape, describe_enclaves};
+use crate::options::{NetworkArgs, describe_enclaves};
+use crate::parameters::warning;
 use crate::stderr::tell;
 use crate::terminal::{print, program, quoted};
-use crate::terms::warning;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -17,12 +19,12 @@ pub struct Args {
     #[arg(long, default_value_t = 7000)]
     base_port: u16,
     #[command(flatten)]
-    shape: Shape,
+    network: NetworkArgs,
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let ports = args.shape.ports_from(args.base_port)?;
-    let genesis = args.shape.create(&args.dir, &ports, Retention::default())?;
+    let ports = args.network.ports_from(args.base_port)?;
+    let genesis = args.network.create(&args.dir, &ports, Retention::default())?;
     print(&format!("Wrote a network of {} to {}, with genesis {}.", ports.len(), args.dir.display(), genesis.hash()))?;
     print(describe_enclaves(&genesis))?;
     warning(&genesis).inspect(|warning| tell(warning));

@@ -1,3 +1,5 @@
+//! `rorqual join` gives a member's folder its genesis and the changes of members so far.
+
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
@@ -6,8 +8,8 @@ use rorqual_api::files::genesis::read_root;
 use rorqual_node::files::{DATA_FOLDER, Joined, Past, join};
 use rorqual_types::crypto::PublicKey;
 
-use crate::http::Node;
 use crate::node_args::OptionalNodeArgs;
+use crate::node_client::NodeClient;
 use crate::stderr::tell;
 use crate::terminal::{print, program, quoted};
 
@@ -28,7 +30,7 @@ pub struct Args {
 pub async fn run(args: Args) -> Result<()> {
     let mut chain = read_root(&args.genesis)?;
     let mut status = None;
-    if let Some(node) = args.member.remote()?.map(Node::from) {
+    if let Some(node) = args.member.remote()?.map(NodeClient::from) {
         chain = fetch_changes(&node, &chain).await.with_context(|| format!("cannot learn the changes from {node}"))?;
         status = node.status().await.ok().filter(|status| status.era == chain.era());
     }

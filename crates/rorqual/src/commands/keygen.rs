@@ -1,3 +1,5 @@
+//! `rorqual keygen` makes one operator's key, settings and card.
+
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 
@@ -20,7 +22,7 @@ pub struct Args {
     /// Its share of every quorum
     #[arg(long, default_value = "1", value_parser = parse_weight)]
     weight: u16,
-    /// What its enclave runs on. A software enclave protects against no malicious operator
+    /// What its enclave runs on. A software enclave does not protect against a malicious operator
     #[arg(long, default_value = "software", value_parser = named(&Card::PLATFORMS, Card::platform_name))]
     platform: std::option::Option<Platform>,
     /// Where to hear the other members [default: the port of --address, on every interface unless that is loopback]
@@ -40,11 +42,12 @@ pub fn run(Args { folder, address, weight, platform, listen, api }: Args) -> Res
     let key = hex::encode(create_member(&folder, &config, card)?.seat.identity.signing.0);
     print(&format!("Wrote a member with the key {key}."))?;
     if platform == Some(Platform::Software) {
-        print("Its enclave is software, which protects against no malicious operator.")?;
+        print("Its enclave is software. A software enclave does not protect against a malicious operator.")?;
     }
     print(&format!("Give {} to the other operators, and keep all else to yourself.", quoted(&folder.join(CARD_FILE))))
 }
 
+/// Returns where to listen so that peers can reach `address`.
 fn listener_for(address: &str) -> Option<SocketAddr> {
     let (host, port) = address.rsplit_once(':')?;
     let ip = match address.parse::<SocketAddr>() {
@@ -52,7 +55,7 @@ fn listener_for(address: &str) -> Option<SocketAddr> {
         Ok(SocketAddr::V4(_)) => Ipv4Addr::UNSPECIFIED.into(),
         Ok(SocketAddr::V6(_)) => Ipv6Addr::UNSPECIFIED.into(),
         Err(_) if host.eq_ignore_ascii_case("localhost") => Ipv4Addr::LOCALHOST.into(),
-        // A name can lead to either family, and this hears both.
+        // A name can lead to either family, and this listens on both.
         Err(_) => Ipv6Addr::UNSPECIFIED.into(),
     };
     Some(SocketAddr::new(ip, port.parse().ok()?))

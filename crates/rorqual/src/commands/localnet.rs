@@ -1,3 +1,5 @@
+//! `rorqual localnet` runs a whole network on this machine.
+
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -8,13 +10,13 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use crate::cluster::Cluster;
-use crate::http::Node;
 use crate::load::{Load, Transactions, random_template};
-use crate::options::{Shape, describe_enclaves};
+use crate::node_client::NodeClient;
+use crate::options::{NetworkArgs, describe_enclaves};
+use crate::parameters::warning;
 use crate::signals::stop_requested;
 use crate::stderr::tell;
 use crate::terminal::{print, program, quoted};
-use crate::terms::warning;
 
 const LOAD_TRANSACTION_BYTES: usize = 128;
 const FROZEN_AFTER: Duration = Duration::from_secs(5);
@@ -31,7 +33,7 @@ pub struct Args {
     #[arg(long, value_name = "TPS", default_value_t = 0, value_parser = clap::value_parser!(u64).range(..=10_000_000))]
     load: u64,
     #[command(flatten)]
-    shape: Shape,
+    network: NetworkArgs,
 }
 
 pub async fn run(args: Args) -> Result<()> {
@@ -45,21 +47,21 @@ pub async fn run(args: Args) -> Result<()> {
     }
 }
 
-/// Returns whether it made the network.
+/// Creates the network, or checks that the existing one fits the options. Returns whether it created one.
 fn prepare(args: &Args) -> Result<bool> {
     let path = args.dir.join(GENESIS_FILE);
     if !path.exists() {
-        let ports = args.shape.ports_from(args.base_port.unwrap_or(7000))?;
-        // Checked first, or the folder would be left with ports that cannot be used.
+        let ports = args.network.ports_from(args.base_port.unwrap_or(7000))?;
+        // The ports are checked first, or the folder would be left with ports that cannot be used.
         for port in ports.iter().flat_map(|&(peers, clients)| [peers, clients]) {
             let bound = std::net::TcpListener::bind(("127.0.0.1", port));
             bound.map_err(|error| anyhow::anyhow!("cannot use port {port}: {error}; choose another --base-port"))?;
         }
-        return args.shape.create(&args.dir, &ports, Retention::default()).map(|_| true);
+        return args.network.create(&args.dir, &ports, Retention::default()).map(|_| true);
     }
     let genesis = read_genesis(&path)?;
     let address = &genesis.committee.seats()[0].address;
-    let design = &args.shape.design;
+    let design = &args.network.design;
     let mut has_same_enclaves = true;
     if design.without_tee.is_some() {
         let without_tee = design.members_without_tee(genesis.committee.size() as u16)?;
@@ -72,8 +74,8 @@ fn prepare(args: &Args) -> Result<bool> {
         ("--broadcast", design.broadcast.is_none_or(|broadcast| broadcast == genesis.broadcast())),
         ("--order", design.order.is_none_or(|order| order == genesis.order())),
         ("--without-tee", has_same_enclaves),
-        ("--nodes", args.shape.nodes.is_none_or(|nodes| usize::from(nodes) == genesis.committee.size())),
-        ("--delta", args.shape.delta.is_none_or(|delta| delta.as_micros() == genesis.delta_us.into())),
+        ("--nodes", args.network.nodes.is_none_or(|nodes| usize::from(nodes) == genesis.committee.size())),
+        ("--delta", args.network.delta.is_none_or(|delta| delta.as_micros() == genesis.delta_us.into())),
         ("--base-port", args.base_port.is_none_or(|port| address.ends_with(&format!(":{port}")))),
     ] {
         ensure!(
@@ -85,8 +87,9 @@ fn prepare(args: &Args) -> Result<bool> {
     Ok(false)
 }
 
-/// A member that has ended refuses connections at once, and one that has frozen leaves them unanswered.
-async fn watch_for_freeze(index: usize, node: Node) {
+/// Reports each time that a member freezes. One that has ended refuses connections at once, and one that has frozen
+/// leaves them unanswered.
+async fn watch_for_freeze(index: usize, node: NodeClient) {
     let mut was_frozen = false;
     loop {
         sleep(FROZEN_AFTER).await;
@@ -98,6 +101,7 @@ async fn watch_for_freeze(index: usize, node: Node) {
     }
 }
 
+/// Prints how to use the network once it is ready, and then reports members that stop, until all have.
 async fn watch(args: &Args, cluster: &mut Cluster, is_new: bool) -> Result<()> {
     let size = cluster.members.len();
     print(&format!("Starting {} network of {size} in {}", if is_new { "a new" } else { "the" }, args.dir.display()))?;
@@ -108,7 +112,9 @@ async fn watch(args: &Args, cluster: &mut Cluster, is_new: bool) -> Result<()> {
     for (index, member) in cluster.members.iter().enumerate() {
         print(&format!("  member {index}  {}  process {}  {}", member.node, member.id(), member.log.display()))?;
     }
-    let (program, first, last) = (program(), &cluster.members[0].node, &cluster.members[size - 1].node);
+    let program = program();
+    let first = &cluster.members[0].node;
+    let last = &cluster.members[size - 1].node;
     print(&format!(
         "\nReady. In another terminal, try:\n\n  \
          curl -d hello '{first}/v1/transactions?wait=certified'\n  \

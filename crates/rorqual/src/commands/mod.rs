@@ -1,4 +1,4 @@
-//! A file for each command.
+//! Lists the commands and runs the chosen one. Each command has a file or a folder here.
 
 mod abci;
 mod attest;
@@ -32,14 +32,14 @@ pub enum Command {
     Keygen(keygen::Args),
     /// Make a genesis together, from the operators' cards
     #[command(subcommand)]
-    Genesis(genesis::Command),
+    Genesis(genesis::GenesisCommand),
     /// Give a member that keygen made its network
     Join(join::Args),
     /// Run one member
     Run(run::Args),
     /// Change the members, their weights or the accepted enclaves
     #[command(subcommand)]
-    Change(change::Command),
+    Change(change::ChangeCommand),
     /// Run a node with no vote, which checks certificates and serves the log
     Follow(follow::Args),
     /// Run a software enclave alone
@@ -56,7 +56,7 @@ pub enum Command {
     Verify(verify::Args),
     /// Check evidence from TEE hardware, offline
     #[command(subcommand)]
-    Attest(attest::Command),
+    Attest(attest::AttestCommand),
     /// Run the protocol in virtual time, and check its properties
     Sim(sim::Args),
     /// Compare the four broadcasts in simulated runs, as the paper's Table 1 does
@@ -68,7 +68,8 @@ pub enum Command {
 }
 
 impl Command {
-    pub fn run(self) -> Result<()> {
+    /// Runs the command. `cli` describes the whole command line, which `completions` needs.
+    pub fn run(self, cli: fn() -> clap::Command) -> Result<()> {
         match self {
             Self::Localnet(args) => block_on(localnet::run(args)),
             Self::Init(args) => init::run(args),
@@ -88,11 +89,12 @@ impl Command {
             Self::Sim(args) => sim::run(args),
             Self::Compare(args) => compare::run(args),
             Self::Bench(args) => block_on(bench::run(args)),
-            Self::Completions(args) => completions::run(args),
+            Self::Completions(args) => completions::run(args, cli()),
         }
     }
 }
 
+/// Runs a command on this thread alone. A node runs on `daemon::block_on` instead.
 fn block_on(command: impl Future<Output = Result<()>>) -> Result<()> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(command)
 }

@@ -1,3 +1,5 @@
+//! `rorqual run` runs one member.
+
 use std::path::PathBuf;
 use std::{io, process, thread};
 
@@ -8,7 +10,7 @@ use rorqual_node::files::MemberFolder;
 use rorqual_node::{EnclaveSource, RunOptions};
 use rorqual_types::MemberId;
 
-use crate::daemon::{self, Log};
+use crate::daemon::{self, LogArgs};
 use crate::options::of_member;
 use crate::signals::stop_requested;
 use crate::stderr;
@@ -27,7 +29,7 @@ pub struct Args {
     #[arg(long)]
     allow_test_roots: bool,
     #[command(flatten)]
-    log: Log,
+    log: LogArgs,
     /// End when standard input closes
     #[arg(long, hide = true)]
     end_with_stdin: bool,

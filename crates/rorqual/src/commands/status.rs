@@ -1,3 +1,5 @@
+//! `rorqual status` shows a node and its view of the members.
+
 use anyhow::{Context, Result};
 use rorqual_api::files::text::printable;
 use rorqual_api::model::{Evidence, Late, Link, MemberStatus, Mempool, Status};
@@ -17,7 +19,7 @@ pub struct Args {
 pub async fn run(args: Args) -> Result<()> {
     let node = args.member.node()?;
     if args.json {
-        // Not through `Status`, which would drop what a later version adds.
+        // The answer is not parsed as a `Status`, which would drop what a later version adds.
         let status = serde_json::from_slice::<serde_json::Value>(&node.get("/v1/status").await?);
         return print_json(&status.with_context(|| format!("{node} is not a Rorqual member"))?);
     }
@@ -87,7 +89,8 @@ fn describe(status: &Status) -> Vec<String> {
             "down"
         };
         let latest = peer.term.zip(peer.round).map_or("-".into(), |(term, round)| format!("{term}/{round}"));
-        let (anchor, late) = (if peer.anchor { "yes" } else { "no" }, peer.late.as_ref().map_or("no".into(), lateness));
+        let anchor = if peer.anchor { "yes" } else { "no" };
+        let late = peer.late.as_ref().map_or("no".into(), lateness);
         lines.push(format!("{member:<7} {weight:<7} {link:<5} {enclave:<9} {latest:<13} {anchor:<7} {late}"));
         lines.extend(peer.link.map(traffic));
         lines.extend(peer.duplicated.then(|| "        two processes run with its key".into()));

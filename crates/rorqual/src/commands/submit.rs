@@ -1,3 +1,5 @@
+//! `rorqual submit` sends transactions to one member, and waits until all are ordered.
+
 use std::collections::HashSet;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
@@ -5,22 +7,22 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use bytes::Bytes;
 use indicatif::ProgressBar;
+use rorqual_api::failover::Failover;
 use rorqual_api::files::units::parse_duration;
 use rorqual_api::model::Accepted;
-use rorqual_api::remote::parse_answer;
+use rorqual_api::remote::{Refused, parse_answer};
 use rorqual_types::Payload;
 use tokio::time::sleep;
 
-use crate::http::{Node, Refused};
 use crate::lines;
 use crate::node_args::NodeArgs;
+use crate::node_client::NodeClient;
 use crate::stderr::tell;
 use crate::terminal::{print, print_json, progress_bar};
 
-const RETRY_AFTER: Duration = Duration::from_millis(200);
-/// A member that has never answered is more likely a wrong address than a restart.
+/// This is the patience with a member that has never answered, which is more likely a wrong address than a restart.
 const FIRST_CONTACT: Duration = Duration::from_secs(10);
-const LOOK_EVERY: Duration = Duration::from_secs(5);
+const POLL_EVERY: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -45,7 +47,8 @@ pub struct Args {
     json: bool,
 }
 
-async fn prepare(args: &Args, node: &Node) -> Result<Vec<Vec<u8>>> {
+/// Reads the transactions, and seals them if that is asked for.
+async fn prepare(args: &Args, node: &NodeClient) -> Result<Vec<Vec<u8>>> {
     let mut transactions = lines::read(args.file.as_deref(), args.hex)?;
     if let Some(genesis) = &args.genesis {
         let sealer = node.sealer(genesis).await?;
@@ -67,7 +70,8 @@ pub async fn run(args: Args) -> Result<()> {
     let again = if args.sealed { "sealing any again would order it twice" } else { "sending all again is safe" };
     let payload = Payload::from_transactions(distinct)?;
     drop(transactions);
-    let (total, bar) = (payload.count(), progress_bar(payload.count() as u64, "ordered"));
+    let total = payload.count();
+    let bar = progress_bar(payload.count() as u64, "ordered");
     let mut sender = Sender { node, patience: args.patience, has_answered: false, bar };
     let mut ordered = 0;
     for batch in payload.batches() {
@@ -88,53 +92,59 @@ pub async fn run(args: Args) -> Result<()> {
 }
 
 struct Sender {
-    node: Node,
+    node: NodeClient,
     patience: Duration,
+    /// It is true once the member has answered a request for its status.
     has_answered: bool,
     bar: ProgressBar,
 }
 
 impl Sender {
+    /// Sends a batch until it is ordered. It gives up once the member has been unreachable for the whole patience, but
+    /// waits for a busy member without a limit.
     async fn order(&mut self, batch: Bytes) -> Result<()> {
-        let mut away_since = None;
+        let mut unreachable_since = None;
         let mut refused_since = None;
+        let mut failover = Failover::new(1);
         loop {
-            let Err(error) = self.try_once(batch.clone(), &mut away_since).await else { return Ok(()) };
+            failover.select().await;
+            let Err(error) = self.try_once(batch.clone(), &mut unreachable_since).await else { return Ok(()) };
             let patience = if self.has_answered { self.patience } else { self.patience.min(FIRST_CONTACT) };
-            let is_news = away_since.is_none();
-            if !Refused::may_pass(&error)
+            let is_new = unreachable_since.is_none();
+            failover.fail(&error);
+            if failover.is_exhausted()
                 || error.is::<Halted>()
-                || away_since.get_or_insert_with(Instant::now).elapsed() >= patience
+                || unreachable_since.get_or_insert_with(Instant::now).elapsed() >= patience
             {
                 return Err(error);
             }
-            if is_news && !error.is::<Refused>() {
+            if is_new && !error.is::<Refused>() {
                 self.bar.suspend(|| tell(format!("{error:#}")));
                 self.bar.suspend(|| tell(format!("trying again for up to {patience:?}")));
             }
             // A busy member refuses now and then, which is not worth a word.
-            if error.is::<Refused>() && refused_since.get_or_insert_with(Instant::now).elapsed() >= LOOK_EVERY {
+            if error.is::<Refused>() && refused_since.get_or_insert_with(Instant::now).elapsed() >= POLL_EVERY {
                 self.bar.suspend(|| tell(format!("still trying; {error:#}")));
                 refused_since = None;
             }
-            sleep(RETRY_AFTER).await;
         }
     }
 
-    async fn try_once(&mut self, batch: Bytes, away_since: &mut Option<Instant>) -> Result<()> {
-        // A member whose disk has failed still answers, but it is as good as away.
-        if !self.look().await?.starts_with("disk_") {
-            *away_since = None;
+    /// Posts the batch, and waits until it is ordered. It clears `unreachable_since` if the member is working.
+    async fn try_once(&mut self, batch: Bytes, unreachable_since: &mut Option<Instant>) -> Result<()> {
+        // A member whose disk has failed still answers, but it is as good as unreachable.
+        if !self.state().await?.starts_with("disk_") {
+            *unreachable_since = None;
         }
         self.has_answered = true;
-        let post = async { self.node.connect().await?.post("/v1/batches?wait=ordered", batch).await };
+        let post = self.node.post("/v1/batches?wait=ordered", batch);
         // A stalled chain is worth waiting for, and a member that has vanished without a word is not.
-        let keep_looking = async {
+        let watch_state = async {
             let mut last_state = String::new();
             loop {
-                sleep(LOOK_EVERY).await;
-                let state = match self.look().await {
-                    Err(error) if error.downcast_ref::<Refused>().is_some_and(|it| it.status == 429) => continue,
+                sleep(POLL_EVERY).await;
+                let state = match self.state().await {
+                    Err(error) if Refused::status_of(&error) == Some(429) => continue,
                     state => state?,
                 };
                 if state != last_state {
@@ -143,11 +153,12 @@ impl Sender {
                 last_state = state;
             }
         };
-        let answer = tokio::select! { answer = post => answer, failed = keep_looking => failed }?;
+        let answer = tokio::select! { answer = post => answer, failed = watch_state => failed }?;
         parse_answer::<Accepted>(&answer).map(drop)
     }
 
-    async fn look(&self) -> Result<String> {
+    /// Returns the member's state, or fails if the member has halted.
+    async fn state(&self) -> Result<String> {
         let status = self.node.status().await?;
         if let Some(why) = status.halted {
             bail!(Halted(why));

@@ -1,3 +1,5 @@
+//! `rorqual verify` checks a proof against a genesis, offline.
+
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::PathBuf;
@@ -46,6 +48,7 @@ fn read(args: &Args) -> Result<Value> {
     serde_json::from_str(text::decode(bytes)?.trim_matches(text::is_blank)).context("it is not JSON")
 }
 
+/// Tells the kind of proof by its keys, and checks it. Returns what it proves, as a sentence and as JSON.
 fn check(file: Value, chain: &Chain) -> Result<(String, Value)> {
     if let Some(error) = file.get("error") {
         bail!("it holds the member's error, {error}; fetch the proof again");
@@ -64,7 +67,9 @@ fn check(file: Value, chain: &Chain) -> Result<(String, Value)> {
     }
     let proof: Proof = serde_json::from_value(file)?;
     let timestamp_ms = proof.verify(chain)?.timestamp_ms;
-    let (id, commit, position) = (proof.id.to_string(), proof.commit, proof.position);
+    let id = proof.id.to_string();
+    let commit = proof.commit;
+    let position = proof.position;
     let sentence = format!("valid: transaction {id} is at position {position} of certified commit {commit}");
     Ok((
         sentence,

@@ -7,15 +7,15 @@ use std::{fs, thread};
 use anyhow::{Context, Result, ensure};
 use rorqual_node::files::{CONFIG_FILE, member_path};
 use tokio::runtime::{Builder, Handle};
-use tokio::sync::oneshot;
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::links::{self, Links};
 
 pub struct Hosts {
     /// A task on one of these reaches that member's loopback.
     pub runtimes: Vec<Handle>,
-    /// Dropping these ends the runtimes.
-    _stops: Vec<oneshot::Sender<()>>,
+    /// Dropping this ends the runtimes.
+    _stop: DropGuard,
     _links: Links,
 }
 
@@ -23,13 +23,12 @@ impl Hosts {
     pub fn start(uplinks_mbit: &[f64], delay: Duration, tcp: &str) -> Result<Self> {
         let links = Links::start(uplinks_mbit, delay, tcp)?;
         let mut runtimes = Vec::new();
-        let mut stops = Vec::new();
+        let stopped = CancellationToken::new();
+        let stop = stopped.clone().drop_guard();
         for namespace in &links.namespaces {
-            let (stop, stopped) = oneshot::channel();
-            runtimes.push(namespace.run(|| start_runtime(stopped))??);
-            stops.push(stop);
+            runtimes.push(namespace.run(|| start_runtime(stopped.clone()))??);
         }
-        Ok(Self { runtimes, _stops: stops, _links: links })
+        Ok(Self { runtimes, _stop: stop, _links: links })
     }
 
     /// Moves a member's peer port from loopback to its link, and returns its address there.
@@ -44,9 +43,10 @@ impl Hosts {
     }
 }
 
-fn start_runtime(stopped: oneshot::Receiver<()>) -> Result<Handle> {
+/// Starts a runtime on a new thread, which inherits this thread's network namespace.
+fn start_runtime(stopped: CancellationToken) -> Result<Handle> {
     let runtime = Builder::new_current_thread().enable_all().build()?;
     let handle = runtime.handle().clone();
-    thread::Builder::new().name("clients".into()).spawn(move || runtime.block_on(stopped))?;
+    thread::Builder::new().name("clients".into()).spawn(move || runtime.block_on(stopped.cancelled()))?;
     Ok(handle)
 }

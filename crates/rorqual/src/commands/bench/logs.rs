@@ -6,11 +6,11 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use tokio::sync::mpsc::Sender;
 
-use crate::http::Commits;
 use crate::load::{Load, due_at};
+use crate::node_client::Commits;
 
 /// The timed transactions of one commit.
-pub struct Shown {
+pub struct TimedCommit {
     /// This counts from the start of the load, as the due times do.
     pub at: Duration,
     /// Each is the member that a transaction was sent to, and when it was due.
@@ -18,16 +18,19 @@ pub struct Shown {
 }
 
 /// Reports the transactions that were sent to the member `only`, or all. It ends with the log or with the receiver.
-pub async fn follow(mut commits: Commits, load: Arc<Load>, only: Option<usize>, reports: Sender<Result<Shown>>) {
+pub async fn follow(mut commits: Commits, load: Arc<Load>, only: Option<usize>, reports: Sender<Result<TimedCommit>>) {
     loop {
         let commit = commits.next().await.and_then(|commit| commit.context("the log ended"));
-        let shown = commit.map(|commit| {
+        let timed = commit.map(|commit| {
             let at = load.began.elapsed();
             let stamps = commit.transactions.iter().filter_map(|it| load.member_of(it).zip(due_at(it)));
-            Shown { at, transactions: stamps.filter(|(member, _)| only.is_none_or(|only| only == *member)).collect() }
+            TimedCommit {
+                at,
+                transactions: stamps.filter(|(member, _)| only.is_none_or(|only| only == *member)).collect(),
+            }
         });
-        let has_ended = shown.is_err();
-        if reports.send(shown).await.is_err() || has_ended {
+        let has_ended = timed.is_err();
+        if reports.send(timed).await.is_err() || has_ended {
             return;
         }
     }

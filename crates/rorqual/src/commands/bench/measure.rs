@@ -27,20 +27,20 @@ const RSS_SAMPLES: u32 = 10;
 pub struct Figures {
     pub offered_tps: u64,
     pub committed_tps: f64,
-    /// Answered with 429.
+    /// These were answered with 429.
     pub refused_tps: f64,
-    /// Answered with nothing or with another error, or not sent because too many requests were open.
+    /// These got no answer or another error, or were not sent because too many requests were open.
     pub failed_tps: f64,
     pub latency_ms: Latency,
-    /// Of the largest member, with its enclave.
+    /// This is the peak memory of the largest member, with its enclave.
     pub peak_rss_mb: Option<f64>,
-    /// The same at the end of each tenth of the run.
+    /// This is the largest member's memory at the end of each tenth of the run.
     pub rss_mb: Vec<f64>,
     #[serde(flatten)]
     pub links: Option<LinkFigures>,
 }
 
-/// Only links with a rate have these.
+/// These figures exist only for links with a rate.
 #[derive(Debug, Serialize)]
 pub struct LinkFigures {
     /// The uplinks could carry this much of the offered load.
@@ -78,6 +78,7 @@ fn tenths(value: f64) -> f64 {
     (value * 10.0).round() / 10.0
 }
 
+/// Offers `rate` for a warm-up and then for `duration`, and waits until all that was accepted is in the log.
 pub async fn measure(
     cluster: &Cluster,
     per_member: &PerMember,
@@ -113,15 +114,18 @@ pub async fn measure(
     }
     let count = |counter: &AtomicU64| counter.load(Ordering::Relaxed);
 
-    let (bar, mut ticks) = (progress_bar(window.end.as_secs(), "seconds"), interval(Duration::from_millis(100)));
+    let bar = progress_bar(window.end.as_secs(), "seconds");
+    let mut ticks = interval(Duration::from_millis(100));
     let mut latencies_us = Histogram::<u64>::new(3)?;
-    let (mut seen, mut seen_in_window, mut rss_mb) = (0, 0, Vec::new());
+    let mut seen = 0;
+    let mut seen_in_window = 0;
+    let mut rss_mb = Vec::new();
     let mut totals_by_member = vec![(Duration::ZERO, 0); cluster.members.len()];
     let mut drain_from = window.end;
     loop {
         tokio::select! {
-            Some(shown) = reports.recv() => {
-                let logs::Shown { at, transactions } = shown?;
+            Some(timed_commit) = reports.recv() => {
+                let logs::TimedCommit { at, transactions } = timed_commit?;
                 for (member, due) in transactions.iter().filter(|(_, due)| window.contains(due)) {
                     let latency = at.saturating_sub(*due);
                     latencies_us.record(latency.as_micros() as u64)?;

@@ -1,3 +1,5 @@
+//! `rorqual bench` measures real members on this machine under a fixed load.
+
 mod beside;
 #[cfg_attr(not(target_os = "linux"), path = "no_hosts.rs")]
 mod hosts;
@@ -21,10 +23,10 @@ use rorqual_types::envelope::MAX_PLAINTEXT_BYTES;
 use rorqual_types::limits::MAX_TRANSACTION_BYTES;
 
 use crate::cluster::Cluster;
-use crate::http::Node;
 use crate::lines;
 use crate::load::{STAMP_BYTES, random_template};
-use crate::options::Shape;
+use crate::node_client::NodeClient;
+use crate::options::NetworkArgs;
 use crate::signals::stop_requested;
 use crate::terminal::{print, print_json};
 use hosts::Hosts;
@@ -75,7 +77,7 @@ pub struct Args {
     #[arg(long, value_name = "FILE", requires = "plot")]
     beside: Option<PathBuf>,
     #[command(flatten)]
-    shape: Shape,
+    network: NetworkArgs,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
@@ -89,7 +91,7 @@ pub async fn run(args: Args) -> Result<()> {
     ensure!(!templates.is_empty(), "the sample holds no transaction");
     let fits = !args.sealed || templates.iter().all(|template| template.len() <= MAX_PLAINTEXT_BYTES);
     ensure!(fits, "a sealed transaction has at most {MAX_PLAINTEXT_BYTES} bytes");
-    let per_member = PerMember::new(args.shape.nodes().into(), &args.mbit, &args.split)?;
+    let per_member = PerMember::new(args.network.nodes().into(), &args.mbit, &args.split)?;
     let others = args.beside.as_deref().map(beside::read).transpose()?.unwrap_or_default();
     let mut stop = Box::pin(stop_requested()?);
     let mut runs = Vec::new();
@@ -116,7 +118,7 @@ pub async fn run(args: Args) -> Result<()> {
 
 fn title(args: &Args) -> String {
     let what = args.sample.as_ref().map_or(format!("{}-byte", args.size), |_| "sampled".into());
-    let mut title = format!("{} members on one machine, {what} transactions", args.shape.nodes());
+    let mut title = format!("{} members on one machine, {what} transactions", args.network.nodes());
     if let Some(delay) = args.delay {
         title += &format!(", {} ms one way", delay.as_micros() as f64 / 1e3);
     }
@@ -128,12 +130,13 @@ fn title(args: &Args) -> String {
     title
 }
 
+/// Creates a fresh network, and measures it at one rate.
 async fn run_once(args: &Args, per_member: &PerMember, rate: u64, templates: Vec<Vec<u8>>) -> Result<Figures> {
     let parent = args.dir.clone().unwrap_or_else(std::env::temp_dir);
     let folder = tempfile::Builder::new().prefix("rorqual-bench-").tempdir_in(&parent);
     let folder = folder.with_context(|| format!("cannot write in {}; choose another --dir", parent.display()))?;
-    let ports = free_ports(args.shape.nodes())?;
-    args.shape.create(folder.path(), &ports, Retention { max_bytes: args.retention, max_age: None })?;
+    let ports = free_ports(args.network.nodes())?;
+    args.network.create(folder.path(), &ports, Retention { max_bytes: args.retention, max_age: None })?;
 
     let delay = args.delay.unwrap_or_default();
     let hosts = per_member.uplinks_mbit.as_ref().map(|mbit| Hosts::start(mbit, delay, &args.tcp)).transpose()?;
@@ -152,7 +155,7 @@ async fn run_once(args: &Args, per_member: &PerMember, rate: u64, templates: Vec
     let figures = async {
         cluster.await_ready().await?;
         let genesis = folder.path().join(GENESIS_FILE);
-        let get_sealer = |node: Node| async move { node.sealer(&genesis).await };
+        let get_sealer = |node: NodeClient| async move { node.sealer(&genesis).await };
         let sealer = if args.sealed { Some(cluster.members[0].ask(get_sealer).await?) } else { None };
         measure::measure(&cluster, per_member, templates, sealer, rate, Duration::from_secs(args.seconds)).await
     };
@@ -164,11 +167,13 @@ async fn run_once(args: &Args, per_member: &PerMember, rate: u64, templates: Vec
     proxied.context("the delaying proxy failed; if it ran out of files, raise `ulimit -Hn`").and(figures)
 }
 
+/// Returns the options that make every member reach its peers at these addresses.
 fn dials(addresses: &[impl Display]) -> Vec<String> {
     addresses.iter().enumerate().map(|(member, address)| format!("--dial={member}={address}")).collect()
 }
 
-/// Below the range from which systems number outgoing connections, which could take a port before its member does.
+/// Returns two free ports for each member. They lie below the range from which systems number outgoing connections, one
+/// of which could take a port before its member does.
 fn free_ports(members: u16) -> Result<Vec<(u16, u16)>> {
     let first = 20_000 + (std::process::id() % 40 * 300) as u16;
     let mut free = (first..32_768).filter(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok());

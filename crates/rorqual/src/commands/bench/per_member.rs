@@ -1,4 +1,4 @@
-//! Each member's uplink and its part of the load.
+//! Holds each member's uplink and its part of the load.
 
 use anyhow::{Context, Result, ensure};
 
@@ -6,8 +6,10 @@ use anyhow::{Context, Result, ensure};
 const TCP_PAYLOAD_SHARE: f64 = 1448.0 / 1500.0;
 const LENGTH_PREFIX_BYTES: f64 = 4.0;
 
+/// Each list has an entry for each member.
 pub struct PerMember {
     pub uplinks_mbit: Option<Vec<f64>>,
+    /// These split the load, and at least one is above zero.
     pub weights: Vec<f64>,
 }
 
@@ -39,6 +41,7 @@ impl PerMember {
     }
 }
 
+/// Returns a value for each member by repeating the last one, or `None` if none is given.
 fn repeat_last(flag: &str, values: &[f64], members: usize) -> Result<Option<Vec<f64>>> {
     let count = values.len();
     ensure!(count <= members, "{flag} has {count} values for {members} members; give fewer, or raise --nodes");

@@ -1,4 +1,4 @@
-//! Latency against throughput.
+//! Draws latency against throughput.
 
 use std::path::Path;
 
@@ -8,7 +8,7 @@ use plotters::prelude::*;
 use super::beside::System;
 use super::measure::{Figures, Latency};
 
-/// Ours take the first two. The others' repeat if there are many.
+/// Rorqual's curves take the first two colours. The rest repeat if there are many other systems.
 const COLOURS: [RGBColor; 7] = [
     RGBColor(0, 90, 170),
     RGBColor(210, 100, 0),

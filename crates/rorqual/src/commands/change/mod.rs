@@ -1,29 +1,30 @@
-//! Each step takes a member's folder, which knows the present era.
+//! `rorqual change` proposes, signs and applies changes of members. Each step takes a member's folder, which knows the
+//! present era.
 
+mod proposal;
 mod propose;
 mod submit;
 
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail, ensure};
-use rorqual_node::files::{MemberFolder, Proposal, Signed, read_chain, write_changes, write_new};
+use rorqual_node::files::{MemberFolder, Proposal, Signed, write_changes, write_new};
 use rorqual_node::resumption;
-use rorqual_types::Chain;
 use rorqual_types::era::Succession;
 
 use crate::terminal::{print, program, quoted};
-use crate::terms::describe_change;
+use proposal::{ChangeArgs, SignedChangeArgs, show};
 
 #[derive(clap::Subcommand)]
-pub enum Command {
+pub enum ChangeCommand {
     /// Write a change for the operators to sign
     Propose(propose::Args),
     /// Print what a change would do, and its hash
-    Show(Change),
+    Show(ChangeArgs),
     /// Sign a change with a member's key, offline
     Sign {
         #[command(flatten)]
-        change: Change,
+        change: ChangeArgs,
         /// Where to write the signature
         #[arg(long, value_name = "FILE")]
         out: PathBuf,
@@ -36,63 +37,30 @@ pub enum Command {
     /// Give a stopped member a signed resumption
     Resume {
         #[command(flatten)]
-        signed: SignedChange,
+        signed: SignedChangeArgs,
         /// Go on although a member that stays has not signed. A commit that it alone holds as certified is lost
         #[arg(long)]
         allow_missing: bool,
     },
 }
 
-#[derive(clap::Args)]
-pub struct Change {
-    /// A member's folder
-    folder: PathBuf,
-    /// What `change propose` wrote
-    #[arg(value_name = "CHANGE")]
-    file: PathBuf,
-}
-
-#[derive(clap::Args)]
-pub struct SignedChange {
-    #[command(flatten)]
-    change: Change,
-    /// What `change sign` wrote, from a quorum of the present members. A resumption also needs each that stays
-    #[arg(required = true, value_name = "SIGNATURE")]
-    signatures: Vec<PathBuf>,
-}
-
-impl Change {
-    fn read(&self) -> Result<(Chain, Proposal)> {
-        let chain = read_chain(&self.folder)?;
-        let proposal = Proposal::read(&self.file, &chain)?;
-        Ok((chain, proposal))
-    }
-}
-
-pub async fn run(command: Command) -> Result<()> {
+pub async fn run(command: ChangeCommand) -> Result<()> {
     match command {
-        Command::Propose(args) => propose::run(&args),
-        Command::Show(change) => change.read().and_then(|(chain, proposal)| show(&chain, &proposal)),
-        Command::Sign { change, out, after } => sign(&change, &out, &after),
-        Command::Submit(args) => submit::run(&args).await,
-        Command::Resume { signed, allow_missing } => resume(&signed, allow_missing),
+        ChangeCommand::Propose(args) => propose::run(&args),
+        ChangeCommand::Show(change) => change.read().and_then(|(chain, proposal)| show(&chain, &proposal)),
+        ChangeCommand::Sign { change, out, after } => sign(&change, &out, &after),
+        ChangeCommand::Submit(args) => submit::run(&args).await,
+        ChangeCommand::Resume { signed, allow_missing } => resume(&signed, allow_missing),
     }
 }
 
-fn show(chain: &Chain, proposal: &Proposal) -> Result<()> {
-    print(&match proposal {
-        Proposal::Ordered(_) => format!("A change that ends era {}:", chain.era()),
-        Proposal::Resumed(it) => format!("A resumption that ends era {} after commit {}:", chain.era(), it.last.index),
-    })?;
-    print(&describe_change(chain.genesis(), proposal.terms()).join("\n"))?;
-    print(&format!("\nIts hash is {}", proposal.hash(chain)))
-}
-
-fn sign(change: &Change, out: &Path, after: &[PathBuf]) -> Result<()> {
-    // First, since signing a resumption cannot be undone.
+fn sign(change: &ChangeArgs, out: &Path, after: &[PathBuf]) -> Result<()> {
+    // This is checked first, since signing a resumption cannot be undone.
     ensure!(out.symlink_metadata().is_err(), "{} already exists; choose another name", out.display());
-    let (folder, (chain, proposal)) = (MemberFolder::load(&change.folder)?, change.read()?);
-    let (config, hash) = (folder.config()?, proposal.hash(&chain));
+    let folder = MemberFolder::load(&change.folder)?;
+    let (chain, proposal) = change.read()?;
+    let config = folder.config()?;
+    let hash = proposal.hash(&chain);
     ensure!(
         folder.has_true_coin_part(proposal.terms()),
         "this change deals member {} a false part of the coin; do not sign it, and have another operator propose it",
@@ -109,7 +77,7 @@ fn sign(change: &Change, out: &Path, after: &[PathBuf]) -> Result<()> {
     print(&format!("Member {} has signed it, in {}.", config.me, out.display()))
 }
 
-fn resume(SignedChange { change, signatures }: &SignedChange, allows_missing: bool) -> Result<()> {
+fn resume(SignedChangeArgs { change, signatures }: &SignedChangeArgs, allows_missing: bool) -> Result<()> {
     let (chain, proposal) = change.read()?;
     let resumed_by = proposal.quorum(&chain, signatures)?;
     let stayers = proposal.terms().committee.seats().iter().filter_map(|it| chain.member_with(&it.identity.signing));

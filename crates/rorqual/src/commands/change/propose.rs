@@ -1,3 +1,5 @@
+//! `rorqual change propose` writes the next era's parameters for the operators to sign.
+
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -10,9 +12,10 @@ use rorqual_node::resumption;
 use rorqual_types::change::check_terms;
 use rorqual_types::{Chain, Genesis, MemberId, Rules, Seat, Setting};
 
+use super::proposal::show;
 use crate::options::{of_member, parse_delta, parse_weight};
+use crate::parameters::{deal_coin, set_software_enclaves};
 use crate::terminal::print;
-use crate::terms::{deal_coin, set_software_enclaves};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -42,7 +45,7 @@ pub struct Args {
     /// No longer accept enclaves with this measurement
     #[arg(long, value_name = "HEX")]
     refuse: Vec<String>,
-    /// Whether any member may use a software enclave, which protects against no malicious operator
+    /// Whether any member may use a software enclave. A software enclave does not protect against a malicious operator
     #[arg(long, value_name = "BOOL")]
     allow_software_enclaves: Option<bool>,
     /// Another Δ
@@ -58,39 +61,43 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<()> {
     let chain = read_chain(&args.folder)?;
-    let terms = args.terms(&chain)?;
-    check_terms(&chain, &terms).context("this change cannot be made")?;
+    let parameters = args.parameters(&chain)?;
+    check_terms(&chain, &parameters).context("this change cannot be made")?;
     let proposal = if args.resume {
-        Proposal::Resumed(resumption::propose(&MemberFolder::load(&args.folder)?, terms, args.drop_sealing_key)?.into())
+        Proposal::Resumed(
+            resumption::propose(&MemberFolder::load(&args.folder)?, parameters, args.drop_sealing_key)?.into(),
+        )
     } else {
-        Proposal::Ordered(terms.into())
+        Proposal::Ordered(parameters.into())
     };
     write_new(&args.out, &proposal.render())?;
-    super::show(&chain, &proposal)?;
+    show(&chain, &proposal)?;
     let committee = chain.committee();
-    let (quorum, total) = (committee.quorum(), committee.total_weight());
+    let quorum = committee.quorum();
+    let total = committee.total_weight();
     print(&format!("Wrote {}. Members with weight {quorum} of {total} must sign it.", args.out.display()))
 }
 
 impl Args {
-    fn terms(&self, chain: &Chain) -> Result<Genesis> {
-        let mut terms = chain.next_terms();
-        terms.set(Setting::Rules(Rules::NEWEST));
+    fn parameters(&self, chain: &Chain) -> Result<Genesis> {
+        let mut parameters = chain.next_terms();
+        parameters.set(Setting::Rules(Rules::NEWEST));
         let (seats, cards) = self.seats(chain)?;
-        terms.committee = committee_of(seats)?;
-        terms.delta_us = self.delta.map_or(terms.delta_us, |delta| delta.as_micros() as u64);
-        self.set_enclaves(&mut terms)?;
-        cards.iter().for_each(|card| card.add_enclaves_to(&mut terms));
-        cards.iter().try_for_each(|card| card.check_against(&terms))?;
-        if terms.coin_key().is_some() {
-            deal_coin(&mut terms)?;
+        parameters.committee = committee_of(seats)?;
+        parameters.delta_us = self.delta.map_or(parameters.delta_us, |delta| delta.as_micros() as u64);
+        self.set_enclaves(&mut parameters)?;
+        cards.iter().for_each(|card| card.add_enclaves_to(&mut parameters));
+        cards.iter().try_for_each(|card| card.check_against(&parameters))?;
+        if parameters.coin_key().is_some() {
+            deal_coin(&mut parameters)?;
         }
-        Ok(terms)
+        Ok(parameters)
     }
 
-    /// With the cards of those that are new.
+    /// Returns the next era's seats, and the cards of those that are new.
     fn seats(&self, chain: &Chain) -> Result<(Vec<Seat>, Vec<Card>)> {
-        let (mut seats, mut cards) = (chain.committee().seats().to_vec(), Vec::new());
+        let mut seats = chain.committee().seats().to_vec();
+        let mut cards = Vec::new();
         let last = seats.len() - 1;
         let index = |member: &MemberId| {
             let index = Some(member.index()).filter(|index| *index <= last);
@@ -114,10 +121,11 @@ impl Args {
         Ok((seats, cards))
     }
 
-    fn set_enclaves(&self, terms: &mut Genesis) -> Result<()> {
-        let mut accepted = terms.accepted_enclaves().to_vec();
+    fn set_enclaves(&self, parameters: &mut Genesis) -> Result<()> {
+        let mut accepted = parameters.accepted_enclaves().to_vec();
         for given in &self.refuse {
-            let (measurement, before) = (parse_hex(given).context("--refuse")?, accepted.len());
+            let measurement = parse_hex(given).context("--refuse")?;
+            let before = accepted.len();
             accepted.retain(|enclave| enclave.measurement != measurement);
             ensure!(accepted.len() < before, "no accepted enclave has the measurement {}", hex::encode(measurement));
         }
@@ -125,8 +133,8 @@ impl Args {
             let fresh: Vec<_> = read_enclaves(path)?.into_iter().filter(|it| !accepted.contains(it)).collect();
             accepted.extend(fresh);
         }
-        terms.set(Setting::AcceptedEnclaves(accepted));
-        self.allow_software_enclaves.inspect(|are_allowed| set_software_enclaves(terms, *are_allowed));
+        parameters.set(Setting::AcceptedEnclaves(accepted));
+        self.allow_software_enclaves.inspect(|are_allowed| set_software_enclaves(parameters, *are_allowed));
         Ok(())
     }
 }

@@ -1,3 +1,5 @@
+//! `rorqual compare` measures the four broadcasts in simulated runs.
+
 mod plot;
 
 use std::path::PathBuf;
@@ -36,7 +38,7 @@ pub fn run(args: Args) -> Result<()> {
         real_signatures: true,
     };
     let bar = progress_bar(Broadcast::ALL.len() as u64, "broadcasts");
-    // In the paper's order, and one at a time, so that no run takes CPU time from another.
+    // They run in the paper's order, and one at a time, so that no run takes CPU time from another.
     let broadcasts = [Broadcast::Bracha, Broadcast::Pull, Broadcast::Avid, Broadcast::Rorqual];
     let rows = bar.wrap_iter(broadcasts.into_iter()).map(|it| comparison::measure(setup, it).map_err(Error::msg));
     let rows = rows.collect::<Result<Vec<_>>>()?;

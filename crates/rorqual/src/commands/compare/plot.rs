@@ -1,4 +1,4 @@
-//! A panel of bars for each column of the table.
+//! Draws a panel of bars for each column of the table.
 
 use std::path::Path;
 
@@ -11,7 +11,7 @@ use rorqual_sim::comparison::{Latency, Row};
 const COLOURS: [RGBColor; 2] = [RGBColor(0, 90, 170), RGBColor(210, 100, 0)];
 const FONT: (&str, u32) = ("sans-serif", 15);
 
-/// A broadcast's bars in one panel.
+/// Returns the heights of one broadcast's bars in one panel.
 type Bars = fn(&Row) -> Vec<f64>;
 
 fn both(latency: Latency) -> Vec<f64> {

@@ -1,3 +1,5 @@
+//! `rorqual sim` runs the protocol in virtual time.
+
 mod swarm;
 
 use std::collections::BTreeMap;
@@ -14,7 +16,7 @@ use rorqual_types::MemberId;
 use rorqual_types::envelope::MAX_PLAINTEXT_BYTES;
 use rorqual_types::limits::{MAX_MEMBERS, MAX_TOTAL_WEIGHT, MAX_TRANSACTION_BYTES};
 
-use crate::options::{Design, named, parse_delta, parse_weight};
+use crate::options::{DesignArgs, named, parse_delta, parse_weight};
 use crate::terminal::{print, print_json, progress_bar};
 
 /// A run keeps all its transactions in memory.
@@ -80,7 +82,7 @@ pub struct Args {
     ])]
     swarm: Option<u64>,
     #[command(flatten)]
-    design: Design,
+    design: DesignArgs,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
@@ -88,7 +90,8 @@ pub struct Args {
 
 fn parse_delays(text: &str) -> Result<Delays> {
     let (least, most) = text.split_once("..").unwrap_or((text, text));
-    let (least, most) = (parse_duration(least)?, parse_duration(most)?);
+    let least = parse_duration(least)?;
+    let most = parse_duration(most)?;
     ensure!(least <= most, "put the shorter delay first, as in 50ms..100ms");
     // With no delay at all, virtual time would never move.
     ensure!(least.as_micros() > 0 && most <= MAX_DELAY, "a delay is 1us to 60s");
@@ -100,7 +103,7 @@ fn parse_mbit(text: &str) -> Result<f64> {
     mbit.context("a rate is 0.1 to 1000000 Mbit/s")
 }
 
-/// The regions are the file's top level, or lie under `data`.
+/// Reads the delays between members from a file of round trips. The regions are its top level, or lie under `data`.
 fn read_matrix(path: &Path, regions: &[String], nodes: usize) -> Result<Delays> {
     let name = path.display();
     let text = text::decode(std::fs::read(path).with_context(|| format!("cannot read {name}"))?)?;
@@ -183,9 +186,11 @@ impl Args {
             scenario.seals_one_in = Some(1);
         }
         scenario.weights = weights;
-        (scenario.seed, scenario.delays_leaders) = (self.seed, self.delay_leaders);
+        scenario.seed = self.seed;
+        scenario.delays_leaders = self.delay_leaders;
         scenario.duration_us = self.seconds * 1_000_000;
-        (scenario.load_tps, scenario.transaction_bytes) = (self.load, self.size as usize);
+        scenario.load_tps = self.load;
+        scenario.transaction_bytes = self.size as usize;
         ensure!(self.mbit.len() <= nodes, "--mbit names {} uplinks for {nodes} members", self.mbit.len());
         scenario.uplinks_bits_per_s = self.mbit.iter().map(|mbit| (mbit * 1e6) as u64).collect();
         scenario.delta_us = self.delta.as_micros() as u64;

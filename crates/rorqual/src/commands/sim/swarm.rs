@@ -16,7 +16,9 @@ pub fn run(first: u64, seeds: u64, pinned: Pinned, as_json: bool) -> Result<()> 
     let broadcast = pinned.broadcast.map(|it| format!(" --broadcast {}", it.name()));
     let options: String =
         broadcast.into_iter().chain(pinned.order.map(|it| format!(" --order {}", it.name()))).collect();
-    let (bar, taken, failures) = (progress_bar(seeds, "seeds"), AtomicU64::new(0), Mutex::new(BTreeMap::new()));
+    let bar = progress_bar(seeds, "seeds");
+    let taken = AtomicU64::new(0);
+    let failures = Mutex::new(BTreeMap::new());
     if seeds == 1 && !as_json {
         print(&format!("{:?}", swarm::scenario(first, pinned)))?;
     }

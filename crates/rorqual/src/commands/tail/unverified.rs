@@ -1,150 +1,178 @@
 //! Reads the log on the nodes' word. It still checks that each commit names the one before, so logs are never spliced.
 
-use std::cell::Cell;
-use std::convert::Infallible;
-use std::time::Duration;
-
-use anyhow::{Error, Result, anyhow, bail, ensure};
+use anyhow::{Error, Result, anyhow, ensure};
+use rorqual_api::commit::Commit;
+use rorqual_api::failover::{Failover, Offers, Outpaced};
+use rorqual_api::fault::FaultKind;
 use rorqual_api::model::Status;
+use rorqual_api::remote::Refused;
 use rorqual_types::Digest;
-use tokio::time::sleep;
+use tokio::sync::watch;
+use tokio::time::Instant;
 
-use super::{Args, print_commit, statuses};
-use crate::http::{Node, Refused};
+use super::args::Args;
+use super::print::print_commit;
+use super::statuses::{Statuses, check_genesis};
+use crate::node_client::{Commits, NodeClient};
 use crate::stderr::tell;
 
-const RETRY_AFTER: Duration = Duration::from_millis(500);
-/// A frozen node looks like a quiet log, so the nodes are asked for their status this often.
-const LOOK_EVERY: Duration = Duration::from_secs(3);
+/// Says why the reading from one node has ended.
+enum Ending {
+    /// The node has sent all its log. This happens only without `--follow`.
+    Complete,
+    Failed(Error),
+    /// The node is slow, and the one with this index should be faster.
+    Outpaced(usize),
+}
 
 struct Tail<'a> {
     args: &'a Args,
-    nodes: &'a [Node],
+    nodes: &'a [NodeClient],
+    statuses: watch::Receiver<Statuses>,
+    failover: Failover,
     genesis: Digest,
-    next: Cell<u64>,
-    /// The digest that the next commit must name, if that is known.
-    previous: Cell<Option<Digest>>,
-    /// It doubles while no commit comes, so that a large one on a slow link is not begun again for ever.
-    look_every: Cell<Duration>,
+    /// This is the index of the next commit to print.
+    next: u64,
+    /// The next commit must name this digest, if it is known.
+    previous: Option<Digest>,
 }
 
-pub(super) async fn read(
+/// Prints the log from commit `from`. Without `--follow`, it ends once it has all that any node had at the start.
+pub async fn read(
     args: &Args,
-    nodes: &[Node],
-    statuses: &[Result<Status>],
+    nodes: &[NodeClient],
+    statuses: watch::Receiver<Statuses>,
     genesis: Digest,
     from: u64,
 ) -> Result<()> {
-    let previous = Cell::new((from == 0).then_some(genesis));
-    let tail = Tail { args, nodes, genesis, next: Cell::new(from), previous, look_every: Cell::new(LOOK_EVERY) };
-    // By node: whether its failure since the last commit may pass.
-    let mut failures: Vec<Option<bool>> = vec![None; nodes.len()];
-    // By node: how many commits it had at the start, until its log has been read to the end.
-    let mut lengths: Vec<_> = statuses.iter().map(|it| it.as_ref().map_or(0, |it| tail.length(it))).collect();
-    for nth in (0..nodes.len()).cycle() {
-        let before = tail.next.get();
-        let ended = tail.read_from(nth).await?;
-        let next = tail.next.get();
-        let Err(error) = ended else {
-            lengths[nth] = 0;
-            failures[nth] = Some(false);
-            if lengths.iter().all(|length| *length <= next) {
-                break;
+    // Each entry is how many commits a node had at the start, or 0 once its log has been read to the end.
+    let mut lengths: Vec<_> =
+        statuses.borrow().by_node.iter().map(|it| it.as_ref().map_or(0, |it| log_length(it, args.certified))).collect();
+    // A commit may take any time, so a large one on a slow link must not be begun again for ever.
+    let failover = Failover::new(nodes.len()).reading_from(from).with_unlimited_turns();
+    let mut tail =
+        Tail { args, nodes, statuses, failover, genesis, next: from, previous: (from == 0).then_some(genesis) };
+    while let Some(nth) = tail.failover.select().await {
+        let before = tail.next;
+        let ending = tail.read_from(nth).await?;
+        let Tail { failover, next, .. } = &mut tail;
+        let (error, is_new) = match ending {
+            Ending::Complete => {
+                lengths[nth] = 0;
+                if lengths.iter().all(|length| length <= next) {
+                    break;
+                }
+                failover.fail_as(FaultKind::Refused, &anyhow!("its log ends before commit {next}"));
+                continue;
             }
-            continue;
+            Ending::Failed(error) => {
+                let is_new = failover.fail(&error);
+                (error, is_new)
+            }
+            Ending::Outpaced(faster) => {
+                failover.switch_to(faster);
+                (anyhow!("{} is slow, and another node has commit {next}", nodes[nth]), true)
+            }
         };
-        if next > before {
+        let has_progressed = *next > before;
+        if has_progressed {
             // An answer that breaks off gives no reason. Asking again from there does.
-            failures.fill(None);
+            failover.forget_failures();
         }
-        let is_news = next > before || failures[nth].replace(Refused::may_pass(&error)).is_none();
-        if failures.iter().all(|may_pass| may_pass.is_some_and(|may_pass| !may_pass || !args.follow)) {
+        if failover.is_exhausted() || (failover.have_all_failed() && !args.follow) {
             return Err(error);
         }
-        if is_news && (args.follow || nodes.len() > 1) {
+        if (is_new || has_progressed) && (args.follow || nodes.len() > 1) {
             tell(format!("{error:#}"));
             tell(format!("trying again from commit {next}"));
         }
-        sleep(RETRY_AFTER / nodes.len() as u32).await;
     }
-    Ok(())
-}
-
-pub(super) fn check_genesis(node: &Node, status: &Status, genesis: Digest) -> Result<()> {
-    ensure!(
-        status.genesis == genesis,
-        "{node} is of another network: its genesis is {}, not {genesis}",
-        status.genesis
-    );
     Ok(())
 }
 
 impl Tail<'_> {
-    fn length(&self, status: &Status) -> u64 {
-        if self.args.certified { status.certified_commits } else { status.commits }
-    }
-
-    /// The inner error is the node's, and the outer one is not worth a retry.
-    async fn read_from(&self, nth: usize) -> Result<Result<()>> {
-        let node = &self.nodes[nth];
+    /// Prints commits from one node for as long as it gives them. An error here ends the command, whatever other
+    /// nodes there are.
+    async fn read_from(&mut self, nth: usize) -> Result<Ending> {
+        let Self { args, nodes, statuses, failover, genesis, next, previous } = self;
+        let node = &nodes[nth];
         match node.status().await {
-            Ok(status) => check_genesis(node, &status, self.genesis)?,
-            Err(error) => return Ok(Err(error)),
+            Ok(status) => check_genesis(node, &status, *genesis)?,
+            Err(error) => return Ok(Ending::Failed(error)),
         }
-        tokio::select! {
-            biased;
-            Err(error) = self.watch(nth) => Ok(Err(error)),
-            ended = self.print_all(node) => ended,
-        }
-    }
-
-    async fn print_all(&self, node: &Node) -> Result<Result<()>> {
-        let finality = if self.args.certified { "certified" } else { "ordered" };
-        let query = format!("from={}&follow={}&finality={finality}", self.next.get(), self.args.follow);
-        let mut commits = match node.commits(&query).await {
-            Ok(commits) => commits,
-            Err(error) => return Ok(Err(error)),
-        };
+        let mut stream = None;
         loop {
-            let commit = match commits.next().await {
-                Ok(Some(commit)) => commit,
-                Ok(None) if self.args.follow => return Ok(Err(anyhow!("{node} is stopping"))),
-                ended => return Ok(ended.map(drop)),
+            let read = async {
+                tokio::select! {
+                    biased;
+                    commit = next_commit(args, node, &mut stream, *next) => commit,
+                    error = frozen(statuses.clone(), nth) => Err(error),
+                }
             };
-            let next = self.next.get();
-            ensure!(commit.index == next, "{node} sent commit {} in place of {next}", commit.index);
+            let wanted = *next;
+            let is_certified = args.certified;
+            let commit =
+                match failover.unless_outpaced(&|| offers(&statuses.borrow(), is_certified, wanted), read).await {
+                    Ok(Ok(Some(commit))) => commit,
+                    Ok(Ok(None)) if args.follow => return Ok(Ending::Failed(anyhow!("{node} is stopping"))),
+                    Ok(Ok(None)) => return Ok(Ending::Complete),
+                    Ok(Err(error)) => return Ok(Ending::Failed(error)),
+                    Err(Outpaced(faster)) => return Ok(Ending::Outpaced(faster)),
+                };
+            ensure!(commit.index == *next, "{node} sent commit {} in place of {next}", commit.index);
             ensure!(
-                self.previous.replace(Some(commit.digest)).is_none_or(|previous| previous == commit.previous),
+                previous.replace(commit.digest).is_none_or(|previous| previous == commit.previous),
                 "commit {next} from {node} does not follow the one before it. That node has another log, or the \
                  chain was resumed and took back a commit that was not certified"
             );
-            print_commit(commit, self.args.json)?;
-            self.next.set(next + 1);
-            self.look_every.set(LOOK_EVERY);
-            // A node that always has more must not keep `watch` from running.
+            failover.note_commit(commit.transactions.byte_len());
+            print_commit(commit, args.json)?;
+            *next += 1;
+            // A node that always has more must not keep the statuses from being polled.
             tokio::task::consume_budget().await;
         }
     }
+}
 
-    /// Fails once the node has frozen, or another has had the next commit for a whole look.
-    async fn watch(&self, nth: usize) -> Result<Infallible, Error> {
-        let mut elsewhere = 0;
-        loop {
-            sleep(self.look_every.get()).await;
-            let before = self.next.get();
-            if before < elsewhere {
-                self.look_every.set(2 * self.look_every.get());
-                bail!("{} is slow, and another node has commit {before}", self.nodes[nth]);
-            }
-            let mut statuses = statuses(self.nodes).await;
-            if let Err(error) = statuses.remove(nth)
-                && !error.is::<Refused>()
-                && self.next.get() == before
-            {
-                return Err(error);
-            }
-            let length = |it| self.length(it);
-            elsewhere = statuses.iter().flatten().filter(|it| it.first_commit <= before).map(length).max().unwrap_or(0);
+/// Returns the next commit of `stream`, which it first opens at commit `from` if need be.
+async fn next_commit(
+    args: &Args,
+    node: &NodeClient,
+    stream: &mut Option<Commits>,
+    from: u64,
+) -> Result<Option<Commit>> {
+    let commits = match stream {
+        Some(commits) => commits,
+        None => {
+            let finality = if args.certified { "certified" } else { "ordered" };
+            stream.insert(node.commits(&format!("from={from}&follow={}&finality={finality}", args.follow)).await?)
+        }
+    };
+    commits.next().await
+}
+
+/// Ends once a poll that begins from now on gets no answer from the node. A refusal is an answer.
+async fn frozen(mut statuses: watch::Receiver<Statuses>, nth: usize) -> Error {
+    let since = Instant::now();
+    while statuses.changed().await.is_ok() {
+        let Statuses { asked_at, by_node } = &*statuses.borrow();
+        if let Err(error) = &by_node[nth]
+            && !error.is::<Refused>()
+            && *asked_at >= since
+        {
+            return anyhow!("{error:#}");
         }
     }
+    std::future::pending().await
+}
+
+/// Returns the length of each node's log, leaving out the nodes that have pruned commit `next`.
+fn offers(statuses: &Statuses, is_certified: bool, next: u64) -> Offers {
+    let kept = statuses.by_node.iter().map(|status| status.as_ref().ok().filter(|it| it.first_commit <= next));
+    let commits: Vec<_> = kept.map(|status| status.map(|it| log_length(it, is_certified))).collect();
+    Offers { longest: commits.iter().flatten().copied().max().unwrap_or(0), commits }
+}
+
+fn log_length(status: &Status, is_certified: bool) -> u64 {
+    if is_certified { status.certified_commits } else { status.commits }
 }

@@ -4,11 +4,13 @@ use anyhow::{Context, Result, anyhow};
 use rorqual_api::certified::{Fault, Reader, Survey};
 use rorqual_types::Chain;
 
-use super::{Args, print_commit};
-use crate::http::Node;
+use super::args::Args;
+use super::print::print_commit;
+use crate::node_client::NodeClient;
 use crate::stderr::tell;
 
-pub(super) async fn read(args: &Args, nodes: &[Node], chain: Chain, from: u64) -> Result<()> {
+/// Prints the log from commit `from`. Without `--follow`, it ends with the longest log on offer at the start.
+pub async fn read(args: &Args, nodes: &[NodeClient], chain: Chain, from: u64) -> Result<()> {
     let remotes = nodes.iter().map(|node| (**node).clone()).collect();
     let mut reader = Reader::new(remotes, chain, from, None, args.trust_openings);
     let mut end = u64::MAX;

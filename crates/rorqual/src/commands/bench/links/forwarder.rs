@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use nix::poll::{PollFd, PollFlags, ppoll};
 
-use super::destination;
+use super::addresses::destination;
 use super::tun::MTU;
 use super::uplink::Uplink;
 
@@ -15,7 +15,7 @@ use super::uplink::Uplink;
 const MAX_READS_A_TURN: usize = 64;
 const NICENESS: i32 = -15;
 
-/// Returns when the other end of `stopped` closes.
+/// Forwards packets until the other end of `stopped` closes.
 pub fn run(ports: Vec<(File, Uplink)>, stopped: &PipeReader) {
     // A real link does not slow down when its hosts are busy. Without the right to this, it is only less exact.
     let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), NICENESS);

@@ -1,4 +1,4 @@
-//! An anonymous network namespace.
+//! Makes and enters anonymous network namespaces.
 
 use std::fs::File;
 use std::{panic, thread};
@@ -6,7 +6,7 @@ use std::{panic, thread};
 use anyhow::{Context, Result};
 use nix::sched::{CloneFlags, setns, unshare};
 
-/// It lasts while this descriptor, or a thread or socket in it, does.
+/// A network namespace lasts while this descriptor, or a thread or socket in it, does.
 pub struct Namespace(File);
 
 impl Namespace {
@@ -28,7 +28,7 @@ impl Namespace {
     }
 }
 
-/// A namespace is a property of a thread, and the caller's must not change.
+/// Runs `work` on a thread of its own. A namespace is a property of a thread, and the caller's must not change.
 fn on_new_thread<T: Send>(work: impl FnOnce() -> T + Send) -> T {
     thread::scope(|scope| scope.spawn(work).join()).unwrap_or_else(|cause| panic::resume_unwind(cause))
 }

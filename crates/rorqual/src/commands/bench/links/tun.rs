@@ -1,4 +1,4 @@
-//! A host's TUN device, with its address and route.
+//! Makes a host's TUN device, with its address and route.
 
 use std::fs::File;
 use std::io;

@@ -1,4 +1,4 @@
-//! One host's uplink: a drop-tail queue, then a rate, then a delay. Times count from any fixed start.
+//! Models one host's uplink: a drop-tail queue, then a rate, then a delay. Times count from any fixed start.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -24,6 +24,7 @@ impl Uplink {
         let turn = self.idle_at.max(now);
         if turn - now <= MAX_QUEUEING {
             self.idle_at = turn + Duration::from_nanos((packet.len() as f64 * self.ns_per_byte).round() as u64);
+            debug_assert!(self.packets.back().is_none_or(|(arrival, _)| *arrival <= self.idle_at + self.delay));
             self.packets.push_back((self.idle_at + self.delay, packet.to_vec()));
         }
     }

@@ -1,4 +1,4 @@
-//! A proxy before each member's peer port, which delays all bytes in both directions.
+//! Puts a proxy before each member's peer port, which delays all bytes in both directions.
 
 mod pipe;
 mod relay;

@@ -1,4 +1,4 @@
-//! The bytes in flight in one direction of one connection.
+//! Holds the bytes in flight in one direction of one connection.
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, Write};
@@ -12,9 +12,11 @@ const MAX_READS: usize = 4096;
 pub struct Pipe {
     /// Each read is kept with when it is due. An empty one is the end of the stream.
     reads: VecDeque<(Instant, Vec<u8>)>,
+    /// This is the total length of `reads`.
     bytes: usize,
     /// This much of the first read has been written.
     written_bytes: usize,
+    /// It is true once the end of the stream has been pushed, or a write has failed.
     has_ended: bool,
 }
 
@@ -28,8 +30,9 @@ impl Pipe {
         self.has_ended && self.reads.is_empty()
     }
 
-    /// An empty `read` ends the stream.
+    /// Queues bytes until they are due. The pipe must have room. An empty `read` ends the stream.
     pub fn push(&mut self, due: Instant, read: &[u8]) {
+        debug_assert!(self.has_room());
         self.has_ended = read.is_empty();
         self.bytes += read.len();
         self.reads.push_back((due, read.to_vec()));
@@ -53,7 +56,7 @@ impl Pipe {
     }
 }
 
-/// Some systems call a socket that is still connecting not connected.
+/// Returns whether the socket is only not ready yet. Some systems call one that is still connecting not connected.
 pub fn must_wait(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::NotConnected)
 }

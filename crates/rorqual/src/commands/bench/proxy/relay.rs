@@ -1,4 +1,4 @@
-//! The proxy's event loop.
+//! Runs the proxy's event loop.
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, Read};
@@ -33,7 +33,7 @@ pub struct Relay {
     listeners: Vec<(TcpListener, SocketAddr)>,
     /// Side S of connection C has the token 2C + S.
     connections: Vec<Option<[Side; 2]>>,
-    /// Each read's due time and token. All have one delay, so the first is the earliest.
+    /// Each entry is a read's due time and token. All have one delay, so the first is the earliest.
     deadlines: VecDeque<(Instant, usize)>,
     delay: Duration,
     buffer: Vec<u8>,

@@ -1,40 +1,39 @@
-//! A client of one member's API, which knows what its routes answer.
+//! Calls the routes of one node's API, and parses their answers.
 
 use std::fmt;
 use std::ops::Deref;
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use bytes::BytesMut;
 use rorqual_api::changes::read_latest;
 use rorqual_api::commit::{BINARY_COMMITS_V2, Commit};
+use rorqual_api::failover::Failover;
 use rorqual_api::model::Status;
-pub use rorqual_api::remote::{Pool, Refused};
 use rorqual_api::remote::{Remote, Stream, parse_answer};
 use rorqual_api::sealer::Sealer;
-use tokio::time::sleep;
 
-/// A new network has its key within a few message delays.
+/// The sealing key is waited for this long. A new network has its key within a few message delays.
 const KEY_PATIENCE: Duration = Duration::from_secs(10);
-const RETRY_AFTER: Duration = Duration::from_millis(100);
 
+/// A [`Remote`] that knows the routes which the commands use.
 #[derive(Clone)]
-pub struct Node(Remote);
+pub struct NodeClient(Remote);
 
-impl From<Remote> for Node {
+impl From<Remote> for NodeClient {
     fn from(remote: Remote) -> Self {
         Self(remote)
     }
 }
 
-impl fmt::Display for Node {
+impl fmt::Display for NodeClient {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
     }
 }
 
-impl Deref for Node {
+impl Deref for NodeClient {
     type Target = Remote;
 
     fn deref(&self) -> &Remote {
@@ -42,37 +41,43 @@ impl Deref for Node {
     }
 }
 
-impl Node {
+impl NodeClient {
     pub async fn status(&self) -> Result<Status> {
         parse_answer(&self.get("/v1/status").await?).with_context(|| format!("{self} is not a Rorqual member"))
     }
 
-    /// The member can hide no change of members that is stored beside the genesis.
+    /// Fetches the sealing key, and checks it against the genesis at this path. The member can hide no change of
+    /// members that is stored beside that file.
     pub async fn sealer(&self, genesis: &Path) -> Result<Sealer> {
-        let (chain, began) = (read_latest(genesis)?, Instant::now());
+        let chain = read_latest(genesis)?;
+        let mut failover = Failover::new(1).with_patience(KEY_PATIENCE);
         let answer = loop {
-            match self.get(Sealer::PATH).await {
-                Err(error) if Refused::may_pass(&error) && began.elapsed() < KEY_PATIENCE => sleep(RETRY_AFTER).await,
-                answer => break answer?,
-            }
+            let error = match self.get(Sealer::PATH).await {
+                Ok(answer) => break answer,
+                Err(error) => error,
+            };
+            failover.fail(&error);
+            failover.next_try().await.ok_or(error)?;
         };
         Sealer::check(&answer, &chain)
             .with_context(|| format!("{self}'s sealing key is not that of {}", genesis.display()))
     }
 
+    /// Opens `/v1/commits` with this query.
     pub async fn commits(&self, query: &str) -> Result<Commits> {
         let stream = self.0.stream(&format!("/v1/commits?{query}"), BINARY_COMMITS_V2).await?;
         Ok(Commits { stream, buffer: BytesMut::new() })
     }
 }
 
-/// The log, in its binary form.
+/// A stream of the log in its binary form.
 pub struct Commits {
     stream: Stream,
     buffer: BytesMut,
 }
 
 impl Commits {
+    /// Returns the next commit, or `None` if the node has ended the stream after a whole one.
     pub async fn next(&mut self) -> Result<Option<Commit>> {
         loop {
             if let Some(commit) = Commit::take_binary(&mut self.buffer)? {

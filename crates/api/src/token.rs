@@ -1,3 +1,5 @@
+//! The bearer token that a client sends and a node checks.
+
 use std::fmt;
 use std::str::FromStr;
 
@@ -11,11 +13,11 @@ const MAX_TOKEN_BYTES: usize = 4096;
 /// A bearer token. Neither `Debug` nor an error shows it.
 #[derive(Clone, Debug)]
 pub struct Token {
-    pub(super) header: HeaderValue,
+    header: HeaderValue,
     hash: TokenHash,
 }
 
-/// Comparing hashes keeps a guess's length from telling anything.
+/// The SHA-256 of a token. Tokens are compared by hash, so that the time taken tells nothing about their length.
 #[derive(Clone)]
 pub struct TokenHash([u8; 32]);
 
@@ -57,6 +59,11 @@ impl FromStr for Token {
 impl Token {
     const SCHEME: &str = "Bearer ";
 
+    /// Returns the value of the `Authorization` header.
+    pub(crate) fn header(&self) -> &HeaderValue {
+        &self.header
+    }
+
     pub fn byte_len(&self) -> usize {
         self.header.len() - Self::SCHEME.len()
     }
@@ -65,7 +72,7 @@ impl Token {
         TokenHash(Sha256::digest(given).into())
     }
 
-    /// In constant time.
+    /// Compares in constant time.
     pub fn has_hash(&self, hash: &TokenHash) -> bool {
         self.hash.0.ct_eq(&hash.0).into()
     }
