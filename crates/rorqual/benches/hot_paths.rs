@@ -46,7 +46,9 @@ fn hash_vertex(bencher: Bencher) {
 
 #[divan::bench(args = [4, 10, 100])]
 fn encode_and_hash_shares(bencher: Bencher, members: u8) {
-    let (committee, body, mut coder) = (genesis(members).committee, body(), Coder::default());
+    let committee = genesis(members).committee;
+    let body = body();
+    let mut coder = Coder::default();
     bencher.counter(BytesCount::of_slice(&body)).bench_local(|| coder.root(&committee, &body));
 }
 
@@ -58,15 +60,18 @@ fn sign(bencher: Bencher) {
 
 #[divan::bench]
 fn verify(bencher: Bencher) {
-    let (signer, message) = (Curve25519.signer(&[1; 32]), Digest::default());
-    let (key, signature) = (signer.identity().signing, signer.sign(&message));
+    let signer = Curve25519.signer(&[1; 32]);
+    let message = Digest::default();
+    let key = signer.identity().signing;
+    let signature = signer.sign(&message);
     bencher.bench(|| Curve25519.verify(black_box(&key), &message, &signature));
 }
 
 #[divan::bench]
 fn deduplicate_in_a_full_window(bencher: Bencher) {
     const IDS: usize = 2048;
-    let (mut window, mut numbers) = (Window::new(&genesis(1)), 0u64..);
+    let mut window = Window::new(&genesis(1));
+    let mut numbers = 0u64..;
     let mut fresh =
         |count| numbers.by_ref().take(count).map(|it| transaction_id(&it.to_le_bytes())).collect::<Vec<_>>();
     window.extend(&fresh(5 * Genesis::DEFAULT_DUPLICATE_WINDOW as usize / 2));

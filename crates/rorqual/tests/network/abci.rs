@@ -17,10 +17,12 @@ fn line(member: Client, app: SocketAddr) -> String {
 #[test]
 #[ignore = "needs the examples, which .ci/run builds"]
 fn four_copies_of_a_key_value_store_agree_after_a_driver_and_an_application_are_killed() {
-    let (network, addresses) = (Network::running(), [0; 4].map(|_| free_address()));
+    let network = Network::running();
+    let addresses = [0; 4].map(|_| free_address());
     let serve = |nth: usize| Process(example("abci_kvstore").arg(addresses[nth].to_string()).spawn().unwrap());
     let drive = |nth: usize| network.spawn(&line(network.clients[nth], addresses[nth]), "drivers.log");
-    let (mut apps, mut drivers) = ([0, 1, 2, 3].map(serve), [0, 1, 2, 3].map(drive));
+    let mut apps = [0, 1, 2, 3].map(serve);
+    let mut drivers = [0, 1, 2, 3].map(drive);
     let state = |nth: usize| {
         let output = example("abci_kvstore").args([&addresses[nth].to_string(), "colour"]).output().unwrap();
         String::from_utf8(output.stdout).unwrap()
@@ -41,7 +43,8 @@ fn four_copies_of_a_key_value_store_agree_after_a_driver_and_an_application_are_
         apps[2].0.kill().unwrap();
         drivers[1].await_exit();
         apps[2].await_exit();
-        (drivers[1], apps[2]) = (drive(1), serve(2));
+        drivers[1] = drive(1);
+        apps[2] = serve(2);
     });
     assert_agree();
 
@@ -108,14 +111,16 @@ fn each_commit_is_one_block_and_an_application_goes_on_from_its_height() {
     members[1].order("later");
     let log = network.settled_log();
 
-    let ((fresh, at_fresh), (resumed, at_resumed)) = (Recorder::serve(0), Recorder::serve(2));
+    let (fresh, at_fresh) = Recorder::serve(0);
+    let (resumed, at_resumed) = Recorder::serve(2);
     fs::write(network.path("state.json"), "{}").unwrap();
     let checking = format!("{} --node {} --genesis genesis.toml", line(members[1], at_resumed), members[2].url());
     let _drivers = [line(members[0], at_fresh) + " --chain-id ours --app-state state.json", checking]
         .map(|line| network.spawn(&line, "drivers.log"));
     eventually(|| fresh.height() == 5 && resumed.height() == 5);
 
-    let (fresh, resumed) = (fresh.0.lock().unwrap(), resumed.0.lock().unwrap());
+    let fresh = fresh.0.lock().unwrap();
+    let resumed = resumed.0.lock().unwrap();
     let [first] = &fresh.beginnings[..] else { panic!("{:?}", fresh.beginnings) };
     assert_eq!((&*first.chain_id, &first.app_state_bytes[..], first.initial_height), ("ours", &b"{}"[..], 1));
     let run: Vec<_> = fresh.blocks.iter().map(|block| (block.height, block.txs.concat())).collect();
@@ -130,7 +135,8 @@ fn each_commit_is_one_block_and_an_application_goes_on_from_its_height() {
 
 #[test]
 fn an_application_that_is_ahead_or_needs_pruned_history_is_told_so() {
-    let (network, follower) = (Network::running(), Client(free_address()));
+    let network = Network::running();
+    let follower = Client(free_address());
     let member = network.clients[0];
     ["one", "two"].into_iter().for_each(|text| drop(member.order(text)));
     network.refuses(&line(member, Recorder::serve(3).1), "height 3, ahead of the log, which has 2 commits");

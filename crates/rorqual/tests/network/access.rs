@@ -62,7 +62,8 @@ fn tokens_reload_and_no_mistake_opens_the_api() {
     let network = Network::init();
     let first = add_client(&network, "first", "may = ['read']");
     let network = network.start_all();
-    let (client, config) = (network.clients[0], network.folder(0).join("config.toml"));
+    let client = network.clients[0];
+    let config = network.folder(0).join("config.toml");
     let mut stream = holding(client, "first").send("GET", "/v1/commits?follow=true", b"").unwrap();
     stream.read_exact(&mut [0; 12]).unwrap();
     assert!(network.log(0).contains("first is readable by every user"));
@@ -95,7 +96,8 @@ fn a_token_stays_withdrawn_beside_a_mistake_and_through_a_restart() {
     let mut network = Network::init();
     ["kept", "leaked"].into_iter().for_each(|name| drop(add_client(&network, name, "may = ['read']")));
     network.start([0]);
-    let (client, folder) = (network.clients[0], network.folder(0));
+    let client = network.clients[0];
+    let folder = network.folder(0);
     let answer = |name| holding(client, name).get("/v1/status").status;
     fs::write(folder.join("kept"), "short").unwrap();
     fs::remove_file(folder.join("leaked")).unwrap();
@@ -109,7 +111,8 @@ fn a_token_stays_withdrawn_beside_a_mistake_and_through_a_restart() {
 
 #[test]
 fn a_follower_goes_on_through_the_rotation_of_its_token() {
-    let (network, api) = (Network::init(), Client(free_address()));
+    let network = Network::init();
+    let api = Client(free_address());
     ["old", "new"].into_iter().for_each(|name| drop(add_client(&network, name, "may = ['read']")));
     let network = network.start_all();
     fs::write(network.path("token"), token("old")).unwrap();
@@ -129,7 +132,8 @@ fn a_renewed_certificate_is_served_without_a_restart() {
     fs::set_permissions(network.folder(0).join("api.key"), Permissions::from_mode(0o644)).unwrap();
     set(&network, 0, TLS);
     network.start([0]);
-    let (url, old) = (https(network.clients[0]), network.file("old.crt"));
+    let url = https(network.clients[0]);
+    let old = network.file("old.crt");
     fs::copy(&own, &old).unwrap();
     succeeds(&["status", "--node", &url, "--ca", &old], b"");
     self_sign(&network, &naming("127.0.0.1"));

@@ -13,7 +13,8 @@ fn said(network: &Network, line: &str) -> String {
 fn a_restored_key_is_not_taken_for_one_that_never_signed() {
     let mut network = Network::running();
     network.clients[3].order("signed");
-    let (folder, backup) = (network.folder(3), network.path("backup"));
+    let folder = network.folder(3);
+    let backup = network.path("backup");
     network.kill([3]);
     fs::rename(&folder, &backup).unwrap();
     let restore = |names: &[&str]| {

@@ -193,9 +193,11 @@ pub struct Load {
 
 impl Load {
     pub fn start(clients: &[Client], transaction_bytes: usize) -> Self {
-        let (is_stopped, promised) = (Arc::new(AtomicBool::new(false)), Arc::new(Mutex::new(Vec::new())));
+        let is_stopped = Arc::new(AtomicBool::new(false));
+        let promised = Arc::new(Mutex::new(Vec::new()));
         let feed = |&client: &Client| {
-            let (is_stopped, promised) = (is_stopped.clone(), promised.clone());
+            let is_stopped = is_stopped.clone();
+            let promised = promised.clone();
             thread::spawn(move || {
                 for number in (0..).take_while(|_| !is_stopped.load(Ordering::Relaxed)) {
                     let sent: Vec<_> = (0..4)

@@ -12,7 +12,8 @@ use crate::harness::*;
 
 #[test]
 fn localnet_runs_until_interrupted_and_keeps_its_log() {
-    let (root, base_port) = (tempfile::tempdir().unwrap(), free_base_port());
+    let root = tempfile::tempdir().unwrap();
+    let base_port = free_base_port();
     let client = Client(([127, 0, 0, 1], base_port + 31).into());
     for (commit, signal) in [Signal::INT, Signal::KILL].into_iter().enumerate() {
         let mut command = Command::new(RORQUAL);
@@ -55,7 +56,8 @@ fn submit_checks_every_line_first_and_tail_keeps_text_as_text() {
 fn submit_and_tail_carry_on_through_a_restart() {
     let mut network = Network::init();
     network.start([0]);
-    let (client, url) = (network.clients[0], network.clients[0].url());
+    let client = network.clients[0];
+    let url = network.clients[0].url();
     let mut tail = Command::new(RORQUAL);
     let mut tail = Process(
         tail.args(["tail", "--follow", "--node", &url]).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap(),

@@ -35,7 +35,8 @@ fn in_every_design(test: impl Fn(&mut Network)) {
 #[test]
 fn all_members_are_killed_at_once_under_load_and_lose_nothing() {
     in_every_design(|network| {
-        let (load, mut shown) = (Load::start(&network.clients, 20), Vec::new());
+        let load = Load::start(&network.clients, 20);
+        let mut shown = Vec::new();
         for cut in 0..3 {
             (0..4).for_each(|index| drop(network.clients[index].order(format!("cut {cut} at {index}"))));
             if cut < 2 {
@@ -44,7 +45,8 @@ fn all_members_are_killed_at_once_under_load_and_lose_nothing() {
                 network.start(0..4);
             }
         }
-        let (promised, log) = (load.stop(), network.settled_log());
+        let promised = load.stop();
+        let log = network.settled_log();
         assert!(shown.iter().all(|shown| log.starts_with(shown)), "an index has changed");
         assert_each_once(&log, &promised);
     });

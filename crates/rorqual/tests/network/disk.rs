@@ -17,7 +17,9 @@ fn order_some(network: &Network, label: &str) {
 #[test]
 fn a_member_finds_its_way_back_from_a_lost_a_stale_and_a_cut_store() {
     let mut network = Network::running();
-    let (data, backup, journal) = (network.folder(3).join("data"), network.path("backup"), first_journal(&network, 3));
+    let data = network.folder(3).join("data");
+    let backup = network.path("backup");
+    let journal = first_journal(&network, 3);
     order_some(&network, "start");
     network.kill([3]);
     assert!(Command::new("cp").arg("-R").args([&data, &backup]).status().unwrap().success());
@@ -88,7 +90,8 @@ fn retention_answers_410_and_a_latecomer_starts_its_log_later() {
         edit(&network.folder(index).join("config.toml"), r#"# size = "100GiB""#, r#"size = "4MiB""#);
     }
     network.start(0..3);
-    let (client, latecomer) = (network.clients[0], network.clients[3]);
+    let client = network.clients[0];
+    let latecomer = network.clients[3];
     let transaction = |number: u32| format!("{number:>32000}").repeat(3);
     let mut number = 0;
     eventually(|| {

@@ -44,8 +44,8 @@ fn cases() -> Vec<PathBuf> {
 
 fn check_accepted(case: &Path, expected: &Value, unix_s: u64, allowed: &[&str]) {
     let with = |folder: &Path, unix_s, more: &[&str]| verify(folder, unix_s, &[allowed, more].concat());
-    let (measurement, data) =
-        (expected["measurement"].as_str().unwrap(), expected["report_data"].as_str().unwrap_or(""));
+    let measurement = expected["measurement"].as_str().unwrap();
+    let data = expected["report_data"].as_str().unwrap_or("");
     assert_eq!(with(case, unix_s, &["--measurement", measurement, "--report-data", data])["accepted"], true);
     assert_eq!(failed_check(&with(case, unix_s, &["--measurement", &"11".repeat(48)])), Some("measurement"));
     assert_eq!(failed_check(&with(case, unix_s, &["--report-data", "11"])), Some("report data"));
@@ -63,7 +63,8 @@ fn check_accepted(case: &Path, expected: &Value, unix_s: u64, allowed: &[&str]) 
         .map(|name| copy.path().join(name))
         .into_iter()
         .find(|it| it.exists());
-    let (path, measurement) = (path.unwrap(), hex::decode(measurement).unwrap());
+    let path = path.unwrap();
+    let measurement = hex::decode(measurement).unwrap();
     let mut bytes = fs::read(&path).unwrap();
     let at = bytes.windows(measurement.len()).position(|window| window == measurement).unwrap();
     bytes[at] ^= 1;
@@ -74,11 +75,13 @@ fn check_accepted(case: &Path, expected: &Value, unix_s: u64, allowed: &[&str]) 
 #[test]
 #[ignore = "needs ../shared/attestation"]
 fn real_evidence_gets_the_right_verdict() {
-    let (cases, mut accepted) = (cases(), 0);
+    let cases = cases();
+    let mut accepted = 0;
     for case in &cases {
         println!("{}", case.display());
         let expected: Value = serde_json::from_slice(&fs::read(case.join("expected.json")).unwrap()).unwrap();
-        let (unix_s, status) = (expected["valid_at_unix"].as_u64().unwrap(), &expected["tcb_status"]);
+        let unix_s = expected["valid_at_unix"].as_u64().unwrap();
+        let status = &expected["tcb_status"];
         let is_allowable = status.as_str().filter(|it| *it != "UpToDate" && !it.starts_with("n/a"));
         let allowed = is_allowable.map_or(Vec::new(), |status| vec!["--allow-tcb", status]);
         let refusal = match () {
@@ -125,7 +128,8 @@ fn a_root_beside_the_evidence_is_not_trusted() {
     for (platform, name) in
         [(Platform::Tdx, "quote.bin"), (Platform::Snp, "report.bin"), (Platform::Nitro, "document.cose")]
     {
-        let (folder, vendor) = (TempDir::new().unwrap(), Vendor::new(platform, NOW_S));
+        let folder = TempDir::new().unwrap();
+        let vendor = Vendor::new(platform, NOW_S);
         assert!(verify(folder.path(), NOW_S, &[])["reason"].as_str().unwrap().contains("exactly one of"));
         fs::write(folder.path().join(name), vendor.report(&Digest::default())).unwrap();
         let lacking = if platform == Platform::Nitro { "chain" } else { "collateral" };

@@ -16,7 +16,8 @@ fn many_small() -> Vec<u8> {
 fn waits_on_a_stalled_chain_are_limited_and_end_with_their_clients() {
     let mut network = Network::init();
     network.start([0]);
-    let (client, body) = (network.clients[0], many_small());
+    let client = network.clients[0];
+    let body = many_small();
     let metric = |name| client.metric(name).unwrap();
     let mut waiting = Vec::new();
     let refusal = loop {
@@ -40,7 +41,8 @@ fn waits_on_a_stalled_chain_are_limited_and_end_with_their_clients() {
 #[test]
 fn repeats_of_an_ordered_batch_are_limited_for_their_sender_alone() {
     let network = Network::running();
-    let (client, body) = (network.clients[0], many_small());
+    let client = network.clients[0];
+    let body = many_small();
     assert_eq!(client.post("/v1/batches?wait=ordered", &body).status, 200);
     eventually(|| client.post("/v1/batches", &body).json()["error"].to_string().contains("repeated transactions"));
     assert_eq!(client.from(2).post("/v1/transactions", b"new").status, 202);

@@ -17,7 +17,9 @@ fn assert_reaches(follower: Client, log: &[serde_json::Value]) {
 
 #[test]
 fn a_follower_serves_the_same_log_through_kills_and_a_change_of_members() {
-    let (mut network, api, second_api) = (Network::running(), Client(free_address()), Client(free_address()));
+    let mut network = Network::running();
+    let api = Client(free_address());
+    let second_api = Client(free_address());
     let load = Load::start(&network.clients, 20);
     let mut follower = network.follow("first", api, &network.clients, "");
     let _second = network.follow("second", second_api, &[api], "");
@@ -54,7 +56,8 @@ fn a_follower_serves_the_same_log_through_kills_and_a_change_of_members() {
 
 #[test]
 fn a_follower_takes_nothing_that_is_forged() {
-    let (network, api) = (Network::running(), Client(free_address()));
+    let network = Network::running();
+    let api = Client(free_address());
     let members = &network.clients;
     members[0].order("pay alice");
     network.seal(0, "pay carol");
@@ -78,8 +81,9 @@ fn a_follower_takes_nothing_that_is_forged() {
 #[test]
 fn a_bare_marker_ends_no_follower_with_one_node_under_any_broadcast() {
     for options in [&[][..], &["--broadcast", "pull"], &["--without-tee", "1"]] {
-        let (network, api, second_api) =
-            (Network::init_with(options).start_all(), Client(free_address()), Client(free_address()));
+        let network = Network::init_with(options).start_all();
+        let api = Client(free_address());
+        let second_api = Client(free_address());
         let _first = network.follow("first", api, &network.clients[3..], "");
         let _second = network.follow("second", second_api, &[api], "");
         network.clients[0].order(b"rorqual-sealed\0\x01");
@@ -90,7 +94,8 @@ fn a_bare_marker_ends_no_follower_with_one_node_under_any_broadcast() {
 
 #[test]
 fn a_follower_of_older_members_needs_two_for_an_opening_and_waits_with_one() {
-    let (network, api) = (Network::running(), Client(free_address()));
+    let network = Network::running();
+    let api = Client(free_address());
     network.seal(0, "sealed");
     let nodes = [0, 1].map(|index| older(network.clients[index]));
     let alone = network.follow("f", api, &nodes[..1], "");
@@ -103,7 +108,9 @@ fn a_follower_of_older_members_needs_two_for_an_opening_and_waits_with_one() {
 
 #[test]
 fn a_node_that_withholds_a_proof_does_not_keep_it_from_a_followers_follower() {
-    let (network, api, second_api) = (Network::running(), Client(free_address()), Client(free_address()));
+    let network = Network::running();
+    let api = Client(free_address());
+    let second_api = Client(free_address());
     let _first = network.follow("first", api, &[older(network.clients[0]), network.clients[1]], "");
     let _second = network.follow("second", second_api, &[api], "");
     eventually(|| api.is_ready());
@@ -113,7 +120,8 @@ fn a_node_that_withholds_a_proof_does_not_keep_it_from_a_followers_follower() {
 
 #[test]
 fn a_node_that_has_lied_is_not_waited_on_for_a_proof() {
-    let (network, api) = (Network::running(), Client(free_address()));
+    let network = Network::running();
+    let api = Client(free_address());
     network.clients[0].order("truth");
     network.seal(0, "sealed");
     let nodes = [liar(network.clients[2], "truth", "a lie"), older(network.clients[0]), older(network.clients[1])];
@@ -123,7 +131,9 @@ fn a_node_that_has_lied_is_not_waited_on_for_a_proof() {
 
 #[test]
 fn a_follower_prunes_and_one_that_comes_too_late_is_told_where_to_start() {
-    let (network, api, late_api) = (Network::running(), Client(free_address()), Client(free_address()));
+    let network = Network::running();
+    let api = Client(free_address());
+    let late_api = Client(free_address());
     fs::create_dir(network.path("small")).unwrap();
     fs::write(network.path("small/config.toml"), "version = 1\n[retention]\nsize = \"2MiB\"\n").unwrap();
     let _follower = network.follow("small", api, &network.clients, "");

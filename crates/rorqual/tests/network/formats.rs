@@ -36,7 +36,8 @@ fn start_from(fixture: &Path) -> Network {
 fn a_member_folder_and_a_proof_of_format_1_still_work() {
     let fixture = Path::new(FORMAT_1);
     let network = start_from(fixture);
-    let (log, before) = (network.settled_log(), fs::read_to_string(fixture.join("log.jsonl")).unwrap());
+    let log = network.settled_log();
+    let before = fs::read_to_string(fixture.join("log.jsonl")).unwrap();
     assert!(log.starts_with(&before.lines().map(|line| serde_json::from_str(line).unwrap()).collect::<Vec<Value>>()));
     assert_eq!(transactions(&log), ["first", "second", "third", "fourth", "pending"].map(str::as_bytes));
     let [genesis, proof] = ["node-0/genesis.toml", "proof.json"].map(|name| format!("{FORMAT_1}/{name}"));
@@ -59,7 +60,8 @@ fn a_stored_sealing_key_still_opens_what_was_sealed_to_it() {
 #[test]
 fn a_member_folder_under_rules_2_keeps_its_log_and_its_sealing_key() {
     let network = start_from(Path::new(RULES_2));
-    let (url, genesis) = (network.clients[0].url(), format!("{RULES_2}/node-0/genesis.toml"));
+    let url = network.clients[0].url();
+    let genesis = format!("{RULES_2}/node-0/genesis.toml");
     succeeds(&["submit", "--sealed", "--genesis", &genesis, "--node", &url], b"later");
     assert_eq!(transactions(&network.settled_log()), ["plain", "opened", "later"].map(str::as_bytes));
     let stored: Value = serde_json::from_slice(&fs::read(format!("{RULES_2}/sealing-key.json")).unwrap()).unwrap();
@@ -75,7 +77,8 @@ fn one_node_proves_its_stored_openings_whether_or_not_their_format_had_proofs() 
         let mut stream = BytesMut::from(&answer.body[..]);
         let mut frames = std::iter::from_fn(|| Frame::take(&mut stream).unwrap());
         assert!(frames.any(|frame| matches!(frame, Frame::OpeningProof(Some(_)))), "{fixture}");
-        let (url, genesis) = (network.clients[0].url(), format!("{fixture}/node-0/genesis.toml"));
+        let url = network.clients[0].url();
+        let genesis = format!("{fixture}/node-0/genesis.toml");
         let printed = succeeds(&["tail", "--node", &url, "--genesis", &genesis], b"");
         assert!(printed.contains("\"opened\"  (sealed)"), "{printed}");
     }

@@ -71,7 +71,8 @@ fn open(client: Client, start: &str) -> TcpStream {
 }
 
 fn head(stream: &mut impl Read) -> String {
-    let (mut head, mut byte) = (Vec::new(), [0]);
+    let mut head = Vec::new();
+    let mut byte = [0];
     while !head.ends_with(b"\r\n\r\n") {
         stream.read_exact(&mut byte).unwrap();
         head.extend(byte);
@@ -80,7 +81,8 @@ fn head(stream: &mut impl Read) -> String {
 }
 
 fn answer(mut stream: TcpStream) -> Answer {
-    let (head, mut body) = (head(&mut stream), Vec::new());
+    let head = head(&mut stream);
+    let mut body = Vec::new();
     stream.read_to_end(&mut body).unwrap();
     Answer { status: head[9..12].parse().unwrap(), head, body }
 }
@@ -93,7 +95,8 @@ fn follow(client: Client) -> TcpStream {
 
 /// Panics unless the body ends with its last chunk, as one that is broken off does not.
 fn chunked_body(stream: TcpStream) -> Vec<u8> {
-    let (mut stream, mut body) = (BufReader::new(stream), Vec::new());
+    let mut stream = BufReader::new(stream);
+    let mut body = Vec::new();
     loop {
         let mut size = String::new();
         stream.read_line(&mut size).unwrap();
@@ -160,7 +163,9 @@ fn a_token_guards_all_but_the_probes_and_the_dashboards_files() {
 #[test]
 fn commands_reach_a_member_with_tls_and_a_token() {
     let mut network = Network::init();
-    let (params, ca_key, key) = (authority("issuer"), KeyPair::generate().unwrap(), KeyPair::generate().unwrap());
+    let params = authority("issuer");
+    let ca_key = KeyPair::generate().unwrap();
+    let key = KeyPair::generate().unwrap();
     let ca = write(&network, "ca.crt", params.self_signed(&ca_key).unwrap().pem());
     let own = naming("127.0.0.1").signed_by(&key, &Issuer::new(params, ca_key)).unwrap().pem();
     let own = write(&network, "api.crt", own.replace('\n', " \r\n  "));
@@ -169,7 +174,8 @@ fn commands_reach_a_member_with_tls_and_a_token() {
     require_token(&network, 0);
     network.start(0..4);
 
-    let (client, url) = (network.clients[0], https(network.clients[0]));
+    let client = network.clients[0];
+    let url = https(network.clients[0]);
     let utf16: Vec<_> = format!("\u{feff}{TOKEN}\r\n").encode_utf16().flat_map(u16::to_le_bytes).collect();
     let token = write(&network, "from-powershell.token", utf16);
     let options = ["--node", &url, "--ca", &ca, "--token-file", &token];
@@ -220,8 +226,10 @@ fn a_self_signed_certificate_is_trusted_only_as_itself_with_its_name_and_dates()
 #[test]
 fn wrong_files_and_settings_stop_the_start_and_name_the_cause() {
     let network = Network::init();
-    let (folder, config) = (network.folder(0), network.folder(0).join("config.toml"));
-    let (run, original) = (["run", folder.to_str().unwrap()], fs::read(&config).unwrap());
+    let folder = network.folder(0);
+    let config = network.folder(0).join("config.toml");
+    let run = ["run", folder.to_str().unwrap()];
+    let original = fs::read(&config).unwrap();
     for (settings, cause) in [
         ("certificate_file = 'api.crt'", "`api.key_file` is missing"),
         ("token_file = 'absent'", "cannot read"),
@@ -321,7 +329,8 @@ fn sigterm_refuses_new_requests_finishes_the_others_and_loses_nothing() {
     set(&network, 0, "drain_timeout = '1h'\nfirst_request_timeout = '1h'");
     network = network.start_all();
     let client = network.clients[0];
-    let (follower, _silent) = (follow(client), open(client, ""));
+    let follower = follow(client);
+    let _silent = open(client, "");
     let following = thread::spawn(|| chunked_body(follower));
     let mut idle = open(client, "GET /healthz HTTP/1.1\r\nHost: member\r\n\r\n");
     head(&mut idle);
@@ -355,7 +364,8 @@ fn the_drain_gives_up_on_a_wait_that_cannot_end_and_tail_follows_through_it() {
     let mut network = Network::init();
     set(&network, 0, "drain_timeout = '1s'");
     network = network.start_all();
-    let (client, printed) = (network.clients[0], network.path("tail"));
+    let client = network.clients[0];
+    let printed = network.path("tail");
     let mut tail = Command::new(RORQUAL);
     tail.args(["tail", "--follow", "--node", &client.url()]).stderr(Stdio::null());
     let _tail = Process(tail.stdout(File::create(&printed).unwrap()).spawn().unwrap());

@@ -21,7 +21,9 @@ struct Operators {
 
 impl Operators {
     fn new() -> Self {
-        let (mut network, spaces, port) = (Network::empty(), Namespaces::new("guide", 5), free_base_port());
+        let mut network = Network::empty();
+        let spaces = Namespaces::new("guide", 5);
+        let port = free_base_port();
         fs::write(network.path("hosts"), HOSTS).unwrap();
         for index in 0..5 {
             fs::create_dir(network.folder(index)).unwrap();

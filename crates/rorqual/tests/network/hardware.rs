@@ -57,7 +57,8 @@ struct Committee {
 
 impl Committee {
     fn new() -> Self {
-        let (network, now_s) = (Network::init(), SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs());
+        let network = Network::init();
+        let now_s = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs();
         let vendors = PLATFORMS.map(|platform| Vendor::new(platform, now_s - 60));
         let tables: String = vendors.iter().map(|vendor| render_enclave(&vendor.accepted())).collect();
         network.edit_genesis("allow_software_enclaves = true", "allow_software_enclaves = false");
@@ -78,9 +79,11 @@ impl Committee {
     }
 
     fn replace_enclave(&mut self, index: usize, flaw: Option<Flaw>, replays: bool) {
-        (self.enclaves[index], self.seeds) = (None, self.seeds + 1);
+        self.enclaves[index] = None;
+        self.seeds += 1;
         self.vendors[index].lock().unwrap().flaw = flaw;
-        let (vendor, first_binding) = (Arc::clone(&self.vendors[index]), Arc::clone(&self.first_bindings[index]));
+        let vendor = Arc::clone(&self.vendors[index]);
+        let first_binding = Arc::clone(&self.first_bindings[index]);
         let server = Server::new(
             Box::new(Machine { vendor, first_binding, replays, started: Instant::now() }),
             &[self.seeds; 32],
@@ -205,15 +208,17 @@ fn answer(path: &str, vendors: &[Arc<Mutex<Vendor>>]) -> Option<(String, Vec<u8>
 
 impl Service {
     fn start(vendors: [Arc<Mutex<Vendor>>; 4]) -> Self {
-        let (listener, is_stopping) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(AtomicBool::new(false)));
-        let (address, stop) = (listener.local_addr().unwrap(), Arc::clone(&is_stopping));
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let is_stopping = Arc::new(AtomicBool::new(false));
+        let address = listener.local_addr().unwrap();
+        let stop = Arc::clone(&is_stopping);
         let serve = move || {
             for mut stream in listener.incoming().flatten().take_while(|_| !stop.load(Ordering::Relaxed)) {
                 let head: Vec<_> =
                     BufReader::new(&stream).lines().map_while(Result::ok).take_while(|it| !it.is_empty()).collect();
                 let found = head.first().and_then(|line| answer(line.split(' ').nth(1)?, &vendors));
-                let (status, (headers, body)) =
-                    (if found.is_some() { "200 OK" } else { "404 No" }, found.unwrap_or_default());
+                let status = if found.is_some() { "200 OK" } else { "404 No" };
+                let (headers, body) = found.unwrap_or_default();
                 let head = format!(
                     "HTTP/1.1 {status}\r\nconnection: close\r\ncontent-length: {}\r\n{headers}\r\n",
                     body.len()

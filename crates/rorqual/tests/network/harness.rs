@@ -123,8 +123,10 @@ impl Network {
     }
 
     pub fn init_with(options: &[&str]) -> Self {
-        let (root, base_port) = (TempDir::new().unwrap(), free_base_port());
-        let (folder, port) = (root.path().to_str().unwrap(), base_port.to_string());
+        let root = TempDir::new().unwrap();
+        let base_port = free_base_port();
+        let folder = root.path().to_str().unwrap();
+        let port = base_port.to_string();
         succeeds(&[&["init", "--dir", folder, "--base-port", &port, "--delta", "100ms"], options].concat(), b"");
         let clients = (0..4).map(|index| Client(([127, 0, 0, 1], base_port + 10 * index + 1).into())).collect();
         Self { members: (0..4).map(|_| None).collect(), clients, base_port, root }

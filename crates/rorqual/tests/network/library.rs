@@ -31,11 +31,15 @@ fn bytes(commit: &Commit) -> Vec<Vec<u8>> {
 #[tokio::test(flavor = "multi_thread")]
 async fn the_log_is_exact_and_submissions_go_on_while_each_member_in_turn_is_killed() {
     let mut network = Network::running();
-    let (client, load) = (connect(&network, &network.clients), Load::start(&network.clients, 20));
-    let (mut log, mut read, mut receipts) = (client.follow(0), Vec::new(), Vec::new());
+    let client = connect(&network, &network.clients);
+    let load = Load::start(&network.clients, 20);
+    let mut log = client.follow(0);
+    let mut read = Vec::new();
+    let mut receipts = Vec::new();
     for victim in 0..4 {
         read.push(next(&mut log).await.unwrap());
-        let (submitter, text) = (client.clone(), format!("while {victim} is killed"));
+        let submitter = client.clone();
+        let text = format!("while {victim} is killed");
         let submitting = tokio::spawn(async move { (submitter.submit(&text).await.unwrap(), text) });
         network.kill([victim]);
         let (receipt, text) = submitting.await.unwrap();
@@ -101,7 +105,8 @@ async fn a_forged_commit_proof_or_key_is_refused_and_its_sender_is_named() {
 async fn it_seals_and_reads_across_a_change_of_members_and_says_why_it_cannot() {
     let mut network = Network::running();
     let client = connect(&network, &network.clients);
-    let (mut log, early) = (client.follow(0), client.seal("sealed before").await.unwrap());
+    let mut log = client.follow(0);
+    let early = client.seal("sealed before").await.unwrap();
     network.change("--remove 0", &[1, 2, 3]);
     network.await_leaving(0);
     let sealing = client.clone();

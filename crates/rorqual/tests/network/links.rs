@@ -136,7 +136,9 @@ impl Hardware for NoHardware {
 fn sign_with_stolen_key(chain: &Chain, timestamp_ms: u64) -> Message {
     let mut enclave = Enclave::new(&Curve25519, &[5; 32]);
     enclave.handle(&NoHardware, &Request::Open { genesis: chain.genesis().clone(), member: Z });
-    let (slot, parents_digest, payload) = (Position::new(0, 1).of(Z), Digest::default(), Payload::default());
+    let slot = Position::new(0, 1).of(Z);
+    let parents_digest = Digest::default();
+    let payload = Payload::default();
     let vertex = Vertex {
         slot,
         timestamp_ms,

@@ -46,14 +46,16 @@ fn tail_with_a_genesis_prints_nothing_that_is_forged() {
 
 #[test]
 fn tail_never_splices_two_logs() {
-    let (mut first, second) = (Network::running(), Network::running());
+    let mut first = Network::running();
+    let second = Network::running();
     let [one, other] = [&first, &second].map(|network| network.clients[0]);
     one.order("of the first");
     ["a", "of the second"].into_iter().for_each(|text| drop(other.order(text)));
     fails(&["tail", "--node", &one.url(), "--node", &other.url()], b"", "another network");
 
     // It goes on showing the first network's status.
-    let (status, is_second) = (one.get("/v1/status").body, Arc::new(AtomicBool::new(false)));
+    let status = one.get("/v1/status").body;
+    let is_second = Arc::new(AtomicBool::new(false));
     let switch = Arc::clone(&is_second);
     let splicer = serve(move |asked, mut reader| {
         if asked.path == "/v1/status" {
@@ -71,7 +73,8 @@ fn tail_never_splices_two_logs() {
 
 #[test]
 fn tail_reads_on_past_a_node_that_is_behind_or_else_says_so() {
-    let (mut network, api) = (Network::running(), Client(free_address()));
+    let mut network = Network::running();
+    let api = Client(free_address());
     let _follower = network.follow("f", api, &network.clients[3..], "");
     network.clients[0].order("early");
     eventually(|| api.count("commits") == 1);
@@ -87,7 +90,8 @@ fn tail_reads_on_past_a_node_that_is_behind_or_else_says_so() {
 #[test]
 fn a_nodes_escape_codes_never_reach_the_terminal() {
     const CODES: &str = "\u{1b}]0;owned\u{7}\u{9b}2J\n\u{202e}";
-    let (network, api) = (Network::running(), Client(free_address()));
+    let network = Network::running();
+    let api = Client(free_address());
     let mut status = network.clients[0].status();
     status["state"] = CODES.into();
     let mut broken = status.clone();
@@ -126,7 +130,8 @@ fn submit_counts_equal_lines_once() {
 #[cfg(target_os = "linux")]
 #[ignore = "needs the examples, which .ci/run builds"]
 fn a_clock_that_is_a_month_ahead_deletes_nothing() {
-    let (network, api) = (Network::running(), Client(free_address()));
+    let network = Network::running();
+    let api = Client(free_address());
     fs::create_dir(network.path("f")).unwrap();
     fs::write(network.path("f/config.toml"), "version = 1\n[retention]\nage = '7days'").unwrap();
     let mut follow = network.with_faults();
@@ -156,8 +161,8 @@ fn a_flipped_bit_in_the_index_of_openings_or_of_their_proofs_is_damage() {
     let network = Network::running();
     network.seal(0, "sealed");
     for (member, name) in [(0, "openings"), (1, "vouchers")] {
-        let (client, path) =
-            (network.clients[member], network.folder(member).join(format!("data/{name}-0000000000.idx")));
+        let client = network.clients[member];
+        let path = network.folder(member).join(format!("data/{name}-0000000000.idx"));
         let read = || client.with("Accept: application/vnd.rorqual.certified.v2").get("/v1/certified?follow=false");
         eventually(|| read().body.windows(6).filter(|bytes| bytes == b"sealed").count() == 2);
         let flipped = fs::read(&path).unwrap()[70] ^ 1;
@@ -171,7 +176,8 @@ fn a_flipped_bit_in_the_index_of_openings_or_of_their_proofs_is_damage() {
 
 #[test]
 fn a_follower_deletes_what_lies_before_a_gap_and_nothing_else() {
-    let (network, api) = (Network::running(), Client(free_address()));
+    let network = Network::running();
+    let api = Client(free_address());
     let order = |range: std::ops::Range<u8>| range.for_each(|byte| drop(network.clients[0].order(vec![byte; 500_000])));
     let stored = || {
         fs::read_dir(network.path("f/data"))
@@ -202,7 +208,8 @@ fn a_follower_deletes_what_lies_before_a_gap_and_nothing_else() {
 fn a_kept_transaction_has_a_place_and_a_proof_beyond_the_duplicate_window() {
     let network = Network::init();
     network.edit_genesis("duplicate_window = 1048576", "duplicate_window = 8");
-    let (network, api) = (network.start_all(), Client(free_address()));
+    let network = network.start_all();
+    let api = Client(free_address());
     let _follower = network.follow("f", api, &network.clients, "");
     let id = network.clients[0].order("old")["id"].as_str().unwrap().to_owned();
     (0..30).for_each(|nth| drop(network.clients[0].order(format!("{nth}"))));

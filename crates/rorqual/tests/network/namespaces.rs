@@ -45,8 +45,8 @@ impl Namespaces {
     }
 
     pub fn relay(&self, outside: SocketAddr, index: usize, address: SocketAddr) {
-        let (listener, space) =
-            (TcpListener::bind(outside).unwrap(), File::open(format!("/run/netns/{}", self.name(index))).unwrap());
+        let listener = TcpListener::bind(outside).unwrap();
+        let space = File::open(format!("/run/netns/{}", self.name(index))).unwrap();
         thread::spawn(move || {
             move_into_link_name_space(space.as_fd(), Some(LinkNameSpaceType::Network)).unwrap();
             for outer in listener.incoming().flatten() {

@@ -50,7 +50,8 @@ fn metrics_follow_the_member_and_hold_all_that_the_alerts_read() {
     });
     assert_eq!(client.metric("rorqual_refused_requests_total"), Some(1.0));
 
-    let (alerts, text) = (include_str!("../../../../packaging/prometheus/alerts.yml"), client.get("/metrics").body);
+    let alerts = include_str!("../../../../packaging/prometheus/alerts.yml");
+    let text = client.get("/metrics").body;
     let names: Vec<_> = alerts.split([' ', '(', '[', '{']).filter(|word| word.starts_with("rorqual_")).collect();
     assert!(
         names.len() > 10
@@ -61,7 +62,8 @@ fn metrics_follow_the_member_and_hold_all_that_the_alerts_read() {
 #[test]
 fn the_description_names_routes_that_answer_and_the_fields_that_they_send() {
     let network = Network::running();
-    let (client, id) = (network.clients[0], network.clients[0].order("one")["id"].take());
+    let client = network.clients[0];
+    let id = network.clients[0].order("one")["id"].take();
     let description = client.get("/openapi.json").json();
     let paths = description["paths"].as_object().unwrap();
     assert_eq!(paths.len(), 17);
@@ -77,8 +79,8 @@ fn the_description_names_routes_that_answer_and_the_fields_that_they_send() {
             methods["get"]["responses"]["200"]["content"]["application/json"]["schema"]["$ref"].as_str()
         {
             let fields = |object: &Value| object.as_object().unwrap().keys().cloned().collect::<Vec<_>>();
-            let (mut described, mut sent) =
-                (fields(&description.pointer(&schema[1..]).unwrap()["properties"]), fields(&client.get(&path).json()));
+            let mut described = fields(&description.pointer(&schema[1..]).unwrap()["properties"]);
+            let mut sent = fields(&client.get(&path).json());
             // A proof has them only after a change of members.
             described.retain(|field| field != "changes" || path == "/v1/changes");
             described.sort();
@@ -98,7 +100,8 @@ fn the_description_names_routes_that_answer_and_the_fields_that_they_send() {
 fn schemathesis_finds_nothing_and_a_generated_client_has_types() {
     let network = Network::running();
     network.seal(0, "sealed");
-    let (url, tests) = (network.clients[0].url(), format!("{ROOT}/crates/rorqual/tests/openapi"));
+    let url = network.clients[0].url();
+    let tests = format!("{ROOT}/crates/rorqual/tests/openapi");
     let tool = |path: &str| {
         let mut command = Command::new(format!("{ROOT}/target/{path}"));
         command.current_dir(network.root.path());

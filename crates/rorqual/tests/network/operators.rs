@@ -45,7 +45,8 @@ impl Network {
 
     /// Returns the new folder's number.
     pub fn keygen(&mut self, host: &str, options: &str) -> usize {
-        let (index, port) = (self.members.len(), free_base_port());
+        let index = self.members.len();
+        let port = free_base_port();
         self.operate(&format!("keygen node-{index} --address {host}:{port} --api 127.0.0.1:{} {options}", port + 1));
         self.members.push(None);
         self.clients.push(Client(([127, 0, 0, 1], port + 1).into()));
@@ -77,7 +78,8 @@ impl Network {
     /// Returns once the first signer is in the new era.
     #[track_caller]
     pub fn change(&self, options: &str, signers: &[usize]) {
-        let (arguments, client) = (self.sign_change(options, signers), self.clients[signers[0]]);
+        let arguments = self.sign_change(options, signers);
+        let client = self.clients[signers[0]];
         let era = client.count("era") + 1;
         let said = self.operate(&format!("change submit {arguments} --node {}", client.url()));
         assert!(said.starts_with(&format!("Era {era} begins")), "{said}");
@@ -90,7 +92,8 @@ impl Network {
     }
 
     pub fn seal(&self, index: usize, text: &str) {
-        let (url, genesis) = (self.clients[index].url(), self.file("genesis.toml"));
+        let url = self.clients[index].url();
+        let genesis = self.file("genesis.toml");
         succeeds(&["submit", "--node", &url, "--sealed", "--genesis", &genesis], text.as_bytes());
     }
 

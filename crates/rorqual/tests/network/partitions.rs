@@ -11,10 +11,11 @@ use crate::namespaces::Namespaces;
 #[test]
 #[ignore = "needs root and iproute2"]
 fn one_log_through_partitions_and_one_way_loss() {
-    let (spaces, mut network) = (Namespaces::new("partitions", 4), Network::init());
+    let spaces = Namespaces::new("partitions", 4);
+    let mut network = Network::init();
     for index in 0..4 {
-        let (old, new) =
-            (format!("127.0.0.1:{}", network.base_port + 10 * index as u16), format!("10.0.0.{}:7000", index + 1));
+        let old = format!("127.0.0.1:{}", network.base_port + 10 * index as u16);
+        let new = format!("10.0.0.{}:7000", index + 1);
         network.edit_genesis(&old, &new);
         edit(&network.folder(index).join("config.toml"), &old, &new);
     }
@@ -25,7 +26,8 @@ fn one_log_through_partitions_and_one_way_loss() {
         spaces.relay(network.clients[index].0, index, network.clients[index].0);
     }
     network.await_ready(0..4);
-    let (clients, mut shown) = (&network.clients, Vec::new());
+    let clients = &network.clients;
+    let mut shown = Vec::new();
     let load = Load::start(clients, 20);
     let mut order_everywhere = |label: &str| {
         for (index, client) in clients.iter().enumerate() {
@@ -60,7 +62,8 @@ fn one_log_through_partitions_and_one_way_loss() {
     // One pair stays cut while the others' links lose packets in bursts.
     spaces.set_loss(&[1], &[2], true);
     for burst in 0..30 {
-        let (from, to) = ([[0, 3][burst % 2]], [1 + burst / 2 % 2]);
+        let from = [[0, 3][burst % 2]];
+        let to = [1 + burst / 2 % 2];
         spaces.set_loss(&from, &to, true);
         thread::sleep(Duration::from_millis(100));
         spaces.set_loss(&from, &to, false);
@@ -68,7 +71,8 @@ fn one_log_through_partitions_and_one_way_loss() {
     order_everywhere("lossy");
     spaces.set_loss(&[1], &[2], false);
 
-    let (promised, log) = (load.stop(), network.settled_log());
+    let promised = load.stop();
+    let log = network.settled_log();
     assert!(shown.iter().all(|shown| log.starts_with(shown)));
     assert_each_once(&log, &promised);
     assert_eq!(clients[0].count("term"), 0);

@@ -83,7 +83,8 @@ fn a_stalled_chain_shows_although_every_link_is_up_and_the_log_says_what_is_awai
 #[test]
 fn two_processes_with_one_key_are_named_by_themselves_and_by_their_peers() {
     let network = Network::running();
-    let (twin, port) = (network.path("twin"), free_base_port());
+    let twin = network.path("twin");
+    let port = free_base_port();
     fs::create_dir(&twin).unwrap();
     for name in ["key.toml", "genesis.toml"] {
         fs::copy(network.folder(3).join(name), twin.join(name)).unwrap();
@@ -114,7 +115,8 @@ fn a_newcomer_answers_probes_before_it_has_a_seat() {
 
 #[test]
 fn a_follower_is_ready_only_while_it_knows_that_it_has_the_whole_log() {
-    let (mut network, api) = (Network::running(), Client(free_address()));
+    let mut network = Network::running();
+    let api = Client(free_address());
     (0..200).for_each(|nth| drop(network.clients[0].order(format!("{nth}"))));
     let slow = network.follow("f", api, &[dawdler(network.clients[0])], "");
     assert_problem(&network, api, "f.log", "catching_up");
@@ -183,7 +185,8 @@ fn a_disk_that_is_nearly_full_shows_before_a_write_fails() {
     network.start_with(0, after_mounting(&network, 0, script), &[]);
     network.start(1..4);
     network.await_ready(0..4);
-    let (client, id) = (network.clients[0], network.members[0].as_ref().unwrap().0.id());
+    let client = network.clients[0];
+    let id = network.members[0].as_ref().unwrap().0.id();
     let filler = format!("/proc/{id}/root{}/data/filler", network.folder(0).display());
     fs::write(&filler, vec![0; 96 << 20]).unwrap();
     assert_problem(&network, client, "0.log", "disk_full");

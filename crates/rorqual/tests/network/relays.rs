@@ -18,7 +18,8 @@ pub struct Asked {
 
 /// Each connection takes one request.
 pub fn serve(answer: impl Fn(Asked, TcpStream) -> Option<()> + Send + Sync + 'static) -> Client {
-    let (listener, answer) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(answer));
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let answer = Arc::new(answer);
     let address = listener.local_addr().unwrap();
     thread::spawn(move || {
         for reader in listener.incoming().flatten() {
@@ -30,7 +31,8 @@ pub fn serve(answer: impl Fn(Asked, TcpStream) -> Option<()> + Send + Sync + 'st
 }
 
 fn read_request(reader: &TcpStream) -> Option<Asked> {
-    let (mut request, mut head) = (BufReader::new(reader), String::new());
+    let mut request = BufReader::new(reader);
+    let mut head = String::new();
     while !head.ends_with("\r\n\r\n") {
         request.read_line(&mut head).ok().filter(|bytes| *bytes > 0)?;
     }
@@ -44,7 +46,8 @@ fn read_request(reader: &TcpStream) -> Option<Asked> {
 /// `pass_on` gets each piece of the member's answer.
 pub fn relay(member: Client, asked: &Asked, mut pass_on: impl FnMut(&mut [u8]) -> Option<()>) -> Option<()> {
     let call = member.with(&format!("Accept: {}", asked.accept));
-    let (mut answer, mut bytes) = (call.send(&asked.method, &asked.path, &asked.body).ok()?, vec![0; 1 << 16]);
+    let mut answer = call.send(&asked.method, &asked.path, &asked.body).ok()?;
+    let mut bytes = vec![0; 1 << 16];
     loop {
         let length = answer.read(&mut bytes).ok().filter(|length| *length > 0)?;
         pass_on(&mut bytes[..length])?;
@@ -53,7 +56,8 @@ pub fn relay(member: Client, asked: &Asked, mut pass_on: impl FnMut(&mut [u8]) -
 
 /// Each `truth` in an answer becomes `lie`, which is as long.
 pub fn liar(member: Client, truth: impl Into<Vec<u8>>, lie: impl Into<Vec<u8>>) -> Client {
-    let (truth, lie) = (truth.into(), lie.into());
+    let truth = truth.into();
+    let lie = lie.into();
     serve(move |asked, mut reader| {
         relay(member, &asked, |bytes| {
             while let Some(at) = bytes.windows(truth.len()).position(|window| window == truth) {

@@ -51,7 +51,8 @@ fn two_of_four_are_killed_and_one_comes_back() {
 
 #[test]
 fn a_majority_restarts_several_times_and_then_all_do() {
-    let (mut network, mut shown) = (Network::running(), Vec::new());
+    let mut network = Network::running();
+    let mut shown = Vec::new();
     let load = Load::start(&network.clients, 20);
     for killed in [&[0, 1, 2][..], &[1, 2, 3], &[2, 3, 0], &[0, 1, 2, 3]] {
         shown.extend(network.clients.iter().map(|client| client.commits(0)));
@@ -59,7 +60,8 @@ fn a_majority_restarts_several_times_and_then_all_do() {
         network.start(killed.iter().copied());
         await_commits(network.clients[killed[0]], 10);
     }
-    let (promised, log) = (load.stop(), network.settled_log());
+    let promised = load.stop();
+    let log = network.settled_log();
     assert!(shown.iter().all(|shown| log.starts_with(shown)));
     assert_each_once(&log, &promised);
 }
@@ -68,7 +70,9 @@ fn a_majority_restarts_several_times_and_then_all_do() {
 #[test]
 fn all_members_and_enclaves_are_killed_under_load_again_and_again() {
     let cuts = std::env::var("RORQUAL_POWER_CUTS").map_or(5, |cuts| cuts.parse().unwrap());
-    let (mut network, mut shown, mut longest) = (Network::init(), vec![Vec::new(); 4], Duration::ZERO);
+    let mut network = Network::init();
+    let mut shown = vec![Vec::new(); 4];
+    let mut longest = Duration::ZERO;
     let load = Load::start(&network.clients, 200);
     for cut in 0..=cuts {
         let began = Instant::now();
@@ -80,7 +84,8 @@ fn all_members_and_enclaves_are_killed_under_load_again_and_again() {
         }
         longest = longest.max(began.elapsed());
         if cut == cuts {
-            let (promised, log) = (load.stop(), network.settled_log());
+            let promised = load.stop();
+            let log = network.settled_log();
             assert!(shown.iter().all(|shown| log.starts_with(shown)), "an index has changed");
             assert_each_once(&log, &promised);
             return println!(

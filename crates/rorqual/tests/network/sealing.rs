@@ -39,7 +39,8 @@ fn any_file_holds(folder: &Path, wanted: &[u8]) -> bool {
 fn listen_as(network: &Network, index: usize) -> Vec<Arc<Mutex<Vec<u8>>>> {
     let record = |mut link: StreamOwned<_, _>| {
         let said = Arc::new(Mutex::new(Vec::new()));
-        let (kept, mut buffer) = (said.clone(), [0; 4096]);
+        let kept = said.clone();
+        let mut buffer = [0; 4096];
         thread::spawn(move || {
             while let Ok(bytes @ 1..) = link.read(&mut buffer) {
                 kept.lock().unwrap().extend(&buffer[..bytes]);
@@ -85,7 +86,8 @@ fn sealed_without_a_quorum_it_is_nowhere_in_the_clear_and_opens_after_all_are_ki
 #[test]
 fn the_log_gives_sealed_ones_opened_or_void_and_keeps_their_envelopes() {
     let mut network = Network::init_with(&["--without-tee", "1"]).start_all();
-    let (client, genesis) = (network.clients[3], genesis(&network));
+    let client = network.clients[3];
+    let genesis = genesis(&network);
     client.order("plain");
     succeeds(&["submit", "--sealed", "--genesis", &genesis, "--node", &client.url()], b"secret");
     let void = client.order([&MARKER[..], b"junk"].concat());
@@ -115,8 +117,10 @@ fn the_log_gives_sealed_ones_opened_or_void_and_keeps_their_envelopes() {
 
 #[test]
 fn a_key_that_the_genesis_does_not_vouch_for_is_refused() {
-    let (network, other) = (Network::running(), Network::init_with(&["--broadcast", "pull"]).start_all());
-    let (url, ours) = (network.clients[0].url(), genesis(&network));
+    let network = Network::running();
+    let other = Network::init_with(&["--broadcast", "pull"]).start_all();
+    let url = network.clients[0].url();
+    let ours = genesis(&network);
     let mut key: serde_json::Value = serde_json::from_slice(&await_key(network.clients[0])).unwrap();
     fails(&["submit", "--sealed", "--genesis", &genesis(&other), "--node", &url], b"x", "sealing key is not that of");
     fails(&["submit", "--sealed", "--node", &url], b"x", "--genesis");
@@ -127,7 +131,8 @@ fn a_key_that_the_genesis_does_not_vouch_for_is_refused() {
         "no enclaves",
     );
 
-    let (true_key, false_key) = (key["public_key"].as_str().unwrap().to_string(), "09".repeat(32));
+    let true_key = key["public_key"].as_str().unwrap().to_string();
+    let false_key = "09".repeat(32);
     key["public_key"] = json!(false_key);
     fails(&["verify", "--genesis", &ours, "-"], key.to_string().as_bytes(), "not the one in its checkpoint");
     fails(
@@ -141,7 +146,8 @@ fn a_key_that_the_genesis_does_not_vouch_for_is_refused() {
 #[test]
 #[ignore = "needs Python with pyhpke, which .ci/run installs"]
 fn what_python_seals_is_opened() {
-    let (network, root) = (Network::running(), Path::new(env!("CARGO_MANIFEST_DIR")).join("../.."));
+    let network = Network::running();
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..");
     let key = succeeds(&["verify", "--json", "--genesis", &genesis(&network), "-"], &await_key(network.clients[0]));
     fs::write(network.path("key.json"), key).unwrap();
     let mut python = Command::new(root.join("target/python/bin/python"));

@@ -32,7 +32,8 @@ fn a_member_whose_log_nobody_reads_still_orders_and_stops() {
 /// Alone, the slow node would take over ten minutes.
 #[test]
 fn a_slow_node_holds_up_no_reader_that_has_another() {
-    let (network, api) = (Network::running(), Client(free_address()));
+    let network = Network::running();
+    let api = Client(free_address());
     (0..100).for_each(|nth| drop(network.clients[0].order(format!("{nth:>3000}"))));
     let nodes = [dawdler(network.clients[0]), network.clients[1]];
     let _follower = network.follow("f", api, &nodes, "");
@@ -46,7 +47,8 @@ fn a_slow_node_holds_up_no_reader_that_has_another() {
 
 #[test]
 fn readers_notice_a_frozen_member_and_say_so_or_move_on() {
-    let (network, api) = (Network::running(), Client(free_address()));
+    let network = Network::running();
+    let api = Client(free_address());
     let [frozen, other] = [0, 1].map(|index| network.clients[index]);
     frozen.order("before");
     let _follower = network.follow("f", api, &[frozen], "");
@@ -69,7 +71,8 @@ fn readers_notice_a_frozen_member_and_say_so_or_move_on() {
 
 #[test]
 fn the_abci_driver_says_when_its_application_has_frozen() {
-    let (network, app) = (Network::running(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let network = Network::running();
+    let app = TcpListener::bind("127.0.0.1:0").unwrap();
     let line = format!("abci --node {} --app {}", network.clients[0].url(), app.local_addr().unwrap());
     let _driver = network.spawn(&line, "driver.log");
     eventually(|| network.read("driver.log").contains("the application has not answered"));
@@ -105,10 +108,12 @@ fn readers_follow_the_log_and_clients_are_told_apart_behind_nginx() {
     let mut network = Network::init();
     crate::guard::set(&network, 0, "trusted_proxies = '127.0.0.1'\nper_address.bytes_per_second = '1KiB'");
     network = network.start_all();
-    let (proxy, api) = (Client(free_address()), Client(free_address()));
+    let proxy = Client(free_address());
+    let api = Client(free_address());
     let temporary: String =
         ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|kind| format!("{kind}_temp_path {kind};")).concat();
-    let (listen, member) = (proxy.0, network.clients[0].url());
+    let listen = proxy.0;
+    let member = network.clients[0].url();
     let settings = format!(
         "daemon off; master_process off; pid nginx.pid; events {{}} http {{ access_log off; {temporary} server {{
             listen {listen};
