@@ -1,13 +1,13 @@
 //! What a member shows its API. It outlasts every era.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize};
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Weak};
 
+use parking_lot::Mutex;
 use rorqual_api::model::CollateralStatus;
 use rorqual_protocol::Halt;
 use rorqual_types::Chain;
 use rorqual_types::era::Era;
-use rorqual_types::sync::lock;
 use tokio::sync::watch;
 
 use crate::clients::{Holdings, Quotas};
@@ -61,12 +61,12 @@ impl Board {
 
     pub fn begin_contacts(&self, chain: &Chain) -> Arc<Contacts> {
         let contacts = Arc::new(Contacts::new(chain.committee().size()));
-        *lock(&self.contacts) = Some((chain.era(), Arc::clone(&contacts)));
+        *self.contacts.lock() = Some((chain.era(), Arc::clone(&contacts)));
         contacts
     }
 
     /// Members are numbered anew in each era, so another era's contacts say nothing.
     pub fn contacts(&self, era: Era) -> Option<Arc<Contacts>> {
-        lock(&self.contacts).clone().filter(|(of, _)| *of == era).map(|(_, contacts)| contacts)
+        self.contacts.lock().clone().filter(|(of, _)| *of == era).map(|(_, contacts)| contacts)
     }
 }

@@ -10,7 +10,6 @@ use std::time::{Duration, Instant};
 use rorqual_protocol::{Action, Batch, Event, Member, Now, Record, SubmitError, TRANSACTION_OVERHEAD_BYTES, Write};
 use rorqual_types::boundary::Request;
 use rorqual_types::era::Era;
-use rorqual_types::sync::lock;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio::task::yield_now;
 use tokio::time::timeout;
@@ -130,7 +129,7 @@ impl Driver {
                 release_at_us.get_or_insert(now.monotonic_us + RELEASE_EVERY_US);
             }
             if release_at_us.take_if(|at_us| now.monotonic_us >= *at_us).is_some() {
-                let mut holdings = lock(&self.effects.board.holdings);
+                let mut holdings = self.effects.board.holdings.lock();
                 holdings.release(|batch| self.member.promised_bytes(batch) == 0);
                 holdings.set_mempool_bytes(self.member.mempool_bytes());
             }
@@ -188,11 +187,11 @@ impl Driver {
         let cost_bytes = batch.cost_bytes();
         let number = member.next_batch();
         let uses_reserve = member.lack_of_room(cost_bytes).is_some()
-            && client.is_some_and(|client| lock(&board.holdings).may_use_reserve(client, cost_bytes));
+            && client.is_some_and(|client| board.holdings.lock().may_use_reserve(client, cost_bytes));
         let taken = if uses_reserve { member.submit_beyond_room(now, batch) } else { member.submit(now, batch) };
         if let Some(client) = client {
             let new_bytes = member.promised_bytes(number);
-            let mut holdings = lock(&board.holdings);
+            let mut holdings = board.holdings.lock();
             holdings.add(number, client.clone(), new_bytes, uses_reserve);
             holdings.set_mempool_bytes(member.mempool_bytes());
             // What is refused may be sent again at once, so only its hashing and lookups count.

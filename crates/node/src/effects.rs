@@ -1,11 +1,11 @@
 //! Carries out the protocol's actions, from whichever thread releases them. Nothing here blocks.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
+use parking_lot::Mutex;
 use rorqual_protocol::{Action, SubmitError, Ticket};
 use rorqual_types::era::Succession;
-use rorqual_types::sync::lock;
 use tokio::sync::{SetOnce, oneshot};
 
 use crate::board::{Board, Shown};
@@ -43,7 +43,7 @@ impl Effects {
     }
 
     pub fn await_ticket(&self, ticket: Ticket, answer: Answer) {
-        lock(&self.tickets).push_back((ticket, answer));
+        self.tickets.lock().push_back((ticket, answer));
     }
 
     pub fn perform(&self, actions: Vec<Action>) {
@@ -57,7 +57,7 @@ impl Effects {
                 Action::Enclave(request) => self.enclave.push(&Chunks::frame(&request)),
                 Action::Task(task) => self.tasks.push(task),
                 Action::Accepted(ticket) => {
-                    if let Some((_, answer)) = lock(&self.tickets).pop_front_if(|(awaited, _)| *awaited == ticket) {
+                    if let Some((_, answer)) = self.tickets.lock().pop_front_if(|(awaited, _)| *awaited == ticket) {
                         let _ = answer.send(Ok(()));
                     }
                 }

@@ -16,13 +16,14 @@ use rorqual_types::Position;
 use rorqual_types::boundary::{GREETING, Request, Response};
 use rorqual_types::codec::{self, Framed};
 use rorqual_types::crypto::Signer;
-use socket2::{Domain, SockAddr, Socket, Type};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, BufWriter};
 use tokio::net::UnixStream;
 use tokio::process::Command;
 use tokio::time::{sleep, timeout};
+use tokio_vsock::{VsockAddr, VsockStream};
 
 use crate::EnclaveSource;
+use crate::backoff::Backoff;
 use crate::chunks::{Chunks, read_body, read_length};
 use crate::driver::Inputs;
 use crate::effects::Effects;
@@ -37,6 +38,7 @@ const PIPE_BYTES: usize = 256 << 10;
 
 pub(crate) async fn keep(source: EnclaveSource, host: Arc<dyn Signer>, effects: Arc<Effects>, inputs: Inputs) {
     let mut last_complaint = String::new();
+    let mut backoff = Backoff::constant(RETRY_AFTER);
     loop {
         let Err(error) = connect(&source, host.as_ref(), &effects, &inputs).await;
         let was_open = effects.enclave.close();
@@ -54,7 +56,7 @@ pub(crate) async fn keep(source: EnclaveSource, host: Arc<dyn Signer>, effects: 
             tracing::warn!("{complaint}");
         }
         last_complaint = complaint;
-        sleep(RETRY_AFTER).await;
+        backoff.sleep().await;
     }
 }
 
@@ -88,9 +90,10 @@ async fn connect(
             converse(stream, host, needs_mac, effects, inputs).await
         }
         &EnclaveSource::At(Address::Vsock { cid, port }) => {
-            let socket = tokio::task::spawn_blocking(move || dial_vsock(cid, port)).await??;
-            // Tokio has no type for a vsock, and this one only reads, writes and polls its descriptor.
-            unix(UnixStream::from_std(socket.into())?).await
+            let stream = VsockStream::connect(VsockAddr::new(cid, port)).await?;
+            let _ = rustix::net::sockopt::set_socket_send_buffer_size(&stream, SOCKET_BUFFER_BYTES);
+            // This stream has no vectored writes, so without a buffer each piece of a request would be a packet.
+            converse(BufWriter::new(stream), host, needs_mac, effects, inputs).await
         }
     }
 }
@@ -100,20 +103,13 @@ async fn in_time<T>(step: impl Future<Output = io::Result<T>>) -> io::Result<T> 
     timeout(SILENCE_LIMIT, step).await.map_err(late)?
 }
 
-/// Blocks until the kernel's own timeout at most.
-fn dial_vsock(cid: u32, port: u32) -> io::Result<Socket> {
-    let socket = Socket::new(Domain::VSOCK, Type::STREAM, None)?;
-    socket.connect(&SockAddr::vsock(cid, port))?;
-    socket.set_nonblocking(true)?;
-    Ok(socket)
-}
-
 async fn prove_key(
     stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
     host: &dyn Signer,
     needs_mac: bool,
 ) -> io::Result<Option<RequestMac>> {
     stream.write_all(&GREETING).await?;
+    stream.flush().await?;
     let mut greeting = [0; GREETING.len()];
     stream.read_exact(&mut greeting).await?;
     if greeting != GREETING {
@@ -128,6 +124,7 @@ async fn prove_key(
     }
     let (proof, mac) = challenge.answer(host);
     stream.write_all(&codec::to_vec(&proof)).await?;
+    stream.flush().await?;
     handshake::decode::<Admission>(&[stream.read_u8().await?])?.into_result()?;
     Ok(mac)
 }
@@ -145,6 +142,7 @@ async fn drain_with_macs(
             let request = read_body(&mut frames, length).await?;
             let (prefix, tag) = ((length as u32).to_be_bytes(), mac.next_tag(&request));
             stream.write_all_buf(&mut Buf::chain(&prefix[..], request).chain(&tag[..])).await?;
+            stream.flush().await?;
         }
     };
     tokio::select! {
@@ -218,7 +216,8 @@ mod tests {
         let refused = prove_key(&mut TcpStream::connect(&address).await.unwrap(), other.as_ref(), true).await;
         assert!(refused.is_err_and(|error| error.to_string().contains("serves another host")));
 
-        let mut stream = TcpStream::connect(&address).await.unwrap();
+        // It is buffered as a vsock is, so that a missing flush shows.
+        let mut stream = BufWriter::new(TcpStream::connect(&address).await.unwrap());
         let mac = prove_key(&mut stream, host.as_ref(), true).await.unwrap().unwrap();
         let (outbox, sizes) = (Outbox::default(), [1, 3 * PIPE_BYTES, 1]);
         outbox.open();
@@ -226,7 +225,7 @@ mod tests {
             let bodies = Bytes::from(vec![0; bytes]).into();
             outbox.push(&Chunks::frame(&Request::Disperse { body_lengths: Vec::new(), bodies }));
         }
-        let (mut reading, mut writing) = stream.split();
+        let (mut reading, mut writing) = tokio::io::split(stream);
         let answers = async {
             for _ in sizes {
                 let length = read_length(&mut reading).await.unwrap();

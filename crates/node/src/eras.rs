@@ -7,7 +7,6 @@ use anyhow::{Context, Result};
 use rorqual_enclave::SOFTWARE_WARNING;
 use rorqual_protocol::{Activity, Config, Member};
 use rorqual_store::Store;
-use rorqual_types::sync::lock;
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 
@@ -75,8 +74,8 @@ impl Eras<'_> {
         let waker = self.inputs.clone();
         let uplink = Arc::new(SharedUplink::new(config, clock, move || waker.send(Input::Wake)));
         let effects = Arc::new(Effects::new(chain.committee().size(), uplink, courier, Arc::clone(&self.board)));
-        *lock(&self.board.uplink) = Arc::downgrade(&effects.uplink);
-        *lock(&self.board.holdings) = Holdings::new(config.tuning.mempool_bytes);
+        *self.board.uplink.lock() = Arc::downgrade(&effects.uplink);
+        *self.board.holdings.lock() = Holdings::new(config.tuning.mempool_bytes);
         let (inputs, backlog, reader) = (self.inputs.of_era(chain.era()), Arc::new(Backlog::default()), store.reader());
 
         let driver = Driver { member, clock, effects: Arc::clone(&effects), backlog: Arc::clone(&backlog) };

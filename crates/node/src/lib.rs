@@ -4,6 +4,7 @@
 
 mod advice;
 mod api;
+mod backoff;
 mod blocking;
 mod board;
 mod chunks;

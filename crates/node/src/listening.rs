@@ -2,11 +2,16 @@
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use rustix::process::{Resource, getrlimit, setrlimit};
 use socket2::SockRef;
-use tokio::net::{TcpListener, TcpSocket};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+
+use crate::backoff::Backoff;
+
+const RETRY_ACCEPT_AFTER: Duration = Duration::from_millis(100);
 
 /// `setting` names where the address comes from.
 pub(crate) fn listen(address: SocketAddr, setting: &str) -> Result<TcpListener> {
@@ -33,6 +38,17 @@ fn socket_for(address: SocketAddr) -> io::Result<(TcpSocket, SocketAddr)> {
         Ok(socket) => SockRef::from(&socket).set_only_v6(false).map(|()| (socket, address)),
         Err(_) if address.ip().is_unspecified() => socket_for((Ipv4Addr::UNSPECIFIED, address.port()).into()),
         Err(error) => Err(error),
+    }
+}
+
+/// Returns the next connection. An error, such as a lack of file descriptors, is retried.
+pub(crate) async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
+    let mut backoff = Backoff::constant(RETRY_ACCEPT_AFTER);
+    loop {
+        match listener.accept().await {
+            Ok(accepted) => return accepted,
+            Err(_) => backoff.sleep().await,
+        }
     }
 }
 

@@ -2,10 +2,9 @@
 
 use std::convert::Infallible;
 use std::io;
-use std::sync::Mutex;
 
 use bytes::Buf;
-use rorqual_types::sync::lock;
+use parking_lot::Mutex;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::sync::Notify;
 
@@ -23,16 +22,16 @@ pub(crate) struct Outbox {
 
 impl Outbox {
     pub fn open(&self) {
-        *lock(&self.queued) = Some(Chunks::default());
+        *self.queued.lock() = Some(Chunks::default());
     }
 
     /// Returns whether it was open.
     pub fn close(&self) -> bool {
-        lock(&self.queued).take().is_some()
+        self.queued.lock().take().is_some()
     }
 
     pub fn push(&self, frame: &Chunks) {
-        if let Some(queued) = lock(&self.queued).as_mut().filter(|queued| queued.memory_bytes() < MAX_QUEUED_BYTES) {
+        if let Some(queued) = self.queued.lock().as_mut().filter(|queued| queued.memory_bytes() < MAX_QUEUED_BYTES) {
             queued.append(frame);
         }
         self.filled.notify_one();
@@ -40,7 +39,7 @@ impl Outbox {
 
     pub async fn drain_into(&self, stream: &mut (impl AsyncWrite + Unpin)) -> io::Result<Infallible> {
         loop {
-            let mut chunks = lock(&self.queued).as_mut().map(std::mem::take).unwrap_or_default();
+            let mut chunks = self.queued.lock().as_mut().map(std::mem::take).unwrap_or_default();
             if chunks.has_remaining() {
                 stream.write_all_buf(&mut chunks).await?;
                 stream.flush().await?;

@@ -9,6 +9,7 @@ use rorqual_types::crypto::PublicKey;
 use rorqual_types::{Chain, MemberId};
 use tokio::net::TcpListener;
 use tokio::sync::{SetOnce, watch};
+use tokio_util::sync::CancellationToken;
 
 use crate::RunOptions;
 use crate::advice::log_retention;
@@ -37,11 +38,18 @@ pub async fn run(folder: MemberFolder, options: RunOptions, stop: impl Future<Ou
     let board = Arc::new(Board::new()?);
     let guard = watch_guard(&folder.path, &folder.guard, &board)?;
     raise_file_limit();
-    let life =
-        Life { folder, options, caller, board, guard, api_listener: SetOnce::new(), is_stopping: SetOnce::new() };
+    let life = Life {
+        folder,
+        options,
+        caller,
+        board,
+        guard,
+        api_listener: SetOnce::new(),
+        stopping: CancellationToken::new(),
+    };
     let signal = async {
         stop.await;
-        let _ = life.is_stopping.set(());
+        life.stopping.cancel();
         std::future::pending().await
     };
     tokio::select! {
@@ -63,7 +71,7 @@ struct Life {
     guard: watch::Receiver<Arc<Guard>>,
     /// It stays open from one stage to the next, so that a probe never finds the port closed.
     api_listener: SetOnce<TcpListener>,
-    is_stopping: SetOnce<()>,
+    stopping: CancellationToken,
 }
 
 impl Life {
@@ -73,7 +81,7 @@ impl Life {
             let problem = Code::AwaitingSeat.because("it has no seat yet, and waits for the change that adds it");
             self.stand_by(problem, self.await_seat()).await?;
         }
-        if let Some(config) = self.folder.config_in(&self.chain()).filter(|_| !self.is_stopping.initialized()) {
+        if let Some(config) = self.folder.config_in(&self.chain()).filter(|_| !self.stopping.is_cancelled()) {
             self.serve(config).await?;
         }
         self.stand_by(
@@ -127,7 +135,7 @@ impl Life {
         };
         tokio::select! {
             biased;
-            _ = self.is_stopping.wait() => Ok(()),
+            () = self.stopping.cancelled() => Ok(()),
             ended = work => ended,
             never = answer_probes => never,
         }
@@ -160,7 +168,7 @@ impl Life {
         let clock = Clock::start();
         log_retention(folder.retention);
         let (store, member) = tokio::select! {
-            _ = self.is_stopping.wait() => return Ok(()),
+            () = self.stopping.cancelled() => return Ok(()),
             opened = self.open_store(config.clone(), clock) => opened?,
         };
         let listener = Arc::new(self.listen("peer_listen", folder.peer_listen)?);
@@ -182,23 +190,18 @@ impl Life {
         let eras = Eras { folder, options, caller, listener, board: Arc::clone(board), inputs, clock };
         eras.show(&store, &member);
 
-        let is_removed = SetOnce::new();
-        let stop = async {
-            tokio::select! {
-                _ = self.is_stopping.wait() => {}
-                _ = is_removed.wait() => {}
-            }
-        };
+        // The API drains when the member is stopped, and when it is removed.
+        let stop_serving = self.stopping.child_token();
         let work = async {
             tokio::select! {
                 ended = eras.run(config, store, member, desk) => ended?,
                 never = health.keep_watch(reader) => match never {},
             }
-            let _ = is_removed.set(());
+            stop_serving.cancel();
             std::future::pending().await
         };
         tokio::select! {
-            () = api.serve(api_listener, self.guard.clone(), stop) => Ok(()),
+            () = api.serve(api_listener, self.guard.clone(), stop_serving.cancelled()) => Ok(()),
             failed = work => failed,
         }
     }

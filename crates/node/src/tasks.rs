@@ -1,12 +1,11 @@
 //! The thread that codes shares and chunks, rebuilds and signs vertices, and answers peers from the store.
 
 use std::collections::VecDeque;
-use std::sync::{Condvar, Mutex, PoisonError};
 
+use parking_lot::{Condvar, Mutex};
 use rorqual_protocol::{Config, Event, Outcome, Task};
 use rorqual_store::Reader;
 use rorqual_types::erasure::Coder;
-use rorqual_types::sync::lock;
 
 use crate::driver::Inputs;
 use crate::effects::Effects;
@@ -37,7 +36,7 @@ impl Tasks {
     }
 
     pub fn push(&self, task: Task) {
-        let Lanes { lanes, .. } = &mut *lock(&self.lanes);
+        let Lanes { lanes, .. } = &mut *self.lanes.lock();
         let own = (lanes.len() - 1, MAX_OWN_TASKS);
         let own = task.decodes_for().map_or(own, |author| (2 * author.index() + 1, MAX_OWN_TASKS));
         let (lane, limit) = task.requester().map_or(own, |peer| (2 * peer.index(), MAX_TASKS_PER_PEER));
@@ -48,12 +47,12 @@ impl Tasks {
     }
 
     pub fn close(&self) {
-        lock(&self.lanes).is_closed = true;
+        self.lanes.lock().is_closed = true;
         self.filled.notify_one();
     }
 
     fn take(&self) -> Option<Task> {
-        let mut guard = lock(&self.lanes);
+        let mut guard = self.lanes.lock();
         while !guard.is_closed {
             let Lanes { lanes, next, .. } = &mut *guard;
             for _ in 0..lanes.len() {
@@ -62,7 +61,7 @@ impl Tasks {
                     return Some(task);
                 }
             }
-            guard = self.filled.wait(guard).unwrap_or_else(PoisonError::into_inner);
+            self.filled.wait(&mut guard);
         }
         None
     }

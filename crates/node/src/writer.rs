@@ -1,11 +1,10 @@
 //! The store's thread. All that arrives during one sync shares the next.
 
-use std::sync::{Condvar, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
+use parking_lot::{Condvar, Mutex};
 use rorqual_protocol::Write;
 use rorqual_store::{Store, StoreError};
-use rorqual_types::sync::lock;
 use tokio::sync::Notify;
 
 use crate::clock::Clock;
@@ -37,10 +36,10 @@ impl Backlog {
         if write.is_empty() {
             return;
         }
-        while lock(&self.waiting).bytes > MAX_BACKLOG_BYTES {
+        while self.waiting.lock().bytes > MAX_BACKLOG_BYTES {
             self.emptied.notified().await;
         }
-        let mut waiting = lock(&self.waiting);
+        let mut waiting = self.waiting.lock();
         let is_news = waiting.write.is_empty() || write.is_urgent();
         waiting.bytes += write.byte_len();
         waiting.is_urgent |= write.is_urgent();
@@ -53,17 +52,18 @@ impl Backlog {
 
     /// Nothing may be pushed after this.
     pub fn close(&self) {
-        let waiting = &mut *lock(&self.waiting);
+        let waiting = &mut *self.waiting.lock();
         (waiting.is_urgent, waiting.is_last) = (true, true);
         self.filled.notify_one();
     }
 
     /// During `rest`, only what the protocol waits for is taken.
     fn take(&self, rest: Duration) -> Waiting {
-        let rested = self.filled.wait_timeout_while(lock(&self.waiting), rest, |waiting| !waiting.is_urgent);
-        let (waiting, _) = rested.unwrap_or_else(PoisonError::into_inner);
-        let filled = self.filled.wait_timeout_while(waiting, TEND_EVERY, |it| it.write.is_empty() && !it.is_last);
-        let taken = std::mem::take(&mut *filled.unwrap_or_else(PoisonError::into_inner).0);
+        let mut waiting = self.waiting.lock();
+        self.filled.wait_while_for(&mut waiting, |it| !it.is_urgent, rest);
+        self.filled.wait_while_for(&mut waiting, |it| it.write.is_empty() && !it.is_last, TEND_EVERY);
+        let taken = std::mem::take(&mut *waiting);
+        drop(waiting);
         if taken.bytes > MAX_BACKLOG_BYTES {
             self.emptied.notify_one();
         }

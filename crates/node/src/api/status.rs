@@ -11,7 +11,6 @@ use rorqual_enclave::SOFTWARE_WARNING;
 use rorqual_link::LinkView;
 use rorqual_protocol::{Activity, Halt, LateEvidence, Lateness, PeerView};
 use rorqual_types::boundary::Platform;
-use rorqual_types::sync::lock;
 use rorqual_types::{Chain, Seat};
 
 use super::{Api, ApiError, Finality, Role};
@@ -63,8 +62,8 @@ pub(super) fn common(chain: &Chain, board: &Board, problems: &[Problem], ready: 
         state: problems.first().map_or(ready, |problem| problem.code.name()).into(),
         problems: problems.iter().map(describe).collect(),
         enclave: platform_name(None),
-        collateral: lock(&board.collateral).clone(),
-        reload_error: lock(&board.reload_error).clone(),
+        collateral: board.collateral.lock().clone(),
+        reload_error: board.reload_error.lock().clone(),
         broadcast: chain.genesis().broadcast().name().into(),
         order: chain.genesis().order().name().into(),
         genesis: chain.root(),
@@ -80,7 +79,7 @@ fn of_member(Examination { view, chain, problems, .. }: Examination, board: &Boa
     };
     // The view can be of an era that has just ended, whose members were numbered otherwise.
     let contacts = board.contacts(chain.era());
-    let uplink = lock(&board.uplink).upgrade().filter(|_| contacts.is_some());
+    let uplink = board.uplink.lock().upgrade().filter(|_| contacts.is_some());
     let duplicated = contacts.map(|contacts| contacts.duplicated()).unwrap_or_default();
     let describe = |(peer, seat): (PeerView, &Seat)| {
         let link = uplink.as_ref().and_then(|it| it.with(|uplink, now_us| uplink.view(now_us, peer.member)));

@@ -13,7 +13,6 @@ use http_body_util::BodyExt;
 use rorqual_api::model::{Accepted, Submitted};
 use rorqual_protocol::{Batch, MAX_BATCH_BYTES, MAX_BATCH_TRANSACTIONS, SubmitError};
 use rorqual_types::limits::MAX_TRANSACTION_BYTES;
-use rorqual_types::sync::lock;
 use rorqual_types::{Payload, TransactionId};
 use serde::Deserialize;
 use tokio::sync::oneshot;
@@ -100,7 +99,7 @@ pub(super) async fn batch(
     let limit_bytes = api.member().map_or(0, |member| member.mempool_bytes);
     let overloaded = api.board.is_overloaded.load(Ordering::Relaxed).then_some(SubmitError::Overloaded);
     let refusal = is_full.then_some(SubmitError::Full { limit_bytes }).or(overloaded);
-    let refusal = refusal.filter(|_| !lock(&api.board.holdings).may_use_reserve(&client, announced));
+    let refusal = refusal.filter(|_| !api.board.holdings.lock().may_use_reserve(&client, announced));
     let refusal = refusal.map(|error| refuse(&api, error));
     let (bytes, memory) = read(&api, &client, body, MAX_BATCH_BYTES, "a batch", refusal).await?;
     let payload = Payload::parse(bytes)?;

@@ -1,9 +1,9 @@
 //! Memory that all clients share, of which none can take the last part.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
-use rorqual_types::sync::lock;
+use parking_lot::Mutex;
 
 use super::ClientId;
 
@@ -44,7 +44,7 @@ impl Allotment {
     /// Returns whether the client may hold that much more.
     #[must_use]
     pub fn grow(&mut self, bytes: usize) -> bool {
-        let mut used = lock(&self.budget.used);
+        let mut used = self.budget.used.lock();
         let held_bytes = used.by_client.get(&self.client).unwrap_or(&0) + bytes;
         let free_bytes = self.budget.limit_bytes.saturating_sub(used.total_bytes + bytes);
         let fits = held_bytes <= HELD_PER_FREE * free_bytes;
@@ -59,7 +59,7 @@ impl Allotment {
 
 impl Drop for Allotment {
     fn drop(&mut self) {
-        let used = &mut *lock(&self.budget.used);
+        let used = &mut *self.budget.used.lock();
         used.total_bytes -= self.bytes;
         if let Some(held_bytes) = used.by_client.get_mut(&self.client) {
             *held_bytes -= self.bytes;
@@ -85,7 +85,7 @@ mod tests {
         let held = ["a", "b", "c", "a"].map(fill);
         assert_eq!(held.each_ref().map(|it| it.bytes), [1200, 300, 75, 0]);
         drop(held);
-        assert!(lock(&budget.used).by_client.is_empty());
+        assert!(budget.used.lock().by_client.is_empty());
         assert_eq!(fill("d").bytes, 1200);
     }
 }

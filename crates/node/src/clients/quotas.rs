@@ -2,10 +2,10 @@
 
 use std::collections::HashMap;
 use std::net::Ipv6Addr;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use rorqual_types::sync::lock;
+use parking_lot::Mutex;
 
 use super::ClientId;
 
@@ -82,7 +82,7 @@ impl Quotas {
 
     /// Counts a request, unless the client must wait.
     pub fn admit(&self, client: &ClientId, rates: Rates, submits: bool, now: Instant) -> Result<(), Exceeded> {
-        let mut table = lock(&self.0);
+        let mut table = self.0.lock();
         let (usage, _) = table.usage(client, now);
         let limits = [
             (usage.requests_until, rates.requests_per_s, "requests"),
@@ -100,18 +100,18 @@ impl Quotas {
 
     pub fn charge_bytes(&self, client: &ClientId, rates: Rates, bytes: usize, now: Instant) {
         if let Some(rate) = rates.bytes_per_s {
-            charge(&mut lock(&self.0).usage(client, now).0.bytes_until, now, bytes, rate);
+            charge(&mut self.0.lock().usage(client, now).0.bytes_until, now, bytes, rate);
         }
     }
 
     pub fn charge_repeats(&self, client: &ClientId, bytes: usize, now: Instant) {
         if bytes > 0 {
-            charge(&mut lock(&self.0).usage(client, now).0.repeats_until, now, bytes, REPEATED_BYTES_PER_S);
+            charge(&mut self.0.lock().usage(client, now).0.repeats_until, now, bytes, REPEATED_BYTES_PER_S);
         }
     }
 
     pub fn take_slot(self: &Arc<Self>, client: &ClientId) -> Slot {
-        let mut table = lock(&self.0);
+        let mut table = self.0.lock();
         let (usage, client) = table.usage(client, Instant::now());
         usage.slots += 1;
         Slot { quotas: Arc::clone(self), client: client.clone(), count: usage.slots }
@@ -120,7 +120,7 @@ impl Quotas {
 
 impl Drop for Slot {
     fn drop(&mut self) {
-        if let Some(usage) = lock(&self.quotas.0).usages.get_mut(&self.client) {
+        if let Some(usage) = self.quotas.0.lock().usages.get_mut(&self.client) {
             usage.slots -= 1;
         }
     }
@@ -160,8 +160,8 @@ mod tests {
         let (quotas, start) = (Quotas::new(), Instant::now());
         let rates = Rates { requests_per_s: Some(1), bytes_per_s: None };
         let admitted = (0..70_000).filter(|bits| quotas.admit(&address(*bits), rates, false, start).is_ok()).count();
-        assert_eq!((admitted, lock(&quotas.0).usages.len()), (MAX_CLIENTS + 1, MAX_CLIENTS + 1));
+        assert_eq!((admitted, quotas.0.lock().usages.len()), (MAX_CLIENTS + 1, MAX_CLIENTS + 1));
         assert!(quotas.admit(&address(70_000), rates, false, start + 2 * BURST).is_ok());
-        assert_eq!(lock(&quotas.0).usages.len(), 1);
+        assert_eq!(quotas.0.lock().usages.len(), 1);
     }
 }

@@ -11,14 +11,15 @@ use rorqual_types::Genesis;
 use rorqual_types::boundary::Platform;
 use rorqual_types::policy::AcceptedEnclave;
 
-use super::service::Service;
+use super::service::{Service, retry_after};
+use crate::backoff::Backoff;
 use crate::files::evidence::{read_collateral, write_collateral};
 use crate::files::{COLLATERAL_FOLDER, MemberFolder};
 
 /// With less than this left, collateral is renewed, or else the operator is warned.
 const RENEW_WITHIN_S: u64 = 7 * 86_400;
-/// Vendors limit how often they may be asked.
-const FETCH_EVERY: Duration = Duration::from_secs(30);
+/// Vendors limit how often they may be asked. With jitter, this leaves at least 30 s between two fetches.
+const FETCH_EVERY: Duration = Duration::from_secs(45);
 
 pub(crate) struct Keeper {
     folder: PathBuf,
@@ -26,8 +27,11 @@ pub(crate) struct Keeper {
     spare_folder: PathBuf,
     service: Option<Service>,
     accepted: Vec<AcceptedEnclave>,
-    /// When the service was last asked, and why that failed.
-    fetched: Option<(Instant, Option<String>)>,
+    backoff: Backoff,
+    /// The service is not asked before this.
+    next_fetch_at: Instant,
+    /// Says why the last fetch failed, or why its result could not be stored.
+    fetch_error: Option<String>,
 }
 
 /// Evidence, and when it expires if it verifies.
@@ -40,7 +44,9 @@ impl Keeper {
             spare_folder: member.data.join(COLLATERAL_FOLDER),
             service: member.collateral_service.as_ref().map(Service::new),
             accepted: terms.accepted_enclaves().into(),
-            fetched: None,
+            backoff: Backoff::constant(FETCH_EVERY),
+            next_fetch_at: Instant::now(),
+            fetch_error: None,
         }
     }
 
@@ -78,7 +84,7 @@ impl Keeper {
     }
 
     fn renewed(&mut self, platform: Platform, stored: Appraised, unix_s: u64) -> Appraised {
-        let is_due = self.fetched.as_ref().is_none_or(|(at, _)| at.elapsed() >= FETCH_EVERY);
+        let is_due = Instant::now() >= self.next_fetch_at;
         let Some(service) = self.service.as_ref().filter(|_| is_due) else { return stored };
         let Evidence { report, collateral } = &stored.0;
         let fetched = match collateral {
@@ -95,7 +101,9 @@ impl Keeper {
             }
             Err(error) => (stored, Err(error)),
         };
-        self.fetched = Some((Instant::now(), outcome.err().map(|error| format!("{error:#}"))));
+        let asked_delay = outcome.as_ref().err().and_then(retry_after).unwrap_or_default();
+        self.next_fetch_at = Instant::now() + self.backoff.next_delay().max(asked_delay);
+        self.fetch_error = outcome.err().map(|error| format!("{error:#}"));
         best
     }
 
@@ -105,8 +113,7 @@ impl Keeper {
         let stored = self.stored(platform, raw, unix_s);
         let best = if lasts(&stored) { stored } else { self.renewed(platform, stored, unix_s) };
 
-        let failure = self.fetched.as_ref().and_then(|(_, failure)| failure.clone());
-        let cure = match (&self.service, failure) {
+        let cure = match (&self.service, self.fetch_error.clone()) {
             (None, _) => {
                 Some(format!("put fresh files in {}, or name a service in config.toml", self.folder.display()))
             }

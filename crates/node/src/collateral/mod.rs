@@ -3,22 +3,22 @@
 mod keeper;
 mod service;
 
-use std::sync::Mutex;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use rorqual_attest::{Collateral, Evidence};
 use rorqual_protocol::Event;
 use rorqual_types::Term;
 use rorqual_types::boundary::{Platform, Request, Response};
 use rorqual_types::limits::MAX_EVIDENCE_BYTES;
-use rorqual_types::sync::lock;
 
 use crate::board::Board;
 use crate::chunks::Chunks;
 use crate::clock::Clock;
 use crate::driver::Inputs;
 use crate::effects::Effects;
+
 pub(crate) use keeper::Keeper;
 
 /// More are dropped, and the protocol asks again.
@@ -52,13 +52,13 @@ fn needs_collateral(platform: Platform) -> bool {
 
 /// Every response of the enclave goes to the protocol through here.
 pub(crate) fn pass_on(response: Response, effects: &Effects, inputs: &Inputs) {
-    let platform = &mut *lock(&effects.courier.platform);
+    let platform = &mut *effects.courier.platform.lock();
     match response {
         Response::Evidence { term, evidence } if *platform != Platform::Software => {
             let _ = effects.courier.reports.try_send(Report { platform: *platform, term, raw: evidence });
         }
         Response::Opened { platform: opened, .. } => {
-            (*platform, *lock(&effects.board.collateral)) = (opened, None);
+            (*platform, *effects.board.collateral.lock()) = (opened, None);
             // The protocol asks for none if the key is certified already, and the collateral must be watched.
             if needs_collateral(opened) {
                 effects.enclave.push(&Chunks::frame(&Request::Attest { term: 0 }));
@@ -88,7 +88,7 @@ pub(crate) fn run(mut keeper: Keeper, reports: &Receiver<Report>, board: &Board,
                 tracing::warn!("{text}");
             }
             warning.clone_from(&status.warning);
-            *lock(&board.collateral) = Some(status);
+            *board.collateral.lock() = Some(status);
         }
         if is_new {
             // Peers would drop the link on more. Without any they say why it is refused.

@@ -1,7 +1,7 @@
 //! Fetches collateral from Intel's PCS or a PCCS, or from AMD's KDS or a cache of it. The caller checks all of it.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, anyhow};
 use rorqual_attest::certificates_in;
@@ -13,11 +13,14 @@ use rorqual_types::policy::{AmdProcessor, AmdTcb};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 use ureq::http::HeaderMap;
+use ureq::http::header::RETRY_AFTER;
 use ureq::tls::TlsConfig;
 
 use crate::files::CollateralService;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
+/// A longer `Retry-After` is cut to this, so that one answer cannot keep collateral from being renewed.
+const MAX_RETRY_AFTER: Duration = Duration::from_secs(600);
 /// Intel's own service, unlike a PCCS, does not serve the root's revocation list.
 const INTEL_PCS: &str = "https://api.trustedservices.intel.com";
 const INTEL_ROOT_LIST: &str = "https://certificates.trustedservices.intel.com/IntelSGXRootCA.der";
@@ -30,6 +33,26 @@ pub(super) struct Service {
 struct Answer {
     headers: HeaderMap,
     body: Vec<u8>,
+}
+
+/// An answer with a status of 400 or above.
+#[derive(Debug, thiserror::Error)]
+#[error("http status: {status}")]
+struct StatusError {
+    status: u16,
+    retry_after: Option<Duration>,
+}
+
+/// Returns how long the service asked to be left alone, if its answer caused `error`.
+pub(super) fn retry_after(error: &anyhow::Error) -> Option<Duration> {
+    error.downcast_ref::<StatusError>()?.retry_after
+}
+
+/// Reads `Retry-After`, which is a number of seconds or a date.
+fn parse_retry_after(headers: &HeaderMap) -> Option<Duration> {
+    let text = headers.get(RETRY_AFTER)?.to_str().ok()?;
+    let until_date = || httpdate::parse_http_date(text).ok()?.duration_since(SystemTime::now()).ok();
+    Some(text.parse().ok().map(Duration::from_secs).or_else(until_date)?.min(MAX_RETRY_AFTER))
 }
 
 /// The signature covers the exact bytes of the document.
@@ -65,8 +88,11 @@ impl Service {
         let tls = TlsConfig::builder()
             .unversioned_rustls_crypto_provider(Arc::new(rustls::crypto::ring::default_provider()))
             .disable_verification(!verifies_tls);
-        let config =
-            ureq::Agent::config_builder().timeout_global(Some(TIMEOUT)).max_redirects(0).tls_config(tls.build());
+        let config = ureq::Agent::config_builder()
+            .timeout_global(Some(TIMEOUT))
+            .max_redirects(0)
+            .http_status_as_error(false)
+            .tls_config(tls.build());
         // The address in a PCCS's own settings ends like this.
         let url = ["/sgx/certification/v4", "/tdx/certification/v4"]
             .iter()
@@ -77,6 +103,12 @@ impl Service {
     fn get(&self, url: &str) -> Result<Answer> {
         let get = || {
             let (head, mut body) = self.agent.get(url).call()?.into_parts();
+            if head.status.is_client_error() || head.status.is_server_error() {
+                anyhow::bail!(StatusError {
+                    status: head.status.as_u16(),
+                    retry_after: parse_retry_after(&head.headers)
+                });
+            }
             anyhow::ensure!(head.status.is_success(), "status {}", head.status);
             Ok(Answer {
                 headers: head.headers,
@@ -115,6 +147,7 @@ impl Service {
         for processor in processors {
             match self.amd_for(report, processor) {
                 Ok(fetched) => return Ok(fetched.or(known.clone())),
+                Err(error) if retry_after(&error).is_some() => return Err(error),
                 Err(error) => failure = error,
             }
         }
@@ -133,5 +166,47 @@ impl Service {
             intermediate: Some(self.get(&format!("{base}/cert_chain"))?.der()),
             revocation_list: Some(self.get(&format!("{base}/crl"))?.der()),
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{BufRead, BufReader, Write};
+    use std::net::TcpListener;
+
+    use super::*;
+
+    /// Returns the error of a fetch from a service that answers 429 with this `Retry-After`.
+    fn refused_with(value: &str) -> anyhow::Error {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        let answer = format!("HTTP/1.1 429 Too Many Requests\r\nretry-after: {value}\r\ncontent-length: 0\r\n\r\n");
+        std::thread::spawn(move || {
+            let (mut stream, _) = listener.accept().unwrap();
+            BufReader::new(&stream).lines().map_while(Result::ok).find(String::is_empty);
+            stream.write_all(answer.as_bytes()).unwrap();
+        });
+        Service::new(&CollateralService { url: url.clone(), verifies_tls: true }).get(&url).err().unwrap()
+    }
+
+    #[test]
+    fn a_refusal_names_its_status_and_its_delay() {
+        let error = refused_with("90");
+        assert!(format!("{error:#}").ends_with(&ureq::Error::StatusCode(429).to_string()), "{error:#}");
+        assert_eq!(retry_after(&error), Some(Duration::from_secs(90)));
+    }
+
+    #[test]
+    fn a_long_delay_is_cut_short() {
+        for value in ["18446744073709551615", "Fri, 31 Dec 9999 23:59:59 GMT"] {
+            assert_eq!(retry_after(&refused_with(value)), Some(MAX_RETRY_AFTER), "{value}");
+        }
+    }
+
+    #[test]
+    fn an_invalid_or_past_delay_is_ignored() {
+        for value in ["soon", "-1", "Sun, 06 Nov 1994 08:49:37 GMT"] {
+            assert_eq!(retry_after(&refused_with(value)), None, "{value}");
+        }
     }
 }

@@ -19,10 +19,11 @@ mod write;
 
 use std::path::{Path, PathBuf};
 
-pub(crate) use rorqual_api::changes::CHANGES_FILE;
-pub use rorqual_api::changes::DATA_FOLDER;
 use rorqual_api::files::genesis::read_genesis;
 use rorqual_api::files::{document, genesis};
+
+pub(crate) use rorqual_api::changes::CHANGES_FILE;
+pub use rorqual_api::changes::DATA_FOLDER;
 pub use rorqual_store::Retention;
 
 pub use card::{Card, assemble, committee_of};

@@ -8,7 +8,6 @@ use std::{fs, thread};
 
 use anyhow::{Context, Result, ensure};
 use rorqual_api::files::document::Section;
-use rorqual_types::sync::lock;
 use tokio::sync::watch;
 
 use super::{CONFIG_FILE, GuardConfig};
@@ -69,7 +68,7 @@ impl Reloader {
                     }
                     None => tracing::info!("the API has reloaded its tokens, certificate and rules of access"),
                 }
-                *lock(&self.board.reload_error) = error;
+                *self.board.reload_error.lock() = error;
                 loaded = seen.clone();
             }
         }

@@ -8,7 +8,6 @@ use rorqual_api::certified::Certified;
 use rorqual_protocol::Record;
 use rorqual_protocol::record::{Commit, Content, Opening};
 use rorqual_store::Store;
-use rorqual_types::sync::lock;
 use tokio::sync::mpsc;
 use tokio::task::block_in_place;
 use tokio::time::timeout;
@@ -44,7 +43,7 @@ impl Keeper {
         let (stored, mut records) = (self.store.reader().log().commits, Vec::new());
         for Certified { header, ids, ordered, opening, opening_proof, certificate, .. } in commits {
             if header.index >= stored {
-                lock(&self.following.ledger).restore(header, &ids);
+                self.following.ledger.lock().restore(header, &ids);
                 records.push(Record::Commit(Arc::new(Commit { header, ids, content: Content::Fetched(ordered) })));
             }
             records

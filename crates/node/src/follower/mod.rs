@@ -4,17 +4,18 @@ mod keeper;
 
 use std::net::SocketAddr;
 use std::pin::pin;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
+use parking_lot::Mutex;
 use rorqual_api::certified::{Certified, Fault, Reader};
 use rorqual_api::remote::Remote;
 use rorqual_protocol::{Archive, Ledger, TransactionState};
 use rorqual_store::{LogRange, Store};
 use rorqual_types::TransactionId;
 use rorqual_types::commit::CommitHeader;
-use rorqual_types::sync::lock;
 use tokio::sync::mpsc;
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::advice::log_retention;
 use crate::api::{Api, Role};
@@ -43,7 +44,7 @@ pub(crate) struct Following {
 
 impl Following {
     pub fn lookup(&self, id: &TransactionId) -> Option<TransactionState> {
-        lock(&self.ledger).locate(id).map(|(commit, position)| TransactionState::Ordered { commit, position })
+        self.ledger.lock().locate(id).map(|(commit, position)| TransactionState::Ordered { commit, position })
     }
 }
 
@@ -87,8 +88,9 @@ pub async fn run(folder: FollowerFolder, options: FollowOptions, stop: impl Futu
     let (checked, unwritten) = mpsc::channel(COMMITS_PER_WRITE);
     let keeper = Keeper { store, clock, board: Arc::clone(&board), following: Arc::clone(&following) };
     keeper.show();
-    let keeping = tokio::spawn(keeper.run(unwritten));
-    let fetching = tokio::spawn(fetch(reader, Arc::clone(&lineage), Arc::clone(&following), checked));
+    let keeping = AbortOnDropHandle::new(tokio::spawn(keeper.run(unwritten)));
+    let fetching =
+        AbortOnDropHandle::new(tokio::spawn(fetch(reader, Arc::clone(&lineage), Arc::clone(&following), checked)));
     let api = Api::new(lineage, archive.clone(), board, Role::Follower(Arc::clone(&following)));
     tokio::select! {
         () = api.serve(&listener, guard, stop) => Ok(()),

@@ -1,10 +1,9 @@
 //! What the links to its peers have shown a member in one era, beyond what the protocol knows.
 
 use std::net::IpAddr;
-use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use rorqual_types::sync::lock;
+use parking_lot::Mutex;
 use rorqual_types::{MemberId, MemberSet};
 
 /// Two processes with one key push out each other's links at least this often.
@@ -34,11 +33,11 @@ impl Contacts {
     }
 
     fn those(&self, holds: impl Fn(&Contact) -> bool) -> MemberSet {
-        (0..).zip(lock(&self.0).iter()).filter(|(_, contact)| holds(contact)).map(|(id, _)| MemberId(id)).collect()
+        (0..).zip(self.0.lock().iter()).filter(|(_, contact)| holds(contact)).map(|(id, _)| MemberId(id)).collect()
     }
 
     pub fn note_heard(&self, peer: MemberId) {
-        lock(&self.0)[peer.index()].heard_at = Instant::now();
+        self.0.lock()[peer.index()].heard_at = Instant::now();
     }
 
     pub fn heard_within(&self, time: Duration) -> MemberSet {
@@ -47,7 +46,7 @@ impl Contacts {
 
     /// A restart brings a new process. One that comes back after another has linked has run beside it.
     pub fn note_link(&self, peer: MemberId, process: u64, address: IpAddr) {
-        let contact = &mut lock(&self.0)[peer.index()];
+        let contact = &mut self.0.lock()[peer.index()];
         let [earlier, last] = contact.processes;
         if last.is_some_and(|(last, _)| last == process) {
             return;
@@ -68,7 +67,7 @@ impl Contacts {
     }
 
     pub fn note_warning(&self, peer: MemberId) {
-        if !is_recent(lock(&self.0)[peer.index()].warned_at.replace(Instant::now())) {
+        if !is_recent(self.0.lock()[peer.index()].warned_at.replace(Instant::now())) {
             tracing::error!("member {peer} says that another process runs with this member's key; stop one of the two");
         }
     }

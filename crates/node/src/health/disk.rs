@@ -2,13 +2,13 @@
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{fs, io, thread};
 
 use anyhow::{Context, Result};
+use parking_lot::Mutex;
 use rorqual_store::Reader;
-use rorqual_types::sync::lock;
 use rustix::fs::{Access, access, statvfs};
 
 use super::{Code, LOOK_EVERY, Problem};
@@ -24,14 +24,14 @@ struct Stopwatch(Mutex<Option<Instant>>);
 
 impl Stopwatch {
     fn time<T>(&self, work: impl FnOnce() -> T) -> T {
-        *lock(&self.0) = Some(Instant::now());
+        *self.0.lock() = Some(Instant::now());
         let result = work();
-        *lock(&self.0) = None;
+        *self.0.lock() = None;
         result
     }
 
     fn overdue(&self) -> Option<Duration> {
-        lock(&self.0).map(|began| began.elapsed()).filter(|elapsed| *elapsed >= HUNG_AFTER)
+        self.0.lock().map(|began| began.elapsed()).filter(|elapsed| *elapsed >= HUNG_AFTER)
     }
 }
 
@@ -54,7 +54,7 @@ impl DiskHealth {
         let hung = self.writing.overdue().or_else(|| self.looking.overdue());
         let hung =
             hung.map(|time| Code::DiskHung.because(format!("its disk has not answered for {} s", time.as_secs())));
-        hung.or_else(|| lock(&self.found).clone())
+        hung.or_else(|| self.found.lock().clone())
     }
 
     /// Looks at the folder from a thread of its own, which a hung disk may block.
@@ -64,7 +64,7 @@ impl DiskHealth {
         let watch = move || {
             while let Some(health) = health.upgrade() {
                 let found = health.looking.time(|| look(&folder, identity, &reader));
-                *lock(&health.found) = found;
+                *health.found.lock() = found;
                 drop(health);
                 thread::sleep(LOOK_EVERY);
             }

@@ -1,12 +1,12 @@
 //! Whether a follower knows that it has the whole log.
 
 use std::convert::Infallible;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use rorqual_api::certified::Survey;
 use rorqual_store::Reader;
-use rorqual_types::sync::lock;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
@@ -39,7 +39,7 @@ impl FollowerHealth {
     }
 
     pub fn set_cut_off(&self, fault: Option<String>) {
-        *lock(&self.cut_off) = fault;
+        *self.cut_off.lock() = fault;
     }
 
     /// It is `None` until every node has been asked.
@@ -54,7 +54,7 @@ impl FollowerHealth {
         let commits = self.board.shown.borrow().certified;
         let survey = self.survey.borrow();
         let latest = survey.current_at.filter(|_| survey.has_heard_all()).map(|at| (survey.proved_commits, at));
-        let Currency { goal, current_at } = &mut *lock(&self.currency);
+        let Currency { goal, current_at } = &mut *self.currency.lock();
         let reached = [*goal, latest].into_iter().flatten().filter(|(length, _)| commits >= *length);
         *current_at = reached.map(|(_, at)| at).max().max(*current_at);
         *goal = goal.filter(|(length, _)| commits < *length).or(latest);
@@ -63,7 +63,7 @@ impl FollowerHealth {
 
     /// The gravest comes first.
     pub fn problems(&self) -> Vec<Problem> {
-        let cut_off = lock(&self.cut_off).clone().map(|fault| Code::CutOff.because(fault));
+        let cut_off = self.cut_off.lock().clone().map(|fault| Code::CutOff.because(fault));
         let behind = self.age().is_none_or(|age| age > MAX_AGE).then(|| match self.lag_commits() {
             None => Code::CatchingUp.because("it has not heard from its nodes yet"),
             Some(0) => Code::Stale.because("none of its nodes knows that it has the whole log"),

@@ -1,13 +1,13 @@
 //! The ways in which a member can lose the means to honour a 202.
 
 use std::convert::Infallible;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use rorqual_protocol::{Activity, Member, View};
 use rorqual_store::Reader;
-use rorqual_types::sync::lock;
-use rorqual_types::{Chain, MemberSet};
+use rorqual_types::Chain;
 use tokio::time::{sleep, timeout};
 
 use super::{Code, LOOK_EVERY, Problem, ProblemLog};
@@ -90,10 +90,10 @@ impl MemberHealth {
     /// It answers within seconds, whatever hangs.
     pub async fn examine(&self) -> Examination {
         let asked_at = Instant::now();
-        let waited = lock(&self.history).unanswered_since.map_or(Duration::ZERO, |since| since.elapsed());
+        let waited = self.history.lock().unanswered_since.map_or(Duration::ZERO, |since| since.elapsed());
         let patience = UNRESPONSIVE_AFTER.saturating_sub(waited).max(LEAST_PATIENCE);
         let answer = timeout(patience, self.inputs.ask(Examination::of)).await.ok().flatten();
-        let history = &mut *lock(&self.history);
+        let history = &mut *self.history.lock();
         history.unanswered_since = answer.is_none().then(|| history.unanswered_since.unwrap_or(asked_at));
         if let Some(answer) = answer {
             history.last = answer;
@@ -130,7 +130,7 @@ impl MemberHealth {
         let heard = contacts.heard_within(crate::peers::silence_limit(chain)).with(view.member);
         let is_unheard = !committee.is_quorum(heard) && view.activity != Activity::NoQuorum;
         let unheard = is_unheard.then(|| {
-            let silent = list(committee.everyone() - heard);
+            let silent = committee.everyone() - heard;
             Code::Unheard.because(format!("it hears from no quorum; members {silent} cannot reach it, or have hung"))
         });
         [duplicate, unheard]
@@ -172,8 +172,4 @@ fn with_waits(message: &str, examination: &Examination) -> String {
         waits if waits.is_empty() => message.into(),
         waits => format!("{message}. It waits for {waits}"),
     }
-}
-
-fn list(members: MemberSet) -> String {
-    members.iter().map(|member| member.to_string()).collect::<Vec<_>>().join(", ")
 }

@@ -20,10 +20,12 @@ use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::tips::Unchecked;
 use super::{DUPLICATE_BYTE, ECHO_BYTE, KEEPALIVE, KEEPALIVE_BYTE, Links, bequest, handshake_limit, hello, tls};
 use crate::chunks::{read_body, read_length};
+use crate::listening::accept;
 
 /// One more ends the oldest, so that idle strangers cannot keep a member out.
 const MAX_HANDSHAKES: usize = 256;
@@ -45,20 +47,16 @@ struct Inbound {
     waiting: Arc<Semaphore>,
     quota_bytes: Arc<AtomicUsize>,
     /// A peer's new link replaces its old one.
-    link: Option<AbortHandle>,
+    link: Option<AbortOnDropHandle<()>>,
 }
 
 /// Every link that it has accepted ends with it.
 pub(super) async fn serve(listener: Arc<TcpListener>, acceptor: TlsAcceptor, links: Arc<Links>, mempool_bytes: usize) {
     let (mut inbound, mut handshakes) = (BTreeMap::<PublicKey, Inbound>::new(), VecDeque::<AbortHandle>::new());
-    let (mut greeting, mut hearing) = (JoinSet::new(), JoinSet::new());
+    let mut greeting = JoinSet::new();
     loop {
         let (key, stream) = tokio::select! {
-            accepted = listener.accept() => {
-                let Ok((stream, _)) = accepted else {
-                    sleep(Duration::from_millis(100)).await;
-                    continue;
-                };
+            (stream, _) = accept(&listener) => {
                 handshakes.retain(|handshake| !handshake.is_finished());
                 if handshakes.len() == MAX_HANDSHAKES {
                     handshakes.pop_front().inspect(AbortHandle::abort);
@@ -72,7 +70,6 @@ pub(super) async fn serve(listener: Arc<TcpListener>, acceptor: TlsAcceptor, lin
                 Ok(Ok(Ok(greeted))) => greeted,
                 _ => continue,
             },
-            Some(_) = hearing.join_next() => continue,
         };
         let Inbound { waiting, quota_bytes, link } = inbound.entry(key).or_insert_with(|| Inbound {
             waiting: Arc::new(Semaphore::new(MAX_WAITING_BYTES)),
@@ -83,14 +80,14 @@ pub(super) async fn serve(listener: Arc<TcpListener>, acceptor: TlsAcceptor, lin
             Some(peer) if peer == links.me => continue,
             Some(peer) => {
                 links.doorbells[peer.index()].notify_one();
-                hearing.spawn(hear(peer, stream, Arc::clone(waiting), Arc::clone(&links)))
+                tokio::spawn(hear(peer, stream, Arc::clone(waiting), Arc::clone(&links)))
             }
             None => {
                 let (inputs, quota_bytes) = (links.inputs.clone(), Arc::clone(quota_bytes));
-                hearing.spawn(async move { drop(bequest::inherit(stream, &inputs, &quota_bytes).await) })
+                tokio::spawn(async move { drop(bequest::inherit(stream, &inputs, &quota_bytes).await) })
             }
         };
-        link.replace(task).inspect(AbortHandle::abort);
+        *link = Some(AbortOnDropHandle::new(task));
     }
 }
 

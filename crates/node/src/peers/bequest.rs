@@ -12,9 +12,10 @@ use rorqual_types::{Chain, MemberId, MemberSet, Payload, Seat};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
 use super::caller::{Caller, Complaints};
+use crate::backoff::Backoff;
 use crate::chunks::{read_body, read_length};
 use crate::driver::{Input, Inputs, Submission};
 
@@ -44,9 +45,10 @@ pub(crate) async fn bequeath(caller: &Arc<Caller>, owed: Arc<[Payload]>) {
 
 async fn give_to(heir: MemberId, caller: Arc<Caller>, chain: Arc<Chain>, owed: Arc<[Payload]>) -> MemberId {
     let (seat, mut left, mut complaints) = (&chain.committee().seats()[heir.index()], &owed[..], Complaints::default());
+    let mut backoff = Backoff::constant(RETRY_AFTER);
     while let Err(error) = give(&caller, &chain, seat, &mut left).await {
         complaints.note(heir, caller.address(seat), &error);
-        sleep(RETRY_AFTER).await;
+        backoff.sleep().await;
     }
     heir
 }
@@ -90,13 +92,14 @@ pub(super) async fn inherit(
 }
 
 async fn accept(mut payload: Payload, inputs: &Inputs) -> io::Result<()> {
+    let mut backoff = Backoff::constant(RETRY_AFTER);
     while !payload.is_empty() {
         let (stored, is_stored) = oneshot::channel();
         inputs.send(Input::Submit(Submission { batch: Batch::new(payload.clone()), client: None, stored, wait: None }));
         match is_stored.await.map_err(io::Error::other)? {
             Ok(()) => break,
             Err(SubmitError::Full { .. } | SubmitError::Overloaded | SubmitError::BehindWithOpening) => {
-                sleep(RETRY_AFTER).await
+                backoff.sleep().await
             }
             Err(SubmitError::BadChange(_)) => {
                 payload = Payload::from_transactions(payload.iter().filter(|it| !is_change(it))).unwrap_or_default();

@@ -14,12 +14,13 @@ use rustls::pki_types::ServerName;
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 use tokio_rustls::client::TlsStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use super::tls::Identity;
 use super::{handshake_limit, hello};
+use crate::backoff::Backoff;
 use crate::lineage::Lineage;
 
 /// Encrypted bytes for one system call.
@@ -102,11 +103,12 @@ pub(crate) fn ask_for_news(caller: &Arc<Caller>, chain: &Arc<Chain>) -> JoinSet<
     let ask = |(member, seat): (usize, Seat)| {
         let (caller, chain, mut complaints) = (Arc::clone(caller), Arc::clone(chain), Complaints::default());
         async move {
+            let mut backoff = Backoff::constant(ASK_EVERY);
             loop {
                 if let Err(error) = caller.call(&chain, &seat).await {
                     complaints.note(member, caller.address(&seat), &error);
                 }
-                sleep(ASK_EVERY).await;
+                backoff.sleep().await;
             }
         }
     };

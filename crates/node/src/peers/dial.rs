@@ -15,14 +15,16 @@ use tokio::time::{Instant, sleep, timeout};
 use super::caller::{Complaints, explain};
 use super::socket::{Gauge, UNSENT_BYTES};
 use super::{DUPLICATE_BYTE, ECHO_BYTE, Links, SharedUplink};
+use crate::backoff::Backoff;
 use crate::chunks::Chunks;
 
 const FIRST_RETRY: Duration = Duration::from_millis(20);
 const LAST_RETRY: Duration = Duration::from_secs(1);
 
 pub(super) async fn keep(peer: MemberId, links: Arc<Links>) {
-    let (seat, mut retry, mut complaints) =
-        (&links.chain.committee().seats()[peer.index()], FIRST_RETRY, Complaints::default());
+    let seat = &links.chain.committee().seats()[peer.index()];
+    let mut backoff = Backoff::new(FIRST_RETRY, LAST_RETRY);
+    let mut complaints = Complaints::default();
     loop {
         let began = Instant::now();
         let Err(error) = link(peer, seat, &links).await;
@@ -33,9 +35,12 @@ pub(super) async fn keep(peer: MemberId, links: Arc<Links>) {
         } else {
             complaints.note(peer, links.caller.address(seat), &error);
         }
-        retry = if began.elapsed() > LAST_RETRY { FIRST_RETRY } else { LAST_RETRY.min(2 * retry) };
+        if began.elapsed() > LAST_RETRY {
+            backoff.reset();
+        }
+        // A peer that keeps dialling in can shorten the wait to this, and no further.
         sleep(FIRST_RETRY).await;
-        let _ = timeout(retry, links.doorbells[peer.index()].notified()).await;
+        let _ = timeout(backoff.next_delay(), links.doorbells[peer.index()].notified()).await;
     }
 }
 

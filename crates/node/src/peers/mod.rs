@@ -20,14 +20,14 @@ use tokio::net::TcpListener;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
+use crate::driver::Inputs;
+use crate::effects::Effects;
+use crate::health::Contacts;
+
 pub(crate) use bequest::bequeath;
 pub(crate) use caller::{Caller, ask_for_news};
 pub use tls::{client_config, server_config};
 pub(crate) use uplink::SharedUplink;
-
-use crate::driver::Inputs;
-use crate::effects::Effects;
-use crate::health::Contacts;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// The dialler sends a status at least this often, and the other end a byte.

@@ -1,11 +1,11 @@
 //! The member's [`Uplink`], shared by the threads that send and the tasks that write.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
+use parking_lot::Mutex;
 use rorqual_link::Uplink;
 use rorqual_protocol::{AwaitedOutflow, Config, Outflow};
 use rorqual_types::MemberId;
-use rorqual_types::sync::lock;
 use tokio::sync::Notify;
 
 use crate::clock::Clock;
@@ -51,7 +51,7 @@ impl SharedUplink {
     }
 
     fn with_state<T>(&self, work: impl FnOnce(&mut State, u64) -> T) -> T {
-        let mut guard = lock(&self.state);
+        let mut guard = self.state.lock();
         let now_us = self.now_us();
         let result = work(&mut guard, now_us);
         let State { uplink, sleep } = &mut *guard;
@@ -77,7 +77,7 @@ impl SharedUplink {
 
     /// For the protocol's task, which would sleep until `deadline_us`. Returns until when it may.
     pub fn sleep(&self, deadline_us: u64, awaited: AwaitedOutflow) -> u64 {
-        let state = &mut *lock(&self.state);
+        let state = &mut *self.state.lock();
         let is_met = awaited.is_met(|| state.uplink.outflow());
         let until_us = if is_met { 0 } else { deadline_us.min(state.uplink.deadline_us()) };
         state.sleep = Some(Sleep { until_us, awaited });

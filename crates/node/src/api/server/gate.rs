@@ -9,10 +9,10 @@ use axum::http::{HeaderMap, Method, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
 
 use super::access::Rights;
 use super::bodies::{RequestBody, ResponseBody};
-use super::phase::{Phase, Phases};
 use super::readers::Readers;
 use super::{ApiError, Guard, browsers};
 use crate::api::dashboard;
@@ -26,7 +26,8 @@ pub(super) struct Gate {
     pub guard: watch::Receiver<Arc<Guard>>,
     pub board: Arc<Board>,
     pub readers: Readers,
-    pub phases: Phases,
+    pub draining: CancellationToken,
+    pub overdue: CancellationToken,
 }
 
 /// The address at the other end of a request's connection.
@@ -76,7 +77,7 @@ impl Gate {
         let address = access.client_address(peer, headers);
         let mut admitted =
             Admitted { client: ClientId::of_address(address), payers: Vec::new(), slots: Vec::new(), needed: None };
-        if path != HEALTH && self.phases.has_reached(Phase::Draining) {
+        if path != HEALTH && self.draining.is_cancelled() {
             return Err(ApiError::stopping());
         }
         if path == HEALTH || path == READINESS {
@@ -153,7 +154,7 @@ impl Gate {
         let response = tokio::select! {
             biased;
             response = next.run(request) => response,
-            () = self.phases.reach(Phase::Overdue) => ApiError::stopping().into_response(),
+            () = self.overdue.cancelled() => ApiError::stopping().into_response(),
         };
         response.map(|body| {
             ResponseBody::wrap(body, move || {

@@ -5,7 +5,6 @@ mod bodies;
 mod browsers;
 mod description;
 mod gate;
-mod phase;
 mod readers;
 mod socket;
 
@@ -29,19 +28,21 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, watch};
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::ApiError;
+use crate::board::Board;
+use crate::clients::{ClientId, Slot};
+use crate::listening::accept;
+use gate::{Gate, Peer};
+use readers::Readers;
+use socket::Socket;
 
 pub(crate) use access::{Access, AddressLimits, Grant, Rights};
 pub(crate) use browsers::{ANY, Browsers};
 pub(crate) use description::with_guard;
 pub(crate) use readers::ReaderSlot;
-
-use super::ApiError;
-use crate::board::Board;
-use crate::clients::{ClientId, Slot};
-use gate::{Gate, Peer};
-use phase::{Phase, Phases};
-use readers::Readers;
-use socket::Socket;
 
 const BUFFER_BYTES: usize = 128 << 10;
 const MAX_HEAD_BYTES: usize = 32 << 10;
@@ -167,9 +168,10 @@ struct Server {
     board: Arc<Board>,
     limits: Limits,
     reader_budget: Arc<Semaphore>,
-    phases: Phases,
-    /// Each connection from before the drain holds a receiver. Later ones cannot prolong it.
-    awaited: watch::Sender<()>,
+    draining: CancellationToken,
+    overdue: CancellationToken,
+    /// Tracks the connections from before the drain. Later ones cannot prolong it.
+    awaited: TaskTracker,
 }
 
 struct Visit {
@@ -190,11 +192,18 @@ impl Server {
         reader_budget: Arc<Semaphore>,
     ) -> Arc<Self> {
         let limits = guard.borrow().limits.within_file_limit();
-        let phases = Phases::default();
-        let readers = Readers::new(limits.readers, phases.clone());
-        let gate = Gate { guard: guard.clone(), board: Arc::clone(&board), readers, phases: phases.clone() };
+        let draining = CancellationToken::new();
+        let overdue = CancellationToken::new();
+        let readers = Readers::new(limits.readers, draining.clone());
+        let gate = Gate {
+            guard: guard.clone(),
+            board: Arc::clone(&board),
+            readers,
+            draining: draining.clone(),
+            overdue: overdue.clone(),
+        };
         let router = router.layer(from_fn_with_state(Arc::new(gate), gate::pass));
-        Arc::new(Self { router, guard, board, limits, reader_budget, phases, awaited: watch::Sender::new(()) })
+        Arc::new(Self { router, guard, board, limits, reader_budget, draining, overdue, awaited: TaskTracker::new() })
     }
 
     /// Returns `None` if the connection is to be closed unanswered.
@@ -206,7 +215,7 @@ impl Server {
         let count = slot.as_ref().map_or(0, |slot| slot.count);
         let exceeded = limit.filter(|limit| count > *limit);
         exceeded.inspect(|_| self.board.meters.limited.inc());
-        let came_in_drain = self.phases.has_reached(Phase::Draining);
+        let came_in_drain = self.draining.is_cancelled();
         let keeps_alive = keeps_alive && !came_in_drain && exceeded.is_none();
         let visit =
             Visit { peer, came_in_drain, keeps_alive, has_asked: AtomicBool::new(false), exceeded, _slot: slot };
@@ -216,12 +225,9 @@ impl Server {
     async fn accept(self: &Arc<Self>, listener: &TcpListener, keeps_alive: bool) {
         let connections = Arc::new(Semaphore::new(self.limits.connections));
         while let Ok(permit) = Arc::clone(&connections).acquire_owned().await {
-            let Ok((stream, peer)) = listener.accept().await else {
-                sleep(Duration::from_millis(100)).await;
-                continue;
-            };
+            let (stream, peer) = accept(listener).await;
             let Some(visit) = self.begin_visit(peer.ip(), keeps_alive) else { continue };
-            let (server, awaited) = (Arc::clone(self), (!visit.came_in_drain).then(|| self.awaited.subscribe()));
+            let (server, awaited) = (Arc::clone(self), (!visit.came_in_drain).then(|| self.awaited.token()));
             tokio::spawn(async move {
                 tokio::select! {
                     biased;
@@ -235,19 +241,20 @@ impl Server {
 
     async fn drain(&self) {
         let patience = self.limits.drain_timeout;
-        self.phases.enter(Phase::Draining);
+        self.draining.cancel();
+        self.awaited.close();
         tracing::info!("stopping: new requests get 503, and those under way have {patience:?} to finish");
-        if timeout(patience, self.awaited.closed()).await.is_err() {
-            tracing::warn!("{} connections did not finish in time", self.awaited.receiver_count());
-            self.phases.enter(Phase::Overdue);
-            let _ = timeout(LAST_ANSWERS, self.awaited.closed()).await;
+        if timeout(patience, self.awaited.wait()).await.is_err() {
+            tracing::warn!("{} connections did not finish in time", self.awaited.len());
+            self.overdue.cancel();
+            let _ = timeout(LAST_ANSWERS, self.awaited.wait()).await;
         }
     }
 
     async fn give_up_if_silent(&self, visit: &Visit) {
         tokio::select! {
             () = sleep(self.limits.first_request_timeout) => {}
-            () = self.phases.reach(Phase::Draining), if !visit.came_in_drain => {}
+            () = self.draining.cancelled(), if !visit.came_in_drain => {}
         }
         if visit.has_asked.load(Ordering::Relaxed) {
             pending().await
@@ -290,7 +297,7 @@ impl Server {
         tokio::select! {
             biased;
             _ = &mut connection => return,
-            () = self.phases.reach(Phase::Draining), if !visit.came_in_drain => {}
+            () = self.draining.cancelled(), if !visit.came_in_drain => {}
         }
         connection.as_mut().graceful_shutdown();
         let _ = connection.await;

@@ -6,33 +6,33 @@ use axum::extract::FromRequestParts;
 use axum::http::StatusCode;
 use axum::http::request::Parts;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio_util::sync::CancellationToken;
 
 use super::ApiError;
-use super::phase::{Phase, Phases};
 
 #[derive(Clone)]
 pub(super) struct Readers {
     limit: usize,
     free: Arc<Semaphore>,
-    phases: Phases,
+    draining: CancellationToken,
 }
 
 impl Readers {
-    pub fn new(limit: usize, phases: Phases) -> Self {
-        Self { limit, free: Arc::new(Semaphore::new(limit)), phases }
+    pub fn new(limit: usize, draining: CancellationToken) -> Self {
+        Self { limit, free: Arc::new(Semaphore::new(limit)), draining }
     }
 }
 
 /// A handler that streams takes this as an argument, and keeps it for as long as its answer lasts.
 pub(crate) struct ReaderSlot {
     _permit: OwnedSemaphorePermit,
-    phases: Phases,
+    draining: CancellationToken,
 }
 
 impl ReaderSlot {
     /// Ends once the server drains. A stream with no end of its own should then end, between two of its records.
     pub async fn stop_requested(&self) {
-        self.phases.reach(Phase::Draining).await;
+        self.draining.cancelled().await;
     }
 }
 
@@ -41,11 +41,11 @@ impl<S: Sync> FromRequestParts<S> for ReaderSlot {
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
         let unguarded = || ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, "this route is served without its guard");
-        let Readers { limit, free, phases } = parts.extensions.remove().ok_or_else(unguarded)?;
+        let Readers { limit, free, draining } = parts.extensions.remove().ok_or_else(unguarded)?;
         let permit = free.try_acquire_owned().map_err(|_| {
             let message = format!("too many are reading the log at once; the limit is {limit}");
             ApiError::new(StatusCode::TOO_MANY_REQUESTS, message)
         })?;
-        Ok(Self { _permit: permit, phases })
+        Ok(Self { _permit: permit, draining })
     }
 }
