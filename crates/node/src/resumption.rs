@@ -9,8 +9,8 @@ use rorqual_types::crypto::Signature;
 use rorqual_types::era::Succession;
 use rorqual_types::{Genesis, MemberSet};
 
-use crate::clock::Clock;
 use crate::files::MemberFolder;
+use crate::util::clock::Clock;
 
 fn open(folder: &MemberFolder) -> Result<(Store, Member)> {
     Ok(Store::open(&folder.data, folder.config()?, folder.retention, Clock::start().now())?)
@@ -21,9 +21,9 @@ pub fn hold(folder: &Path) -> Result<impl Sized + use<>> {
     open(&MemberFolder::load(folder)?)
 }
 
-pub fn propose(folder: &MemberFolder, terms: Genesis, drops_key: bool) -> Result<Succession> {
+pub fn propose(folder: &MemberFolder, parameters: Genesis, drops_key: bool) -> Result<Succession> {
     let (store, member) = open(folder)?;
-    member.propose_resumption(&store.reader(), terms, drops_key).context("cannot propose this resumption")
+    member.propose_resumption(&store.reader(), parameters, drops_key).context("cannot propose this resumption")
 }
 
 /// The member certifies nothing more in this era.

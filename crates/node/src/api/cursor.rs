@@ -17,9 +17,10 @@ use serde::Deserialize;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::sleep;
 
+use super::Api;
 use super::query::Keys;
-use super::server::ReaderSlot;
-use super::{Api, ApiError, Finality};
+use crate::http::{ApiError, ReaderPermit};
+use crate::shared::Finality;
 
 const KEEP_ALIVE_EVERY: Duration = Duration::from_secs(1);
 
@@ -27,7 +28,7 @@ type Pieces = Box<dyn Iterator<Item = Bytes> + Send>;
 
 #[derive(Deserialize, utoipa::IntoParams)]
 #[into_params(parameter_in = Query)]
-pub(super) struct Range {
+pub(crate) struct Range {
     /// The index of the first commit.
     #[serde(default)]
     pub from: u64,
@@ -50,7 +51,7 @@ impl Keys for Range {
 
 struct Cursor {
     api: Arc<Api>,
-    slot: ReaderSlot,
+    reader_permit: ReaderPermit,
     range: Range,
     next: u64,
     end: u64,
@@ -64,19 +65,30 @@ struct Cursor {
 
 pub(super) async fn respond(
     api: Arc<Api>,
-    slot: ReaderSlot,
+    reader_permit: ReaderPermit,
     range: Range,
     media_type: &'static str,
 ) -> Result<Response, ApiError> {
-    let (from, shown, first) = (range.from, api.shown().commits(range.finality), api.reader.log().first);
+    let from = range.from;
+    let visible = api.visible().commits(range.finality);
+    let first = api.reader.log().first;
     if from < first {
         return Err(ReadError::Pruned { first }.into());
     }
-    let end = from.saturating_add(range.limit.unwrap_or(u64::MAX)).min(if range.follow { u64::MAX } else { shown });
-    let mut cursor =
-        Cursor { api, slot, range, next: from, end, media_type, run_end: from, awaits_proof: false, sending: None };
+    let end = from.saturating_add(range.limit.unwrap_or(u64::MAX)).min(if range.follow { u64::MAX } else { visible });
+    let mut cursor = Cursor {
+        api,
+        reader_permit,
+        range,
+        next: from,
+        end,
+        media_type,
+        run_end: from,
+        awaits_proof: false,
+        sending: None,
+    };
     // A fault in the first commit can still get a status. A later one can only break off the answer.
-    if from < shown.min(end) {
+    if from < visible.min(end) {
         cursor.load().await?;
     }
     let pieces =
@@ -104,7 +116,7 @@ impl Cursor {
                 return Ok(None);
             }
             let has_keep_alives = self.media_type == CERTIFIED_V2;
-            let stopping = self.slot.stop_requested();
+            let stopping = self.reader_permit.stop_requested();
             tokio::select! {
                 biased;
                 // Without `follow`, a clean end would claim that this is the tip.
@@ -119,7 +131,8 @@ impl Cursor {
 
     /// Loads the next commit, unless that must first get the proof of its opening.
     async fn load(&mut self) -> Result<(), ApiError> {
-        let (index, budget) = (self.next, Arc::clone(&self.api.reader_budget));
+        let index = self.next;
+        let budget = Arc::clone(&self.api.reader_budget);
         let cached = self.api.reader.cached_commit(index).and_then(|entry| {
             let permit = Arc::clone(&budget).try_acquire_many_owned(entry.transactions.byte_len() as u32).ok()?;
             Some((entry, permit))
@@ -135,11 +148,11 @@ impl Cursor {
                     drop(permit.split(MAX_COMMIT_BYTES.saturating_sub(entry.transactions.byte_len())));
                     Ok::<_, ReadError>((entry, permit))
                 };
-                self.api.read(read).await??
+                self.api.reads.read(read).await??
             }
         };
         self.awaits_proof =
-            self.media_type == CERTIFIED_V2 && !self.api.shown().proves(index) && has_envelope(&entry.transactions);
+            self.media_type == CERTIFIED_V2 && !self.api.visible().proves(index) && has_envelope(&entry.transactions);
         if !self.awaits_proof {
             let is_certified = [CERTIFIED_V1, CERTIFIED_V2].contains(&self.media_type);
             let pieces = if is_certified { self.frames(entry).await? } else { self.plain(entry).await? };
@@ -151,15 +164,15 @@ impl Cursor {
 
     /// A member that cannot open a commit passes over it once its peers have pruned it.
     async fn opening(&mut self, index: u64) -> Result<Arc<Opening>, ApiError> {
-        self.api.read(move |reader| reader.read_opening(index)).await??.ok_or_else(|| ApiError::pruned(index))
+        self.api.reads.read(move |reader| reader.read_opening(index)).await??.ok_or_else(|| ApiError::pruned(index))
     }
 
     async fn plain(&mut self, LogEntry { header, transactions }: LogEntry) -> Result<Pieces, ApiError> {
         let mut commit = Commit::new(&header, transactions);
         if !self.range.envelopes && has_envelope(&commit.transactions) {
             let opening = self.opening(header.index).await?;
-            let opened = self.api.read(move |_| commit.opened(&opening.plaintexts)).await?;
-            commit = opened.ok_or_else(|| self.api.missing(header.index))?;
+            let opened = self.api.reads.read(move |_| commit.opened(&opening.plaintexts)).await?;
+            commit = opened.ok_or_else(|| self.api.reads.missing(header.index))?;
         }
         if self.media_type == JSON_LINES {
             return Ok(Box::new(commit.json_line()));
@@ -169,10 +182,12 @@ impl Cursor {
     }
 
     async fn frames(&mut self, LogEntry { header, transactions }: LogEntry) -> Result<Pieces, ApiError> {
-        let (index, is_sealed, mut frames) = (header.index, has_envelope(&transactions), Vec::new());
+        let index = header.index;
+        let is_sealed = has_envelope(&transactions);
+        let mut frames = Vec::new();
         if index >= self.run_end {
-            let run = self.api.read(move |reader| run_from(reader, index)).await?;
-            let run = run.ok_or_else(|| self.api.missing(index))?;
+            let run = self.api.reads.read(move |reader| run_from(reader, index)).await?;
+            let run = run.ok_or_else(|| self.api.reads.missing(index))?;
             self.run_end = run.certificate.statement.commits;
             frames.push(Frame::Run(run));
         }
@@ -181,7 +196,7 @@ impl Cursor {
             frames.push(Frame::Opening(Arc::unwrap_or_clone(self.opening(index).await?).plaintexts));
         }
         if is_sealed && self.media_type == CERTIFIED_V2 {
-            let proof = self.api.read(move |reader| reader.read_opening_proof(index)).await??;
+            let proof = self.api.reads.read(move |reader| reader.read_opening_proof(index)).await??;
             frames.push(Frame::OpeningProof(proof.map(Arc::unwrap_or_clone)));
         }
         Ok(Box::new(frames.into_iter().flat_map(|frame| frame.pieces())))

@@ -5,16 +5,16 @@ use axum::http::request::Parts;
 use percent_encoding::percent_decode_str;
 use serde::de::DeserializeOwned;
 
-use super::ApiError;
+use crate::http::ApiError;
 
 /// Longer keys may have two slips. With shorter ones that would catch other words, such as `time` for `limit`.
 const LONG_KEY_BYTES: usize = 8;
 
-pub(super) trait Keys {
+pub(crate) trait Keys {
     const KEYS: &[&str];
 }
 
-pub(super) struct CheckedQuery<T>(pub T);
+pub(crate) struct CheckedQuery<T>(pub T);
 
 impl<T: Keys + DeserializeOwned, S: Sync> FromRequestParts<S> for CheckedQuery<T> {
     type Rejection = ApiError;

@@ -10,22 +10,33 @@ use rorqual_types::commit::CommitHeader;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::{Api, ApiError};
+use crate::http::ApiError;
 
 /// Streams have this many threads, and so do all other reads, so that a flood of one kind cannot starve the other.
-pub(super) const READ_THREADS: usize = 4;
+const READ_THREADS: usize = 4;
 const READ_TIMEOUT: Duration = Duration::from_secs(30);
 
-impl Api {
+pub(super) struct StoreReads {
+    reader: Reader,
+    stream_threads: Arc<Semaphore>,
+    lookup_threads: Arc<Semaphore>,
+}
+
+impl StoreReads {
+    pub fn new(reader: Reader) -> Self {
+        let threads = || Arc::new(Semaphore::new(READ_THREADS));
+        Self { reader, stream_threads: threads(), lookup_threads: threads() }
+    }
+
     /// For a streamed answer.
-    pub(super) async fn read<T: Send + 'static>(
+    pub async fn read<T: Send + 'static>(
         &self,
         read: impl FnOnce(&Reader) -> T + Send + 'static,
     ) -> Result<T, ApiError> {
         self.read_on(&self.stream_threads, read).await
     }
 
-    pub(super) async fn look_up<T: Send + 'static>(
+    pub async fn look_up<T: Send + 'static>(
         &self,
         read: impl FnOnce(&Reader) -> T + Send + 'static,
     ) -> Result<T, ApiError> {
@@ -33,7 +44,7 @@ impl Api {
     }
 
     /// For what is missing only if that commit is pruned or damaged.
-    pub(super) async fn look_up_kept<T: Send + 'static>(
+    pub async fn look_up_kept<T: Send + 'static>(
         &self,
         commit: u64,
         read: impl FnOnce(&Reader) -> Option<T> + Send + 'static,
@@ -41,15 +52,15 @@ impl Api {
         self.look_up(read).await?.ok_or_else(|| self.missing(commit))
     }
 
-    pub(super) fn missing(&self, commit: u64) -> ApiError {
+    pub fn missing(&self, commit: u64) -> ApiError {
         match self.reader.damage().filter(|_| commit >= self.reader.log().first) {
-            Some(damage) => ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, damage),
+            Some(corruption) => ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, corruption),
             None => ApiError::pruned(commit),
         }
     }
 
     /// Those that are kept, of the last `count` below `commits`.
-    pub(super) async fn last_headers(&self, commits: u64, count: u64) -> Result<Vec<CommitHeader>, ApiError> {
+    pub async fn last_headers(&self, commits: u64, count: u64) -> Result<Vec<CommitHeader>, ApiError> {
         let indices = commits.saturating_sub(count)..commits;
         self.look_up(move |reader| indices.filter_map(|index| reader.header(index)).collect()).await
     }

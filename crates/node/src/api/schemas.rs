@@ -6,8 +6,9 @@ use utoipa::{PartialSchema, ToSchema};
 
 /// One line of the log.
 #[derive(ToSchema)]
+#[schema(as = Commit)]
 #[expect(dead_code, reason = "only its schema is used")]
-pub(super) struct Commit {
+pub(super) struct CommitSchema {
     /// From 0, with no gaps.
     index: u64,
     #[schema(pattern = "^[0-9a-f]{64}$")]

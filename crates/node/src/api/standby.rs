@@ -6,21 +6,23 @@ use axum::routing::get;
 use axum::{Json, Router};
 use rorqual_api::model::Status;
 
-use super::{ApiError, metrics, status};
-use crate::board::Board;
-use crate::health::Problem;
-use crate::lineage::Lineage;
+use super::routes::metrics;
+use super::routes::status::health;
+use super::status;
+use crate::http::ApiError;
+use crate::latest_era::LatestEra;
+use crate::shared::{Problem, SharedState};
 
-pub(crate) fn router(problem: Problem, lineage: Arc<Lineage>, board: Arc<Board>) -> Router {
+pub(crate) fn router(problem: Problem, latest_era: Arc<LatestEra>, shared: Arc<SharedState>) -> Router {
     let refusal = format!("this member is not ready: {}", problem.message);
     let status = {
-        let board = Arc::clone(&board);
-        move || -> Status { status::common(&lineage.current(), &board, std::slice::from_ref(&problem), "") }
+        let shared = Arc::clone(&shared);
+        move || -> Status { status::common(&latest_era.current(), &shared, std::slice::from_ref(&problem), "") }
     };
     let answer_status = status.clone();
     Router::new()
-        .route("/healthz", get(status::health))
+        .route("/healthz", get(health))
         .route("/v1/status", get(async move || Json(answer_status())))
-        .route("/metrics", get(async move || metrics::page(&status(), 0, &board.meters)))
+        .route("/metrics", get(async move || metrics::page(&status(), 0, &shared.metrics)))
         .fallback(async move || ApiError::unavailable(refusal.clone()))
 }

@@ -1,69 +1,49 @@
-//! What an operator reads: status, health, and evidence of a broken enclave.
+//! Builds the status, which `/v1/status`, the metrics and the dashboard all show.
 
-use std::sync::Arc;
-
-use axum::Json;
-use axum::extract::State;
-use axum::http::StatusCode;
 use rorqual_api::model::{self, Equivocated, Evidence, Late, Link, MemberStatus, Mempool, Status};
-use rorqual_api::proof::BrokenEnclave;
 use rorqual_enclave::SOFTWARE_WARNING;
 use rorqual_link::LinkView;
-use rorqual_protocol::{Activity, Halt, LateEvidence, Lateness, PeerView};
+use rorqual_protocol::{LateEvidence, Lateness, PeerView};
 use rorqual_types::boundary::Platform;
 use rorqual_types::{Chain, Seat};
 
-use super::{Api, ApiError, Finality, Role};
-use crate::board::Board;
-use crate::health::{Examination, Problem};
-use crate::run::TEST_ROOTS_WARNING;
+use super::{Api, Role};
+use crate::health::HealthReport;
+use crate::shared::{Finality, Problem, SharedState};
+use crate::warnings::TEST_ROOTS_WARNING;
 
-/// This member, and its view of the others
-#[utoipa::path(
-    get,
-    path = "/v1/status",
-    responses(
-        (status = 200, description = "Its state now", body = Status),
-    ),
-)]
-pub(super) async fn status(State(api): State<Arc<Api>>) -> Json<Status> {
-    Json(api.status().await)
-}
-
-impl Api {
-    pub(super) async fn status(&self) -> Status {
-        let of_role = match &self.role {
-            Role::Member(member) => of_member(member.health.examine().await, &self.board),
-            Role::Follower(following) => {
-                let problems = following.health.problems();
-                Status {
-                    warning: problems.first().map(|problem| problem.message.clone()),
-                    lag_commits: following.health.lag_commits(),
-                    ..common(&self.lineage.current(), &self.board, &problems, "following")
-                }
+pub(super) async fn of_node(api: &Api) -> Status {
+    let of_role = match &api.role {
+        Role::Member(member) => of_member(member.health.check().await, &api.shared),
+        Role::Follower(follower) => {
+            let problems = follower.health.problems();
+            Status {
+                warning: problems.first().map(|problem| problem.message.clone()),
+                lag_commits: follower.health.lag_commits(),
+                ..common(&api.latest_era.current(), &api.shared, &problems, "following")
             }
-        };
-        let shown = self.shown();
-        Status {
-            commits: shown.commits(Finality::Ordered),
-            certified_commits: shown.certified,
-            first_commit: self.reader.log().first,
-            halted: shown.halt.map(|halt| halt.to_string()),
-            damage: self.reader.damage(),
-            ..of_role
         }
+    };
+    let visible = api.visible();
+    Status {
+        commits: visible.commits(Finality::Ordered),
+        certified_commits: visible.certified,
+        first_commit: api.reader.log().first,
+        halted: visible.halt.map(|halt| halt.to_string()),
+        damage: api.reader.damage(),
+        ..of_role
     }
 }
 
 /// What every node can say. `ready` names its state if it has no problem.
-pub(super) fn common(chain: &Chain, board: &Board, problems: &[Problem], ready: &str) -> Status {
+pub(super) fn common(chain: &Chain, shared: &SharedState, problems: &[Problem], ready: &str) -> Status {
     let describe = |it: &Problem| model::Problem { code: it.code.name().into(), message: it.message.clone() };
     Status {
         state: problems.first().map_or(ready, |problem| problem.code.name()).into(),
         problems: problems.iter().map(describe).collect(),
         enclave: platform_name(None),
-        collateral: board.collateral.lock().clone(),
-        reload_error: board.reload_error.lock().clone(),
+        collateral: shared.collateral.lock().clone(),
+        reload_error: shared.reload_error.lock().clone(),
         broadcast: chain.genesis().broadcast().name().into(),
         order: chain.genesis().order().name().into(),
         genesis: chain.root(),
@@ -72,14 +52,14 @@ pub(super) fn common(chain: &Chain, board: &Board, problems: &[Problem], ready: 
     }
 }
 
-fn of_member(Examination { view, chain, problems, .. }: Examination, board: &Board) -> Status {
+fn of_member(HealthReport { view, chain, problems, .. }: HealthReport, shared: &SharedState) -> Status {
     let warning = match view.enclave {
         Some(Platform::Software) => Some(SOFTWARE_WARNING),
         _ => chain.genesis().has_test_roots().then_some(TEST_ROOTS_WARNING),
     };
     // The view can be of an era that has just ended, whose members were numbered otherwise.
-    let contacts = board.contacts(chain.era());
-    let uplink = board.uplink.lock().upgrade().filter(|_| contacts.is_some());
+    let contacts = shared.contacts(chain.era());
+    let uplink = shared.uplink.lock().upgrade().filter(|_| contacts.is_some());
     let duplicated = contacts.map(|contacts| contacts.duplicated()).unwrap_or_default();
     let describe = |(peer, seat): (PeerView, &Seat)| {
         let link = uplink.as_ref().and_then(|it| it.with(|uplink, now_us| uplink.view(now_us, peer.member)));
@@ -97,7 +77,7 @@ fn of_member(Examination { view, chain, problems, .. }: Examination, board: &Boa
             unsent_bytes: view.unsent_bytes,
         },
         members: view.members.into_iter().zip(chain.committee().seats()).map(describe).collect(),
-        ..common(&chain, board, &problems, "signing")
+        ..common(&chain, shared, &problems, "signing")
     }
 }
 
@@ -137,55 +117,5 @@ fn member_status(link: Option<LinkView>, duplicated: bool, peer: PeerView, seat:
             round_trip_us: it.round_trip_us,
             backlog_bytes: it.backlog_bytes as u64,
         }),
-    }
-}
-
-/// Whether the process lives
-#[utoipa::path(
-    get,
-    path = "/healthz",
-    responses(
-        (status = 200, description = "It does", body = String),
-    ),
-)]
-pub(super) async fn health() -> &'static str {
-    "ok\n"
-}
-
-/// Whether this node can keep its promises now
-#[utoipa::path(
-    get,
-    path = "/readyz",
-    responses(
-        (status = 200, description = "It is", body = String),
-    ),
-)]
-pub(super) async fn readiness(State(api): State<Arc<Api>>) -> Result<&'static str, ApiError> {
-    let (what, problems) = match &api.role {
-        Role::Member(member) => ("member", member.health.recent_problems().await),
-        Role::Follower(following) => ("follower", following.health.problems()),
-    };
-    match problems.first() {
-        None => Ok("ready\n"),
-        Some(problem) => Err(ApiError::unavailable(format!("this {what} is not ready: {}", problem.message))),
-    }
-}
-
-/// Proof of a broken enclave
-#[utoipa::path(
-    get,
-    path = "/v1/evidence",
-    responses(
-        (status = 200, description = "For `rorqual verify`", body = BrokenEnclave),
-        (status = 404, description = "It holds none"),
-    ),
-)]
-pub(super) async fn evidence(State(api): State<Arc<Api>>) -> Result<Json<BrokenEnclave>, ApiError> {
-    let (era, activity) = api.ask(|member| (member.chain().clone(), member.view().activity)).await?;
-    match activity {
-        Activity::Halted(Halt::BrokenEnclave(proof)) if api.shown().halt.is_some() => {
-            Ok(Json(BrokenEnclave::new(&era, &proof)))
-        }
-        _ => Err(ApiError::new(StatusCode::NOT_FOUND, "this member holds no proof of a broken enclave")),
     }
 }

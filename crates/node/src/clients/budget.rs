@@ -23,7 +23,7 @@ pub(crate) struct Budget {
 }
 
 /// Part of a budget, which is given back when this is dropped.
-pub(crate) struct Allotment {
+pub(crate) struct Allocation {
     budget: Arc<Budget>,
     client: ClientId,
     bytes: usize,
@@ -35,12 +35,12 @@ impl Budget {
     }
 
     /// It starts empty.
-    pub fn allot(self: &Arc<Self>, client: &ClientId) -> Allotment {
-        Allotment { budget: Arc::clone(self), client: client.clone(), bytes: 0 }
+    pub fn allocate(self: &Arc<Self>, client: &ClientId) -> Allocation {
+        Allocation { budget: Arc::clone(self), client: client.clone(), bytes: 0 }
     }
 }
 
-impl Allotment {
+impl Allocation {
     /// Returns whether the client may hold that much more.
     #[must_use]
     pub fn grow(&mut self, bytes: usize) -> bool {
@@ -57,7 +57,7 @@ impl Allotment {
     }
 }
 
-impl Drop for Allotment {
+impl Drop for Allocation {
     fn drop(&mut self) {
         let used = &mut *self.budget.used.lock();
         used.total_bytes -= self.bytes;
@@ -78,9 +78,9 @@ mod tests {
     fn each_greedy_client_leaves_room_for_the_next_and_all_comes_back() {
         let budget = Budget::new(1600);
         let fill = |name: &str| {
-            let mut allotment = budget.allot(&ClientId::Named(name.into()));
-            while allotment.grow(1) {}
-            allotment
+            let mut allocation = budget.allocate(&ClientId::Named(name.into()));
+            while allocation.grow(1) {}
+            allocation
         };
         let held = ["a", "b", "c", "a"].map(fill);
         assert_eq!(held.each_ref().map(|it| it.bytes), [1200, 300, 75, 0]);

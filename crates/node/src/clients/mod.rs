@@ -1,29 +1,11 @@
 //! Tells the API's clients apart, so that none can take what is meant for all.
 
 mod budget;
-mod holdings;
+mod id;
+mod mempool_usage;
 mod quotas;
 
-use std::net::{IpAddr, Ipv6Addr};
-use std::sync::Arc;
-
-pub(crate) use budget::{Allotment, Budget};
-pub(crate) use holdings::Holdings;
-pub(crate) use quotas::{Exceeded, Quotas, Rates, Slot};
-
-/// A client with a named token goes by that name, and any other by its address.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum ClientId {
-    Named(Arc<str>),
-    Address(IpAddr),
-}
-
-impl ClientId {
-    /// One IPv6 host usually has a whole /64, so that counts as one address.
-    pub fn of_address(address: IpAddr) -> Self {
-        Self::Address(match address.to_canonical() {
-            IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
-            address => address,
-        })
-    }
-}
+pub(crate) use budget::{Allocation, Budget};
+pub(crate) use id::ClientId;
+pub(crate) use mempool_usage::MempoolUsage;
+pub(crate) use quotas::{Exceeded, QuotaPermit, Quotas, Rates};

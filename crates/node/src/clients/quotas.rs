@@ -36,7 +36,7 @@ struct Usage {
     requests_until: Instant,
     bytes_until: Instant,
     repeats_until: Instant,
-    slots: usize,
+    permits: usize,
 }
 
 struct Table {
@@ -47,7 +47,7 @@ struct Table {
 pub(crate) struct Quotas(Mutex<Table>);
 
 /// One of a client's connections or requests, until it is dropped.
-pub(crate) struct Slot {
+pub(crate) struct QuotaPermit {
     quotas: Arc<Quotas>,
     client: ClientId,
     /// How many the client has with this one.
@@ -63,14 +63,14 @@ impl Table {
     fn usage<'a>(&mut self, mut client: &'a ClientId, now: Instant) -> (&mut Usage, &'a ClientId) {
         if now >= self.forget_at {
             self.usages
-                .retain(|_, it| it.slots > 0 || it.requests_until.max(it.bytes_until).max(it.repeats_until) > now);
+                .retain(|_, it| it.permits > 0 || it.requests_until.max(it.bytes_until).max(it.repeats_until) > now);
             self.forget_at = now + FORGET_EVERY;
         }
         let is_new_address = matches!(client, ClientId::Address(_)) && !self.usages.contains_key(client);
         if is_new_address && self.usages.len() >= MAX_CLIENTS {
             client = &OVERFLOW;
         }
-        let unused = Usage { requests_until: now, bytes_until: now, repeats_until: now, slots: 0 };
+        let unused = Usage { requests_until: now, bytes_until: now, repeats_until: now, permits: 0 };
         (self.usages.entry(client.clone()).or_insert(unused), client)
     }
 }
@@ -110,18 +110,18 @@ impl Quotas {
         }
     }
 
-    pub fn take_slot(self: &Arc<Self>, client: &ClientId) -> Slot {
+    pub fn acquire(self: &Arc<Self>, client: &ClientId) -> QuotaPermit {
         let mut table = self.0.lock();
         let (usage, client) = table.usage(client, Instant::now());
-        usage.slots += 1;
-        Slot { quotas: Arc::clone(self), client: client.clone(), count: usage.slots }
+        usage.permits += 1;
+        QuotaPermit { quotas: Arc::clone(self), client: client.clone(), count: usage.permits }
     }
 }
 
-impl Drop for Slot {
+impl Drop for QuotaPermit {
     fn drop(&mut self) {
         if let Some(usage) = self.quotas.0.lock().usages.get_mut(&self.client) {
-            usage.slots -= 1;
+            usage.permits -= 1;
         }
     }
 }
@@ -138,7 +138,8 @@ mod tests {
 
     #[test]
     fn a_client_gets_one_burst_and_then_its_rate() {
-        let (quotas, start) = (Quotas::new(), Instant::now());
+        let quotas = Quotas::new();
+        let start = Instant::now();
         let rates = Rates { requests_per_s: Some(10), bytes_per_s: None };
         let admitted = |ms: u64| quotas.admit(&address(1), rates, false, start + Duration::from_millis(ms)).is_ok();
         assert_eq!((0..100).filter(|_| admitted(0)).count(), 10);
@@ -147,7 +148,8 @@ mod tests {
 
     #[test]
     fn a_large_batch_is_paid_for_afterwards_and_holds_up_no_read() {
-        let (quotas, start) = (Quotas::new(), Instant::now());
+        let quotas = Quotas::new();
+        let start = Instant::now();
         let rates = Rates { requests_per_s: None, bytes_per_s: Some(1000) };
         quotas.charge_bytes(&address(1), rates, 8000, start);
         assert_eq!(quotas.admit(&address(1), rates, true, start).err().unwrap().wait, Duration::from_secs(7));
@@ -157,7 +159,8 @@ mod tests {
 
     #[test]
     fn the_table_is_bounded_and_forgets_the_quiet() {
-        let (quotas, start) = (Quotas::new(), Instant::now());
+        let quotas = Quotas::new();
+        let start = Instant::now();
         let rates = Rates { requests_per_s: Some(1), bytes_per_s: None };
         let admitted = (0..70_000).filter(|bits| quotas.admit(&address(*bits), rates, false, start).is_ok()).count();
         assert_eq!((admitted, quotas.0.lock().usages.len()), (MAX_CLIENTS + 1, MAX_CLIENTS + 1));

@@ -14,8 +14,8 @@ use toml::Value;
 use ureq::http::Uri;
 
 use super::CONFIG_FILE;
-use crate::api::server::{ANY, Access, AddressLimits, Browsers, Grant, Rights};
 use crate::clients::Rates;
+use crate::http::{ANY, Access, AddressLimits, Browsers, Grant, Rights};
 
 pub(super) const KEYS: &[&str] =
     &["token_file", "anonymous", "origins", "hosts", "trusted_proxies", "per_address", "client"];
@@ -30,7 +30,7 @@ const NETWORKS_FIX: &str = r#"write a list such as ["127.0.0.1", "10.0.0.0/8"]"#
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct AccessConfig {
     pub shared_token: Option<PathBuf>,
-    clients: Vec<ClientConfig>,
+    clients: Vec<NamedClient>,
     anonymous: Option<Rights>,
     browsers: Browsers,
     trusted_proxies: Vec<IpNet>,
@@ -38,7 +38,7 @@ pub(super) struct AccessConfig {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-struct ClientConfig {
+struct NamedClient {
     name: String,
     token: PathBuf,
     rights: Rights,
@@ -81,22 +81,22 @@ impl AccessConfig {
 
     /// `before` is what is in force, if this is a reload.
     pub fn load(&self, folder: &Path, before: Option<&Access>) -> Result<Access> {
-        let is_kept = |path: &PathBuf| {
+        let is_present = |path: &PathBuf| {
             let path = folder.join(path);
-            let is_kept = !is_withdrawn(&path);
-            if !is_kept {
+            let is_present = !is_withdrawn(&path);
+            if !is_present {
                 tracing::warn!("{} is missing or empty, so its token is withdrawn", path.display());
             }
-            is_kept
+            is_present
         };
         let mut grants: Vec<Grant> = Vec::new();
         // At a start, the lack of the one token that all share is more likely a mistake.
-        if let Some(path) = self.shared_token.as_ref().filter(|path| before.is_none() || is_kept(path)) {
+        if let Some(path) = self.shared_token.as_ref().filter(|path| before.is_none() || is_present(path)) {
             let token = load_token(folder, path, "token_file")?;
             grants.push(Grant { name: None, token, rights: Rights::ALL, rates: Rates::default(), connections: None });
         }
-        for (nth, ClientConfig { name, token: path, rights, rates, connections }) in self.clients.iter().enumerate() {
-            if !is_kept(path) {
+        for (nth, NamedClient { name, token: path, rights, rates, connections }) in self.clients.iter().enumerate() {
+            if !is_present(path) {
                 continue;
             }
             let token = load_token(folder, path, &format!("client[{nth}].token_file"))?;
@@ -128,7 +128,7 @@ impl AccessConfig {
     }
 
     /// Whether a grant that is in force still has its lines and its token. One whose file is unusable is kept.
-    pub fn upholds(&self, folder: &Path, grant: &Grant) -> bool {
+    pub fn still_grants(&self, folder: &Path, grant: &Grant) -> bool {
         let path = match &grant.name {
             Some(name) => self.clients.iter().find(|client| client.name == **name).map(|client| &client.token),
             None => self.shared_token.as_ref(),
@@ -144,8 +144,8 @@ fn is_withdrawn(token_file: &Path) -> bool {
     !token_file.exists() || read_text(token_file).is_ok_and(|text| text.trim_matches(is_blank).is_empty())
 }
 
-fn read_clients(table: &mut Section) -> Result<Vec<ClientConfig>> {
-    let mut clients: Vec<ClientConfig> = Vec::new();
+fn read_clients(table: &mut Section) -> Result<Vec<NamedClient>> {
+    let mut clients: Vec<NamedClient> = Vec::new();
     for mut client in table.optional_tables("client", &[LIMIT_KEYS, &["name", "token_file", "may"]].concat())? {
         let name = client.field("name", "write a name in double quotes").required(|it| Ok(string(it)?.to_owned()))?;
         if clients.iter().any(|other| other.name == name) {
@@ -156,7 +156,7 @@ fn read_clients(table: &mut Section) -> Result<Vec<ClientConfig>> {
         }
         let token = client.field("token_file", "name the file that holds its token").required(path)?;
         let rights = client.field("may", RIGHTS_FIX).required(rights)?;
-        clients.push(ClientConfig {
+        clients.push(NamedClient {
             name,
             token,
             rights,

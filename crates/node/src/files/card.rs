@@ -38,7 +38,8 @@ impl Card {
     }
 
     pub(super) fn render(&self) -> String {
-        let (seat, platform) = (render_seat(&self.seat), Self::platform_name(self.platform));
+        let seat = render_seat(&self.seat);
+        let platform = Self::platform_name(self.platform);
         let enclaves: String = self.enclaves.iter().map(render_enclave).collect();
         format!(
             "# One Rorqual member, as the others need to know it. It holds no secret.\nversion = {FORMAT_VERSION}\n\n\
@@ -47,29 +48,29 @@ impl Card {
         )
     }
 
-    /// Adds its enclaves to those that `terms` accepts.
-    pub fn add_enclaves_to(&self, terms: &mut Genesis) {
-        let mut accepted = terms.accepted_enclaves().to_vec();
+    /// Adds its enclaves to those that `parameters` accepts.
+    pub fn add_enclaves_to(&self, parameters: &mut Genesis) {
+        let mut accepted = parameters.accepted_enclaves().to_vec();
         for enclave in &self.enclaves {
             if !accepted.contains(enclave) {
                 accepted.push(enclave.clone());
             }
         }
-        terms.set(Setting::AcceptedEnclaves(accepted));
+        parameters.set(Setting::AcceptedEnclaves(accepted));
     }
 
-    /// Whether its enclave could ever be certified under `terms`.
-    pub fn check_against(&self, terms: &Genesis) -> Result<()> {
+    /// Whether its enclave could ever be certified under `parameters`.
+    pub fn check_against(&self, parameters: &Genesis) -> Result<()> {
         let address = &self.seat.address;
-        match self.platform.filter(|_| terms.broadcast().uses_enclaves()) {
+        match self.platform.filter(|_| parameters.broadcast().uses_enclaves()) {
             None => {}
             Some(Platform::Software) => ensure!(
-                terms.allows_software_enclaves(),
+                parameters.allows_software_enclaves(),
                 "the member at {address} has a software enclave, which would let any member pose as having one; pass \
                  --allow-software-enclaves true to accept that, or give it the platform \"none\""
             ),
             Some(platform) => ensure!(
-                terms.accepted_enclaves().iter().any(|enclave| enclave.platform == platform),
+                parameters.accepted_enclaves().iter().any(|enclave| enclave.platform == platform),
                 "the member at {address} is on {}, and no such enclave is accepted; add to its card the [[enclave]] \
                  table that `rorqual attest verify` prints",
                 platform.name()

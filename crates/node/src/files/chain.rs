@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use rorqual_api::changes::{CHANGES_FILE, Changes, read_latest};
 use rorqual_types::Chain;
 
-use super::{GENESIS_FILE, keep};
+use super::{GENESIS_FILE, write_own_file};
 
 pub fn read_chain(folder: &Path) -> Result<Chain> {
     let genesis = folder.join(GENESIS_FILE);
@@ -21,5 +21,5 @@ pub fn read_chain(folder: &Path) -> Result<Chain> {
 }
 
 pub fn write_changes(folder: &Path, chain: &Chain) -> Result<()> {
-    keep(folder, CHANGES_FILE, &(serde_json::to_string_pretty(&Changes::all(chain))? + "\n"))
+    write_own_file(folder, CHANGES_FILE, &(serde_json::to_string_pretty(&Changes::all(chain))? + "\n"))
 }

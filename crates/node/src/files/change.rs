@@ -25,18 +25,19 @@ impl Proposal {
     /// It must be able to follow `chain`.
     pub fn read(path: &Path, chain: &Chain) -> Result<Self> {
         let mut file = Section::open(path, &[KEYS, &["resume", "void_from"]].concat())?;
-        let mut terms = read_terms(&mut file)?;
+        let mut parameters = read_terms(&mut file)?;
         let void_from = file.field("void_from", PROPOSE_AGAIN).optional(|value| integer(value, 0..=u64::MAX))?;
-        void_from.into_iter().for_each(|commit| terms.set(Setting::VoidFrom(commit)));
-        check_terms(chain, &terms).with_context(|| format!("{} cannot end era {}", path.display(), chain.era()))?;
+        void_from.into_iter().for_each(|commit| parameters.set(Setting::VoidFrom(commit)));
+        check_terms(chain, &parameters)
+            .with_context(|| format!("{} cannot end era {}", path.display(), chain.era()))?;
         let resume = file.field("resume", PROPOSE_AGAIN);
         Ok(match resume.optional(|value| parse_encoded(string(value)?))? {
             None if void_from.is_some() => {
                 return Err(file.error("void_from", "is only for a resumption", "remove it"));
             }
-            None => Self::Ordered(terms.into()),
+            None => Self::Ordered(parameters.into()),
             Some((window_commit, key, last, certificate)) => {
-                let closing = Closing { terms, window_commit, key };
+                let closing = Closing { terms: parameters, window_commit, key };
                 Self::Resumed(Succession { closing, last, certificate, resumed_by: Vec::new() }.into())
             }
         })
@@ -44,7 +45,7 @@ impl Proposal {
 
     pub fn terms(&self) -> &Genesis {
         match self {
-            Self::Ordered(terms) => terms,
+            Self::Ordered(parameters) => parameters,
             Self::Resumed(succession) => &succession.closing.terms,
         }
     }
@@ -52,7 +53,7 @@ impl Proposal {
     /// What is signed, and what operators compare.
     pub fn hash(&self, chain: &Chain) -> Digest {
         match self {
-            Self::Ordered(terms) => chain.message(&**terms),
+            Self::Ordered(parameters) => chain.message(&**parameters),
             Self::Resumed(succession) => chain.message(&succession.resumption()),
         }
     }
@@ -130,7 +131,9 @@ impl Signed {
     }
 
     pub fn render(&self) -> String {
-        let (change, key, signature) = (self.change, hex::encode(self.key.0), hex::encode(self.signature.0));
+        let change = self.change;
+        let key = hex::encode(self.key.0);
+        let signature = hex::encode(self.signature.0);
         format!(
             "# One operator's signature on a change to a Rorqual network.\nversion = {FORMAT_VERSION}\n\n\
              change = \"{change}\"\nsigning_key = \"{key}\"\nsignature = \"{signature}\"\n"

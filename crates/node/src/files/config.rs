@@ -10,7 +10,7 @@ use rorqual_protocol::{Shares, Tuning};
 use rorqual_store::Retention;
 use toml::Value;
 
-use super::guard::GuardConfig;
+use super::api::ApiConfig;
 
 const KEYS: &[&str] =
     &["peer_listen", "api_listen", "api", "enclave", "rho_rounds", "shares", "mempool_size", "retention", "collateral"];
@@ -29,7 +29,7 @@ pub struct CollateralService {
 pub struct MemberConfig {
     pub peer_listen: SocketAddr,
     pub api_listen: SocketAddr,
-    pub guard: GuardConfig,
+    pub api: ApiConfig,
     /// It matters only to the broadcast that uses enclaves.
     pub enclave: bool,
     pub tuning: Tuning,
@@ -42,7 +42,7 @@ impl MemberConfig {
         Self {
             peer_listen,
             api_listen,
-            guard: GuardConfig::default(),
+            api: ApiConfig::default(),
             enclave: true,
             tuning: Tuning::default(),
             retention: Retention::default(),
@@ -77,13 +77,13 @@ impl MemberConfig {
             table.field("url", r#"write url = "https://HOST:PORT", or remove it to use files alone"#).optional(url)?;
         let verifies_tls = table.field("verify_tls", "write true or false, without quotes").optional(boolean)?;
         let collateral_service = url.map(|url| CollateralService { url, verifies_tls: verifies_tls.unwrap_or(true) });
-        let guard = GuardConfig::read(&mut file)?;
-        Ok(Self { peer_listen, api_listen, guard, enclave, tuning, retention, collateral_service })
+        let api = ApiConfig::read(&mut file)?;
+        Ok(Self { peer_listen, api_listen, api, enclave, tuning, retention, collateral_service })
     }
 
     pub(super) fn render(&self) -> String {
-        let Self { peer_listen, api_listen, guard, enclave, tuning, retention, collateral_service } = self;
-        let guard = guard.render();
+        let Self { peer_listen, api_listen, api, enclave, tuning, retention, collateral_service } = self;
+        let api = api.render();
         let rho_rounds = tuning.rho_rounds;
         let shares = match tuning.shares {
             Shares::Adaptive => "adaptive",
@@ -122,7 +122,7 @@ shares = "{shares}"
 # Room for transactions that are accepted and not yet ordered. When it is full, clients get 429.
 mempool_size = "{mempool_size}"
 
-{guard}
+{api}
 
 # An enclave on SGX, TDX or SEV-SNP needs its vendor's collateral. It is read from collateral/ in this folder, and
 # renewed there from this service if one is named. It is signed, so a service with a self-signed certificate will do.

@@ -10,12 +10,12 @@ use rorqual_api::files::genesis;
 use rorqual_types::Chain;
 
 use super::config::read_retention;
-use super::{CONFIG_FILE, GENESIS_FILE, GuardConfig, KEY_FILE, Retention, read_chain, replace};
+use super::{ApiConfig, CONFIG_FILE, GENESIS_FILE, KEY_FILE, Retention, read_chain, replace};
 
 pub struct FollowerFolder {
     pub(crate) path: PathBuf,
     pub(crate) chain: Chain,
-    pub(crate) guard: GuardConfig,
+    pub(crate) api: ApiConfig,
     pub(crate) retention: Retention,
 }
 
@@ -37,11 +37,14 @@ impl FollowerFolder {
             chain.root(),
             root.root()
         );
-        let (config, mut guard, mut retention) = (path.join(CONFIG_FILE), GuardConfig::default(), Retention::default());
+        let config = path.join(CONFIG_FILE);
+        let mut api = ApiConfig::default();
+        let mut retention = Retention::default();
         if config.symlink_metadata().is_ok() {
             let mut file = Section::open(&config, &["api", "retention"])?;
-            (guard, retention) = (GuardConfig::read(&mut file)?, read_retention(&mut file)?);
+            api = ApiConfig::read(&mut file)?;
+            retention = read_retention(&mut file)?;
         }
-        Ok(Self { path: path.into(), chain, guard, retention })
+        Ok(Self { path: path.into(), chain, api, retention })
     }
 }

@@ -32,7 +32,7 @@ pub fn read(path: &Path) -> Result<Secrets> {
 
 impl Secrets {
     /// With false shares a member would seem well, and count among the faulty.
-    pub fn fit_coin(&self, genesis: &Genesis, member: MemberId) -> bool {
+    pub fn has_valid_coin_part(&self, genesis: &Genesis, member: MemberId) -> bool {
         genesis.coin_parts().is_some() || genesis.is_coin_part(&Curve25519, member, &self.coin)
     }
 

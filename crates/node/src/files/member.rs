@@ -12,8 +12,8 @@ use rorqual_types::{Chain, Genesis, MemberId};
 use zeroize::Zeroizing;
 
 use super::{
-    CHANGES_FILE, CONFIG_FILE, CollateralService, DATA_FOLDER, GENESIS_FILE, GuardConfig, KEY_FILE, MemberConfig,
-    Retention, document, is_kept, key, member_path, read_chain, read_genesis,
+    ApiConfig, CHANGES_FILE, CONFIG_FILE, CollateralService, DATA_FOLDER, GENESIS_FILE, KEY_FILE, MemberConfig,
+    Retention, document, has_own_file, key, member_path, read_chain, read_genesis,
 };
 
 /// All that one member needs. It names nothing outside itself, so it can be moved to another machine.
@@ -31,7 +31,7 @@ pub struct MemberFolder {
     wants_enclave: bool,
     pub peer_listen: SocketAddr,
     pub api_listen: SocketAddr,
-    pub guard: GuardConfig,
+    pub guard: ApiConfig,
     pub tuning: Tuning,
     pub retention: Retention,
     pub collateral_service: Option<CollateralService>,
@@ -39,19 +39,20 @@ pub struct MemberFolder {
 
 impl MemberFolder {
     pub fn load(path: &Path) -> Result<Self> {
-        let MemberConfig { peer_listen, api_listen, guard, enclave, tuning, retention, collateral_service } =
+        let MemberConfig { peer_listen, api_listen, api, enclave, tuning, retention, collateral_service } =
             read_config(path)?;
         let chain = read_chain(path)?;
         let genesis = chain.first().genesis().clone();
         check_against_original(path, &genesis)?;
 
-        let (key_path, genesis_path) = (path.join(KEY_FILE), path.join(GENESIS_FILE));
+        let key_path = path.join(KEY_FILE);
+        let genesis_path = path.join(GENESIS_FILE);
         let secrets = key::read(&key_path)?;
         let signer: Arc<dyn Signer> = Curve25519.signer(&secrets.seed).into();
         let identity = signer.identity();
         match genesis.committee.seats().iter().position(|seat| seat.identity == identity) {
             Some(member) => ensure!(
-                secrets.fit_coin(&genesis, MemberId(member as u16)),
+                secrets.has_valid_coin_part(&genesis, MemberId(member as u16)),
                 "{}: `coin_secrets` is not member {member}'s part of the `coin_key` in {}; restore both as they were \
                  dealt, with the same weights",
                 key_path.display(),
@@ -59,7 +60,7 @@ impl MemberFolder {
             ),
             // `join` leaves that file to a newcomer, which tells it from a member with the wrong key.
             None => ensure!(
-                is_kept(path, CHANGES_FILE),
+                has_own_file(path, CHANGES_FILE),
                 "{}: `secret_key` belongs to no member of {}; restore this member's key. If it was added later, copy \
                  any member's {CHANGES_FILE} here. Only before a network's first start can the genesis be edited to \
                  list it, with signing_key = \"{}\" and exchange_key = \"{}\"",
@@ -80,7 +81,7 @@ impl MemberFolder {
             wants_enclave: enclave,
             peer_listen,
             api_listen,
-            guard,
+            guard: api,
             tuning,
             retention,
             collateral_service,
@@ -92,9 +93,13 @@ impl MemberFolder {
     }
 
     /// Whether its part of the coin that these terms deal is true. Without a seat there, it has none that is false.
-    pub fn has_true_coin_part(&self, terms: &Genesis) -> bool {
-        terms.committee.member_with(&self.signer.identity().signing).is_none_or(|me| {
-            terms.is_coin_part(&Curve25519, me, &terms.coin_secrets(me, self.signer.as_ref()).unwrap_or_default())
+    pub fn has_true_coin_part(&self, parameters: &Genesis) -> bool {
+        parameters.committee.member_with(&self.signer.identity().signing).is_none_or(|me| {
+            parameters.is_coin_part(
+                &Curve25519,
+                me,
+                &parameters.coin_secrets(me, self.signer.as_ref()).unwrap_or_default(),
+            )
         })
     }
 
@@ -103,10 +108,13 @@ impl MemberFolder {
     }
 
     pub fn config_in(&self, era: &Chain) -> Option<Config> {
-        let (me, terms) = (self.seat_in(era)?, era.genesis());
+        let me = self.seat_in(era)?;
+        let parameters = era.genesis();
         Some(Config {
             has_enclave: self.has_enclave_in(era),
-            coin_secrets: terms.coin_secrets(me, self.signer.as_ref()).unwrap_or_else(|| self.coin_secrets.clone()),
+            coin_secrets: parameters
+                .coin_secrets(me, self.signer.as_ref())
+                .unwrap_or_else(|| self.coin_secrets.clone()),
             tuning: self.tuning,
             ..Config::new(Arc::new(era.clone()), me, Arc::clone(&self.signer))
         })

@@ -1,6 +1,7 @@
 //! The files that an operator keeps: the genesis, and each member's config and key.
 
 mod access;
+mod api;
 mod card;
 mod chain;
 mod change;
@@ -8,7 +9,6 @@ mod config;
 mod create;
 pub(crate) mod evidence;
 mod follower;
-mod guard;
 mod join;
 mod key;
 mod member;
@@ -26,6 +26,7 @@ pub(crate) use rorqual_api::changes::CHANGES_FILE;
 pub use rorqual_api::changes::DATA_FOLDER;
 pub use rorqual_store::Retention;
 
+pub use api::ApiConfig;
 pub use card::{Card, assemble, committee_of};
 pub use chain::{read_chain, write_changes};
 pub use change::{Proposal, Signed};
@@ -33,11 +34,10 @@ pub use config::{CollateralService, MemberConfig};
 pub use create::{NewMember, create_member, create_network};
 pub use evidence::read_evidence;
 pub use follower::FollowerFolder;
-pub use guard::GuardConfig;
 pub use join::{Joined, Past, join};
 pub use member::MemberFolder;
-pub(crate) use reload::watch_guard;
-pub(crate) use write::{is_kept, keep};
+pub(crate) use reload::watch_policy;
+pub(crate) use write::{has_own_file, write_own_file};
 pub use write::{replace, write_new};
 
 pub const GENESIS_FILE: &str = "genesis.toml";

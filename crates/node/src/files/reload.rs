@@ -6,59 +6,60 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use rorqual_api::files::document::Section;
 use tokio::sync::watch;
 
-use super::{CONFIG_FILE, GuardConfig};
-use crate::api::server::Guard;
-use crate::board::Board;
+use super::{ApiConfig, CONFIG_FILE};
+use crate::http::ApiPolicy;
+use crate::shared::SharedState;
+use crate::util::threads::spawn_thread;
 
 /// A change is loaded once two looks in a row agree, so that files which are still being written are not.
-const LOOK_EVERY: Duration = Duration::from_millis(500);
+const POLL_EVERY: Duration = Duration::from_millis(500);
 const CHECK_EXPIRY_EVERY: Duration = Duration::from_secs(3600);
 
 /// For each file, what any write, rename or change of a link's target alters.
-type Stamps = Vec<Option<[i64; 4]>>;
+type Fingerprints = Vec<Option<[i64; 4]>>;
 
 struct Reloader {
     folder: PathBuf,
     /// The last that could be read, which names the files to look at.
-    config: GuardConfig,
-    guard: watch::Sender<Arc<Guard>>,
-    board: Arc<Board>,
+    config: ApiConfig,
+    policy: watch::Sender<Arc<ApiPolicy>>,
+    shared: Arc<SharedState>,
 }
 
 /// Loads the guard, and keeps it up to date for as long as it has a receiver.
-pub(crate) fn watch_guard(
+pub(crate) fn watch_policy(
     folder: &Path,
-    config: &GuardConfig,
-    board: &Arc<Board>,
-) -> Result<watch::Receiver<Arc<Guard>>> {
-    let stamps = stamps(folder, config);
-    let (guard, receiver) = watch::channel(Arc::new(config.load(folder, None)?));
-    let reloader = Reloader { folder: folder.into(), config: config.clone(), guard, board: Arc::clone(board) };
-    thread::Builder::new().name("reload".into()).spawn(|| reloader.run(stamps)).context("cannot start a thread")?;
+    config: &ApiConfig,
+    shared: &Arc<SharedState>,
+) -> Result<watch::Receiver<Arc<ApiPolicy>>> {
+    let fingerprints = fingerprints(folder, config);
+    let (policy, receiver) = watch::channel(Arc::new(config.load(folder, None)?));
+    let reloader = Reloader { folder: folder.into(), config: config.clone(), policy, shared: Arc::clone(shared) };
+    spawn_thread("reload", || reloader.run(fingerprints))?;
     Ok(receiver)
 }
 
-fn stamps(folder: &Path, config: &GuardConfig) -> Stamps {
-    let stamp = |it: fs::Metadata| [it.ino() as i64, it.size() as i64, it.ctime(), it.ctime_nsec()];
+fn fingerprints(folder: &Path, config: &ApiConfig) -> Fingerprints {
+    let fingerprint = |it: fs::Metadata| [it.ino() as i64, it.size() as i64, it.ctime(), it.ctime_nsec()];
     let files = config.files().map(PathBuf::as_path).chain([Path::new(CONFIG_FILE)]);
-    files.map(|file| fs::metadata(folder.join(file)).ok().map(stamp)).collect()
+    files.map(|file| fs::metadata(folder.join(file)).ok().map(fingerprint)).collect()
 }
 
 impl Reloader {
-    fn run(mut self, mut loaded: Stamps) {
+    fn run(mut self, mut loaded: Fingerprints) {
         let mut seen = loaded.clone();
         let mut checked_at = Instant::now();
-        while !self.guard.is_closed() {
+        while !self.policy.is_closed() {
             if checked_at.elapsed() >= CHECK_EXPIRY_EVERY {
                 checked_at = Instant::now();
                 self.config.warn_of_expiry(&self.folder);
             }
-            thread::sleep(LOOK_EVERY);
-            let before = std::mem::replace(&mut seen, stamps(&self.folder, &self.config));
+            thread::sleep(POLL_EVERY);
+            let before = std::mem::replace(&mut seen, fingerprints(&self.folder, &self.config));
             if seen == before && seen != loaded {
                 let error = self.reload().err().map(|error| format!("{error:#}"));
                 match &error {
@@ -68,7 +69,7 @@ impl Reloader {
                     }
                     None => tracing::info!("the API has reloaded its tokens, certificate and rules of access"),
                 }
-                *self.board.reload_error.lock() = error;
+                *self.shared.reload_error.lock() = error;
                 loaded = seen.clone();
             }
         }
@@ -76,22 +77,22 @@ impl Reloader {
 
     /// A mistake elsewhere must not keep a leaked token alive.
     fn withdraw_tokens(&self) {
-        let before = Arc::clone(&self.guard.borrow());
+        let before = Arc::clone(&self.policy.borrow());
         let mut access = before.access.clone();
-        access.grants.retain(|grant| self.config.access.upholds(&self.folder, grant));
-        self.guard.send_replace(Arc::new(Guard { tls: before.tls.clone(), access, limits: before.limits }));
+        access.grants.retain(|grant| self.config.access.still_grants(&self.folder, grant));
+        self.policy.send_replace(Arc::new(ApiPolicy { tls: before.tls.clone(), access, limits: before.limits }));
     }
 
     fn reload(&mut self) -> Result<()> {
         let path = self.folder.join(CONFIG_FILE);
-        self.config = GuardConfig::read(&mut Section::open_unversioned(&path)?)?;
-        let before = Arc::clone(&self.guard.borrow());
-        let guard = self.config.load(&self.folder, Some(&before.access))?;
-        ensure!(guard.tls.is_some() == before.tls.is_some(), "turning TLS on or off needs a restart");
-        if guard.limits != before.limits {
+        self.config = ApiConfig::read(&mut Section::open_unversioned(&path)?)?;
+        let before = Arc::clone(&self.policy.borrow());
+        let policy = self.config.load(&self.folder, Some(&before.access))?;
+        ensure!(policy.tls.is_some() == before.tls.is_some(), "turning TLS on or off needs a restart");
+        if policy.limits != before.limits {
             tracing::warn!("the API's timeouts, `max_connections` and `max_readers` change only with a restart");
         }
-        self.guard.send_replace(Arc::new(Guard { limits: before.limits, ..guard }));
+        self.policy.send_replace(Arc::new(ApiPolicy { limits: before.limits, ..policy }));
         Ok(())
     }
 }

@@ -34,11 +34,11 @@ pub fn replace(path: &Path, text: &str) -> Result<()> {
 }
 
 /// Replaces a file that a node writes for itself. It goes into the data folder if the node's own is read-only.
-pub(crate) fn keep(folder: &Path, name: &str, text: &str) -> Result<()> {
+pub(crate) fn write_own_file(folder: &Path, name: &str, text: &str) -> Result<()> {
     replace(&folder.join(name), text).or_else(|_| replace(&folder.join(DATA_FOLDER).join(name), text))
 }
 
-pub(crate) fn is_kept(folder: &Path, name: &str) -> bool {
+pub(crate) fn has_own_file(folder: &Path, name: &str) -> bool {
     folder.join(name).exists() || folder.join(DATA_FOLDER).join(name).exists()
 }
 

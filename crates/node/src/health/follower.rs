@@ -10,15 +10,15 @@ use rorqual_store::Reader;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
-use super::{Code, LOOK_EVERY, Problem, ProblemLog};
-use crate::board::Board;
+use super::log::ProblemLog;
+use crate::shared::{CHECK_EVERY, Code, Problem, SharedState};
 
 /// A follower is ready if it has all that was certified this long ago. Each follower between it and a member takes up
 /// to two seconds of this.
 const MAX_AGE: Duration = Duration::from_secs(8);
 
 #[derive(Default)]
-struct Currency {
+struct Freshness {
     /// A length that the log had at a time. It is kept until it is reached, or a busy log would always be ahead.
     goal: Option<(u64, Instant)>,
     /// The follower has all that was certified by then.
@@ -26,16 +26,16 @@ struct Currency {
 }
 
 pub(crate) struct FollowerHealth {
-    board: Arc<Board>,
+    shared: Arc<SharedState>,
     survey: watch::Receiver<Survey>,
-    currency: Mutex<Currency>,
+    freshness: Mutex<Freshness>,
     /// The latest fault, while the last try at every node has failed.
     cut_off: Mutex<Option<String>>,
 }
 
 impl FollowerHealth {
-    pub fn new(board: Arc<Board>, survey: watch::Receiver<Survey>) -> Self {
-        Self { board, survey, currency: Mutex::default(), cut_off: Mutex::default() }
+    pub fn new(shared: Arc<SharedState>, survey: watch::Receiver<Survey>) -> Self {
+        Self { shared, survey, freshness: Mutex::default(), cut_off: Mutex::default() }
     }
 
     pub fn set_cut_off(&self, fault: Option<String>) {
@@ -44,17 +44,17 @@ impl FollowerHealth {
 
     /// It is `None` until every node has been asked.
     pub fn lag_commits(&self) -> Option<u64> {
-        let commits = self.board.shown.borrow().certified;
+        let commits = self.shared.visible.borrow().certified;
         let survey = self.survey.borrow();
         survey.has_heard_all().then(|| survey.proved_commits.saturating_sub(commits))
     }
 
     /// How long ago it last had the whole log, if it ever has.
     pub fn age(&self) -> Option<Duration> {
-        let commits = self.board.shown.borrow().certified;
+        let commits = self.shared.visible.borrow().certified;
         let survey = self.survey.borrow();
         let latest = survey.current_at.filter(|_| survey.has_heard_all()).map(|at| (survey.proved_commits, at));
-        let Currency { goal, current_at } = &mut *self.currency.lock();
+        let Freshness { goal, current_at } = &mut *self.freshness.lock();
         let reached = [*goal, latest].into_iter().flatten().filter(|(length, _)| commits >= *length);
         *current_at = reached.map(|(_, at)| at).max().max(*current_at);
         *goal = goal.filter(|(length, _)| commits < *length).or(latest);
@@ -69,13 +69,13 @@ impl FollowerHealth {
             Some(0) => Code::Stale.because("none of its nodes knows that it has the whole log"),
             Some(lag) => Code::CatchingUp.because(format!("it is {lag} commits behind")),
         });
-        [self.board.disk.problem(), cut_off, behind].into_iter().flatten().collect()
+        [self.shared.disk.problem(), cut_off, behind].into_iter().flatten().collect()
     }
 
-    pub async fn keep_watch(&self, reader: Reader) -> Infallible {
+    pub async fn monitor(&self, reader: Reader) -> Infallible {
         let mut log = ProblemLog::default();
         loop {
-            sleep(LOOK_EVERY).await;
+            sleep(CHECK_EVERY).await;
             log.note(&self.problems(), reader.damage());
             if let Some(lag) = self.lag_commits().filter(|lag| *lag > 0) {
                 tracing::debug!("waiting for {lag} commits; its nodes have {:?}", self.survey.borrow().commits);

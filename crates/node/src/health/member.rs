@@ -10,21 +10,22 @@ use rorqual_store::Reader;
 use rorqual_types::Chain;
 use tokio::time::{sleep, timeout};
 
-use super::{Code, LOOK_EVERY, Problem, ProblemLog};
-use crate::board::Board;
+use super::log::ProblemLog;
 use crate::driver::Inputs;
+use crate::peers::silence_limit;
+use crate::shared::{CHECK_EVERY, Code, Problem, SharedState};
 
 const RECENT: Duration = Duration::from_millis(20);
 const UNRESPONSIVE_AFTER: Duration = Duration::from_secs(2);
 /// The protocol's task is given this long even when it has been unresponsive.
-const LEAST_PATIENCE: Duration = Duration::from_millis(100);
+const LEAST_TIMEOUT: Duration = Duration::from_millis(100);
 /// Work that has not moved for this long, or for this many Δ if that is longer, is stalled.
 const STALLED_AFTER: Duration = Duration::from_secs(5);
 const STALLED_AFTER_DELTAS: u32 = 25;
 
 /// What the protocol's task last said.
 #[derive(Clone)]
-pub(crate) struct Examination {
+pub(crate) struct HealthReport {
     pub view: View,
     pub chain: Chain,
     waits: Vec<String>,
@@ -32,7 +33,7 @@ pub(crate) struct Examination {
     pub problems: Vec<Problem>,
 }
 
-impl Examination {
+impl HealthReport {
     fn of(member: &Member) -> Self {
         Self { view: member.view(), chain: member.chain().clone(), waits: member.waits(), problems: Vec::new() }
     }
@@ -40,9 +41,9 @@ impl Examination {
 
 /// A count that should rise while there is work, and since when it has not.
 #[derive(Default)]
-struct Progress(Option<(u64, Instant)>);
+struct StallTimer(Option<(u64, Instant)>);
 
-impl Progress {
+impl StallTimer {
     fn still_for(&mut self, has_work: bool, count: u64) -> Duration {
         let since = self.0.filter(|(before, _)| *before == count).map_or_else(Instant::now, |(_, since)| since);
         self.0 = has_work.then_some((count, since));
@@ -51,28 +52,28 @@ impl Progress {
 }
 
 struct History {
-    last: Examination,
+    last: HealthReport,
     unanswered_since: Option<Instant>,
-    ordering: Progress,
-    certifying: Progress,
+    ordering: StallTimer,
+    certifying: StallTimer,
 }
 
 pub(crate) struct MemberHealth {
     inputs: Inputs,
-    board: Arc<Board>,
+    shared: Arc<SharedState>,
     history: Mutex<History>,
     recent: tokio::sync::Mutex<Option<(Instant, Vec<Problem>)>>,
 }
 
 impl MemberHealth {
-    pub fn new(member: &Member, inputs: Inputs, board: Arc<Board>) -> Self {
+    pub fn new(member: &Member, inputs: Inputs, shared: Arc<SharedState>) -> Self {
         let history = History {
-            last: Examination::of(member),
+            last: HealthReport::of(member),
             unanswered_since: None,
-            ordering: Progress::default(),
-            certifying: Progress::default(),
+            ordering: StallTimer::default(),
+            certifying: StallTimer::default(),
         };
-        Self { inputs, board, history: Mutex::new(history), recent: tokio::sync::Mutex::default() }
+        Self { inputs, shared, history: Mutex::new(history), recent: tokio::sync::Mutex::default() }
     }
 
     /// For routes that are asked often, or by anyone. A flood of them must not reach the protocol's task.
@@ -81,18 +82,18 @@ impl MemberHealth {
         match &*recent {
             Some((at, problems)) if at.elapsed() < RECENT => problems.clone(),
             _ => {
-                let problems = self.examine().await.problems;
+                let problems = self.check().await.problems;
                 recent.insert((Instant::now(), problems)).1.clone()
             }
         }
     }
 
     /// It answers within seconds, whatever hangs.
-    pub async fn examine(&self) -> Examination {
+    pub async fn check(&self) -> HealthReport {
         let asked_at = Instant::now();
         let waited = self.history.lock().unanswered_since.map_or(Duration::ZERO, |since| since.elapsed());
-        let patience = UNRESPONSIVE_AFTER.saturating_sub(waited).max(LEAST_PATIENCE);
-        let answer = timeout(patience, self.inputs.ask(Examination::of)).await.ok().flatten();
+        let time_limit = UNRESPONSIVE_AFTER.saturating_sub(waited).max(LEAST_TIMEOUT);
+        let answer = timeout(time_limit, self.inputs.ask(HealthReport::of)).await.ok().flatten();
         let history = &mut *self.history.lock();
         history.unanswered_since = answer.is_none().then(|| history.unanswered_since.unwrap_or(asked_at));
         if let Some(answer) = answer {
@@ -101,15 +102,15 @@ impl MemberHealth {
         let unresponsive = history.unanswered_since.map(|since| {
             Code::Unresponsive.because(format!("its protocol has not answered for {} s", since.elapsed().as_secs()))
         });
-        let problems = [self.board.disk.problem(), unresponsive, of_activity(&history.last), self.of_stall(history)];
+        let problems = [self.shared.disk.problem(), unresponsive, of_activity(&history.last), self.of_stall(history)];
         let mut problems: Vec<_> = problems.into_iter().chain(self.of_peers(&history.last)).flatten().collect();
         problems.sort_by_key(|problem| problem.code);
-        Examination { problems, ..history.last.clone() }
+        HealthReport { problems, ..history.last.clone() }
     }
 
     fn of_stall(&self, history: &mut History) -> Option<Problem> {
-        let Examination { view, chain, .. } = &history.last;
-        let certified = self.board.shown.borrow().certified;
+        let HealthReport { view, chain, .. } = &history.last;
+        let certified = self.shared.visible.borrow().certified;
         let limit = STALLED_AFTER.max(STALLED_AFTER_DELTAS * Duration::from_micros(chain.genesis().delta_us));
         let ordering = history.ordering.still_for(view.mempool_transactions > 0, view.settled_transactions);
         let certifying = history.certifying.still_for(view.commits > certified, certified);
@@ -121,28 +122,28 @@ impl MemberHealth {
         Some(Code::Stalled.because(with_waits(&format!("{what} for {} s", time.as_secs()), &history.last)))
     }
 
-    fn of_peers(&self, Examination { view, chain, .. }: &Examination) -> [Option<Problem>; 2] {
+    fn of_peers(&self, HealthReport { view, chain, .. }: &HealthReport) -> [Option<Problem>; 2] {
         let committee = chain.committee();
-        let Some(contacts) = self.board.contacts(chain.era()) else { return [None, None] };
+        let Some(contacts) = self.shared.contacts(chain.era()) else { return [None, None] };
         let duplicate = committee
             .has_correct(contacts.warners())
             .then(|| Code::DuplicateKey.because("its peers say that another process runs with its key"));
-        let heard = contacts.heard_within(crate::peers::silence_limit(chain)).with(view.member);
-        let is_unheard = !committee.is_quorum(heard) && view.activity != Activity::NoQuorum;
+        let active = contacts.active_within(silence_limit(chain)).with(view.member);
+        let is_unheard = !committee.is_quorum(active) && view.activity != Activity::NoQuorum;
         let unheard = is_unheard.then(|| {
-            let silent = committee.everyone() - heard;
+            let silent = committee.everyone() - active;
             Code::Unheard.because(format!("it hears from no quorum; members {silent} cannot reach it, or have hung"))
         });
         [duplicate, unheard]
     }
 
     /// Logs problems as they come and go, and at the debug level what the member waits for.
-    pub async fn keep_watch(&self, reader: Reader) -> Infallible {
+    pub async fn monitor(&self, reader: Reader) -> Infallible {
         let mut log = ProblemLog::default();
         let mut logged_waits = None;
         loop {
-            sleep(LOOK_EVERY).await;
-            let Examination { problems, waits, .. } = self.examine().await;
+            sleep(CHECK_EVERY).await;
+            let HealthReport { problems, waits, .. } = self.check().await;
             log.note(&problems, reader.damage());
             if logged_waits.as_ref() != Some(&waits) {
                 let waits = if waits.is_empty() { "transactions".into() } else { waits.join("; and for ") };
@@ -153,8 +154,8 @@ impl MemberHealth {
     }
 }
 
-fn of_activity(examination: &Examination) -> Option<Problem> {
-    let (code, message) = match &examination.view.activity {
+fn of_activity(report: &HealthReport) -> Option<Problem> {
+    let (code, message) = match &report.view.activity {
         Activity::Signing => return None,
         Activity::Halted(halt) => return Some(Code::Halted.because(format!("it has halted: {halt}"))),
         Activity::NoQuorum => (Code::NoQuorum, "it has links to less than a quorum"),
@@ -164,11 +165,11 @@ fn of_activity(examination: &Examination) -> Option<Problem> {
         Activity::CatchingUp => (Code::CatchingUp, "it is catching up"),
         Activity::Recovering => (Code::Recovering, "it has lost stored data"),
     };
-    Some(code.because(with_waits(message, examination)))
+    Some(code.because(with_waits(message, report)))
 }
 
-fn with_waits(message: &str, examination: &Examination) -> String {
-    match examination.waits.join("; and for ") {
+fn with_waits(message: &str, report: &HealthReport) -> String {
+    match report.waits.join("; and for ") {
         waits if waits.is_empty() => message.into(),
         waits => format!("{message}. It waits for {waits}"),
     }

@@ -12,50 +12,52 @@ use rorqual_types::{MemberId, Seat};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::caller::{Complaints, explain};
-use super::socket::{Gauge, UNSENT_BYTES};
-use super::{DUPLICATE_BYTE, ECHO_BYTE, Links, SharedUplink};
-use crate::backoff::Backoff;
-use crate::chunks::Chunks;
+use super::dial_errors::{DialErrorLog, explain};
+use super::links::Links;
+use super::socket::{SocketMonitor, UNSENT_BYTES};
+use super::wire::{DUPLICATE_BYTE, ECHO_BYTE};
+use crate::shared::SharedUplink;
+use crate::util::backoff::Backoff;
+use crate::util::frames::Chunks;
 
 const FIRST_RETRY: Duration = Duration::from_millis(20);
-const LAST_RETRY: Duration = Duration::from_secs(1);
+const LONGEST_RETRY: Duration = Duration::from_secs(1);
 
-pub(super) async fn keep(peer: MemberId, links: Arc<Links>) {
+pub(super) async fn run(peer: MemberId, links: Arc<Links>) {
     let seat = &links.chain.committee().seats()[peer.index()];
-    let mut backoff = Backoff::new(FIRST_RETRY, LAST_RETRY);
-    let mut complaints = Complaints::default();
+    let mut backoff = Backoff::new(FIRST_RETRY, LONGEST_RETRY);
+    let mut dial_errors = DialErrorLog::default();
     loop {
         let began = Instant::now();
         let Err(error) = link(peer, seat, &links).await;
-        if links.effects.uplink.with(|uplink, _| uplink.close(peer)) {
-            links.inputs.tell(Event::Disconnected(peer));
+        if links.uplink.with(|uplink, _| uplink.close(peer)) {
+            links.inputs.send_event(Event::Disconnected(peer));
             tracing::warn!("lost the link to member {peer}: {}", explain(&error));
-            complaints = Complaints::default();
+            dial_errors = DialErrorLog::default();
         } else {
-            complaints.note(peer, links.caller.address(seat), &error);
+            dial_errors.note(peer, links.endpoint.address(seat), &error);
         }
-        if began.elapsed() > LAST_RETRY {
+        if began.elapsed() > LONGEST_RETRY {
             backoff.reset();
         }
         // A peer that keeps dialling in can shorten the wait to this, and no further.
         sleep(FIRST_RETRY).await;
-        let _ = timeout(backoff.next_delay(), links.doorbells[peer.index()].notified()).await;
+        let _ = timeout(backoff.next_delay(), links.redial_signals[peer.index()].notified()).await;
     }
 }
 
 async fn link(peer: MemberId, seat: &Seat, links: &Links) -> io::Result<Infallible> {
-    let stream = links.caller.call(&links.chain, seat).await?;
-    let gauge = Gauge::new(stream.get_ref().0)?;
+    let stream = links.endpoint.dial(&links.chain, seat).await?;
+    let monitor = SocketMonitor::new(stream.get_ref().0)?;
     let (reading, writing) = tokio::io::split(stream);
-    let uplink = &links.effects.uplink;
+    let uplink = &links.uplink;
     uplink.with(|uplink, now_us| uplink.open(now_us, peer));
-    links.inputs.tell(Event::Connected(peer));
+    links.inputs.send_event(Event::Connected(peer));
     tracing::info!("linked to member {peer}");
     tokio::select! {
-        ended = read_echoes(peer, reading, links, &gauge) => ended,
-        ended = write_frames(peer, writing, uplink, &gauge) => ended,
-        never = gauge.put_off_pauses() => Ok(never),
+        ended = read_echoes(peer, reading, links, &monitor) => ended,
+        ended = write_frames(peer, writing, uplink, &monitor) => ended,
+        never = monitor.postpone_bbr_pauses() => Ok(never),
     }
 }
 
@@ -63,7 +65,7 @@ async fn read_echoes(
     peer: MemberId,
     mut stream: impl AsyncRead + Unpin,
     links: &Links,
-    gauge: &Gauge,
+    monitor: &SocketMonitor,
 ) -> io::Result<Infallible> {
     loop {
         let next = async {
@@ -76,8 +78,8 @@ async fn read_echoes(
         };
         let echo = timeout(links.silence_limit(), next).await.map_err(|_| io::Error::other("it has gone silent"))??;
         if let Some(clock_us) = echo {
-            let echo = Echo { clock_us, tcp_queue_us: gauge.queue_us() };
-            links.effects.uplink.with(|uplink, now_us| uplink.on_echo(now_us, peer, echo));
+            let echo = Echo { clock_us, tcp_queue_us: monitor.queue_us() };
+            links.uplink.with(|uplink, now_us| uplink.on_echo(now_us, peer, echo));
         }
     }
 }
@@ -86,12 +88,12 @@ async fn write_frames(
     peer: MemberId,
     mut stream: impl AsyncWrite + Unpin,
     uplink: &SharedUplink,
-    gauge: &Gauge,
+    monitor: &SocketMonitor,
 ) -> io::Result<Infallible> {
     // What has been written since the socket last had room. To ask after every small write would cost too much.
     let mut written_bytes = 0;
     loop {
-        if written_bytes >= UNSENT_BYTES / 2 && !gauge.is_full() {
+        if written_bytes >= UNSENT_BYTES / 2 && !monitor.is_full() {
             written_bytes = 0;
         }
         let is_full = written_bytes >= UNSENT_BYTES / 2;
@@ -104,7 +106,7 @@ async fn write_frames(
         }
         tokio::select! {
             () = uplink.more_for(peer) => {}
-            room = gauge.room(), if is_full => room?,
+            room = monitor.room(), if is_full => room?,
         }
     }
 }

@@ -8,8 +8,8 @@ use rorqual_protocol::WIRE_VERSION;
 use rorqual_types::{Chain, Digest, codec};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use crate::chunks::read_body;
-use crate::lineage::Lineage;
+use crate::latest_era::LatestEra;
+use crate::util::frames::read_body;
 
 /// Over three times what the largest committee needs.
 const MAX_CHANGE_BYTES: usize = 1 << 20;
@@ -17,7 +17,7 @@ const MAX_CHANGE_BYTES: usize = 1 << 20;
 pub(super) async fn exchange(
     stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
     chain: &Chain,
-    lineage: &Lineage,
+    latest_era: &LatestEra,
 ) -> io::Result<()> {
     stream.write_all(&[&WIRE_VERSION.to_be_bytes()[..], &chain.hash().0].concat()).await?;
     stream.flush().await?;
@@ -33,7 +33,7 @@ pub(super) async fn exchange(
         return Ok(());
     }
     if let Some(earlier) = chain.eras().find(|era| era.hash() == theirs) {
-        tell_changes(stream, chain, earlier).await?;
+        send_changes(stream, chain, earlier).await?;
         return Err(io::Error::other(format!(
             "it was still in era {}, and has been told of the changes",
             earlier.era()
@@ -41,10 +41,10 @@ pub(super) async fn exchange(
     }
     let mut latest = chain.clone();
     // Whatever was proved before an error still counts.
-    let _ = hear_changes(stream, &mut latest).await;
+    let _ = receive_changes(stream, &mut latest).await;
     Err(io::Error::other(if latest.era() > chain.era() {
         let era = latest.era();
-        if let Err(error) = lineage.learn(latest).await {
+        if let Err(error) = latest_era.advance(latest).await {
             tracing::error!("cannot enter era {era}: {error:#}");
         }
         format!("it is in era {era} already")
@@ -55,7 +55,7 @@ pub(super) async fn exchange(
     }))
 }
 
-async fn tell_changes(
+async fn send_changes(
     stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
     chain: &Chain,
     earlier: &Chain,
@@ -71,7 +71,7 @@ async fn tell_changes(
     tokio::io::copy(&mut stream.take(8), &mut tokio::io::sink()).await.map(drop).or(Ok(()))
 }
 
-async fn hear_changes(stream: &mut (impl AsyncRead + AsyncWrite + Unpin), latest: &mut Chain) -> io::Result<()> {
+async fn receive_changes(stream: &mut (impl AsyncRead + AsyncWrite + Unpin), latest: &mut Chain) -> io::Result<()> {
     // This end has none to tell.
     stream.write_u32(0).await?;
     stream.flush().await?;

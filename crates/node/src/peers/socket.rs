@@ -13,9 +13,9 @@ use tokio::net::TcpStream;
 pub(super) const UNSENT_BYTES: usize = 8 << 10;
 
 /// A second descriptor of the socket, since the first is inside the TLS stream.
-pub(super) struct Gauge(TcpStream);
+pub(super) struct SocketMonitor(TcpStream);
 
-impl Gauge {
+impl SocketMonitor {
     pub fn new(socket: &TcpStream) -> io::Result<Self> {
         // Without this option the pacer still sees the socket's queue, but a round trip later.
         #[cfg(target_os = "linux")]
@@ -53,7 +53,7 @@ impl Gauge {
 
     /// Every ten seconds BBR sends almost nothing for 200 ms, to empty the queue and measure the path. The pacer keeps
     /// the queue short anyway. Starting BBR afresh keeps its window, and puts that pause off. It never returns.
-    pub async fn put_off_pauses(&self) -> Infallible {
+    pub async fn postpone_bbr_pauses(&self) -> Infallible {
         #[cfg(target_os = "linux")]
         {
             use socket2::{Domain, SockRef, Socket, Type};

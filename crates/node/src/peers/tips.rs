@@ -22,7 +22,7 @@ pub(super) struct Unchecked {
     /// It bounds what one peer has waiting here.
     pub permit: Option<OwnedSemaphorePermit>,
     /// Setting this drops the link that the signature came on.
-    pub verdict: Arc<SetOnce<Invalid>>,
+    pub rejection: Arc<SetOnce<Invalid>>,
 }
 
 /// Ends when every sender is gone.
@@ -33,7 +33,7 @@ pub(super) fn run(chain: &Chain, me: MemberId, signatures: &mpsc::Receiver<Unche
     let mut signers = Signers::default();
     while let Ok(first) = signatures.recv() {
         let mut checked = Vec::new();
-        for Unchecked { from, tip, signature, permit, verdict } in
+        for Unchecked { from, tip, signature, permit, rejection } in
             [first].into_iter().chain(signatures.try_iter().take(64))
         {
             if !signers.needs(chain.committee(), me, tip, from) {
@@ -43,11 +43,13 @@ pub(super) fn run(chain: &Chain, me: MemberId, signatures: &mpsc::Receiver<Unche
                 Ok(message) => checked.push((message, permit)),
                 Err(invalid) => {
                     signers.discount(tip, from);
-                    let _ = verdict.set(invalid);
+                    let _ = rejection.set(invalid);
                 }
             }
         }
-        checked.into_iter().for_each(|(message, permit)| inputs.tell_holding(Event::Message(message), permit));
+        checked
+            .into_iter()
+            .for_each(|(message, permit)| inputs.send_event_with_permit(Event::Message(message), permit));
     }
 }
 

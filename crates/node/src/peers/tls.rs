@@ -22,12 +22,12 @@ use zeroize::Zeroizing;
 const PUBLIC_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
 const PRIVATE_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
 
-pub(super) struct Identity {
+pub(super) struct TlsIdentity {
     provider: Arc<CryptoProvider>,
     key: Arc<CertifiedKey>,
 }
 
-impl Identity {
+impl TlsIdentity {
     pub fn new(seed: &[u8; 32]) -> Result<Self> {
         let cipher_suites = vec![ring::cipher_suite::TLS13_AES_128_GCM_SHA256];
         let private = Zeroizing::new([PRIVATE_PREFIX, seed].concat());
@@ -41,17 +41,18 @@ impl Identity {
         Ok(Self { provider, key: Arc::new(CertifiedKey::new(vec![public.into()], key)) })
     }
 
-    fn accepting(&self, keys: Vec<PublicKey>) -> Arc<Accepting> {
-        Arc::new(Accepting { keys, provider: Arc::clone(&self.provider) })
+    fn verifier(&self, keys: Vec<PublicKey>) -> Arc<KeyVerifier> {
+        Arc::new(KeyVerifier { keys, provider: Arc::clone(&self.provider) })
     }
 
     pub fn client_config(&self, peer: PublicKey) -> Result<Arc<ClientConfig>> {
         let mut config = ClientConfig::builder_with_provider(Arc::clone(&self.provider))
             .with_protocol_versions(&[&rustls::version::TLS13])?
             .dangerous()
-            .with_custom_certificate_verifier(self.accepting(vec![peer]))
+            .with_custom_certificate_verifier(self.verifier(vec![peer]))
             .with_client_cert_resolver(Arc::new(AlwaysResolvesClientRawPublicKeys::new(Arc::clone(&self.key))));
-        (config.resumption, config.enable_sni) = (Resumption::disabled(), false);
+        config.resumption = Resumption::disabled();
+        config.enable_sni = false;
         Ok(Arc::new(config))
     }
 
@@ -60,7 +61,7 @@ impl Identity {
         let keys = chain.eras().flat_map(|era| era.committee().seats()).map(|seat| seat.identity.signing).collect();
         let mut config = ServerConfig::builder_with_provider(Arc::clone(&self.provider))
             .with_protocol_versions(&[&rustls::version::TLS13])?
-            .with_client_cert_verifier(self.accepting(keys))
+            .with_client_cert_verifier(self.verifier(keys))
             .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(Arc::clone(&self.key))));
         config.send_tls13_tickets = 0;
         Ok(Arc::new(config))
@@ -69,12 +70,12 @@ impl Identity {
 
 /// For dialling the member with the key `peer`, as the one whose secret key is `seed`.
 pub fn client_config(seed: &[u8; 32], peer: PublicKey) -> Result<Arc<ClientConfig>> {
-    Identity::new(seed)?.client_config(peer)
+    TlsIdentity::new(seed)?.client_config(peer)
 }
 
 /// For being dialled by any member, as the one whose secret key is `seed`.
 pub fn server_config(seed: &[u8; 32], chain: &Chain) -> Result<Arc<ServerConfig>> {
-    Identity::new(seed)?.server_config(chain)
+    TlsIdentity::new(seed)?.server_config(chain)
 }
 
 /// The key that the other end of a finished handshake has proved.
@@ -83,12 +84,12 @@ pub(super) fn peer(connection: &rustls::CommonState) -> Option<PublicKey> {
 }
 
 #[derive(Debug)]
-struct Accepting {
+struct KeyVerifier {
     keys: Vec<PublicKey>,
     provider: Arc<CryptoProvider>,
 }
 
-impl Accepting {
+impl KeyVerifier {
     fn check_key(&self, presented: &CertificateDer) -> Result<(), Error> {
         let is_known =
             presented.strip_prefix(PUBLIC_PREFIX).is_some_and(|key| self.keys.iter().any(|known| known.0 == key));
@@ -114,8 +115,8 @@ macro_rules! verify_raw_key_signatures {
             key: &CertificateDer,
             signature: &DigitallySignedStruct,
         ) -> Result<HandshakeSignatureValid, Error> {
-            let (key, algorithms) =
-                (SubjectPublicKeyInfoDer::from(&key[..]), &self.provider.signature_verification_algorithms);
+            let key = SubjectPublicKeyInfoDer::from(&key[..]);
+            let algorithms = &self.provider.signature_verification_algorithms;
             verify_tls13_signature_with_raw_key(message, &key, signature, algorithms)
         }
 
@@ -129,7 +130,7 @@ macro_rules! verify_raw_key_signatures {
     };
 }
 
-impl ServerCertVerifier for Accepting {
+impl ServerCertVerifier for KeyVerifier {
     fn verify_server_cert(
         &self,
         key: &CertificateDer,
@@ -144,7 +145,7 @@ impl ServerCertVerifier for Accepting {
     verify_raw_key_signatures!();
 }
 
-impl ClientCertVerifier for Accepting {
+impl ClientCertVerifier for KeyVerifier {
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
         &[]
     }

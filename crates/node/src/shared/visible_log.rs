@@ -1,0 +1,35 @@
+//! How much of the log clients may see.
+
+use rorqual_protocol::Halt;
+use serde::Deserialize;
+use utoipa::ToSchema;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Finality {
+    #[default]
+    Ordered,
+    Certified,
+}
+
+/// How much of the log clients may see.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct VisibleLog {
+    pub commits: u64,
+    pub certified: u64,
+    /// How many have every proof of an opening that they will get.
+    pub proved: u64,
+    pub halt: Option<Halt>,
+}
+
+impl VisibleLog {
+    /// A member that has halted may have ordered a fork, so it shows only what is certified.
+    pub fn commits(&self, finality: Finality) -> u64 {
+        if finality == Finality::Ordered && self.halt.is_none() { self.commits } else { self.certified }
+    }
+
+    /// Whether the commit has every proof of its opening that it will get. A member that has halted gathers no more.
+    pub fn proves(&self, commit: u64) -> bool {
+        commit < self.proved || self.halt.is_some()
+    }
+}
