@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::net::Ipv6Addr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -44,7 +45,12 @@ struct Table {
     forget_at: Instant,
 }
 
-pub(crate) struct Quotas(Mutex<Table>);
+pub(crate) struct Quotas {
+    table: Mutex<Table>,
+    started_at: Instant,
+    /// No client's `repeats_until` is later than this many nanoseconds after `started_at`. It is read without the lock.
+    repeats_until_ns: AtomicU64,
+}
 
 /// One of a client's connections or requests, until it is dropped.
 pub(crate) struct QuotaPermit {
@@ -77,12 +83,23 @@ impl Table {
 
 impl Quotas {
     pub fn new() -> Arc<Self> {
-        Arc::new(Self(Mutex::new(Table { usages: HashMap::new(), forget_at: Instant::now() })))
+        let started_at = Instant::now();
+        let table = Mutex::new(Table { usages: HashMap::new(), forget_at: started_at });
+        Arc::new(Self { table, started_at, repeats_until_ns: AtomicU64::new(0) })
+    }
+
+    fn ns_since_start(&self, time: Instant) -> u64 {
+        time.duration_since(self.started_at).as_nanos() as u64
     }
 
     /// Counts a request, unless the client must wait.
     pub fn admit(&self, client: &ClientId, rates: Rates, submits: bool, now: Instant) -> Result<(), Exceeded> {
-        let mut table = self.0.lock();
+        // Usually no rate is set and nobody is over the limit on repeats, and then no request needs the lock.
+        let is_anyone_repeating = || self.repeats_until_ns.load(Ordering::Relaxed) >= self.ns_since_start(now + BURST);
+        if rates == Rates::default() && !(submits && is_anyone_repeating()) {
+            return Ok(());
+        }
+        let mut table = self.table.lock();
         let (usage, _) = table.usage(client, now);
         let limits = [
             (usage.requests_until, rates.requests_per_s, "requests"),
@@ -100,18 +117,21 @@ impl Quotas {
 
     pub fn charge_bytes(&self, client: &ClientId, rates: Rates, bytes: usize, now: Instant) {
         if let Some(rate) = rates.bytes_per_s {
-            charge(&mut self.0.lock().usage(client, now).0.bytes_until, now, bytes, rate);
+            charge(&mut self.table.lock().usage(client, now).0.bytes_until, now, bytes, rate);
         }
     }
 
     pub fn charge_repeats(&self, client: &ClientId, bytes: usize, now: Instant) {
         if bytes > 0 {
-            charge(&mut self.0.lock().usage(client, now).0.repeats_until, now, bytes, REPEATED_BYTES_PER_S);
+            let mut table = self.table.lock();
+            let (usage, _) = table.usage(client, now);
+            charge(&mut usage.repeats_until, now, bytes, REPEATED_BYTES_PER_S);
+            self.repeats_until_ns.fetch_max(self.ns_since_start(usage.repeats_until), Ordering::Relaxed);
         }
     }
 
     pub fn acquire(self: &Arc<Self>, client: &ClientId) -> QuotaPermit {
-        let mut table = self.0.lock();
+        let mut table = self.table.lock();
         let (usage, client) = table.usage(client, Instant::now());
         usage.permits += 1;
         QuotaPermit { quotas: Arc::clone(self), client: client.clone(), count: usage.permits }
@@ -120,7 +140,7 @@ impl Quotas {
 
 impl Drop for QuotaPermit {
     fn drop(&mut self) {
-        if let Some(usage) = self.quotas.0.lock().usages.get_mut(&self.client) {
+        if let Some(usage) = self.quotas.table.lock().usages.get_mut(&self.client) {
             usage.permits -= 1;
         }
     }
@@ -158,13 +178,33 @@ mod tests {
     }
 
     #[test]
+    fn without_a_rate_a_request_leaves_the_table_alone() {
+        let quotas = Quotas::new();
+        for submits in [false, true] {
+            assert!(quotas.admit(&address(1), Rates::default(), submits, Instant::now()).is_ok());
+        }
+        assert!(quotas.table.lock().usages.is_empty());
+    }
+
+    #[test]
+    fn without_a_rate_repeats_still_hold_up_their_sender_alone() {
+        let quotas = Quotas::new();
+        let start = Instant::now();
+        let admitted = |bits, now| quotas.admit(&address(bits), Rates::default(), true, now).is_ok();
+        quotas.charge_repeats(&address(1), 3 * REPEATED_BYTES_PER_S as usize, start);
+        assert!(!admitted(1, start));
+        assert!(admitted(2, start));
+        assert!(admitted(1, start + 3 * BURST));
+    }
+
+    #[test]
     fn the_table_is_bounded_and_forgets_the_quiet() {
         let quotas = Quotas::new();
         let start = Instant::now();
         let rates = Rates { requests_per_s: Some(1), bytes_per_s: None };
         let admitted = (0..70_000).filter(|bits| quotas.admit(&address(*bits), rates, false, start).is_ok()).count();
-        assert_eq!((admitted, quotas.0.lock().usages.len()), (MAX_CLIENTS + 1, MAX_CLIENTS + 1));
+        assert_eq!((admitted, quotas.table.lock().usages.len()), (MAX_CLIENTS + 1, MAX_CLIENTS + 1));
         assert!(quotas.admit(&address(70_000), rates, false, start + 2 * BURST).is_ok());
-        assert_eq!(quotas.0.lock().usages.len(), 1);
+        assert_eq!(quotas.table.lock().usages.len(), 1);
     }
 }
