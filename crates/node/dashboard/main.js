@@ -82,7 +82,7 @@ function render({ status, vertices, commits, ordered }) {
   if (!isPaused) drawDag(element("dag"), vertices, commits, status.members.length, status.certified_commits);
 }
 
-/** Refreshing rests until the form is sent. @returns {void} */
+/** Shows the form for the token. Refreshing stops until it is sent. @returns {void} */
 function askForToken() {
   show("warning", hasToken() ? "That is not this member's token." : "This member needs its token.");
   element("unlock").hidden = false;

@@ -14,7 +14,7 @@ export function textElement(tag, text) {
   return Object.assign(document.createElement(tag), { textContent: text });
 }
 
-/** Throws the member's own error. @param {string} path @param {RequestInit} [options] @returns {Promise<any>} */
+/** Returns the answer's JSON, or throws the member's own error. @param {string} path @param {RequestInit} [options] @returns {Promise<any>} */
 export async function ask(path, options) {
   const answer = await fetchWithToken(path, options);
   const body = await answer.json();

@@ -10,9 +10,11 @@ use tokio::sync::{Mutex, watch};
 use crate::files::write_changes;
 use crate::util::threads::blocking;
 
+/// Tracks the latest era, which never goes back. Both the protocol and a peer's greeting can advance it.
 pub(crate) struct LatestEra {
-    /// It is locked while an era is being stored.
+    /// This lock is held while an era is being stored, so that eras reach the disk in order.
     folder: Arc<Mutex<PathBuf>>,
+    /// Holds only what is on disk already.
     latest: watch::Sender<Arc<Chain>>,
 }
 
@@ -25,7 +27,7 @@ impl LatestEra {
         Arc::clone(&self.latest.borrow())
     }
 
-    /// Passes over a chain that does not go on from the current one.
+    /// Stores `chain` and then makes it the latest. It ignores a chain that does not go on from the current one.
     pub async fn advance(&self, chain: Chain) -> Result<()> {
         let folder = Arc::clone(&self.folder).lock_owned().await;
         let latest = self.latest.clone();
@@ -40,7 +42,7 @@ impl LatestEra {
         .await
     }
 
-    /// Waits for a later era than this.
+    /// Waits until a later era than `chain`'s is known.
     pub async fn await_later_than(&self, chain: &Chain) {
         // The sender is this very struct, so it cannot be gone.
         let _ = self.latest.subscribe().wait_for(|latest| latest.era() > chain.era()).await;

@@ -2,8 +2,8 @@
 //!
 //! Internal to Rorqual, with no stable API. What the HTTP API sends is stable.
 //!
-//! The modules are listed in layers, from the bottom. Each imports only from the layers above it in this file. To
-//! follow a member, start at `member/lifecycle.rs`, then read `member/eras.rs` and `driver/mod.rs`.
+//! The modules are listed in layers. Each imports only from layers with a lower number. To follow a member, start
+//! at `member/lifecycle.rs`, then read `member/eras.rs` and `driver/mod.rs`.
 
 // 1. Building blocks: time, threads, sockets and retries, an operator's warnings, and each client's limits.
 mod clients;

@@ -16,17 +16,18 @@ fn open(folder: &MemberFolder) -> Result<(Store, Member)> {
     Ok(Store::open(&folder.data, folder.config()?, folder.retention, Clock::start().now())?)
 }
 
-/// Shows that the member is stopped, and keeps it so.
+/// Fails if the member runs. Otherwise it cannot start until the result is dropped.
 pub fn hold(folder: &Path) -> Result<impl Sized + use<>> {
     open(&MemberFolder::load(folder)?)
 }
 
+/// Returns an unsigned resumption, which goes on from this member's log with these parameters.
 pub fn propose(folder: &MemberFolder, parameters: Genesis, drops_key: bool) -> Result<Succession> {
     let (store, member) = open(folder)?;
     member.propose_resumption(&store.reader(), parameters, drops_key).context("cannot propose this resumption")
 }
 
-/// The member certifies nothing more in this era.
+/// Signs a resumption, and stores that it has. The member certifies nothing more in this era.
 pub fn sign(folder: &MemberFolder, proposed: &Succession, earlier: MemberSet) -> Result<Signature> {
     let (mut store, member) = open(folder)?;
     let signed = member.sign_resumption(&store.reader(), proposed, earlier);

@@ -27,6 +27,7 @@ pub fn fault_tolerance_warning(committee: &Committee) -> Option<String> {
     })
 }
 
+/// Logs what is kept of the log, and warns of a limit that is likely a mistake.
 pub(crate) fn log_retention(Retention { max_bytes, max_age }: Retention) {
     let size = max_bytes.map(|bytes| format!("once the log passes {}", format_size(bytes)));
     let age = max_age.map(|age| format!("once they are {} old", format_duration(age)));

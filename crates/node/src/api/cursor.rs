@@ -53,16 +53,20 @@ struct Cursor {
     api: Arc<Api>,
     reader_permit: ReaderPermit,
     range: Range,
+    /// This is the index of the next commit to load.
     next: u64,
+    /// The answer ends before the commit with this index.
     end: u64,
     media_type: &'static str,
-    /// The headers before this one have been sent, with their certificate.
+    /// The headers before this index have been sent, with their certificate.
     run_end: u64,
+    /// It is true while commit `next` waits for the proof of its opening.
     awaits_proof: bool,
-    /// What is left of the commit being sent, and its part of the readers' budget.
+    /// Holds what is left of the commit being sent, and its part of the readers' budget.
     sending: Option<(Pieces, OwnedSemaphorePermit)>,
 }
 
+/// Returns an answer that streams this range of the log.
 pub(super) async fn respond(
     api: Arc<Api>,
     reader_permit: ReaderPermit,
@@ -99,6 +103,7 @@ pub(super) async fn respond(
     Ok((headers, Body::from_stream(pieces)).into_response())
 }
 
+/// Returns the first certificate that covers a commit, with the headers from that commit up to it.
 pub(super) fn run_from(reader: &Reader, commit: u64) -> Option<Run> {
     let certificate = reader.next_certificate(commit)?;
     let headers = (commit..certificate.statement.commits).map(|index| reader.header(index)).collect::<Option<_>>()?;
@@ -106,6 +111,7 @@ pub(super) fn run_from(reader: &Reader, commit: u64) -> Option<Run> {
 }
 
 impl Cursor {
+    /// Returns the next bytes of the answer, or `None` at its end.
     async fn piece(&mut self) -> Result<Option<Bytes>, ApiError> {
         loop {
             if let Some(piece) = self.sending.as_mut().and_then(|(pieces, _)| pieces.next()) {
@@ -131,6 +137,7 @@ impl Cursor {
 
     /// Loads the next commit, unless that must first get the proof of its opening.
     async fn load(&mut self) -> Result<(), ApiError> {
+        debug_assert!(self.next < self.end && self.sending.is_none());
         let index = self.next;
         let budget = Arc::clone(&self.api.reader_budget);
         let cached = self.api.reader.cached_commit(index).and_then(|entry| {
@@ -162,11 +169,13 @@ impl Cursor {
         Ok(())
     }
 
-    /// A member that cannot open a commit passes over it once its peers have pruned it.
+    /// Reads a commit's opening. It may be missing, since a member that cannot open a commit passes over it once its
+    /// peers have pruned it.
     async fn opening(&mut self, index: u64) -> Result<Arc<Opening>, ApiError> {
         self.api.reads.read(move |reader| reader.read_opening(index)).await??.ok_or_else(|| ApiError::pruned(index))
     }
 
+    /// Encodes a commit for `/v1/commits`.
     async fn plain(&mut self, LogEntry { header, transactions }: LogEntry) -> Result<Pieces, ApiError> {
         let mut commit = Commit::new(&header, transactions);
         if !self.range.envelopes && has_envelope(&commit.transactions) {
@@ -181,6 +190,7 @@ impl Cursor {
         Ok(Box::new([prefix].into_iter().chain(commit.transactions.blob().chunks().to_vec())))
     }
 
+    /// Encodes a commit for `/v1/certified`.
     async fn frames(&mut self, LogEntry { header, transactions }: LogEntry) -> Result<Pieces, ApiError> {
         let index = header.index;
         let is_sealed = has_envelope(&transactions);

@@ -7,9 +7,11 @@ use serde::de::DeserializeOwned;
 
 use crate::http::ApiError;
 
-/// Longer keys may have two slips. With shorter ones that would catch other words, such as `time` for `limit`.
+/// A key of this length or more may have two typos. With shorter ones that would catch other words, such as `time` for
+/// `limit`.
 const LONG_KEY_BYTES: usize = 8;
 
+/// Lists the keys that a query has.
 pub(crate) trait Keys {
     const KEYS: &[&str];
 }
@@ -30,8 +32,9 @@ impl<T: Keys + DeserializeOwned, S: Sync> FromRequestParts<S> for CheckedQuery<T
     }
 }
 
+/// Returns the key that was probably meant, if `given` is close to one and is not a key itself.
 fn near_miss(given: &str, keys: &[&'static str]) -> Option<&'static str> {
-    // What a second `?`, an HTML escape or a form's brackets leave around a key.
+    // Strips what a second `?`, an HTML escape or a form's brackets leave around a key.
     let bare =
         given.trim_start_matches("amp;").trim_matches(|it: char| it.is_ascii_punctuation() && it != '_' || it == ' ');
     let is_near = |key: &&str| {

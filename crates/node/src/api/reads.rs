@@ -28,7 +28,7 @@ impl StoreReads {
         Self { reader, stream_threads: threads(), lookup_threads: threads() }
     }
 
-    /// For a streamed answer.
+    /// Runs `read` on one of the threads for streamed answers.
     pub async fn read<T: Send + 'static>(
         &self,
         read: impl FnOnce(&Reader) -> T + Send + 'static,
@@ -36,6 +36,7 @@ impl StoreReads {
         self.read_on(&self.stream_threads, read).await
     }
 
+    /// Runs `read` on one of the threads for all other answers.
     pub async fn look_up<T: Send + 'static>(
         &self,
         read: impl FnOnce(&Reader) -> T + Send + 'static,
@@ -43,7 +44,7 @@ impl StoreReads {
         self.read_on(&self.lookup_threads, read).await
     }
 
-    /// For what is missing only if that commit is pruned or damaged.
+    /// Looks up something that is missing only if `commit` is pruned or corrupt.
     pub async fn look_up_kept<T: Send + 'static>(
         &self,
         commit: u64,
@@ -52,6 +53,7 @@ impl StoreReads {
         self.look_up(read).await?.ok_or_else(|| self.missing(commit))
     }
 
+    /// Returns the error for a commit that should be there: it is pruned, or the store is corrupt.
     pub fn missing(&self, commit: u64) -> ApiError {
         match self.reader.damage().filter(|_| commit >= self.reader.log().first) {
             Some(corruption) => ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, corruption),
@@ -59,7 +61,7 @@ impl StoreReads {
         }
     }
 
-    /// Those that are kept, of the last `count` below `commits`.
+    /// Returns the headers of the last `count` commits below `commits`, less any that are pruned.
     pub async fn last_headers(&self, commits: u64, count: u64) -> Result<Vec<CommitHeader>, ApiError> {
         let indices = commits.saturating_sub(count)..commits;
         self.look_up(move |reader| indices.filter_map(|index| reader.header(index)).collect()).await

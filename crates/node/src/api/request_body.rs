@@ -30,8 +30,9 @@ pub(super) fn announced_bytes(body: &Body) -> usize {
     usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX)
 }
 
-/// The budget is taken as bytes arrive, so a client cannot hold it by announcing a body and sending none. A body that
-/// is refused for lack of room is still read to its end, so that its connection can be used again.
+/// Reads a body, or returns `refusal` if there is one. The budget is taken as bytes arrive, so a client cannot hold it
+/// by announcing a body and sending none. A body that is refused for lack of room is still read to its end, so that its
+/// connection can be used again.
 pub(super) async fn read(
     api: &Api,
     client: &ClientId,

@@ -21,16 +21,17 @@ use crate::http::ApiError;
 use crate::latest_era::LatestEra;
 use crate::shared::{Finality, SharedState, VisibleLog};
 
-/// Of request bodies that are being read or accepted, with their ids.
+/// Bounds the memory of request bodies that are being read or accepted, with their ids.
 const BODY_BUDGET_BYTES: usize = 128 << 20;
-/// Of the ids that clients wait for.
+/// Bounds the memory of the ids that clients wait for.
 const WAIT_BUDGET_BYTES: usize = 64 << 20;
 /// A request that needs a commit's certificate waits for it this long.
 pub(super) const CERTIFICATE_TIMEOUT: Duration = Duration::from_secs(5);
 const ASK_TIMEOUT: Duration = Duration::from_secs(10);
-/// Of commits that are being written to readers.
+/// Bounds the memory of commits that are being written to readers.
 const READER_BUDGET_BYTES: usize = 96 << 20;
 
+/// Holds what only a member, or only a follower, gives its API.
 pub(crate) enum Role {
     Member(MemberRole),
     Follower(FollowerRole),
@@ -39,12 +40,13 @@ pub(crate) enum Role {
 pub(crate) struct MemberRole {
     pub inputs: Inputs,
     pub health: Arc<MemberHealth>,
+    /// This is the mempool's limit, which a refusal names.
     pub mempool_bytes: usize,
     pub signer: Arc<dyn Signer>,
 }
 
-/// What a follower shows its API.
 pub(crate) struct FollowerRole {
+    /// Knows the place of each transaction in the duplicate window.
     pub ledger: Arc<Mutex<Ledger>>,
     pub health: Arc<FollowerHealth>,
 }
@@ -57,6 +59,7 @@ impl FollowerRole {
 
 pub(crate) struct Api {
     pub(super) latest_era: Arc<LatestEra>,
+    /// Use this only for what is in memory. Whatever may touch the disk goes through `reads`.
     pub(super) reader: Reader,
     pub(super) reads: StoreReads,
     pub(super) shared: Arc<SharedState>,
@@ -64,7 +67,8 @@ pub(crate) struct Api {
     pub(super) body_budget: Arc<Budget>,
     pub(super) wait_budget: Arc<Budget>,
     pub(super) reader_budget: Arc<Semaphore>,
-    /// How many transactions the log had when the store last said so, for the metrics of a node whose disk hangs.
+    /// The log had this many transactions when the store last said so. It serves the metrics of a node whose disk
+    /// hangs.
     pub(super) ordered_transactions: AtomicU64,
 }
 
@@ -87,6 +91,7 @@ impl Api {
         self.shared.visible.borrow().clone()
     }
 
+    /// Returns the member's part of the state, or the error that a follower answers with.
     pub(super) fn member(&self) -> Result<&MemberRole, ApiError> {
         match &self.role {
             Role::Member(member) => Ok(member),
@@ -96,6 +101,7 @@ impl Api {
         }
     }
 
+    /// Runs `question` on the protocol's task, and returns its answer.
     pub(super) async fn ask<T: Send + 'static>(
         &self,
         question: impl FnOnce(&Member) -> T + Send + 'static,
@@ -104,12 +110,13 @@ impl Api {
         timeout(ASK_TIMEOUT, self.member()?.inputs.ask(question)).await.map_err(late)?.ok_or_else(ApiError::stopping)
     }
 
+    /// Waits until a commit has every proof of its opening that it will get.
     pub(super) async fn await_proof(&self, index: u64) {
-        // The board outlives this borrow, so the wait cannot fail.
+        // The sender outlives this borrow, so the wait cannot fail.
         let _ = self.shared.visible.subscribe().wait_for(|visible| visible.proves(index)).await;
     }
 
-    /// Waits until a commit is on disk, with this finality.
+    /// Waits until a commit is on disk, with this finality. It fails if the member halts first.
     pub(super) async fn await_commit(&self, index: u64, finality: Finality) -> Result<(), ApiError> {
         let mut visible = self.shared.visible.subscribe();
         let visible = visible.wait_for(|visible| visible.commits(finality) > index || visible.halt.is_some()).await;

@@ -12,6 +12,7 @@ use crate::health::HealthReport;
 use crate::shared::{Finality, Problem, SharedState};
 use crate::warnings::TEST_ROOTS_WARNING;
 
+/// Returns the status of a member with a seat, or of a follower.
 pub(super) async fn of_node(api: &Api) -> Status {
     let of_role = match &api.role {
         Role::Member(member) => of_member(member.health.check().await, &api.shared),
@@ -35,7 +36,7 @@ pub(super) async fn of_node(api: &Api) -> Status {
     }
 }
 
-/// What every node can say. `ready` names its state if it has no problem.
+/// Returns the part of the status that every node has. `ready` names its state if it has no problem.
 pub(super) fn common(chain: &Chain, shared: &SharedState, problems: &[Problem], ready: &str) -> Status {
     let describe = |it: &Problem| model::Problem { code: it.code.name().into(), message: it.message.clone() };
     Status {

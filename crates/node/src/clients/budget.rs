@@ -10,10 +10,12 @@ use super::ClientId;
 /// A client may hold this many times what it leaves free. So one alone gets three quarters.
 const HELD_PER_FREE: usize = 3;
 
+/// Counts what is allocated of a budget.
 #[derive(Default)]
 struct Use {
+    /// This is the sum of `by_client`.
     total_bytes: usize,
-    /// It has no entry of 0.
+    /// A client that holds nothing has no entry.
     by_client: HashMap<ClientId, usize>,
 }
 
@@ -22,7 +24,7 @@ pub(crate) struct Budget {
     used: Mutex<Use>,
 }
 
-/// Part of a budget, which is given back when this is dropped.
+/// An allocation is one client's part of a budget. It is given back when it is dropped.
 pub(crate) struct Allocation {
     budget: Arc<Budget>,
     client: ClientId,
@@ -34,14 +36,14 @@ impl Budget {
         Arc::new(Self { limit_bytes, used: Mutex::default() })
     }
 
-    /// It starts empty.
+    /// Returns an empty allocation, which can then grow.
     pub fn allocate(self: &Arc<Self>, client: &ClientId) -> Allocation {
         Allocation { budget: Arc::clone(self), client: client.clone(), bytes: 0 }
     }
 }
 
 impl Allocation {
-    /// Returns whether the client may hold that much more.
+    /// Adds `bytes` if the client may hold that much more, and returns whether it may.
     #[must_use]
     pub fn grow(&mut self, bytes: usize) -> bool {
         let mut used = self.budget.used.lock();
@@ -52,6 +54,7 @@ impl Allocation {
             used.by_client.insert(self.client.clone(), held_bytes);
             used.total_bytes += bytes;
             self.bytes += bytes;
+            debug_assert!(used.total_bytes <= self.budget.limit_bytes, "a budget is overdrawn");
         }
         fits || bytes == 0
     }

@@ -7,9 +7,10 @@ use std::collections::HashMap;
 
 use super::ClientId;
 
-/// The reserve is this part of the mempool's size.
+/// The reserve is the mempool's size divided by this.
 const RESERVE_PART: usize = 4;
 
+/// Records a batch that is accepted and not yet known to be ordered.
 struct Held {
     batch: u64,
     client: ClientId,
@@ -20,10 +21,11 @@ struct Held {
 #[derive(Default)]
 pub(crate) struct MempoolUsage {
     batches: Vec<Held>,
-    /// The sums of `batches`. It has no entry of 0.
+    /// Sums `batches` for each client. A client that holds nothing has no entry.
     by_client: HashMap<ClientId, usize>,
+    /// This is the reserve's size, less the batches that are in the reserve.
     free_reserve_bytes: usize,
-    /// All that the mempool holds, with what was accepted before this start.
+    /// Counts all that the mempool holds, including what was accepted before this start.
     mempool_bytes: usize,
 }
 
@@ -36,7 +38,8 @@ impl MempoolUsage {
         self.mempool_bytes = bytes;
     }
 
-    /// Whether the client would still hold at most half of an equal share, and half of the reserve that is left.
+    /// Returns whether, with `bytes` more, the client would still hold at most half of an equal share, and half of the
+    /// reserve that is left.
     pub fn may_use_reserve(&self, client: &ClientId, bytes: usize) -> bool {
         let held = self.by_client.get(client);
         let clients = self.by_client.len() + usize::from(held.is_none());
@@ -52,6 +55,7 @@ impl MempoolUsage {
         }
     }
 
+    /// Forgets the batches for whose numbers `is_ordered` is true.
     pub fn release(&mut self, is_ordered: impl Fn(u64) -> bool) {
         for Held { client, bytes, is_in_reserve, .. } in self.batches.extract_if(.., |held| is_ordered(held.batch)) {
             self.free_reserve_bytes += if is_in_reserve { bytes } else { 0 };
@@ -59,6 +63,10 @@ impl MempoolUsage {
                 self.by_client.insert(client, left);
             }
         }
+        debug_assert_eq!(
+            self.by_client.values().sum::<usize>(),
+            self.batches.iter().map(|held| held.bytes).sum::<usize>()
+        );
     }
 }
 

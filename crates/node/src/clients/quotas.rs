@@ -16,32 +16,37 @@ const BURST: Duration = Duration::from_secs(1);
 const MAX_CLIENTS: usize = 65_536;
 const OVERFLOW: ClientId = ClientId::Address(std::net::IpAddr::V6(Ipv6Addr::from_bits(u128::MAX)));
 const FORGET_EVERY: Duration = Duration::from_secs(1);
-/// Transactions that are not new fill no mempool, but they cost as much work. They count as they would there.
+/// Transactions that are not new fill no mempool, but they cost as much work. Their bytes are counted as the mempool
+/// would count them.
 const REPEATED_BYTES_PER_S: u64 = 32 << 20;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Rates {
     pub requests_per_s: Option<u64>,
-    /// Of what is submitted.
+    /// Limits only the bytes that are submitted.
     pub bytes_per_s: Option<u64>,
 }
 
+/// Says which rate a client is over, and how long it must wait.
 pub(crate) struct Exceeded {
-    /// It completes "at most".
+    /// Describes the rate, in words that can follow "at most".
     pub limit: String,
     pub wait: Duration,
 }
 
-/// Each time is when what has been used is paid for. So a batch larger than the burst passes, and is paid for later.
+/// Each time here is when the client will have paid off what it has used. So a batch larger than the burst passes, and
+/// is paid for later.
 struct Usage {
     requests_until: Instant,
     bytes_until: Instant,
     repeats_until: Instant,
+    /// Counts the client's live `QuotaPermit`s. The entry is never forgotten while it has any.
     permits: usize,
 }
 
 struct Table {
     usages: HashMap<ClientId, Usage>,
+    /// The entries of clients that owe nothing are next removed at this time.
     forget_at: Instant,
 }
 
@@ -52,11 +57,11 @@ pub(crate) struct Quotas {
     repeats_until_ns: AtomicU64,
 }
 
-/// One of a client's connections or requests, until it is dropped.
+/// Counts one connection or request against a client, until it is dropped.
 pub(crate) struct QuotaPermit {
     quotas: Arc<Quotas>,
     client: ClientId,
-    /// How many the client has with this one.
+    /// The client had this many permits when it got this one, which is included.
     pub count: usize,
 }
 
@@ -65,7 +70,7 @@ fn charge(until: &mut Instant, now: Instant, amount: usize, per_s: u64) {
 }
 
 impl Table {
-    /// Also returns the key that it is kept under.
+    /// Returns the client's entry, and the key that it is kept under, which may be `OVERFLOW`.
     fn usage<'a>(&mut self, mut client: &'a ClientId, now: Instant) -> (&mut Usage, &'a ClientId) {
         if now >= self.forget_at {
             self.usages
@@ -121,6 +126,7 @@ impl Quotas {
         }
     }
 
+    /// Charges a client for work that added nothing to the mempool.
     pub fn charge_repeats(&self, client: &ClientId, bytes: usize, now: Instant) {
         if bytes > 0 {
             let mut table = self.table.lock();
@@ -130,6 +136,7 @@ impl Quotas {
         }
     }
 
+    /// Counts one more connection or request. The caller compares the permit's `count` with its limit.
     pub fn acquire(self: &Arc<Self>, client: &ClientId) -> QuotaPermit {
         let mut table = self.table.lock();
         let (usage, client) = table.usage(client, Instant::now());

@@ -15,14 +15,15 @@ use crate::util::frames::Chunks;
 
 type StoredSender = oneshot::Sender<Result<(), SubmitError>>;
 
-/// Of one era.
+/// Holds the targets of one era's actions.
 pub(crate) struct Effects {
     pub uplink: Arc<SharedUplink>,
     pub enclave: Arc<Outbox>,
     pub tasks: TaskQueue,
     pub shared: Arc<SharedState>,
-    /// How the era ended, if this member saw it end.
+    /// Says how the era ended, if this member saw it end.
     pub ending: SetOnce<Arc<Succession>>,
+    /// Holds the submissions that wait to be stored, in the order in which the protocol accepts their tickets.
     tickets: Mutex<VecDeque<(Ticket, StoredSender)>>,
 }
 
@@ -38,12 +39,13 @@ impl Effects {
         }
     }
 
+    /// Has `answer` told when the protocol reports that the submission with this ticket is stored.
     pub fn await_ticket(&self, ticket: Ticket, answer: StoredSender) {
         self.tickets.lock().push_back((ticket, answer));
     }
 
     pub fn perform(&self, actions: Vec<Action>) {
-        // All at once, so that what goes to one peer leaves in one write.
+        // The sends happen under one lock, so that what goes to one peer leaves in one write.
         if actions.iter().any(|action| matches!(action, Action::Send { .. } | Action::Stream(_))) {
             self.uplink.with(|uplink, now_us| actions.iter().for_each(|action| uplink.perform(now_us, action)));
         }

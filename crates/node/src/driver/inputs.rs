@@ -9,33 +9,39 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use super::waiters::{OrderWait, Waiters};
 use crate::clients::{Allocation, ClientId};
 
-/// Questions that wait for the protocol's task, which a hung disk can stop. Their askers may have gone.
+/// At most this many questions wait for the protocol's task, which a hung disk can stop. Their askers may have gone.
 const MAX_QUESTIONS: usize = 1024;
 
 pub(crate) struct Submission {
     pub batch: Batch,
-    /// It is `None` for what a removed member hands over. The allotment pays for the batch until it is taken.
+    /// It is `None` for what a removed member hands over. The allocation pays for the batch until it is taken.
     pub client: Option<(ClientId, Allocation)>,
+    /// Gets the outcome, once the batch is on disk or is refused.
     pub stored: oneshot::Sender<Result<(), SubmitError>>,
+    /// It is set if the client also waits until the batch is ordered.
     pub wait: Option<OrderWait>,
 }
 
-/// The channel has no bound of its own. Each sender has one: a permit, or a part of a budget.
+/// The channel of inputs has no bound of its own. Each sender has one: a permit, or a part of a budget.
 #[expect(clippy::large_enum_variant, reason = "nearly every input is an event")]
 pub(crate) enum Input {
-    /// It is dropped in any other era.
+    /// An event is dropped in any other era than its own. The permit is released once it is handled.
     Event(Era, Event, Option<OwnedSemaphorePermit>),
     Submit(Submission),
+    /// Runs a function that reads the member.
     Ask(Box<dyn FnOnce(&Member) + Send>),
-    /// The links can take more.
+    /// Ends the task's sleep, because the links can take more or have an earlier deadline.
     Wake,
+    /// Makes the task poll once more, and then return.
     EndEra,
 }
 
+/// Sends inputs to the protocol's task, from any thread.
 #[derive(Clone)]
 pub(crate) struct Inputs {
     sender: mpsc::UnboundedSender<Input>,
     questions: Arc<Semaphore>,
+    /// The events that are sent through this handle belong to this era.
     era: Era,
 }
 
@@ -46,11 +52,12 @@ impl Inputs {
         (Self { sender, questions, era: 0 }, Inbox { inputs, waiters: Waiters::default() })
     }
 
+    /// Returns a handle whose events belong to `era`.
     pub fn of_era(&self, era: Era) -> Self {
         Self { era, ..self.clone() }
     }
 
-    /// The receiver is gone only when the process is ending.
+    /// Queues an input. It ignores a failure, since the receiver is gone only when the process is ending.
     pub fn send(&self, input: Input) {
         let _ = self.sender.send(input);
     }
@@ -63,6 +70,7 @@ impl Inputs {
         self.send(Input::Event(self.era, event, permit));
     }
 
+    /// Runs `question` on the protocol's task, and returns its answer. Returns `None` if the process is ending.
     pub async fn ask<T: Send + 'static>(&self, question: impl FnOnce(&Member) -> T + Send + 'static) -> Option<T> {
         let (answer, answered) = oneshot::channel();
         let permit = Arc::clone(&self.questions).acquire_owned().await.ok()?;
@@ -76,7 +84,7 @@ impl Inputs {
     }
 }
 
-/// The clients' requests, which one era's driver leaves to the next.
+/// Holds the queued inputs and the waiting clients. One era's driver passes it on to the next.
 pub(crate) struct Inbox {
     pub(super) inputs: mpsc::UnboundedReceiver<Input>,
     pub(super) waiters: Waiters,

@@ -11,11 +11,12 @@ use crate::shared::Metrics;
 const SAMPLE_EVERY_US: u64 = 10_000;
 const MAX_SAMPLES: usize = 1024;
 
-/// Some pending transactions, each with when it was accepted.
+/// Holds some pending transactions, each with when it was accepted, oldest first.
 #[derive(Default)]
 pub(super) struct LatencySamples(VecDeque<(TransactionId, u64)>);
 
 impl LatencySamples {
+    /// Starts to time a transaction, if another sample is due.
     pub fn offer(&mut self, member: &Member, id: TransactionId, now_us: u64) {
         let is_due =
             self.0.len() < MAX_SAMPLES && self.0.back().is_none_or(|(_, last_us)| now_us >= last_us + SAMPLE_EVERY_US);
@@ -24,6 +25,7 @@ impl LatencySamples {
         }
     }
 
+    /// Records the latency of each sample that is no longer pending.
     pub fn settle(&mut self, member: &Member, metrics: &Metrics, now_us: u64) {
         self.0.retain(|(id, since_us)| {
             let is_pending = member.lookup(id) == Some(TransactionState::Pending);

@@ -10,12 +10,12 @@ use tokio::sync::Notify;
 
 use crate::util::frames::Chunks;
 
-/// More is dropped, and asked for again on the next connection.
+/// Further requests are dropped, and the protocol makes them again on the next connection.
 const MAX_QUEUED_BYTES: usize = 32 << 20;
 
 #[derive(Default)]
 pub(crate) struct Outbox {
-    /// `None` while there is no link.
+    /// It is `None` while there is no link, and requests are then dropped.
     queued: Mutex<Option<Chunks>>,
     filled: Notify,
 }
@@ -25,7 +25,7 @@ impl Outbox {
         *self.queued.lock() = Some(Chunks::default());
     }
 
-    /// Returns whether it was open.
+    /// Drops what is queued, and returns whether the outbox was open.
     pub fn close(&self) -> bool {
         self.queued.lock().take().is_some()
     }
@@ -37,6 +37,7 @@ impl Outbox {
         self.filled.notify_one();
     }
 
+    /// Writes requests to the stream as they come, until a write fails.
     pub async fn drain_into(&self, stream: &mut (impl AsyncWrite + Unpin)) -> io::Result<Infallible> {
         loop {
             let mut chunks = self.queued.lock().as_mut().map(std::mem::take).unwrap_or_default();

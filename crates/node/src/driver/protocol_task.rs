@@ -17,11 +17,11 @@ use super::waiters::Waiters;
 use super::{Backlog, Effects, Inbox, Input, Submission};
 use crate::util::clock::Clock;
 
-/// So that a flood of input cannot put off the next poll.
+/// This limit keeps a flood of input from putting off the next poll.
 const MAX_INPUTS_PER_POLL: usize = 1024;
 /// While the enclave signs, what is to be stored waits for up to this long, so that one sync serves it and the vertex.
 const HOLD_FOR_SIGNATURE_US: u64 = 2_000;
-/// What is ordered is taken off its client's holdings this often.
+/// Ordered batches are taken off their clients' mempool usage this often.
 const RELEASE_EVERY_US: u64 = 50_000;
 
 pub(crate) struct Driver {
@@ -32,7 +32,7 @@ pub(crate) struct Driver {
 }
 
 impl Driver {
-    /// Returns when the era is over, and all that its member wants stored is in the backlog.
+    /// Drives the member. Returns when the era is over, and all that the member wants stored is in the backlog.
     pub async fn run(mut self, Inbox { inputs, waiters }: &mut Inbox) {
         let mut samples = LatencySamples::default();
         let mut is_over = false;
@@ -73,6 +73,7 @@ impl Driver {
                 self.backlog.push(std::mem::take(&mut write)).await;
             }
             if is_over {
+                debug_assert!(write.is_empty(), "a write is still held back at the end of the era");
                 return self.backlog.close();
             }
 
@@ -109,6 +110,7 @@ impl Driver {
         }
     }
 
+    /// Gives a batch to the member, and charges its client for it.
     fn submit(&mut self, now: Now, submission: Submission, samples: &mut LatencySamples, waiters: &mut Waiters) {
         let Submission { batch, client, stored, wait } = submission;
         let Self { member, effects, .. } = self;

@@ -1,19 +1,21 @@
-//! The thread that codes shares and chunks, rebuilds and signs vertices, and answers peers from the store.
+//! The tasks that wait for the worker thread. No peer's tasks can crowd out another's.
 
 use std::collections::VecDeque;
 
 use parking_lot::{Condvar, Mutex};
 use rorqual_protocol::Task;
 
-/// More are dropped, and the protocol asks again.
+/// Further tasks are dropped, and the protocol asks again.
 const MAX_OWN_TASKS: usize = 64;
 const MAX_TASKS_PER_PEER: usize = 8;
 
-/// For each peer a lane for its requests and one for decoding its vertices, and a last one for this member's own work.
-/// They are served in turn.
+/// The worker serves these queues in turn.
 struct Queues {
+    /// Member `i` has queue `2i` for its requests, and `2i + 1` for decoding its vertices. The last queue is for this
+    /// member's own work.
     queues: Vec<VecDeque<Task>>,
-    next: usize,
+    /// The search for a task starts after the queue with this index.
+    last_served: usize,
     is_closed: bool,
 }
 
@@ -25,7 +27,11 @@ pub(crate) struct TaskQueue {
 impl TaskQueue {
     pub fn new(members: usize) -> Self {
         Self {
-            queues: Mutex::new(Queues { queues: vec![VecDeque::new(); 2 * members + 1], next: 0, is_closed: false }),
+            queues: Mutex::new(Queues {
+                queues: vec![VecDeque::new(); 2 * members + 1],
+                last_served: 0,
+                is_closed: false,
+            }),
             filled: Condvar::new(),
         }
     }
@@ -41,18 +47,20 @@ impl TaskQueue {
         }
     }
 
+    /// Makes the worker end after its present task.
     pub fn close(&self) {
         self.queues.lock().is_closed = true;
         self.filled.notify_one();
     }
 
+    /// Waits for the next task. Returns `None` once the queue is closed.
     pub(super) fn take(&self) -> Option<Task> {
         let mut guard = self.queues.lock();
         while !guard.is_closed {
-            let Queues { queues, next, .. } = &mut *guard;
+            let Queues { queues, last_served, .. } = &mut *guard;
             for _ in 0..queues.len() {
-                *next = (*next + 1) % queues.len();
-                if let Some(task) = queues[*next].pop_front() {
+                *last_served = (*last_served + 1) % queues.len();
+                if let Some(task) = queues[*last_served].pop_front() {
                     return Some(task);
                 }
             }

@@ -11,20 +11,21 @@ use crate::clients::Allocation;
 /// On a stalled chain, the waits of clients that have gone are ended this often.
 const SWEEP_EVERY_US: u64 = 500_000;
 
-/// A transaction's commit, and its position in it.
+/// A place is a transaction's commit, and its position in that commit.
 pub(crate) type Place = (u64, u32);
 
 pub(crate) struct OrderWait {
     /// Gets the latest place of any of the transactions, once all are ordered.
     pub answer: oneshot::Sender<Place>,
-    /// Pays for their ids, which are kept until then.
+    /// Pays for the transactions' ids, which are kept until the answer.
     pub _memory: Allocation,
 }
 
 struct Waiter {
     ids: Arc<[TransactionId]>,
-    /// How many of them are known to be ordered.
+    /// This many of `ids`, from the first, are known to be ordered.
     ordered: usize,
+    /// This is the latest place of any of those.
     latest: Place,
     wait: OrderWait,
 }
@@ -32,6 +33,7 @@ struct Waiter {
 #[derive(Default)]
 pub(crate) struct Waiters {
     waiters: Vec<Waiter>,
+    /// The waiters are next checked at this time, even if there has been no commit.
     sweep_at_us: u64,
 }
 
@@ -41,7 +43,7 @@ impl Waiters {
         if waiter.is_over(member, &[]) { waiter.answer() } else { self.waiters.push(waiter) }
     }
 
-    /// `records` are those of the last poll.
+    /// Answers the waiters that are done. `records` are those of the last poll.
     pub fn on_poll(&mut self, member: &Member, records: &[Record], has_committed: bool, now_us: u64) {
         if has_committed || now_us >= self.sweep_at_us {
             self.waiters.extract_if(.., |waiter| waiter.is_over(member, records)).for_each(Waiter::answer);
@@ -55,6 +57,7 @@ impl Waiter {
         let _ = self.wait.answer.send(self.latest);
     }
 
+    /// Returns whether all its transactions are ordered, or its client has gone.
     fn is_over(&mut self, member: &Member, records: &[Record]) -> bool {
         while let Some(id) = self.ids.get(self.ordered) {
             match member.lookup(id) {
@@ -69,8 +72,8 @@ impl Waiter {
         true
     }
 
-    /// A small duplicate window can pass a transaction in the very poll that orders it. A batch needs only a commit
-    /// that is late enough.
+    /// Finds a transaction in the last poll's records, since a small duplicate window can pass it in the very poll that
+    /// orders it. A batch needs only a commit that is late enough.
     fn place_behind_window(&self, id: &TransactionId, records: &[Record]) -> Place {
         let place = records.iter().rev().find_map(|record| {
             let Record::Commit(commit) = record else { return None };

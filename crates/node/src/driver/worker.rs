@@ -6,6 +6,7 @@ use rorqual_types::erasure::Coder;
 
 use super::{Effects, Inputs};
 
+/// Runs tasks until their queue is closed.
 pub(crate) fn run(config: &Config, reader: &Reader, effects: &Effects, inputs: &Inputs) {
     let mut coder = Coder::default();
     while let Some(task) = effects.tasks.take() {

@@ -10,9 +10,11 @@ use crate::util::clock::Clock;
 
 /// After a write the store rests for four times as long, up to this, so that clients alone cannot keep it syncing.
 const MAX_REST: Duration = Duration::from_millis(10);
+/// The store applies its limit on age this often, even if nothing is written.
 const MAINTAIN_EVERY: Duration = Duration::from_secs(1);
 
-/// Ends once a closed backlog is written, or when the store fails. What waited for a failed write is never released.
+/// Writes the backlog, and returns once that is closed and written, or when the store fails. What waited for a failed
+/// write is never released.
 pub(crate) fn run(mut store: Store, backlog: &Backlog, effects: &Effects, clock: Clock) -> Result<Store, StoreError> {
     let mut maintain_at_us = 0;
     let mut rest = Duration::ZERO;

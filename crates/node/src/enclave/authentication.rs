@@ -15,6 +15,7 @@ use crate::util::frames::{read_body, read_length};
 
 const PIPE_BYTES: usize = 256 << 10;
 
+/// Answers the enclave's challenge with the host's key. Returns the MAC for the requests, if the enclave asks for one.
 pub(super) async fn prove_key(
     stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
     host: &dyn Signer,
@@ -30,7 +31,7 @@ pub(super) async fn prove_key(
     let mut challenge = [0; Challenge::BYTES];
     stream.read_exact(&mut challenge).await?;
     let challenge: Challenge = handshake::decode(&challenge)?;
-    // Or whoever answers at this address could pass the proof on to a Unix socket, and then speak as this host.
+    // Otherwise whoever answers at this address could pass the proof on to a Unix socket, and speak as this host.
     if needs_mac && !challenge.needs_mac {
         return Err(io::Error::other("it asks for no MAC on requests, so it is a relay to a Unix socket"));
     }
@@ -41,7 +42,8 @@ pub(super) async fn prove_key(
     Ok(mac)
 }
 
-/// The outbox keeps no frame boundaries, so they are found again at the end of a pipe.
+/// Writes the outbox's requests, each with its MAC. The outbox keeps no frame boundaries, so they are found again at
+/// the end of a pipe.
 pub(super) async fn drain_with_macs(
     outbox: &Outbox,
     mut mac: RequestMac,

@@ -29,7 +29,7 @@ use crate::util::frames::{Chunks, read_body, read_length};
 const PING_EVERY: Duration = Duration::from_secs(2);
 const SILENCE_LIMIT: Duration = Duration::from_secs(10);
 const RETRY_AFTER: Duration = Duration::from_millis(200);
-/// So that a vertex crosses in few system calls. The system may grant less.
+/// This lets a vertex cross in few system calls. The system may grant less.
 const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 
 pub(crate) struct EnclaveLink {

@@ -26,11 +26,13 @@ const MAX_CLIENTS: usize = 4096;
 const RIGHTS_FIX: &str = r#"write ["read"], ["submit"], ["read", "submit"] or []"#;
 const NETWORKS_FIX: &str = r#"write a list such as ["127.0.0.1", "10.0.0.0/8"]"#;
 
-/// Paths are as written, relative to the node's folder.
+/// Holds the rules of access as they are written. Paths are relative to the node's folder.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct AccessConfig {
+    /// Names the file of the token that has no name and all rights.
     pub shared_token: Option<PathBuf>,
     clients: Vec<NamedClient>,
+    /// If this is not set, a client without a token may do everything while there is no token, and otherwise nothing.
     anonymous: Option<Rights>,
     browsers: Browsers,
     trusted_proxies: Vec<IpNet>,
@@ -74,12 +76,12 @@ impl AccessConfig {
         self.shared_token.iter().chain(self.clients.iter().map(|client| &client.token))
     }
 
-    /// Whether a node that starts with it lets anyone do anything, for want of a token.
+    /// Returns whether a node that starts with these rules lets anyone do anything, for want of a token.
     fn is_open_by_default(&self) -> bool {
         self.anonymous.is_none() && self.token_files().next().is_none()
     }
 
-    /// `before` is what is in force, if this is a reload.
+    /// Reads the tokens, and fails if any is unusable. `before` is what is in force, if this is a reload.
     pub fn load(&self, folder: &Path, before: Option<&Access>) -> Result<Access> {
         let is_present = |path: &PathBuf| {
             let path = folder.join(path);
@@ -127,7 +129,8 @@ impl AccessConfig {
         })
     }
 
-    /// Whether a grant that is in force still has its lines and its token. One whose file is unusable is kept.
+    /// Returns whether a grant that is in force still has its lines and its token. Unlike `load` it cannot fail: a
+    /// grant whose file is unusable is kept.
     pub fn still_grants(&self, folder: &Path, grant: &Grant) -> bool {
         let path = match &grant.name {
             Some(name) => self.clients.iter().find(|client| client.name == **name).map(|client| &client.token),
@@ -178,6 +181,7 @@ fn load_token(folder: &Path, path: &Path, key: &str) -> Result<Token> {
     Ok(token)
 }
 
+/// Returns how an error names a key under `[api]`.
 pub(super) fn setting(folder: &Path, key: &str) -> String {
     format!("`api.{key}` in {}", folder.join(CONFIG_FILE).display())
 }
@@ -219,7 +223,7 @@ fn network(value: &Value) -> Result<IpNet> {
     parsed.ok().with_context(|| format!("{text:?} is no IP address or network"))
 }
 
-/// Returns it as a browser writes it, which is without the scheme's usual port.
+/// Returns an origin as a browser writes it, which is without the scheme's usual port.
 fn origin(value: &Value) -> Result<String> {
     let text = string(value)?.trim_end_matches('/').to_ascii_lowercase();
     let is_bare = |uri: &Uri| uri.scheme().is_some() && uri.path() == "/" && !text.contains(['?', '#', '*', '@']);

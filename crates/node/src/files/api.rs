@@ -30,7 +30,7 @@ const KEYS: &[&str] = &[
 ];
 const EXPIRY_WARNING_DAYS: i64 = 14;
 
-/// Paths are as written, relative to the member's folder.
+/// Holds `[api]` as it is written. Paths are relative to the node's folder.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct ApiConfig {
     tls: Option<TlsFiles>,
@@ -75,7 +75,7 @@ impl ApiConfig {
         Ok(Self { tls, access, limits })
     }
 
-    /// What is as the default is written as a comment.
+    /// Returns the table as text. A setting that has its default is written as a comment.
     pub(super) fn render(&self) -> String {
         let Self { tls, access, limits } = self;
         let defaults = Limits::default();
@@ -105,6 +105,7 @@ impl ApiConfig {
         .join("\n")
     }
 
+    /// Reads the files that it names. `before` is what is in force, if this is a reload.
     pub(super) fn load(&self, folder: &Path, before: Option<&Access>) -> Result<ApiPolicy> {
         let secrets = self.tls.iter().map(|tls| &tls.key).chain(self.access.token_files());
         secrets.filter_map(|path| exposure(&folder.join(path))).for_each(|warning| tracing::warn!("{warning}"));
@@ -130,7 +131,7 @@ impl ApiConfig {
         }
     }
 
-    /// How a program on the same machine, which can read the folder, reaches the API that listens on `address`.
+    /// Returns how a program on the same machine, which can read the folder, reaches the API that listens on `address`.
     pub fn local_remote(&self, folder: &Path, mut address: SocketAddr) -> Result<Remote> {
         if address.ip().is_unspecified() {
             address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
@@ -144,7 +145,7 @@ impl ApiConfig {
         Remote::new(format!("{scheme}://{address}").parse()?, trusted, token)
     }
 
-    /// The files that it names.
+    /// Returns the files that it names.
     pub(super) fn files(&self) -> impl Iterator<Item = &PathBuf> {
         self.tls.iter().flat_map(|tls| [&tls.certificate, &tls.key]).chain(self.access.token_files())
     }

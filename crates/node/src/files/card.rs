@@ -14,8 +14,9 @@ use rorqual_types::{Committee, Digest, Genesis, Seat, Setting};
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Card {
     pub seat: Seat,
-    /// `None` for a member without an enclave.
+    /// It is `None` for a member without an enclave.
     pub platform: Option<Platform>,
+    /// The genesis must accept these, so that this member's enclave can be certified.
     pub enclaves: Vec<AcceptedEnclave>,
 }
 
@@ -59,7 +60,7 @@ impl Card {
         parameters.set(Setting::AcceptedEnclaves(accepted));
     }
 
-    /// Whether its enclave could ever be certified under `parameters`.
+    /// Fails if its enclave could never be certified under `parameters`.
     pub fn check_against(&self, parameters: &Genesis) -> Result<()> {
         let address = &self.seat.address;
         match self.platform.filter(|_| parameters.broadcast().uses_enclaves()) {
@@ -80,7 +81,7 @@ impl Card {
     }
 }
 
-/// Unlike a genesis that is read, it refuses two members at one address.
+/// Makes a committee of these seats. Unlike a genesis that is read, it refuses two members at one address.
 pub fn committee_of(seats: Vec<Seat>) -> Result<Committee> {
     let committee = Committee::new(seats)?;
     let mut addresses = HashSet::new();
@@ -90,7 +91,7 @@ pub fn committee_of(seats: Vec<Seat>) -> Result<Committee> {
     Ok(committee)
 }
 
-/// The same cards and name give the same genesis, in whatever order. Members are numbered by address.
+/// Makes a genesis. The same cards and name give the same one, in whatever order. Members are numbered by address.
 pub fn assemble(cards: &[Card], name: &str) -> Result<Genesis> {
     let mut cards: Vec<_> = cards.iter().collect();
     cards.sort_by_key(|card| (&card.seat.address, card.seat.identity.signing));

@@ -8,6 +8,7 @@ use rorqual_types::Chain;
 
 use super::{GENESIS_FILE, write_own_file};
 
+/// Returns the latest era that the folder's genesis and changes lead to.
 pub fn read_chain(folder: &Path) -> Result<Chain> {
     let genesis = folder.join(GENESIS_FILE);
     ensure!(

@@ -15,14 +15,14 @@ use rorqual_types::{Chain, Digest, Genesis, MemberId, MemberSet, Setting, codec}
 const PROPOSE_AGAIN: &str = "propose the change again";
 
 pub enum Proposal {
-    /// The next terms, to be ordered like a transaction.
+    /// Holds the next parameters, which are ordered like a transaction.
     Ordered(Box<Genesis>),
-    /// The next terms after a certified commit, without signatures.
+    /// Holds the next parameters and the certified commit that they follow, without signatures.
     Resumed(Box<Succession>),
 }
 
 impl Proposal {
-    /// It must be able to follow `chain`.
+    /// Reads a proposal, and fails unless it can follow `chain`.
     pub fn read(path: &Path, chain: &Chain) -> Result<Self> {
         let mut file = Section::open(path, &[KEYS, &["resume", "void_from"]].concat())?;
         let mut parameters = read_terms(&mut file)?;
@@ -43,6 +43,7 @@ impl Proposal {
         })
     }
 
+    /// Returns the parameters of the next era.
     pub fn terms(&self) -> &Genesis {
         match self {
             Self::Ordered(parameters) => parameters,
@@ -50,7 +51,7 @@ impl Proposal {
         }
     }
 
-    /// What is signed, and what operators compare.
+    /// Returns the hash that operators compare and sign.
     pub fn hash(&self, chain: &Chain) -> Digest {
         match self {
             Self::Ordered(parameters) => chain.message(&**parameters),
@@ -78,7 +79,7 @@ impl Proposal {
         )
     }
 
-    /// The signatures in these files, each member's once.
+    /// Reads and checks the signatures in these files. Each member's counts once.
     pub fn signatures(&self, chain: &Chain, files: &[PathBuf]) -> Result<BTreeMap<MemberId, Signature>> {
         let hash = self.hash(chain);
         let read = |path: &PathBuf| {
@@ -89,7 +90,7 @@ impl Proposal {
         files.iter().map(read).collect()
     }
 
-    /// The same, if they are a quorum's.
+    /// Reads and checks the signatures in these files, and fails unless they are a quorum's.
     pub fn quorum(&self, chain: &Chain, files: &[PathBuf]) -> Result<Vec<(MemberId, Signature)>> {
         let signatures = self.signatures(chain, files)?;
         let signers: MemberSet = signatures.keys().copied().collect();
@@ -106,6 +107,7 @@ impl Proposal {
     }
 }
 
+/// Holds one operator's signature on a proposal's hash.
 pub struct Signed {
     pub change: Digest,
     pub key: PublicKey,

@@ -15,10 +15,10 @@ use super::api::ApiConfig;
 const KEYS: &[&str] =
     &["peer_listen", "api_listen", "api", "enclave", "rho_rounds", "shares", "mempool_size", "retention", "collateral"];
 
-/// The least has room for the largest transaction.
+/// The smallest mempool has room for the largest transaction.
 const MEMPOOL_BYTES: std::ops::RangeInclusive<u64> = 2 << 20..=64 << 30;
 
-/// Where fresh collateral for a hardware enclave's evidence comes from.
+/// Says where fresh collateral for a hardware enclave's evidence comes from.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct CollateralService {
     pub url: String,
@@ -30,7 +30,7 @@ pub struct MemberConfig {
     pub peer_listen: SocketAddr,
     pub api_listen: SocketAddr,
     pub api: ApiConfig,
-    /// It matters only to the broadcast that uses enclaves.
+    /// Says whether the member has an enclave. It matters only to the broadcast that uses enclaves.
     pub enclave: bool,
     pub tuning: Tuning,
     pub retention: Retention,
@@ -151,7 +151,7 @@ pub(super) fn read_retention(file: &mut Section) -> Result<Retention> {
     })
 }
 
-/// A port alone, or with `localhost`, is on loopback.
+/// Reads an address to listen on. A port alone, or with `localhost`, is on loopback.
 fn listen(value: &Value) -> Result<SocketAddr> {
     let text = match value {
         Value::Integer(port) => port.to_string(),

@@ -19,7 +19,7 @@ use super::{
 };
 
 pub struct NewMember {
-    /// `HOST:PORT`, where the others dial it.
+    /// The others dial it at this `HOST:PORT`.
     pub address: String,
     pub config: MemberConfig,
 }
@@ -80,12 +80,12 @@ fn write_network(
         Store::create(&folder.join(DATA_FOLDER), genesis.hash(), MemberId(index as u16))?;
         sync_folder(&folder)?;
     }
-    // Last, so that a folder with a genesis holds a whole network.
+    // This comes last, so that a folder with a genesis holds a whole network.
     write_new(&network.join(GENESIS_FILE), &genesis_text)?;
     sync_folder(network)
 }
 
-/// One operator's key, settings and card. `card` is given the new identity.
+/// Writes one operator's key, settings and card. `card` is given the new identity.
 pub fn create_member(folder: &Path, config: &MemberConfig, card: impl FnOnce(Identity) -> Card) -> Result<Card> {
     for path in [KEY_FILE, CONFIG_FILE, CARD_FILE, GENESIS_FILE, DATA_FOLDER].map(|name| folder.join(name)) {
         refuse_existing(&path)?;

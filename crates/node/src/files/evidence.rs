@@ -11,7 +11,7 @@ use rorqual_attest::{Collateral, Evidence, certificates_in, intel};
 use rorqual_types::boundary::Platform;
 
 const INTEL_FILE: &str = "collateral.json";
-/// Of each, the first that exists is read, and the first is written.
+/// In each of these lists, the first file that exists is read, and the first name is written.
 const SIGNING_KEY_FILES: &[&str] = &["vcek.der", "vcek.pem", "vlek.der", "vlek.pem"];
 const INTERMEDIATE_FILES: &[&str] = &["ask.der", "ask.pem", "asvk.der", "asvk.pem", "cert_chain.pem"];
 const LIST_FILES: &[&str] = &["crl.der", "crl.pem"];
@@ -36,7 +36,7 @@ pub fn read_evidence(folder: &Path) -> Result<(Platform, Evidence)> {
     Ok((platform, evidence))
 }
 
-/// A missing file is no error here. The check that needs it says so.
+/// Reads what collateral the folder has. A missing file is no error here: the check that needs it says so.
 pub(crate) fn read_collateral(folder: &Path, platform: Platform) -> Result<Collateral> {
     Ok(match platform {
         Platform::Sgx | Platform::Tdx if folder.join(INTEL_FILE).exists() => {
@@ -63,7 +63,7 @@ fn read_der(folder: &Path, names: &[&str]) -> Result<Option<Vec<u8>>> {
     Ok(certificates_in(lines.join("\n").as_bytes()).into_iter().next())
 }
 
-/// Each file is replaced whole.
+/// Writes the collateral's files. Each is replaced whole.
 pub(crate) fn write_collateral(folder: &Path, collateral: &Collateral) -> Result<()> {
     let files = match collateral {
         Collateral::None => Vec::new(),

@@ -20,7 +20,7 @@ pub struct FollowerFolder {
 }
 
 impl FollowerFolder {
-    /// Creates what is missing.
+    /// Reads the folder, and creates what is missing.
     pub fn open(path: &Path, root: &Chain) -> Result<Self> {
         ensure!(!path.join(KEY_FILE).exists(), "{} is a member's folder; give a follower its own", path.display());
         fs::create_dir_all(path).with_context(|| format!("cannot create {}", path.display()))?;

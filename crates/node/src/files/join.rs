@@ -14,7 +14,8 @@ use super::{
     CARD_FILE, CHANGES_FILE, DATA_FOLDER, GENESIS_FILE, KEY_FILE, genesis, key, read_chain, replace, write_changes,
 };
 
-/// What the folder says of its key's past. A key that has signed, and starts with an empty store, could sign twice.
+/// Says what the folder knows of its key's past. A key that has signed, and starts with an empty store, could sign
+/// twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Past {
     /// Its store says what the key has signed.
@@ -26,13 +27,15 @@ pub enum Past {
 }
 
 pub struct Joined {
-    /// The latest era that is known.
+    /// This is the latest era that is known.
     pub chain: Chain,
+    /// This is the key's number in that era, if it has a seat.
     pub seat: Option<MemberId>,
     pub past: Past,
 }
 
-/// It also takes later changes of a network that the folder has joined.
+/// Writes the genesis and the changes into the folder, and makes a store if the key has never run. It also takes later
+/// changes of a network that the folder has joined.
 pub fn join(folder: &Path, chain: &Chain, may_have_run: impl FnOnce(&PublicKey) -> bool) -> Result<Joined> {
     read_config(folder)?;
     let key = Curve25519.signer(&key::read(&folder.join(KEY_FILE))?.seed).identity().signing;

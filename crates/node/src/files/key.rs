@@ -31,14 +31,15 @@ pub fn read(path: &Path) -> Result<Secrets> {
 }
 
 impl Secrets {
-    /// With false shares a member would seem well, and count among the faulty.
+    /// Returns whether the member's shares of the coin are valid. With invalid ones it would seem well, and count among
+    /// the faulty.
     pub fn has_valid_coin_part(&self, genesis: &Genesis, member: MemberId) -> bool {
         genesis.coin_parts().is_some() || genesis.is_coin_part(&Curve25519, member, &self.coin)
     }
 
     pub fn render(&self) -> Zeroizing<String> {
         let hex = |secret: &[u8; 32]| Zeroizing::new(hex::encode(secret));
-        // With room for all, so that growing leaves no copy behind.
+        // The string has room for all of it, so that growing leaves no copy behind.
         let mut text = Zeroizing::new(String::with_capacity(512 + 80 * self.coin.len()));
         text.push_str(&format!(
             "# This member's secret key. Whoever reads it can act as the member, until a change replaces it.\n\

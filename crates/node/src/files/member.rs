@@ -16,17 +16,17 @@ use super::{
     Retention, document, has_own_file, key, member_path, read_chain, read_genesis,
 };
 
-/// All that one member needs. It names nothing outside itself, so it can be moved to another machine.
+/// Holds all that one member needs. The folder names nothing outside itself, so it can be moved to another machine.
 pub struct MemberFolder {
     pub path: PathBuf,
     pub data: PathBuf,
-    /// The first.
+    /// This is the genesis of the first era.
     pub genesis: Genesis,
-    /// The latest era that is stored.
+    /// This is the latest era that was stored when the folder was loaded.
     pub chain: Chain,
     pub seed: Zeroizing<[u8; 32]>,
     signer: Arc<dyn Signer>,
-    /// Those in the key file, for a genesis that does not hold them.
+    /// These come from the key file, and serve a genesis that does not hold them.
     coin_secrets: Vec<CoinSecret>,
     wants_enclave: bool,
     pub peer_listen: SocketAddr,
@@ -92,7 +92,8 @@ impl MemberFolder {
         era.member_with(&self.signer.identity().signing)
     }
 
-    /// Whether its part of the coin that these terms deal is true. Without a seat there, it has none that is false.
+    /// Returns whether its part of the coin that these parameters deal is valid. Without a seat there it has no part,
+    /// which counts as valid.
     pub fn has_true_coin_part(&self, parameters: &Genesis) -> bool {
         parameters.committee.member_with(&self.signer.identity().signing).is_none_or(|me| {
             parameters.is_coin_part(
@@ -107,6 +108,7 @@ impl MemberFolder {
         self.wants_enclave && era.genesis().broadcast().uses_enclaves()
     }
 
+    /// Returns the protocol's config for an era, if the member has a seat in it.
     pub fn config_in(&self, era: &Chain) -> Option<Config> {
         let me = self.seat_in(era)?;
         let parameters = era.genesis();
@@ -120,7 +122,7 @@ impl MemberFolder {
         })
     }
 
-    /// In the latest era.
+    /// Returns the protocol's config for `chain`, and fails if the member has no seat there.
     pub fn config(&self) -> Result<Config> {
         let config = self.config_in(&self.chain);
         config.with_context(|| format!("the key in {} has no seat in era {}", self.path.display(), self.chain.era()))
@@ -142,7 +144,8 @@ pub(super) fn read_config(folder: &Path) -> Result<MemberConfig> {
     MemberConfig::read(&path)
 }
 
-/// A member reads its own copy of the genesis, so an edit to the original beside its folder would pass unnoticed.
+/// Fails if the genesis beside the folder is of the same network and differs. A member reads its own copy, so an edit
+/// to the original would otherwise pass unnoticed.
 fn check_against_original(folder: &Path, copy: &Genesis) -> Result<()> {
     let Some(network) = folder.parent() else { return Ok(()) };
     let original = network.join(GENESIS_FILE);

@@ -46,7 +46,7 @@ pub const CONFIG_FILE: &str = "config.toml";
 pub const KEY_FILE: &str = "key.toml";
 pub const COLLATERAL_FOLDER: &str = "collateral";
 
-/// Where `init` puts a member of the network in `network`.
+/// Returns where `init` puts a member of the network in `network`.
 pub fn member_path(network: &Path, member: usize) -> PathBuf {
     network.join(format!("node-{member}"))
 }

@@ -15,22 +15,22 @@ use crate::http::ApiPolicy;
 use crate::shared::SharedState;
 use crate::util::threads::spawn_thread;
 
-/// A change is loaded once two looks in a row agree, so that files which are still being written are not.
+/// A change is loaded once two polls in a row agree, so that files which are still being written are not.
 const POLL_EVERY: Duration = Duration::from_millis(500);
 const CHECK_EXPIRY_EVERY: Duration = Duration::from_secs(3600);
 
-/// For each file, what any write, rename or change of a link's target alters.
+/// Holds, for each file, the metadata that any write, rename or change of a link's target alters.
 type Fingerprints = Vec<Option<[i64; 4]>>;
 
 struct Reloader {
     folder: PathBuf,
-    /// The last that could be read, which names the files to look at.
+    /// This is the last config that could be read, even if it could not be loaded. It names the files to poll.
     config: ApiConfig,
     policy: watch::Sender<Arc<ApiPolicy>>,
     shared: Arc<SharedState>,
 }
 
-/// Loads the guard, and keeps it up to date for as long as it has a receiver.
+/// Loads the API's policy, and keeps it up to date for as long as it has a receiver.
 pub(crate) fn watch_policy(
     folder: &Path,
     config: &ApiConfig,
@@ -75,7 +75,8 @@ impl Reloader {
         }
     }
 
-    /// A mistake elsewhere must not keep a leaked token alive.
+    /// Removes the withdrawn tokens after a reload has failed, and changes nothing else. A mistake elsewhere must not
+    /// keep a leaked token alive.
     fn withdraw_tokens(&self) {
         let before = Arc::clone(&self.policy.borrow());
         let mut access = before.access.clone();
@@ -83,6 +84,7 @@ impl Reloader {
         self.policy.send_replace(Arc::new(ApiPolicy { tls: before.tls.clone(), access, limits: before.limits }));
     }
 
+    /// Puts all of the new settings in force, or none.
     fn reload(&mut self) -> Result<()> {
         let path = self.folder.join(CONFIG_FILE);
         self.config = ApiConfig::read(&mut Section::open_unversioned(&path)?)?;

@@ -142,7 +142,7 @@ fn a_wrong_file_names_itself_the_key_and_the_fix() {
 }
 
 #[test]
-fn a_false_part_of_the_coin_is_refused() {
+fn an_invalid_part_of_the_coin_is_refused() {
     let (root, folder, _) = network_with(Order::Bullshark);
     let secret = |index| {
         hex::encode(*MemberFolder::load(&member_path(root.path(), index)).unwrap().config().unwrap().coin_secrets[0])

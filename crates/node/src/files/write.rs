@@ -19,12 +19,12 @@ pub(super) fn write_with_mode(path: &Path, text: &str, mode: u32) -> Result<()> 
     }
 }
 
-/// It overwrites nothing.
+/// Writes and syncs a new file. It overwrites nothing.
 pub fn write_new(path: &Path, text: &str) -> Result<()> {
     write_with_mode(path, text, 0o644)
 }
 
-/// A crash leaves the old file or the new one.
+/// Writes a file in place of any that exists. A crash leaves the old file or the new one.
 pub fn replace(path: &Path, text: &str) -> Result<()> {
     let next = path.with_added_extension("next");
     let _ = fs::remove_file(&next);
@@ -38,6 +38,7 @@ pub(crate) fn write_own_file(folder: &Path, name: &str, text: &str) -> Result<()
     replace(&folder.join(name), text).or_else(|_| replace(&folder.join(DATA_FOLDER).join(name), text))
 }
 
+/// Returns whether a file is in either place where `write_own_file` may put it.
 pub(crate) fn has_own_file(folder: &Path, name: &str) -> bool {
     folder.join(name).exists() || folder.join(DATA_FOLDER).join(name).exists()
 }

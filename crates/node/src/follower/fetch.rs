@@ -9,6 +9,8 @@ use tokio::sync::mpsc;
 use crate::health::FollowerHealth;
 use crate::latest_era::LatestEra;
 
+/// Runs until the store has closed, an era cannot be stored, or no node will ever give the next commit. The reader
+/// retries, and moves between nodes.
 pub(super) async fn fetch(
     mut reader: Reader,
     latest_era: Arc<LatestEra>,

@@ -95,6 +95,7 @@ fn header_before(archive: &impl Archive, index: u64) -> Option<CommitHeader> {
     archive.header(index.checked_sub(1)?)
 }
 
+/// Returns the index of the first commit to ask the nodes for.
 fn first_to_fetch(LogRange { first, commits, certified }: LogRange, from: u64) -> u64 {
     if from <= commits {
         if from > first {

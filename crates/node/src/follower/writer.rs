@@ -1,4 +1,4 @@
-//! Stores what a follower has checked, and then shows it.
+//! Stores what a follower has checked, and then makes it visible to clients.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,7 +16,7 @@ use tokio::time::timeout;
 use crate::shared::{SharedState, VisibleLog};
 use crate::util::clock::Clock;
 
-/// These share a sync. As many more may wait for it.
+/// Up to this many commits share a sync. As many more may wait for it.
 pub(super) const COMMITS_PER_WRITE: usize = 8;
 const MAINTAIN_EVERY: Duration = Duration::from_secs(1);
 
@@ -28,6 +28,7 @@ pub(super) struct LogWriter {
 }
 
 impl LogWriter {
+    /// Writes commits until their sender is gone, or the store fails.
     pub async fn run(mut self, mut unwritten: mpsc::Receiver<Certified>) -> Result<()> {
         loop {
             let mut commits = Vec::new();
@@ -59,6 +60,7 @@ impl LogWriter {
         Ok(self.store.tend(self.clock.now())?)
     }
 
+    /// Makes the certified commits that are stored visible to clients.
     pub fn publish(&self) {
         let certified = self.store.reader().log().certified;
         self.shared.visible.send_replace(VisibleLog { commits: certified, certified, proved: certified, halt: None });

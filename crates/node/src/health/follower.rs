@@ -19,9 +19,9 @@ const MAX_AGE: Duration = Duration::from_secs(8);
 
 #[derive(Default)]
 struct Freshness {
-    /// A length that the log had at a time. It is kept until it is reached, or a busy log would always be ahead.
+    /// Holds a length that the log had, and when. It is kept until it is reached, or a busy log would always be ahead.
     goal: Option<(u64, Instant)>,
-    /// The follower has all that was certified by then.
+    /// The follower has all that was certified by this time.
     current_at: Option<Instant>,
 }
 
@@ -29,7 +29,7 @@ pub(crate) struct FollowerHealth {
     shared: Arc<SharedState>,
     survey: watch::Receiver<Survey>,
     freshness: Mutex<Freshness>,
-    /// The latest fault, while the last try at every node has failed.
+    /// Holds the latest fault, while the last try at every node has failed.
     cut_off: Mutex<Option<String>>,
 }
 
@@ -42,14 +42,14 @@ impl FollowerHealth {
         *self.cut_off.lock() = fault;
     }
 
-    /// It is `None` until every node has been asked.
+    /// Returns how many certified commits the follower lacks, or `None` until every node has been asked.
     pub fn lag_commits(&self) -> Option<u64> {
         let commits = self.shared.visible.borrow().certified;
         let survey = self.survey.borrow();
         survey.has_heard_all().then(|| survey.proved_commits.saturating_sub(commits))
     }
 
-    /// How long ago it last had the whole log, if it ever has.
+    /// Returns how long ago the follower last had the whole log, if it ever has.
     pub fn age(&self) -> Option<Duration> {
         let commits = self.shared.visible.borrow().certified;
         let survey = self.survey.borrow();
@@ -61,7 +61,7 @@ impl FollowerHealth {
         current_at.map(|at| at.elapsed())
     }
 
-    /// The gravest comes first.
+    /// Returns the follower's problems, the gravest first.
     pub fn problems(&self) -> Vec<Problem> {
         let cut_off = self.cut_off.lock().clone().map(|fault| Code::CutOff.because(fault));
         let behind = self.age().is_none_or(|age| age > MAX_AGE).then(|| match self.lag_commits() {
@@ -72,6 +72,7 @@ impl FollowerHealth {
         [self.shared.disk.problem(), cut_off, behind].into_iter().flatten().collect()
     }
 
+    /// Logs problems as they come and go, and at the debug level how far behind the follower is.
     pub async fn monitor(&self, reader: Reader) -> Infallible {
         let mut log = ProblemLog::default();
         loop {

@@ -5,7 +5,7 @@ use crate::shared::{Code, Problem};
 /// Logs each problem as it comes and as it goes.
 #[derive(Default)]
 pub(super) struct ProblemLog {
-    /// It is `None` before the first look.
+    /// Lists the problems of the last check. It is `None` before the first.
     codes: Option<Vec<Code>>,
     has_logged_corruption: bool,
 }

@@ -15,6 +15,7 @@ use crate::driver::Inputs;
 use crate::peers::silence_limit;
 use crate::shared::{CHECK_EVERY, Code, Problem, SharedState};
 
+/// `recent_problems` reuses a check for this long.
 const RECENT: Duration = Duration::from_millis(20);
 const UNRESPONSIVE_AFTER: Duration = Duration::from_secs(2);
 /// The protocol's task is given this long even when it has been unresponsive.
@@ -23,13 +24,14 @@ const LEAST_TIMEOUT: Duration = Duration::from_millis(100);
 const STALLED_AFTER: Duration = Duration::from_secs(5);
 const STALLED_AFTER_DELTAS: u32 = 25;
 
-/// What the protocol's task last said.
+/// Holds what the protocol's task last said, and the member's problems.
 #[derive(Clone)]
 pub(crate) struct HealthReport {
     pub view: View,
     pub chain: Chain,
+    /// Describes each thing that the protocol waits for.
     waits: Vec<String>,
-    /// The gravest comes first.
+    /// The gravest problem comes first.
     pub problems: Vec<Problem>,
 }
 
@@ -39,11 +41,12 @@ impl HealthReport {
     }
 }
 
-/// A count that should rise while there is work, and since when it has not.
+/// Holds a count that should rise while there is work, and since when it has not. It is `None` without work.
 #[derive(Default)]
 struct StallTimer(Option<(u64, Instant)>);
 
 impl StallTimer {
+    /// Notes the count, and returns for how long it has stood still with work to do.
     fn still_for(&mut self, has_work: bool, count: u64) -> Duration {
         let since = self.0.filter(|(before, _)| *before == count).map_or_else(Instant::now, |(_, since)| since);
         self.0 = has_work.then_some((count, since));
@@ -52,7 +55,9 @@ impl StallTimer {
 }
 
 struct History {
+    /// This is the last answer of the protocol's task. Its `problems` are empty.
     last: HealthReport,
+    /// It is set while the protocol's task does not answer.
     unanswered_since: Option<Instant>,
     ordering: StallTimer,
     certifying: StallTimer,
@@ -62,6 +67,7 @@ pub(crate) struct MemberHealth {
     inputs: Inputs,
     shared: Arc<SharedState>,
     history: Mutex<History>,
+    /// Caches the problems, with when they were found. The lock is held during a check, so that callers share it.
     recent: tokio::sync::Mutex<Option<(Instant, Vec<Problem>)>>,
 }
 
@@ -76,7 +82,8 @@ impl MemberHealth {
         Self { inputs, shared, history: Mutex::new(history), recent: tokio::sync::Mutex::default() }
     }
 
-    /// For routes that are asked often, or by anyone. A flood of them must not reach the protocol's task.
+    /// Returns the problems, which may come from a cache. It serves routes that are asked often, or by anyone, since a
+    /// flood of them must not reach the protocol's task.
     pub async fn recent_problems(&self) -> Vec<Problem> {
         let mut recent = self.recent.lock().await;
         match &*recent {
@@ -88,7 +95,7 @@ impl MemberHealth {
         }
     }
 
-    /// It answers within seconds, whatever hangs.
+    /// Checks the member's health now. It returns within seconds, whatever hangs.
     pub async fn check(&self) -> HealthReport {
         let asked_at = Instant::now();
         let waited = self.history.lock().unanswered_since.map_or(Duration::ZERO, |since| since.elapsed());

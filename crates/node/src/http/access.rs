@@ -12,7 +12,7 @@ use super::browsers::Browsers;
 use crate::clients::Rates;
 
 const FORWARDED_FOR: &str = "x-forwarded-for";
-/// One who submits needs these too: to find the network, to seal, and to follow a transaction.
+/// A client that may only submit needs these paths too: to find the network, to seal, and to follow a transaction.
 const SUBMITTERS_PATHS: &[&str] = &["/v1/status", "/v1/genesis", "/v1/changes", "/v1/sealing-key", "/openapi.json"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,18 +25,20 @@ impl Rights {
     pub const ALL: Self = Self { reads: true, submits: true };
     pub const NONE: Self = Self { reads: false, submits: false };
 
-    /// The rights of which a request needs any one.
+    /// Returns the rights that allow a request. Any one of them is enough.
     pub(super) fn needed_for(method: &Method, path: &str) -> Self {
         let submits = method == Method::POST;
         let is_shared = SUBMITTERS_PATHS.contains(&path) || path.starts_with("/v1/transactions/");
         Self { reads: !submits, submits: submits || is_shared }
     }
 
+    /// Returns whether these rights include any of those that are needed.
     fn meet(self, needed: Self) -> bool {
         (self.reads && needed.reads) || (self.submits && needed.submits)
     }
 }
 
+/// Says what the holder of one token may do.
 #[derive(Clone)]
 pub(crate) struct Grant {
     /// It is `None` for the token in `token_file`, which many clients share.
@@ -44,7 +46,7 @@ pub(crate) struct Grant {
     pub token: Token,
     pub rights: Rights,
     pub rates: Rates,
-    /// The most requests that it may have under way, with streams and waits.
+    /// Its holder may have at most this many requests under way, counting streams and waits.
     pub connections: Option<usize>,
 }
 
@@ -52,13 +54,14 @@ pub(crate) struct Grant {
 pub(crate) struct AddressLimits {
     pub connections: Option<usize>,
     pub rates: Rates,
+    /// These networks are free of the limits.
     pub exempt: Vec<IpNet>,
 }
 
 #[derive(Clone)]
 pub(crate) struct Access {
     pub grants: Vec<Grant>,
-    /// What a client without a token may do.
+    /// A client without a token has these rights.
     pub anonymous: Rights,
     pub browsers: Browsers,
     pub trusted_proxies: Vec<IpNet>,
@@ -70,7 +73,7 @@ fn contains(networks: &[IpNet], address: IpAddr) -> bool {
 }
 
 impl Access {
-    /// Returns `None` for a client that is let in without a token.
+    /// Returns the token's grant, or `None` for a client that is let in without a token.
     pub(super) fn authorize(&self, token: Option<&str>, needed: Rights) -> Result<Option<&Grant>, ApiError> {
         let unauthorized = |cause: &str| {
             let how = "as `Authorization: Bearer TOKEN`, or give rorqual --token-file or RORQUAL_TOKEN";
@@ -102,7 +105,8 @@ impl Access {
         contains(&self.trusted_proxies, peer)
     }
 
-    /// Each trusted proxy vouches for the address before it. Whatever stands before that, the client has written.
+    /// Returns the address of the client behind any trusted proxies. Each of those vouches for the address before it.
+    /// Whatever stands before that, the client has written.
     pub(super) fn client_address(&self, peer: IpAddr, headers: &HeaderMap) -> IpAddr {
         let values = headers.get_all(FORWARDED_FOR).iter().rev();
         let mut hops = values.flat_map(|value| value.as_bytes().rsplit(|byte| *byte == b',')).map(parse_hop);
@@ -115,12 +119,13 @@ impl Access {
         address
     }
 
+    /// Returns the limits on an address, unless it is exempt.
     pub(super) fn limits_of(&self, address: IpAddr) -> Option<&AddressLimits> {
         Some(&self.per_address).filter(|limits| !contains(&limits.exempt, address))
     }
 }
 
-/// Some proxies add the port.
+/// Reads one address of `X-Forwarded-For`. Some proxies add the port.
 fn parse_hop(hop: &[u8]) -> Option<IpAddr> {
     let hop = str::from_utf8(hop).ok()?.trim();
     hop.parse().ok().or_else(|| hop.parse::<std::net::SocketAddr>().ok().map(|address| address.ip()))

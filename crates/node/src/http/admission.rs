@@ -21,29 +21,33 @@ use crate::shared::SharedState;
 const HEALTH: &str = "/healthz";
 const READINESS: &str = "/readyz";
 
+/// Holds what the middleware needs in order to admit or refuse a request.
 pub(super) struct Admission {
     pub policy: watch::Receiver<Arc<ApiPolicy>>,
     pub shared: Arc<SharedState>,
     pub readers: Readers,
+    /// Once this is cancelled, new requests get 503.
     pub draining: CancellationToken,
+    /// Once this is cancelled, requests under way get 503 too.
     pub overdue: CancellationToken,
 }
 
-/// The address at the other end of a request's connection.
+/// Carries the address at the other end of a request's connection.
 #[derive(Clone, Copy)]
 pub(super) struct Peer(pub IpAddr);
 
-/// A request that has been let in.
+/// Describes a request that has been let in.
 struct Admitted {
     client: ClientId,
-    /// Its address and its named token each pay for what it submits.
+    /// The request's address and its named token each pay for what it submits.
     payers: Vec<(ClientId, Rates)>,
     permits: Vec<QuotaPermit>,
-    /// It is `None` for a route that is open to all.
+    /// Holds the rights that allowed the request. It is `None` for a route that is open to all.
     needed: Option<Rights>,
 }
 
-/// Probes carry no token, and a browser has none until the dashboard has asked for it.
+/// Returns whether a path is behind the token. Probes carry none, and a browser has none until the dashboard has asked
+/// for it.
 pub(super) fn needs_token(path: &str) -> bool {
     path != HEALTH && path != READINESS && !assets::is_file(path)
 }
@@ -53,6 +57,7 @@ fn bearer_token(headers: &HeaderMap) -> Option<&str> {
     scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
 }
 
+/// Admits or refuses a request, and adds the CORS headers to the answer.
 pub(super) async fn middleware(State(admission): State<Arc<Admission>>, request: Request, next: Next) -> Response {
     let mut updates = admission.policy.clone();
     let policy = Arc::clone(&updates.borrow_and_update());
@@ -87,7 +92,7 @@ impl Admission {
 
         let submits = request.method() == Method::POST;
         let limits = access.limits_of(address);
-        // Before the token is looked at, so that guessing is limited too.
+        // This comes before the token is checked, so that guessing is limited too.
         self.charge(&mut admitted, limits.map(|limits| limits.rates).unwrap_or_default(), submits, "an address")?;
         // The connections of an address that comes by no proxy have been counted already.
         self.acquire(&mut admitted, limits.and_then(|it| it.connections).filter(|_| address != peer), "an address")?;
@@ -138,6 +143,7 @@ impl Admission {
         ApiError::too_many(message)
     }
 
+    /// Runs the route. It charges for the body as that arrives, and breaks off a stream whose token is withdrawn.
     async fn run(
         &self,
         mut request: Request,
@@ -173,7 +179,8 @@ fn with_lingering_body(request: Request, on_bytes: impl FnMut(usize) + Send + Un
     request.map(|body| RequestBody::wrap(body, expects_continue, on_bytes))
 }
 
-/// A client that is over a rate keeps its connection, since a new one would cost this node more.
+/// Answers with `error` and closes the connection. A client that is over a rate keeps its connection, since a new one
+/// would cost this node more.
 pub(super) fn refuse(request: Request, error: ApiError) -> Response {
     drop(with_lingering_body(request, |_| ()));
     if error.is_too_many() { error } else { error.closing() }.into_response()

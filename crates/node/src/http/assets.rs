@@ -9,7 +9,7 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; c
                       base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
-/// Path, media type and text.
+/// Each entry is a path, a media type and the file's text.
 const FILES: &[(&str, &str, &str)] = &[
     ("/", "text/html; charset=utf-8", include_str!("../../dashboard/index.html")),
     ("/dashboard/style.css", "text/css; charset=utf-8", include_str!("../../dashboard/style.css")),
@@ -25,6 +25,7 @@ pub(crate) fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
     FILES.iter().fold(Router::new(), |router, (path, media_type, text)| router.route(path, file(media_type, text)))
 }
 
+/// Returns whether the path is that of a static file.
 pub(super) fn is_file(path: &str) -> bool {
     FILES.iter().any(|(known, ..)| *known == path)
 }

@@ -1,4 +1,4 @@
-//! Wraps the bodies that pass the gate, in either direction.
+//! Wraps the bodies of admitted requests, and of their answers.
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -19,9 +19,11 @@ const MAX_DISCARDED_BYTES: usize = 4 * MAX_BATCH_BYTES;
 
 type Polled = Poll<Option<Result<Frame<Bytes>, Error>>>;
 
+/// Reports each piece of a body to `on_bytes`. If it is dropped early, it reads and discards the rest.
 pub(super) struct RequestBody<F> {
     body: Body,
-    /// Whether more may be on its way. A client that waits for leave sends nothing until the first read.
+    /// It is true while more may be on its way. A client that expects `100 Continue` sends nothing until the first
+    /// read.
     is_coming: bool,
     on_bytes: F,
 }
@@ -62,7 +64,7 @@ impl<F> Drop for RequestBody<F> {
     }
 }
 
-/// A streamed answer, which is broken off once its reader may no longer read.
+/// Breaks off a streamed answer once its reader may no longer read.
 pub(super) struct ResponseBody<F> {
     body: Body,
     is_allowed: F,

@@ -8,10 +8,10 @@ use axum::response::{IntoResponse, Response};
 
 use super::ApiError;
 
-/// Stands for every origin or host.
+/// This stands for every origin or host.
 pub(crate) const ANY: &str = "*";
 
-/// Both lists are in lower case.
+/// Lists the origins and host names that the operator allows, in lower case.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Browsers {
     pub origins: Vec<String>,
@@ -27,12 +27,14 @@ fn has(list: &[String], item: &str) -> bool {
 }
 
 impl Browsers {
+    /// Returns the request's origin, if the operator allows it.
     pub(super) fn allowed_origin(&self, headers: &HeaderMap) -> Option<HeaderValue> {
         text(headers, header::ORIGIN).filter(|origin| has(&self.origins, origin))?;
         headers.get(header::ORIGIN).cloned()
     }
 
-    /// A browser sends a POST from any page without asking first, and only hides the answer.
+    /// Refuses a request from a page of another origin. A browser sends a POST from any page without asking first, and
+    /// only hides the answer.
     pub(super) fn check_origin(&self, headers: &HeaderMap) -> Result<(), ApiError> {
         let Some(origin) = text(headers, header::ORIGIN) else { return Ok(()) };
         let is_own = origin.split_once("://").zip(text(headers, header::HOST));
@@ -45,7 +47,8 @@ impl Browsers {
         Err(ApiError::new(StatusCode::FORBIDDEN, message))
     }
 
-    /// For plain HTTP over loopback. A page whose own name comes to lead there has the API's origin (DNS rebinding).
+    /// Refuses an unknown host name, for plain HTTP over loopback. A page whose own name comes to lead there has the
+    /// API's origin (DNS rebinding).
     pub(super) fn check_host(&self, headers: &HeaderMap) -> Result<(), ApiError> {
         let Some(host) = text(headers, header::HOST) else { return Ok(()) };
         let name = host.parse::<Authority>().map_or_else(|_| host.into(), |it| it.host().to_ascii_lowercase());
@@ -73,7 +76,7 @@ pub(super) fn preflight() -> Response {
     (StatusCode::NO_CONTENT, headers).into_response()
 }
 
-/// `origin` is the request's, if that is allowed.
+/// Lets a page read the answer. `origin` is the request's, if that is allowed.
 pub(super) fn add_cors_headers(response: &mut Response, browsers: &Browsers, origin: Option<HeaderValue>) {
     let headers = response.headers_mut();
     if !browsers.origins.is_empty() {

@@ -28,7 +28,7 @@ const BUFFER_BYTES: usize = 128 << 10;
 const MAX_HEAD_BYTES: usize = 32 << 10;
 /// An address may have this many connections beyond its limit, on which it is told 429. More are closed at once.
 const REFUSED_CONNECTIONS: usize = 8;
-/// The first byte that a TLS client sends, and that no HTTP request starts with.
+/// A TLS client sends this byte first, and no HTTP request starts with it.
 const TLS_HANDSHAKE: u8 = 0x16;
 
 /// What all connections of one server share.
@@ -91,6 +91,7 @@ impl Connection {
         }
     }
 
+    /// Returns if no request has come by the timeout, or by the start of the drain. Otherwise it never returns.
     async fn await_first_request_timeout(&self) {
         tokio::select! {
             () = sleep(self.context.limits.first_request_timeout) => {}
@@ -101,7 +102,8 @@ impl Connection {
         }
     }
 
-    /// Failures are not logged: the client knows of its own, and must not be able to fill the log.
+    /// Does any TLS handshake, and then serves HTTP. Failures are not logged: the client knows of its own, and must not
+    /// be able to fill the log.
     async fn negotiate(&self, stream: TcpStream) {
         let socket = |stream| {
             ClientSocket::new(stream, self.context.limits.idle_timeout, Arc::clone(&self.context.reader_budget))
@@ -121,6 +123,7 @@ impl Connection {
         }
     }
 
+    /// Answers requests. Once the drain begins, it finishes the one under way and closes.
     async fn serve_http(&self, stream: impl AsyncRead + AsyncWrite + Unpin, router: Router) {
         let router = TowerToHyperService::new(router);
         let service = service_fn(move |mut request: hyper::Request<_>| {

@@ -1,4 +1,4 @@
-//! The guard's part of an OpenAPI description: the token, and the errors that any route can give.
+//! The server's part of an OpenAPI description: the token, and the errors that any route can give.
 
 use utoipa::openapi::header::Header;
 use utoipa::openapi::path::Parameter;
@@ -19,7 +19,7 @@ const ERRORS: &[(&str, &str)] = &[
     ("default", "Any other error"),
 ];
 
-/// The token is described as optional, so that one description fits every member.
+/// Adds the token and the common errors. The token is described as optional, so that one description fits every member.
 pub(crate) fn with_access_rules(mut description: OpenApi) -> OpenApi {
     let bearer = HttpBuilder::new().scheme(HttpAuthScheme::Bearer);
     let bearer = bearer.description(Some("Needed if the node's operator has set any")).build();
@@ -48,7 +48,8 @@ pub(crate) fn with_access_rules(mut description: OpenApi) -> OpenApi {
     description
 }
 
-/// OpenAPI's formats of integers are signed, so they would rule out half of what a route takes.
+/// Replaces an integer's format with its maximum. OpenAPI's formats are signed, so they would rule out half of what a
+/// route takes.
 fn make_unsigned(parameter: &mut Parameter) {
     let Some(RefOr::T(Schema::Object(schema))) = &mut parameter.schema else { return };
     let maximum = match schema.format {

@@ -1,3 +1,5 @@
+//! The error that a route answers with: a status, and a message in JSON.
+
 use std::time::Duration;
 
 use axum::Json;
@@ -14,7 +16,7 @@ use rorqual_types::PayloadError;
 pub(crate) struct ApiError {
     status: StatusCode,
     message: String,
-    /// Only 429 and 503 say it.
+    /// This is sent as `Retry-After`, only with 429 and 503.
     retry_after_s: u64,
     closes_connection: bool,
 }
@@ -24,10 +26,12 @@ impl ApiError {
         Self { status, message: message.into(), retry_after_s: 1, closes_connection: false }
     }
 
+    /// Tells the client to retry after `wait`, rounded up to the next second.
     pub fn after(self, wait: Duration) -> Self {
         Self { retry_after_s: wait.as_secs() + 1, ..self }
     }
 
+    /// Closes the connection after this answer.
     pub fn closing(self) -> Self {
         Self { closes_connection: true, ..self }
     }

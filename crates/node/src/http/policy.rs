@@ -8,9 +8,10 @@ use tokio_rustls::TlsAcceptor;
 
 use super::access::{Access, AddressLimits, Rights};
 
-/// Kept from clients, since a store that cannot open a file stops the member.
+/// This many file descriptors are kept from clients, since a store that cannot open a file stops the member.
 const RESERVED_FILES: u64 = 1024;
 
+/// A reload replaces the policy as a whole. It never changes `limits`, or whether there is TLS.
 pub(crate) struct ApiPolicy {
     pub tls: Option<TlsAcceptor>,
     pub access: Access,
@@ -19,14 +20,16 @@ pub(crate) struct ApiPolicy {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Limits {
-    /// More wait in the listener's backlog.
+    /// The server holds this many connections. Further ones wait in the listener's backlog.
     pub connections: usize,
-    /// Of handlers that hold a `ReaderPermit`.
+    /// This many handlers may hold a `ReaderPermit`.
     pub readers: usize,
-    /// From connecting, through any TLS handshake, to the end of the first request's headers.
+    /// Limits the time from connecting, through any TLS handshake, to the end of the first request's headers.
     pub first_request_timeout: Duration,
-    /// From an answer to the end of the next request's headers, and for an answer of which nothing is taken.
+    /// Limits the time from an answer to the end of the next request's headers, and how long a client may take nothing
+    /// of an answer.
     pub idle_timeout: Duration,
+    /// When the node stops, requests under way have this long to finish.
     pub drain_timeout: Duration,
 }
 
@@ -43,6 +46,7 @@ impl Default for Limits {
 }
 
 impl Limits {
+    /// Lowers the limits to what the process's limit on open files allows.
     pub(super) fn within_file_limit(self) -> Self {
         let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
         let connections = usize::try_from(files - RESERVED_FILES.min(files / 2)).unwrap_or(usize::MAX);
@@ -59,7 +63,8 @@ impl ApiPolicy {
         if self.tls.is_some() { "https" } else { "http" }
     }
 
-    /// Warnings and not errors, since a proxy or a private network may do the guarding.
+    /// Returns what an API beyond loopback lacks. These are not errors, since a proxy or a private network may protect
+    /// it.
     pub(super) fn warnings(&self, address: SocketAddr) -> Vec<String> {
         let is_exposed = !address.ip().to_canonical().is_loopback();
         let gaps = [

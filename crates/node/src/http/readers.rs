@@ -30,7 +30,7 @@ pub(crate) struct ReaderPermit {
 }
 
 impl ReaderPermit {
-    /// Ends once the server drains. A stream with no end of its own should then end, between two of its records.
+    /// Waits until the server drains. A stream with no end of its own should then end, between two of its records.
     pub async fn stop_requested(&self) {
         self.draining.cancelled().await;
     }
@@ -40,8 +40,9 @@ impl<S: Sync> FromRequestParts<S> for ReaderPermit {
     type Rejection = ApiError;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
-        let unguarded = || ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, "this route is served without its guard");
-        let Readers { limit, free, draining } = parts.extensions.remove().ok_or_else(unguarded)?;
+        let no_middleware =
+            || ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, "this route is served without its guard");
+        let Readers { limit, free, draining } = parts.extensions.remove().ok_or_else(no_middleware)?;
         let permit = free.try_acquire_owned().map_err(|_| {
             let message = format!("too many are reading the log at once; the limit is {limit}");
             ApiError::new(StatusCode::TOO_MANY_REQUESTS, message)

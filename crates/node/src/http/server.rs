@@ -18,7 +18,7 @@ use super::readers::Readers;
 use crate::shared::SharedState;
 use crate::util::listening::accept;
 
-/// For writing the 503 of each request that the drain has given up on.
+/// The drain allows this long for writing a 503 to each request that it has given up on.
 const LAST_ANSWERS: Duration = Duration::from_millis(500);
 
 /// Serves until `stop` ends, and then drains. What is still open on return is for the end of the process to close.
@@ -100,6 +100,7 @@ impl Server {
         }
     }
 
+    /// Refuses new requests, and waits for the earlier connections to end, up to the drain's timeout.
     async fn drain(&self) {
         let drain_timeout = self.context.limits.drain_timeout;
         self.context.draining.cancel();

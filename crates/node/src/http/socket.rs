@@ -19,7 +19,7 @@ const KEEPALIVE: TcpKeepalive =
 
 pub(super) struct ClientSocket {
     stream: TcpStream,
-    /// For how many seconds no write has gone through.
+    /// While writes are blocked, this holds for how many seconds they have been, and a timer for the next second.
     stall: Option<(u64, Pin<Box<Sleep>>)>,
     /// A reader that takes nothing is dropped after this, or after a second if others are short of the memory it holds.
     max_stall: Duration,
@@ -33,6 +33,7 @@ impl ClientSocket {
         Self { stream, stall: None, max_stall, reader_budget }
     }
 
+    /// Passes on the result of a write, or an error if writes have been blocked for too long.
     fn check_stall(&mut self, context: &mut Context, written: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
         if written.is_ready() {
             self.stall = None;

@@ -23,6 +23,7 @@ use crate::warnings::{TEST_ROOTS_WARNING, fault_tolerance_warning};
 
 const BROKEN_PROMISES: &str = "the member has stopped, because it can no longer keep its promises";
 
+/// Holds what a member keeps from one era to the next, apart from its store and its inbox.
 pub(crate) struct Eras<'a> {
     pub folder: &'a MemberFolder,
     pub options: &'a RunOptions,
@@ -34,7 +35,7 @@ pub(crate) struct Eras<'a> {
 }
 
 impl Eras<'_> {
-    /// Returns once the member has no seat.
+    /// Runs one era after another. Returns once the member has no seat.
     pub async fn run(&self, mut config: Config, mut store: Store, mut member: Member, mut inbox: Inbox) -> Result<()> {
         loop {
             (store, inbox) = self.run_one(&config, store, member, inbox).await?;
@@ -49,6 +50,7 @@ impl Eras<'_> {
         }
     }
 
+    /// Makes a recovered member's log visible to clients, and logs the start of its era.
     pub fn publish(&self, store: &Store, member: &Member) {
         let view = member.view();
         let chain = member.chain();
@@ -69,7 +71,7 @@ impl Eras<'_> {
         }
     }
 
-    /// Returns once a later era is known, and all of this one is written.
+    /// Runs one era. Returns once a later era is known, and all of this one is written.
     async fn run_one(&self, config: &Config, store: Store, member: Member, mut inbox: Inbox) -> Result<(Store, Inbox)> {
         let chain = &config.chain;
         let clock = self.clock;
@@ -127,11 +129,13 @@ impl Eras<'_> {
             () = latest_era.await_later_than(chain) => {}
         }
         inputs.send(Input::EndEra);
-        // First, since the driver waits for ever on the backlog of a store that has failed.
+        // The store's thread is awaited first, since the driver waits for ever on the backlog of a store that has
+        // failed.
         let store = writing.await?.context(BROKEN_PROMISES)?;
         effects.tasks.close();
         working.await?;
         links.shutdown().await;
+        debug_assert!(latest_era.current().era() > chain.era(), "an era has ended without a later one");
         Ok((store, driving.await?))
     }
 }

@@ -68,8 +68,9 @@ struct Lifecycle {
     endpoint: Arc<Endpoint>,
     shared: Arc<SharedState>,
     policy: watch::Receiver<Arc<ApiPolicy>>,
-    /// It stays open from one stage to the next, so that a probe never finds the port closed.
+    /// This port stays open from one stage to the next, so that a probe never finds it closed.
     api_listener: SetOnce<TcpListener>,
+    /// It is cancelled when the operator stops the member.
     stopping: CancellationToken,
 }
 
@@ -105,8 +106,9 @@ impl Lifecycle {
         self.api_listener.get().context("the API has no port")
     }
 
-    /// The chain may need this member from the moment that it has a seat, so what would stop it then is said now. The
-    /// ports and the terms can still change, as when it replaces a member on this machine.
+    /// Reports now what would stop this member once it has a seat, since the chain may need it from that moment. The
+    /// ports and the parameters get only a warning: they can still change, as when it replaces a member on this
+    /// machine.
     fn check_before_seat(&self) -> Result<()> {
         let data = &self.folder.data;
         std::fs::create_dir_all(data).with_context(|| format!("cannot create {}", data.display()))?;
@@ -123,7 +125,7 @@ impl Lifecycle {
         Ok(())
     }
 
-    /// Answers probes while `work` runs, unless it is stopped first.
+    /// Answers probes with `problem` while `work` runs, unless the member is stopped first.
     async fn stand_by(&self, problem: Problem, work: impl Future<Output = Result<()>>) -> Result<()> {
         let answer_probes = async {
             if let Ok(listener) = self.api_listener() {
@@ -161,7 +163,7 @@ impl Lifecycle {
         .await
     }
 
-    /// Returns once it is stopped or removed, and the API is drained.
+    /// Runs the eras and the API. Returns once the member is stopped or removed, and the API is drained.
     async fn serve(&self, config: Config) -> Result<()> {
         let Self { folder, options, endpoint, shared, .. } = self;
         let config = options.apply(folder, config)?;
@@ -212,7 +214,8 @@ impl Lifecycle {
         ensure!(self.folder.seat_in(&chain).is_none(), "this member was removed and has a seat again; start it again");
         let config = chain.eras().find_map(|era| self.folder.config_in(era)).context("this key never had a seat")?;
         let era = config.chain.era();
-        // Or a later start could hand them over after the duplicate window has passed them.
+        // This file records the handover. Otherwise a later start could repeat it after the duplicate window has
+        // passed.
         let handover_file = format!("left-after-era-{era}");
         if !has_own_file(&self.folder.path, &handover_file) {
             let (store, member) = self.open_store(config, Clock::start()).await?;

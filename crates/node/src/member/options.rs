@@ -1,3 +1,5 @@
+//! What the command line adds to a member's folder.
+
 use anyhow::{Result, ensure};
 use rorqual_protocol::Config;
 use rorqual_types::{Chain, MemberId};
@@ -6,10 +8,11 @@ use crate::enclave::EnclaveSource;
 use crate::files::{CHANGES_FILE, CONFIG_FILE, GENESIS_FILE, MemberFolder};
 use crate::warnings::TEST_ROOTS_WARNING;
 
-/// What the command line adds to a member's folder.
+/// Holds the options of `rorqual run`.
 #[derive(Clone, Debug)]
 pub struct RunOptions {
-    /// Members to reach at another `HOST:PORT` than the genesis gives, numbered as in the era at the start.
+    /// These members are dialled at another `HOST:PORT` than the genesis gives. They are numbered as in the era at the
+    /// start.
     pub dial: Vec<(MemberId, String)>,
     pub enclave: EnclaveSource,
     pub allows_test_roots: bool,
@@ -20,7 +23,7 @@ impl RunOptions {
         matches!(self.enclave, EnclaveSource::Child { .. })
     }
 
-    /// Adds them to an era's config, if they fit its terms.
+    /// Adds the options to an era's config, and fails unless they fit its parameters.
     pub(crate) fn apply(&self, folder: &MemberFolder, config: Config) -> Result<Config> {
         self.check(folder, &config.chain, config.has_enclave)?;
         Ok(Config { enclave_outlives_host: !self.starts_enclave(), ..config })

@@ -21,25 +21,28 @@ use super::wire::{DUPLICATE_BYTE, handshake_limit};
 use super::{handover, hello, tls};
 use crate::util::listening::accept;
 
-/// One more ends the oldest, so that idle strangers cannot keep a member out.
+/// One more handshake ends the oldest, so that idle strangers cannot keep a member out.
 const MAX_HANDSHAKES: usize = 256;
 /// The TLS library reads 4 KiB at a time, which would be a system call each.
 const READ_BUFFER_BYTES: usize = 128 << 10;
 
 type Stream = TlsStream<BufReader<TcpStream>>;
 
-/// What a former member may hand over in one era, if that is more than two of this member's mempools.
+/// A former member may hand over this much in one era, or two of this member's mempools if that is more.
 const LEAST_QUOTA_BYTES: usize = 256 << 20;
 
-/// Of one key, which has a seat or has had one.
+/// Holds the limits of one key, which has a seat or has had one. They outlast its links, so that a new link does not
+/// reset them.
 struct KeyState {
+    /// Bounds the bytes of its messages that wait for the protocol's task.
     waiting: Arc<Semaphore>,
+    /// A former member may still hand over this much.
     quota_bytes: Arc<AtomicUsize>,
-    /// A peer's new link replaces its old one.
+    /// A key's new link replaces its old one, which ends it.
     link: Option<AbortOnDropHandle<()>>,
 }
 
-/// Every link that it has accepted ends with it.
+/// Accepts links until it is dropped. Every link that it has accepted ends with it.
 pub(super) async fn serve(listener: Arc<TcpListener>, acceptor: TlsAcceptor, links: Arc<Links>, mempool_bytes: usize) {
     let mut inbound = BTreeMap::<PublicKey, KeyState>::new();
     let mut handshakes = VecDeque::<AbortHandle>::new();
@@ -51,6 +54,7 @@ pub(super) async fn serve(listener: Arc<TcpListener>, acceptor: TlsAcceptor, lin
                 if handshakes.len() == MAX_HANDSHAKES {
                     handshakes.pop_front().inspect(AbortHandle::abort);
                 }
+                debug_assert!(handshakes.len() < MAX_HANDSHAKES);
                 let greet = handshake(stream, acceptor.clone(), Arc::clone(&links));
                 handshakes.push_back(greeting.spawn(timeout(handshake_limit(&links.chain), greet)));
                 continue;
@@ -82,6 +86,7 @@ pub(super) async fn serve(listener: Arc<TcpListener>, acceptor: TlsAcceptor, lin
     }
 }
 
+/// Does the TLS handshake and the greeting, and returns the key that the dialler has proved.
 async fn handshake(stream: TcpStream, acceptor: TlsAcceptor, links: Arc<Links>) -> io::Result<(PublicKey, Stream)> {
     stream.set_nodelay(true)?;
     let address = stream.peer_addr()?.ip().to_canonical();

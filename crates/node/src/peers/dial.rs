@@ -23,6 +23,7 @@ use crate::util::frames::Chunks;
 const FIRST_RETRY: Duration = Duration::from_millis(20);
 const LONGEST_RETRY: Duration = Duration::from_secs(1);
 
+/// Keeps a link to the peer, and dials again whenever it ends. It never returns.
 pub(super) async fn run(peer: MemberId, links: Arc<Links>) {
     let seat = &links.chain.committee().seats()[peer.index()];
     let mut backoff = Backoff::new(FIRST_RETRY, LONGEST_RETRY);
@@ -46,6 +47,7 @@ pub(super) async fn run(peer: MemberId, links: Arc<Links>) {
     }
 }
 
+/// Dials the peer, and then sends to it until the link fails.
 async fn link(peer: MemberId, seat: &Seat, links: &Links) -> io::Result<Infallible> {
     let stream = links.endpoint.dial(&links.chain, seat).await?;
     let monitor = SocketMonitor::new(stream.get_ref().0)?;
@@ -90,7 +92,7 @@ async fn write_frames(
     uplink: &SharedUplink,
     monitor: &SocketMonitor,
 ) -> io::Result<Infallible> {
-    // What has been written since the socket last had room. To ask after every small write would cost too much.
+    // Counts what was written since the socket last had room. To ask after every small write would cost too much.
     let mut written_bytes = 0;
     loop {
         if written_bytes >= UNSENT_BYTES / 2 && !monitor.is_full() {

@@ -2,7 +2,7 @@
 
 use std::io;
 
-/// Logs why calls fail, once for each run of the same cause.
+/// Logs why dialling fails, once for each run of the same cause.
 #[derive(Default)]
 pub(super) struct DialErrorLog(String);
 

@@ -1,4 +1,4 @@
-//! Calls a member and greets it, whether or not the caller has a seat.
+//! This node's end of its links: it dials a member and greets it, whether or not the node has a seat.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr};
@@ -21,14 +21,14 @@ use super::tls::TlsIdentity;
 use super::wire::handshake_limit;
 use crate::latest_era::LatestEra;
 
-/// Encrypted bytes for one system call.
+/// TLS gathers up to this many encrypted bytes for one system call.
 const WRITE_BUFFER_BYTES: usize = 256 << 10;
 
 pub(crate) struct Endpoint {
     identity: TlsIdentity,
-    /// It is drawn at each start.
+    /// This number is drawn at each start, and tells this process from any other with its key.
     process: [u8; 8],
-    /// Other addresses than the committee's.
+    /// These members are dialled at another address than the committee gives. A later entry wins.
     address_overrides: Vec<(PublicKey, String)>,
     pub latest_era: Arc<LatestEra>,
 }
@@ -52,7 +52,8 @@ impl Endpoint {
         overridden.map_or(&seat.address, |(_, address)| address)
     }
 
-    /// Succeeds only if both are in `chain`'s era. The name is looked up again each time.
+    /// Connects to a member and greets it. It succeeds only if both are in `chain`'s era. The member's name is looked
+    /// up again each time.
     pub(super) async fn dial(&self, chain: &Chain, seat: &Seat) -> io::Result<TlsStream<TcpStream>> {
         let connector =
             TlsConnector::from(self.identity.client_config(seat.identity.signing).map_err(io::Error::other)?);

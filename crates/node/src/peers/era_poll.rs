@@ -12,7 +12,8 @@ use crate::util::backoff::Backoff;
 
 const POLL_EVERY: Duration = Duration::from_millis(250);
 
-/// Greets each member again and again, until the set is dropped. One that is in a later era says so.
+/// Greets each member again and again, until the set is dropped. A member that is in a later era says so, which
+/// advances the endpoint's `latest_era`.
 pub(crate) fn poll_for_era(endpoint: &Arc<Endpoint>, chain: &Arc<Chain>) -> JoinSet<()> {
     let ask = |(member, seat): (usize, Seat)| {
         let endpoint = Arc::clone(endpoint);

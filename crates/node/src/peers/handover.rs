@@ -23,7 +23,7 @@ use crate::util::frames::{read_body, read_length};
 const TIMEOUT: Duration = Duration::from_secs(60);
 const RETRY_AFTER: Duration = Duration::from_millis(100);
 
-/// Returns once a correct member has it all, and so also knows of the change.
+/// Sends `owed` to every member. Returns once a correct member has it all, and so also knows of the change.
 pub(crate) async fn hand_over(endpoint: &Arc<Endpoint>, owed: Arc<[Payload]>) {
     loop {
         let chain = endpoint.latest_era.current();
@@ -44,6 +44,7 @@ pub(crate) async fn hand_over(endpoint: &Arc<Endpoint>, owed: Arc<[Payload]>) {
     }
 }
 
+/// Tries until the recipient has stored all of `owed`, and then returns the recipient's number.
 async fn send_to(recipient: MemberId, endpoint: Arc<Endpoint>, chain: Arc<Chain>, owed: Arc<[Payload]>) -> MemberId {
     let seat = &chain.committee().seats()[recipient.index()];
     let mut left = &owed[..];
@@ -56,6 +57,7 @@ async fn send_to(recipient: MemberId, endpoint: Arc<Endpoint>, chain: Arc<Chain>
     recipient
 }
 
+/// Sends payloads on one link, and takes each off `left` once it is stored.
 async fn send(endpoint: &Endpoint, chain: &Chain, seat: &Seat, left: &mut &[Payload]) -> io::Result<()> {
     let mut stream = endpoint.dial(chain, seat).await?;
     loop {
@@ -73,7 +75,7 @@ async fn send(endpoint: &Endpoint, chain: &Chain, seat: &Seat, left: &mut &[Payl
     }
 }
 
-/// `quota_bytes` keeps a former member's key from being a way around the API's token.
+/// Takes what a former member hands over. `quota_bytes` keeps its key from being a way around the API's token.
 pub(super) async fn receive(
     mut stream: impl AsyncRead + AsyncWrite + Unpin,
     inputs: &Inputs,
@@ -81,7 +83,7 @@ pub(super) async fn receive(
 ) -> io::Result<()> {
     loop {
         let length = timeout(TIMEOUT, read_length(&mut stream)).await??;
-        // Charged first, since the sender can cut this task short with a new link.
+        // The quota is charged first, since the sender can cut this task short with a new link.
         let charged = quota_bytes.try_update(Ordering::Relaxed, Ordering::Relaxed, |left| left.checked_sub(length));
         charged.map_err(|_| io::Error::other("it is over its quota"))?;
         let payload = Payload::parse(timeout(TIMEOUT, read_body(&mut stream, length)).await??);
@@ -94,6 +96,7 @@ pub(super) async fn receive(
     }
 }
 
+/// Gives a payload to the protocol, without any changes that it refuses, and waits until it is stored.
 async fn submit(mut payload: Payload, inputs: &Inputs) -> io::Result<()> {
     let mut backoff = Backoff::constant(RETRY_AFTER);
     while !payload.is_empty() {

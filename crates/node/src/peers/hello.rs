@@ -11,9 +11,11 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use crate::latest_era::LatestEra;
 use crate::util::frames::read_body;
 
-/// Over three times what the largest committee needs.
+/// This is over three times what a change of the largest committee needs.
 const MAX_CHANGE_BYTES: usize = 1 << 20;
 
+/// Greets the other end, and succeeds only if both are in `chain`'s era. If the other proves a later era, `latest_era`
+/// advances to it.
 pub(super) async fn exchange(
     stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
     chain: &Chain,
@@ -71,8 +73,9 @@ async fn send_changes(
     tokio::io::copy(&mut stream.take(8), &mut tokio::io::sink()).await.map(drop).or(Ok(()))
 }
 
+/// Moves `latest` on by each valid change that the other end sends.
 async fn receive_changes(stream: &mut (impl AsyncRead + AsyncWrite + Unpin), latest: &mut Chain) -> io::Result<()> {
-    // This end has none to tell.
+    // This end has none to send.
     stream.write_u32(0).await?;
     stream.flush().await?;
     while let length @ 1..=MAX_CHANGE_BYTES = stream.read_u32().await? as usize {

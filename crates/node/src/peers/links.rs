@@ -18,8 +18,9 @@ pub(super) struct Links {
     pub uplink: Arc<SharedUplink>,
     pub contacts: Arc<Contacts>,
     pub inputs: Inputs,
+    /// Leads to the thread that checks signatures on commits.
     pub tip_signatures: mpsc::Sender<tips::Unchecked>,
-    /// Rung when a peer dials in, since it can then be dialled too.
+    /// A peer's signal is raised when it dials in, since it can then be dialled too. They are indexed by member.
     pub redial_signals: Vec<Notify>,
 }
 

@@ -1,4 +1,5 @@
-//! The link on which this member receives from one peer. Messages are decoded and checked here, off the protocol's task.
+//! The link on which this member receives from one peer. Messages are decoded and checked here, off the protocol's
+//! task.
 
 use std::convert::Infallible;
 use std::io;
@@ -19,12 +20,13 @@ use super::tips::Unchecked;
 use super::wire::{ECHO_BYTE, KEEPALIVE, KEEPALIVE_BYTE};
 use crate::util::frames::{read_body, read_length};
 
-/// Of one peer's messages that wait for the protocol's task. Above it the link is not read.
+/// Bounds one peer's messages that wait for the protocol's task. Above it the link is not read.
 pub(super) const MAX_WAITING_BYTES: usize = MAX_FRAME_BYTES + MESSAGE_OVERHEAD_BYTES;
 const MESSAGE_OVERHEAD_BYTES: usize = 4096;
-/// The slowest link on which the largest message does not time out.
+/// On a slower link than this, the largest message times out.
 const LEAST_BYTES_PER_SECOND: usize = 64 << 10;
 
+/// Passes the peer's messages to the protocol, until the link fails or the peer sends something invalid.
 pub(super) async fn run(
     peer: MemberId,
     stream: impl AsyncRead + AsyncWrite,

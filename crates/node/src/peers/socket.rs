@@ -12,7 +12,7 @@ use tokio::net::TcpStream;
 /// A socket counts as full while it holds half this much that TCP has not sent.
 pub(super) const UNSENT_BYTES: usize = 8 << 10;
 
-/// A second descriptor of the socket, since the first is inside the TLS stream.
+/// Holds a second descriptor of the socket, since the first is inside the TLS stream.
 pub(super) struct SocketMonitor(TcpStream);
 
 impl SocketMonitor {
@@ -23,15 +23,15 @@ impl SocketMonitor {
         Ok(Self(TcpStream::from_std(socket.as_fd().try_clone_to_owned()?.into())?))
     }
 
-    /// It asks the kernel, because a write would succeed well beyond the limit.
+    /// Returns whether the socket is full. It asks the kernel, because a write would succeed well beyond the limit.
     pub fn is_full(&self) -> bool {
         poll(&mut [PollFd::new(&self.0, PollFlags::OUT)], Some(&Timespec::default())) == Ok(0)
     }
 
-    /// How far TCP's own round trip is above its least. No wait for either end's processor is part of that.
+    /// Returns how far TCP's own round trip is above its least. No wait for either end's processor is part of that.
     #[cfg(target_os = "linux")]
     pub fn queue_us(&self) -> Option<u64> {
-        // The places of `tcpi_rtt` and `tcpi_min_rtt` in the kernel's `tcp_info`, in words.
+        // These are the places of `tcpi_rtt` and `tcpi_min_rtt` in the kernel's `tcp_info`, in words.
         const ROUND_TRIP: usize = 17;
         const LEAST_ROUND_TRIP: usize = 37;
         let mut info = [0u32; LEAST_ROUND_TRIP + 1];
@@ -73,6 +73,7 @@ impl SocketMonitor {
         std::future::pending().await
     }
 
+    /// Waits until the socket is no longer full.
     pub async fn room(&self) -> io::Result<()> {
         let check = || if self.is_full() { Err(io::ErrorKind::WouldBlock.into()) } else { Ok(()) };
         self.0.async_io(Interest::WRITABLE, check).await

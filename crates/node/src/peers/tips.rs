@@ -19,13 +19,13 @@ pub(super) struct Unchecked {
     pub from: MemberId,
     pub tip: Tip,
     pub signature: Signature,
-    /// It bounds what one peer has waiting here.
+    /// Bounds what one peer has waiting here.
     pub permit: Option<OwnedSemaphorePermit>,
     /// Setting this drops the link that the signature came on.
     pub rejection: Arc<SetOnce<Invalid>>,
 }
 
-/// Ends when every sender is gone.
+/// Checks signatures and passes the valid ones to the protocol. Returns when every sender is gone.
 pub(super) fn run(chain: &Chain, me: MemberId, signatures: &mpsc::Receiver<Unchecked>, inputs: &Inputs) {
     // Elsewhere a priority is the whole process's.
     #[cfg(target_os = "linux")]
@@ -53,7 +53,7 @@ pub(super) fn run(chain: &Chain, me: MemberId, signatures: &mpsc::Receiver<Unche
     }
 }
 
-/// By a tip's length, the first that each peer has signed. The protocol counts no other.
+/// Maps a tip's length to the first tip of that length that each peer has signed. The protocol counts no other.
 #[derive(Default)]
 struct Signers(BTreeMap<u64, BTreeMap<MemberId, Digest>>);
 
@@ -72,7 +72,7 @@ impl Signers {
         is_needed
     }
 
-    /// For a signature that has turned out to be false. Its signer then counts for no tip of that length.
+    /// Notes that a signature has turned out to be invalid. Its signer then counts for no tip of that length.
     fn discount(&mut self, tip: Tip, from: MemberId) {
         if let Some(signed) = self.0.get_mut(&tip.commits) {
             signed.insert(from, Digest::default());
@@ -112,7 +112,7 @@ mod tests {
     }
 
     #[test]
-    fn a_false_signature_does_not_count_towards_the_quorum() {
+    fn an_invalid_signature_does_not_count_towards_the_quorum() {
         let mut signers = Signers::default();
         needed(&mut signers, [(3, REAL)]);
         signers.discount(REAL, MemberId(3));

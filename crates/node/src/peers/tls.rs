@@ -18,7 +18,7 @@ use rustls::{
 };
 use zeroize::Zeroizing;
 
-/// What RFC 8410 puts before the 32 bytes of an Ed25519 key.
+/// RFC 8410 puts these prefixes before the 32 bytes of an Ed25519 key.
 const PUBLIC_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
 const PRIVATE_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
 
@@ -56,7 +56,8 @@ impl TlsIdentity {
         Ok(Arc::new(config))
     }
 
-    /// It admits former members too, which must hear that they are removed and hand over what they hold.
+    /// Returns a config that admits former members too, which must learn that they are removed and hand over what they
+    /// hold.
     pub fn server_config(&self, chain: &Chain) -> Result<Arc<ServerConfig>> {
         let keys = chain.eras().flat_map(|era| era.committee().seats()).map(|seat| seat.identity.signing).collect();
         let mut config = ServerConfig::builder_with_provider(Arc::clone(&self.provider))
@@ -68,21 +69,22 @@ impl TlsIdentity {
     }
 }
 
-/// For dialling the member with the key `peer`, as the one whose secret key is `seed`.
+/// Returns the TLS config for dialling the member with the key `peer`, as the one whose secret key is `seed`.
 pub fn client_config(seed: &[u8; 32], peer: PublicKey) -> Result<Arc<ClientConfig>> {
     TlsIdentity::new(seed)?.client_config(peer)
 }
 
-/// For being dialled by any member, as the one whose secret key is `seed`.
+/// Returns the TLS config for being dialled by any member, as the one whose secret key is `seed`.
 pub fn server_config(seed: &[u8; 32], chain: &Chain) -> Result<Arc<ServerConfig>> {
     TlsIdentity::new(seed)?.server_config(chain)
 }
 
-/// The key that the other end of a finished handshake has proved.
+/// Returns the key that the other end of a finished handshake has proved.
 pub(super) fn peer(connection: &rustls::CommonState) -> Option<PublicKey> {
     connection.peer_certificates()?.first()?.strip_prefix(PUBLIC_PREFIX)?.try_into().ok().map(PublicKey)
 }
 
+/// Accepts the other end only if it proves one of `keys`.
 #[derive(Debug)]
 struct KeyVerifier {
     keys: Vec<PublicKey>,

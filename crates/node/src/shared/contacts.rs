@@ -11,15 +11,17 @@ const DUPLICATE_LASTS: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy)]
 struct Contact {
-    /// When it last sent a message that it must first have stored.
+    /// The peer last sent a status at this time. It must store before it sends one, so its disk worked then.
     status_at: Instant,
-    /// The last two processes that linked with its key, the later one last.
+    /// Holds the last two processes that linked with its key, the later one last.
     processes: [Option<(u64, IpAddr)>; 2],
+    /// Two processes were last seen to use its key at this time.
     duplicated_at: Option<Instant>,
-    /// When it last said that this member's own key is duplicated.
+    /// The peer last said at this time that this member's own key is duplicated.
     warned_at: Option<Instant>,
 }
 
+/// Holds one contact for each member, by its number.
 pub(crate) struct Contacts(Mutex<Vec<Contact>>);
 
 fn is_recent(time: Option<Instant>) -> bool {
@@ -40,11 +42,13 @@ impl Contacts {
         self.0.lock()[peer.index()].status_at = Instant::now();
     }
 
+    /// Returns the peers that have sent a status within this time. The start of the era counts as one.
     pub fn active_within(&self, time: Duration) -> MemberSet {
         self.those(|contact| contact.status_at.elapsed() < time)
     }
 
-    /// A restart brings a new process. One that comes back after another has linked has run beside it.
+    /// Notes which process has linked with a peer's key. A restart brings a new process. One that comes back after
+    /// another has linked has run beside it.
     pub fn note_link(&self, peer: MemberId, process: u64, address: IpAddr) {
         let contact = &mut self.0.lock()[peer.index()];
         let [earlier, last] = contact.processes;
@@ -62,17 +66,19 @@ impl Contacts {
         }
     }
 
+    /// Returns the peers whose key two processes have used lately.
     pub fn duplicated(&self) -> MemberSet {
         self.those(|contact| is_recent(contact.duplicated_at))
     }
 
+    /// Notes that a peer says that this member's own key is duplicated.
     pub fn note_warning(&self, peer: MemberId) {
         if !is_recent(self.0.lock()[peer.index()].warned_at.replace(Instant::now())) {
             tracing::error!("member {peer} says that another process runs with this member's key; stop one of the two");
         }
     }
 
-    /// The peers that say that this member's own key is duplicated.
+    /// Returns the peers that have said lately that this member's own key is duplicated.
     pub fn warners(&self) -> MemberSet {
         self.those(|contact| is_recent(contact.warned_at))
     }

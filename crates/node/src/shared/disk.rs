@@ -1,4 +1,4 @@
-//! Notices a disk that hangs or fills, and a data folder that is taken away, before a write fails on it.
+//! Notices a disk that hangs or fills, and a data folder that is removed, before a write fails on it.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -40,17 +40,17 @@ impl Stopwatch {
 pub(crate) struct DiskHealth {
     writing: Stopwatch,
     checking: Stopwatch,
-    /// What the last look at the folder found.
+    /// Holds what the last check of the folder found.
     found: Mutex<Option<Problem>>,
 }
 
 impl DiskHealth {
-    /// All of the store's writes go through here.
+    /// Runs `write`, and notices if it hangs. All of the store's writes go through here.
     pub fn time_write<T>(&self, write: impl FnOnce() -> T) -> T {
         self.writing.time(write)
     }
 
-    /// It never touches the disk.
+    /// Returns the disk's problem, if it has one. It never touches the disk.
     pub fn problem(&self) -> Option<Problem> {
         let hung = self.writing.overdue().or_else(|| self.checking.overdue());
         let hung =
@@ -58,7 +58,7 @@ impl DiskHealth {
         hung.or_else(|| self.found.lock().clone())
     }
 
-    /// Looks at the folder from a thread of its own, which a hung disk may block.
+    /// Checks the folder again and again from a thread of its own, which a hung disk may block.
     pub fn watch(self: &Arc<Self>, folder: PathBuf, reader: Reader) -> Result<()> {
         let identity = identity(&folder).with_context(|| format!("cannot read {}", folder.display()))?;
         let health = Arc::downgrade(self);
@@ -97,7 +97,8 @@ fn check(folder: &Path, opened: (u64, u64), reader: &Reader) -> Option<Problem> 
         .then(|| Code::DiskFull.because(format!("the disk of {name} has room for {} more files", space.f_favail)))
 }
 
-/// A store can run for days on the files that it has, so the right to make more is checked at the start.
+/// Fails unless a file can be made in the folder. A store can run for days on the files that it has, so this is checked
+/// at the start.
 pub(crate) fn check_writable(folder: &Path) -> Result<()> {
     let probe = folder.join("probe");
     let made = fs::write(&probe, []).and_then(|()| fs::remove_file(&probe));

@@ -3,9 +3,13 @@
 use prometheus::{Histogram, HistogramOpts, IntCounter, exponential_buckets};
 
 pub(crate) struct Metrics {
+    /// Counts transactions taken from this member's clients.
     pub accepted: IntCounter,
+    /// Counts submissions that got 429 for lack of room.
     pub refused: IntCounter,
+    /// Counts requests that got 429 for a client's own limit.
     pub limited: IntCounter,
+    /// Times a sample of transactions from accepted to ordered, in seconds.
     pub latency: Histogram,
 }
 

@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-/// How often a node looks at itself, whether or not anyone asks.
+/// A node checks its own health this often, whether or not anyone asks.
 pub(crate) const CHECK_EVERY: Duration = Duration::from_secs(1);
 
 macro_rules! codes {
     ($($code:ident = $name:literal,)*) => {
-        /// From the gravest to the least grave.
+        /// Names a kind of problem. The variants run from the gravest to the least grave.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
         pub(crate) enum Code {
             $($code,)*
@@ -51,6 +51,7 @@ pub(crate) struct Problem {
 }
 
 impl Code {
+    /// Returns a problem of this kind, with a message for the operator.
     pub fn because(self, message: impl Into<String>) -> Problem {
         Problem { code: self, message: message.into() }
     }

@@ -1,4 +1,4 @@
-//! What a member shows its API. It outlasts every era.
+//! What a node's threads publish for its API. It outlasts every era.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Weak};
@@ -15,17 +15,21 @@ use crate::clients::{MempoolUsage, Quotas};
 pub(crate) struct SharedState {
     pub metrics: Metrics,
     pub visible: watch::Sender<VisibleLog>,
-    /// In the mempool, as of the last poll.
+    /// The mempool had this much room at the last poll.
     pub room_bytes: AtomicUsize,
+    /// The member refused new transactions at the last poll, because they would wait too long.
     pub is_overloaded: AtomicBool,
-    /// That of the present era. A follower has none.
+    /// Points to the present era's uplink. A follower has none.
     pub uplink: Mutex<Weak<SharedUplink>>,
+    /// It is `None` until the collateral of the present enclave has been checked, and if that needs none.
     pub collateral: Mutex<Option<CollateralStatus>>,
-    /// Those of the present era.
+    /// Holds the contacts of the latest era whose links have started.
     contacts: Mutex<Option<(Era, Arc<Contacts>)>>,
     pub disk: Arc<DiskHealth>,
     pub quotas: Arc<Quotas>,
+    /// It is replaced at the start of each era.
     pub mempool_usage: Mutex<MempoolUsage>,
+    /// Says why the API's changed files are not in force, if they are not.
     pub reload_error: Mutex<Option<String>>,
 }
 
@@ -46,13 +50,14 @@ impl SharedState {
         })
     }
 
+    /// Starts empty contacts for an era, in place of the earlier ones.
     pub fn begin_contacts(&self, chain: &Chain) -> Arc<Contacts> {
         let contacts = Arc::new(Contacts::new(chain.committee().size()));
         *self.contacts.lock() = Some((chain.era(), Arc::clone(&contacts)));
         contacts
     }
 
-    /// Members are numbered anew in each era, so another era's contacts say nothing.
+    /// Returns the contacts if they are of this era. Members are numbered anew in each, so another era's say nothing.
     pub fn contacts(&self, era: Era) -> Option<Arc<Contacts>> {
         self.contacts.lock().clone().filter(|(of, _)| *of == era).map(|(_, contacts)| contacts)
     }

@@ -10,7 +10,7 @@ use tokio::sync::Notify;
 
 use crate::util::clock::Clock;
 
-/// The protocol's task keeps the uplink's timer too. This is what would end its sleep early.
+/// The protocol's task runs the uplink's timer too. This says what must wake it before its own deadline.
 #[derive(Clone, Copy)]
 struct Sleep {
     until_us: u64,
@@ -25,7 +25,7 @@ struct State {
 
 pub(crate) struct SharedUplink {
     state: Mutex<State>,
-    /// By peer.
+    /// Wakes the task that writes to a peer. It is indexed by member.
     writers: Vec<Notify>,
     clock: Clock,
     wake_driver: Box<dyn Fn() + Send + Sync>,
@@ -45,7 +45,7 @@ impl SharedUplink {
         self.clock.monotonic_us()
     }
 
-    /// `work` gets the time. Whoever then has something to do is woken.
+    /// Runs `work` on the uplink, with the time in microseconds. Whoever then has something to do is woken.
     pub fn with<T>(&self, work: impl FnOnce(&mut Uplink, u64) -> T) -> T {
         self.with_state(|state, now_us| work(&mut state.uplink, now_us))
     }
@@ -66,7 +66,7 @@ impl SharedUplink {
         result
     }
 
-    /// For the protocol's task, before it polls the member.
+    /// Returns the outflow, and notes that the protocol's task is awake. That task calls it before each poll.
     pub fn outflow(&self) -> Outflow {
         self.with_state(|state, now_us| {
             state.sleep = None;
@@ -75,7 +75,8 @@ impl SharedUplink {
         })
     }
 
-    /// For the protocol's task, which would sleep until `deadline_us`. Returns until when it may.
+    /// Notes that the protocol's task is about to sleep until `deadline_us`. Returns when it must wake, which may be
+    /// earlier.
     pub fn sleep(&self, deadline_us: u64, awaited: AwaitedOutflow) -> u64 {
         let state = &mut *self.state.lock();
         let is_met = awaited.is_met(|| state.uplink.outflow());
@@ -84,7 +85,7 @@ impl SharedUplink {
         until_us
     }
 
-    /// Returns when there may be more to write to a peer.
+    /// Waits until there may be more to write to a peer.
     pub async fn more_for(&self, peer: MemberId) {
         self.writers[peer.index()].notified().await;
     }

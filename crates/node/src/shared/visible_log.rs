@@ -12,23 +12,28 @@ pub(crate) enum Finality {
     Certified,
 }
 
-/// How much of the log clients may see.
+/// Says how much of the log clients may see. Each count is of commits, from the genesis.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct VisibleLog {
+    /// This many are on disk and opened.
     pub commits: u64,
+    /// This many of those are certified.
     pub certified: u64,
-    /// How many have every proof of an opening that they will get.
+    /// This many have every proof of an opening that they will get.
     pub proved: u64,
+    /// Says why the member has halted, if it has.
     pub halt: Option<Halt>,
 }
 
 impl VisibleLog {
-    /// A member that has halted may have ordered a fork, so it shows only what is certified.
+    /// Returns how many commits have this finality. A member that has halted may have ordered a fork, so it shows only
+    /// what is certified.
     pub fn commits(&self, finality: Finality) -> u64 {
         if finality == Finality::Ordered && self.halt.is_none() { self.commits } else { self.certified }
     }
 
-    /// Whether the commit has every proof of its opening that it will get. A member that has halted gathers no more.
+    /// Returns whether the commit has every proof of its opening that it will get. A member that has halted gathers no
+    /// more.
     pub fn proves(&self, commit: u64) -> bool {
         commit < self.proved || self.halt.is_some()
     }

@@ -4,6 +4,7 @@ use std::time::{Instant, SystemTime};
 
 use rorqual_protocol::Now;
 
+/// Counts monotonic time from its start. All its copies agree.
 #[derive(Clone, Copy)]
 pub(crate) struct Clock(Instant);
 

@@ -1,4 +1,4 @@
-//! Frames on their way to a socket, as shared pieces that one vectored write takes.
+//! Reads and writes frames: bodies that each follow their length.
 
 use std::collections::VecDeque;
 use std::io::{self, IoSlice};
@@ -9,14 +9,16 @@ use rorqual_types::codec::Framed;
 use rorqual_types::limits::MAX_FRAME_BYTES;
 use tokio::io::{AsyncRead, AsyncReadExt};
 
+/// Holds frames on their way to a socket, as shared pieces that one vectored write takes.
 #[derive(Clone, Default)]
 pub(crate) struct Chunks {
     pieces: VecDeque<Bytes>,
+    /// This is the sum of the lengths of `pieces`.
     bytes: usize,
 }
 
 impl Chunks {
-    /// The encoding after its length as 4 big-endian bytes.
+    /// Encodes `value` after its length, which takes 4 big-endian bytes.
     pub fn frame(value: &impl Framed) -> Self {
         let body = value.encode();
         let prefix = Bytes::copy_from_slice(&(body.len() as u32).to_be_bytes());
@@ -33,7 +35,7 @@ impl Chunks {
         self.bytes += other.bytes;
     }
 
-    /// With what it takes to list the pieces.
+    /// Returns its length, plus the memory that it takes to list the pieces.
     pub fn memory_bytes(&self) -> usize {
         self.bytes + self.pieces.len() * 2 * size_of::<Bytes>()
     }
@@ -60,9 +62,11 @@ impl Buf for Chunks {
         if let Some(piece) = self.pieces.front_mut() {
             piece.advance(bytes);
         }
+        debug_assert!(self.bytes == 0 || !self.pieces.is_empty(), "bytes are counted that no piece holds");
     }
 }
 
+/// Reads a frame's length, and fails if that is over the limit.
 pub(crate) async fn read_length(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<usize> {
     match stream.read_u32().await? as usize {
         length @ ..=MAX_FRAME_BYTES => Ok(length),
@@ -73,7 +77,7 @@ pub(crate) async fn read_length(stream: &mut (impl AsyncRead + Unpin)) -> io::Re
     }
 }
 
-/// Into a buffer of its own, so that a payload keeps nothing else in memory.
+/// Reads a frame's body into a buffer of its own, so that a payload keeps nothing else in memory.
 pub(crate) async fn read_body(stream: &mut (impl AsyncRead + Unpin), length: usize) -> io::Result<Bytes> {
     let mut body = BytesMut::with_capacity(length).limit(length);
     while body.has_remaining_mut() {

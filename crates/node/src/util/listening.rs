@@ -13,7 +13,7 @@ use crate::util::backoff::Backoff;
 
 const RETRY_ACCEPT_AFTER: Duration = Duration::from_millis(100);
 
-/// `setting` names where the address comes from.
+/// Opens a port. An error names `setting` as the place where the address can be changed.
 pub(crate) fn listen(address: SocketAddr, setting: &str) -> Result<TcpListener> {
     let bind = || {
         let (socket, address) = socket_for(address)?;
@@ -52,7 +52,7 @@ pub(crate) async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
     }
 }
 
-/// The usual soft limit of 1024 is below the API's own limit on connections.
+/// Raises the soft limit on open files, since the usual 1024 is below the API's own limit on connections.
 pub(crate) fn raise_file_limit() {
     let mut limit = getrlimit(Resource::Nofile);
     limit.current = limit.current.max(Some(limit.maximum.unwrap_or(u64::MAX).min(10_240)));

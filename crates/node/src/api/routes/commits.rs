@@ -41,7 +41,7 @@ pub(crate) async fn stream(
     respond(api, reader_permit, query, media_type).await
 }
 
-/// The first of those on offer that the request names.
+/// Returns the first of the offered media types that the request names.
 fn accepted(headers: &HeaderMap, offered: &[&'static str]) -> Option<&'static str> {
     let accepts = headers.get_all(header::ACCEPT).iter().filter_map(|value| value.to_str().ok());
     let accepts: Vec<_> = accepts.flat_map(|value| value.split([',', ';'])).map(str::trim).collect();

@@ -16,7 +16,7 @@ use crate::api::{Api, status};
 use crate::http::ApiError;
 use crate::shared::{Code, Metrics};
 
-/// The metrics are needed most when the disk hangs.
+/// The store gets only this long, since the metrics are needed most when the disk hangs.
 const STORE_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// Prometheus metrics

@@ -25,7 +25,7 @@ use crate::driver::{Input, OrderWait, Place, Submission};
 use crate::http::ApiError;
 use crate::shared::{Code, Finality, Problem};
 
-/// What a submission takes of a budget beyond its bytes and its ids.
+/// A submission takes this much of a budget beyond its bytes and its ids.
 const OVERHEAD_BYTES: usize = 512;
 const CHECK_DISK_EVERY: Duration = Duration::from_secs(1);
 
@@ -136,7 +136,7 @@ fn cannot_store(problem: &Problem) -> ApiError {
     ApiError::unavailable(format!("this member cannot promise that: {}; send it to another", problem.message))
 }
 
-/// The ids of small transactions take several times their body.
+/// Returns the memory to charge for this many ids. Those of small transactions take several times their body.
 fn ids_bytes(count: usize) -> usize {
     count * size_of::<TransactionId>() + OVERHEAD_BYTES
 }
@@ -145,6 +145,7 @@ fn hash(api: &Api, payload: Payload, mut memory: Allocation) -> Result<(Batch, A
     if memory.grow(ids_bytes(payload.count())) { Ok((Batch::new(payload), memory)) } else { Err(too_many_bodies(api)) }
 }
 
+/// Submits a batch, and gives up if the disk fails meanwhile. Returns its place if the client waits for that.
 async fn submit(
     api: &Api,
     batch: Batch,

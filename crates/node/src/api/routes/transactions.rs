@@ -39,6 +39,7 @@ fn not_found(message: String) -> ApiError {
     ApiError::new(StatusCode::NOT_FOUND, message)
 }
 
+/// Looks for a transaction in the mempool, the duplicate window, and any commit that the query names.
 async fn find(api: &Api, id: Result<Path<String>, PathRejection>, hint: Hint) -> Result<TransactionState, ApiError> {
     let id = parse_hex(&id?.0).ok().and_then(|bytes| bytes.try_into().ok()).map(Digest);
     let id = id.ok_or_else(|| ApiError::bad_request("an id is the transaction's SHA-256, as 64 hex digits"))?;

@@ -16,14 +16,14 @@ use crate::files::evidence::{read_collateral, write_collateral};
 use crate::files::{COLLATERAL_FOLDER, MemberFolder};
 use crate::util::backoff::Backoff;
 
-/// With less than this left, collateral is renewed, or else the operator is warned.
+/// Collateral with less time left than this is renewed, or else the operator is warned.
 const RENEW_WITHIN_S: u64 = 7 * 86_400;
 /// Vendors limit how often they may be asked. With jitter, this leaves at least 30 s between two fetches.
 const FETCH_EVERY: Duration = Duration::from_secs(45);
 
 pub(crate) struct CollateralCache {
     folder: PathBuf,
-    /// What is renewed goes here if the member's folder is read-only.
+    /// Renewed collateral goes here if the member's folder is read-only.
     fallback_folder: PathBuf,
     service: Option<Service>,
     accepted: Vec<AcceptedEnclave>,
@@ -34,7 +34,7 @@ pub(crate) struct CollateralCache {
     fetch_error: Option<String>,
 }
 
-/// Evidence, and when it expires if it verifies.
+/// Pairs evidence with its expiry in Unix seconds, or with why it does not verify.
 type Appraised = (Evidence, Result<u64, String>);
 
 impl CollateralCache {
@@ -60,6 +60,7 @@ impl CollateralCache {
         (evidence, expiry)
     }
 
+    /// Returns the report with the best collateral that is on disk.
     fn stored(&self, platform: Platform, raw: &[u8], unix_s: u64) -> Appraised {
         let fallback =
             self.fallback_folder.exists().then(|| self.stored_in(&self.fallback_folder, platform, raw, unix_s));
@@ -86,6 +87,7 @@ impl CollateralCache {
         }
     }
 
+    /// Fetches collateral if the service may be asked now, and returns the better of that and `stored`.
     fn renewed(&mut self, platform: Platform, stored: Appraised, unix_s: u64) -> Appraised {
         let is_due = Instant::now() >= self.next_fetch_at;
         let Some(service) = self.service.as_ref().filter(|_| is_due) else { return stored };
@@ -98,7 +100,7 @@ impl CollateralCache {
             Ok(collateral) => {
                 let fetched = self.appraise(platform, Evidence { report: report.clone(), collateral }, unix_s);
                 let best = better(stored, fetched);
-                // Kept, so that a restart does not need the service.
+                // It is stored so that a restart does not need the service.
                 let outcome = if best.1.is_ok() { self.store(&best.0.collateral) } else { Ok(()) };
                 (best, outcome)
             }
@@ -110,7 +112,8 @@ impl CollateralCache {
         best
     }
 
-    /// `raw` is what the enclave gave.
+    /// Joins `raw`, the report that the enclave gave, to the best collateral. Also returns what the operator should
+    /// know of that.
     pub fn complete(&mut self, platform: Platform, raw: &[u8], unix_s: u64) -> (Evidence, CollateralStatus) {
         let lasts = |appraised: &Appraised| appraised.1.as_ref().is_ok_and(|end_s| *end_s > unix_s + RENEW_WITHIN_S);
         let stored = self.stored(platform, raw, unix_s);
@@ -141,7 +144,7 @@ impl CollateralCache {
     }
 }
 
-/// The one that lasts longer, or else the second.
+/// Returns the evidence that lasts longer, or else the second.
 fn better(first: Appraised, second: Appraised) -> Appraised {
     if first.1.as_ref().ok() > second.1.as_ref().ok() { first } else { second }
 }

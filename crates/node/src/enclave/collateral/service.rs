@@ -55,7 +55,7 @@ fn parse_retry_after(headers: &HeaderMap) -> Option<Duration> {
     Some(text.parse().ok().map(Duration::from_secs).or_else(until_date)?.min(MAX_RETRY_AFTER))
 }
 
-/// The signature covers the exact bytes of the document.
+/// Keeps a document of Intel's unparsed, since the signature covers its exact bytes.
 #[derive(Deserialize)]
 struct SignedDocument {
     #[serde(rename = "tcbInfo", alias = "enclaveIdentity")]
@@ -64,6 +64,7 @@ struct SignedDocument {
 }
 
 impl Fetched {
+    /// Returns the certificate chain in the first of these headers that the answer has.
     fn chain(&self, names: &[&str]) -> Result<String> {
         let header = names.iter().find_map(|name| self.headers.get(*name));
         let header = header.with_context(|| format!("the answer has no {} header", names[0]))?;
@@ -76,7 +77,7 @@ impl Fetched {
         Ok((document.get().into(), hex::decode(signature)?))
     }
 
-    /// Services differ: DER, PEM, or DER in hex.
+    /// Returns the body as DER. Services differ: they send DER, PEM, or DER in hex.
     fn der(self) -> Vec<u8> {
         hex::decode(self.body.trim_ascii()).unwrap_or_else(|_| certificates_in(&self.body).swap_remove(0))
     }
@@ -118,6 +119,7 @@ impl Service {
         get().with_context(|| format!("cannot fetch {url}"))
     }
 
+    /// Fetches the collateral for a quote, and returns it as JSON.
     pub fn intel(&self, platform: Platform, quote: &[u8]) -> Result<String> {
         let (fmspc, authority) = intel::collateral_keys(quote)?;
         let [common, own] = ["sgx", platform.name()].map(|name| format!("{}/{name}/certification/v4", self.url));
@@ -141,7 +143,8 @@ impl Service {
         })?)
     }
 
-    /// A VLEK, or the VCEK of a chip whose id is masked, cannot be fetched, and must be among what is `known`.
+    /// Fetches the collateral for a report. A VLEK, or the VCEK of a chip whose id is masked, cannot be fetched, and
+    /// must be among what is `known`.
     pub fn amd(&self, report: &[u8], known: &AmdCollateral) -> Result<AmdCollateral> {
         let report = Report::parse(report)?;
         let processors = known.claimed_processor().map_or_else(|| report.likely_processors(), |known| vec![known]);

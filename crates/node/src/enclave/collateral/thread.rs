@@ -15,9 +15,10 @@ use crate::shared::SharedState;
 use crate::util::clock::Clock;
 
 const CHECK_EVERY: Duration = Duration::from_secs(3600);
-/// While the operator has a warning to act on.
+/// The collateral is checked this often while the operator has a warning to act on.
 const RECHECK_AFTER: Duration = Duration::from_secs(10);
 
+/// Holds a report as the enclave gave it, without collateral.
 pub(crate) struct RawReport {
     pub platform: Platform,
     pub term: Term,
@@ -28,7 +29,8 @@ pub(crate) fn needs_collateral(platform: Platform) -> bool {
     matches!(platform, Platform::Sgx | Platform::Tdx | Platform::Snp)
 }
 
-/// Ends with the era's courier.
+/// Completes each report, and checks the last one's collateral again from time to time. Returns when the era's
+/// `ResponseRouter` is dropped.
 pub(crate) fn run(
     mut cache: CollateralCache,
     reports: &Receiver<RawReport>,
@@ -57,7 +59,7 @@ pub(crate) fn run(
             *shared.collateral.lock() = Some(status);
         }
         if is_new {
-            // Peers would drop the link on more. Without any they say why it is refused.
+            // Peers would drop the link on larger evidence. Given none, they say why the key is refused.
             let evidence =
                 Some(evidence.encode()).filter(|bytes| bytes.len() <= MAX_EVIDENCE_BYTES).unwrap_or_default();
             inputs.send_event(Event::Enclave(Response::Evidence { term: *term, evidence }));
