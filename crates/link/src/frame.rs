@@ -1,34 +1,41 @@
-//! The frames on a link. Each is its length as 4 big-endian bytes, and then a whole message or one of the kinds
-//! here. The first byte tells which, since no message starts with one so high.
+//! A link carries frames. Each is its length as 4 big-endian bytes, and then a whole message or one of the kinds here.
+//! The first byte tells which, since no message starts with one so high.
 
 use bytes::Bytes;
 use rorqual_protocol::Message;
 use rorqual_types::SignedVertex;
 use rorqual_types::codec::{self, Blob, Framed};
 
-/// Asks the receiver for its clock. Nothing follows.
+/// A probe asks the receiver for its clock. Nothing follows this byte.
 pub(crate) const PROBE: u8 = 0xf0;
-/// An offset in the sender's stream of transactions, and the bytes from there on.
+/// A piece has an offset in the sender's stream of transactions, and the bytes from there on.
 pub(crate) const PIECE: u8 = 0xf1;
-/// Two offsets in that stream, and a vertex whose payload lies between them.
+/// A vertex frame has two offsets in the stream, and a vertex whose payload lies between them.
 pub(crate) const VERTEX: u8 = 0xf2;
-/// A lane, the length of a message, and that message's next bytes.
+/// A fragment has a lane, the length of a message, and that message's next bytes.
 pub(crate) const FRAGMENT: u8 = 0xf3;
 
 /// Large messages travel in fragments. Each lane has at most one message under way on a link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Lane {
-    /// What takes this member's transactions to its peers outside the stream.
+    /// This lane takes the member's transactions to its peers outside the stream.
     Direct = 0,
-    /// What makes up for a peer's losses.
+    /// This lane makes up for a peer's losses.
     Repair = 1,
 }
 
-/// The bytes of one frame with its length, in pieces that are shared between links.
+impl Lane {
+    /// Each lane is at the index that is its number.
+    pub const ALL: [Self; 2] = [Self::Direct, Self::Repair];
+}
+
+/// A frame holds the bytes to write, its length included, in chunks that links share.
 #[derive(Clone, Debug)]
 pub struct Frame {
+    /// The head starts with the 4 bytes of the length.
     head: Bytes,
     tail: Blob,
+    /// This is the length of `head` and `tail` together.
     bytes: usize,
 }
 
@@ -62,7 +69,7 @@ impl Frame {
         Self::new(&[&[FRAGMENT, lane as u8], &(message_bytes as u32).to_be_bytes()], bytes)
     }
 
-    /// Whether it is part of the stream, and so can be left out with no harm to the frames after it.
+    /// Returns whether the frame is part of the stream, and so can be left out with no harm to the frames after it.
     pub(crate) fn is_of_stream(&self) -> bool {
         matches!(self.head.get(4), Some(&(PIECE | VERTEX)))
     }
@@ -71,11 +78,12 @@ impl Frame {
         self.bytes
     }
 
-    /// What it takes in a queue, with the list of its pieces.
+    /// Returns the memory that the frame takes in a queue, with the list of its chunks.
     pub(crate) fn memory_bytes(&self) -> usize {
         self.bytes + size_of::<Self>() + size_of_val(self.tail.chunks())
     }
 
+    /// Returns the bytes to write, in order.
     pub fn chunks(&self) -> impl Iterator<Item = &Bytes> {
         [&self.head].into_iter().chain(self.tail.chunks())
     }

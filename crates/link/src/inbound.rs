@@ -14,10 +14,10 @@ use crate::stream::MAX_UNNAMED_BYTES;
 
 /// A correct sender's pieces are large enough that its unnamed bytes fit in fewer.
 const MAX_PIECES: usize = 32_768;
-/// Smaller pieces are copied into one, so that a sender cannot make a payload dear to keep and to store.
+/// Smaller pieces are copied into one, so that a sender cannot make a payload costly to keep and to store.
 const LEAST_SHARED_BYTES: usize = 16 << 10;
 
-/// What no correct member sends. The link that it came on should be dropped.
+/// No correct member sends a malformed frame, so the link that it came on should be dropped.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Malformed {
     #[error("a malformed message: {0}")]
@@ -32,30 +32,34 @@ impl From<TryGetError> for Malformed {
     }
 }
 
+/// This is what one frame amounts to.
 #[derive(Debug)]
 #[expect(clippy::large_enum_variant, reason = "it is never stored")]
 pub enum Received {
     Message(Message),
     /// The sender wants the receiver's clock at once, for [`crate::Uplink::on_echo`].
     Probe,
+    /// The frame completed no message.
     Nothing,
 }
 
-/// It holds at most 12 MiB of the stream, and one unfinished message in each of two lanes.
+/// This is the receiving end of one connection. It holds at most 12 MiB of the stream, and one unfinished message in
+/// each of two lanes.
 #[derive(Default)]
 pub struct Inbound {
-    /// The stream's bytes from `start` to `end`.
+    /// These are the stream's bytes from `start` to `end`, with no gap, in at most `MAX_PIECES` pieces.
     pieces: VecDeque<Bytes>,
     start: u64,
     end: u64,
-    /// No byte is named twice, or a small frame could cost the work of a large vertex again and again.
+    /// The last vertex's range ended at this offset. No byte is named twice, or a small frame could cost the work of a
+    /// large vertex again and again.
     named: u64,
-    /// By lane.
+    /// Each lane has the bytes so far of its unfinished message, at the index that is its number.
     unfinished: [Vec<u8>; 2],
 }
 
 impl Inbound {
-    /// `frame` is without its length.
+    /// Takes the next frame, without its 4 bytes of length.
     pub fn receive(&mut self, mut frame: Bytes) -> Result<Received, Malformed> {
         let Some(&kind @ (PROBE | PIECE | VERTEX | FRAGMENT)) = frame.first() else {
             return Ok(Received::Message(Message::decode(frame)?));
@@ -95,7 +99,7 @@ impl Inbound {
         }
     }
 
-    /// The range must be here. A part of a piece is copied, or it would keep the whole piece in memory.
+    /// Returns a range, which must be here. A part of a piece is copied, or it would keep the whole piece in memory.
     fn read(&self, from: u64, until: u64) -> Vec<Bytes> {
         let mut parts = Vec::new();
         let mut offset = self.start;
@@ -111,7 +115,7 @@ impl Inbound {
         parts
     }
 
-    /// A vertex whose bytes are not here is lost, as any message may be.
+    /// Gives a vertex the payload that it names. A vertex whose bytes are not here is lost, as any message may be.
     fn on_vertex(&mut self, mut frame: Bytes) -> Result<Option<Message>, Malformed> {
         let from = frame.try_get_u64()?;
         let until = frame.try_get_u64()?;
@@ -129,6 +133,7 @@ impl Inbound {
         Ok(Some(Message::Vertex(Arc::new(vertex))))
     }
 
+    /// Returns the message that this fragment completes, if it completes one.
     fn on_fragment(&mut self, mut frame: Bytes) -> Result<Option<Message>, Malformed> {
         let lane = usize::from(frame.try_get_u8()?);
         let message_bytes = frame.try_get_u32()? as usize;
@@ -150,6 +155,7 @@ impl Inbound {
     }
 }
 
+/// Makes one payload of the pieces. It shares their memory only if they are large and hold whole transactions.
 fn join(pieces: Vec<Bytes>) -> Result<Payload, rorqual_types::PayloadError> {
     let mut payload = Payload::default();
     let bytes: usize = pieces.iter().map(Bytes::len).sum();

@@ -1,5 +1,5 @@
-//! The rate at which all of a member's bulk leaves, over all its links. It stays just under that at which a queue
-//! builds, which TCP would find only by filling the queue and losing packets.
+//! The pacer sets the rate at which all of a member's bulk leaves, over all its links. It stays just under the rate at
+//! which a queue builds, which TCP would find only by filling the queue and losing packets.
 
 /// TCP's own slow start protects a slower link until the first measurements come.
 const FIRST_BYTES_PER_S: f64 = 4e6;
@@ -9,65 +9,76 @@ const LEAST_TARGET_US: u64 = 6_000;
 const TARGET_PARTS: u64 = 16;
 /// Shorter round trips are mostly the scheduler's noise.
 const SHORTEST_ROUND_TRIP_US: u64 = 20_000;
-/// Growth in a round trip: while a slow peer holds the stream, near the rate at which a queue last built, and far
-/// above that.
+/// The rate grows by this part in a round trip while a slow peer holds the stream.
 const HELD_GROWTH: f64 = 0.01;
+/// It grows by this part near the rate at which a queue last built, and by up to `MOST_GROWTH` far above that.
 const LEAST_GROWTH: f64 = 0.03;
 const MOST_GROWTH: f64 = 0.7;
-/// The rate grows to at most so many times what has been seen to arrive: under a lasting backlog, and for bursts.
+/// Under a lasting backlog, the rate grows to at most this many times what was seen to leave. For bursts the factor is
+/// `BURST_HEADROOM`.
 const BACKLOG_HEADROOM: f64 = 1.3;
 const BURST_HEADROOM: f64 = 2.0;
-/// Up to half the most that has ever arrived, it has the headroom of bursts, so that a link that returns is soon full.
+/// Up to this part of the most that has ever arrived, the rate has the headroom of bursts, so that a link that returns
+/// is soon full.
 const FAMILIAR_PART: f64 = 0.5;
-/// The capacity is taken to be at least this part of the most that has arrived in so many round trips.
+/// The capacity is taken to be at least this part of the most that has arrived in `PEAK_ROUND_TRIPS`.
 const PEAK_PART: f64 = 0.85;
 const PEAK_ROUND_TRIPS: u64 = 6;
 /// After this many cuts in a row that did not shorten the queue, it is not of this member's making.
 const FUTILE_CUTS: u32 = 2;
 
-/// What the links measure together.
+/// Feedback is what the links measure together.
 #[derive(Clone, Copy)]
 pub(crate) struct Feedback {
     pub round_trip_us: u64,
-    /// It is `None` until probes from after the last cut have been answered.
+    /// The queue is `None` until probes from after the last cut have been answered.
     pub queue_us: Option<u64>,
-    /// How fast bulk left and arrived, a round trip ago.
+    /// Bulk left at this rate, a round trip ago.
     pub sent_bytes_per_s: u64,
+    /// The same bulk arrived at this rate.
     pub delivered_bytes_per_s: u64,
 }
 
-/// Why bulk waits.
+/// A limit is a reason why bulk waits. Where several apply, the pacer goes by the last in this order.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Limit {
     /// TCP takes no more on the links to a quorum.
     Sockets,
     /// Only links that a quorum could do without are behind.
     Stragglers,
+    /// The bucket has no tokens.
     Rate,
 }
 
+/// A cut is one lowering of the rate, in answer to a queue.
 #[derive(Clone, Copy)]
 struct Cut {
     at_us: u64,
     queue_us: u64,
-    /// What the links then delivered.
+    /// The links then delivered this many bytes a second.
     capacity: f64,
-    /// How many cuts in a row, up to this one, found the queue no shorter than the one before.
+    /// This many cuts in a row, up to this one, found the queue no shorter than the one before. It stays below
+    /// `FUTILE_CUTS`.
     futile: u32,
 }
 
 pub(crate) struct Pacer {
+    /// The rate is never below `LEAST_BYTES_PER_S`.
     bytes_per_s: f64,
+    /// This is when [`Self::adjust`] last ran.
     adjusted_us: u64,
-    /// The last in order of those since the last adjustment.
+    /// This is the greatest limit that was noted since the last adjustment.
     limit: Option<Limit>,
-    /// The first and last time of the latest unbroken run in which bulk had to wait.
+    /// These are the first and last time of the latest unbroken run in which bulk had to wait.
     backlog_us: Option<(u64, u64)>,
-    /// When bulk last waited for TCP.
+    /// This is when bulk last waited for TCP.
     socket_full_us: Option<u64>,
+    /// This is the highest rate that has ever arrived without a queue, and at least the first rate.
     most_delivered: f64,
-    /// The most that has arrived in the last few round trips, after when. A pause of either end is no loss of capacity.
+    /// This is the time and the rate of the most that has arrived in the last few round trips. With it, a pause of
+    /// either end is not taken for a loss of capacity.
     recent_peak: (u64, f64),
+    /// This is the latest cut.
     cut: Option<Cut>,
 }
 
@@ -89,10 +100,12 @@ impl Pacer {
         self.bytes_per_s as u64
     }
 
+    /// Returns when the rate was last cut, or 0.
     pub fn cut_at_us(&self) -> u64 {
         self.cut.map_or(0, |cut| cut.at_us)
     }
 
+    /// Returns since when bulk has waited without a break, if it still does.
     fn backlog_since_us(&self, now_us: u64) -> Option<u64> {
         self.backlog_us.filter(|(_, last_us)| now_us < last_us + SHORTEST_ROUND_TRIP_US).map(|(first_us, _)| first_us)
     }
@@ -105,13 +118,14 @@ impl Pacer {
         self.backlog_us = Some((self.backlog_since_us(now_us).unwrap_or(now_us), now_us));
     }
 
-    /// Whether it is time for [`Self::adjust`].
+    /// Returns whether it is time for [`Self::adjust`].
     pub fn wants_feedback(&self, now_us: u64) -> bool {
         now_us >= self.adjusted_us + SHORTEST_ROUND_TRIP_US / 4
     }
 
-    /// Returns whether the queue has turned out to be someone else's, or a longer route.
+    /// Raises or cuts the rate. Returns whether the queue has turned out to be someone else's, or a longer route.
     pub fn adjust(&mut self, now_us: u64, feedback: Feedback) -> bool {
+        debug_assert!(self.bytes_per_s >= LEAST_BYTES_PER_S);
         let round_trip_us = feedback.round_trip_us.max(SHORTEST_ROUND_TRIP_US);
         let passed_us = now_us - std::mem::replace(&mut self.adjusted_us, now_us);
         let limit = self.limit.take();
@@ -145,6 +159,7 @@ impl Pacer {
         false
     }
 
+    /// Cuts the rate, unless the last cuts were futile. Returns true in that case.
     fn slow_down(&mut self, mut cut: Cut, round_trip_us: u64, is_kept_full: bool) -> bool {
         let before = self.cut.filter(|before| cut.at_us < before.at_us + 3 * (round_trip_us + cut.queue_us));
         if let Some(before) = before.filter(|before| cut.queue_us + round_trip_us / 20 > before.queue_us) {

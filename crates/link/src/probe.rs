@@ -3,7 +3,7 @@
 
 use std::collections::VecDeque;
 
-/// A link that is hardly used is still measured this often.
+/// A link without bulk is still measured this often, and one with little bulk every `LIGHT_EVERY_US`.
 const IDLE_EVERY_US: u64 = 1_000_000;
 const LIGHT_EVERY_US: u64 = 250_000;
 const SHORTEST_GAP_US: u64 = 5_000;
@@ -15,55 +15,58 @@ const MAX_SAMPLES: usize = 16;
 const EPOCH_US: u64 = 10_000_000;
 /// An echo is overdue this long after two round trips. One lost packet takes the second.
 const OVERDUE_AFTER_US: u64 = 100_000;
-/// A member's own writes cause this much jitter. What is beyond it has peaks so many times higher again, and taking
-/// those for a queue would cut the rate again and again.
+/// A member's own writes cause this much jitter. What is beyond it has peaks `PEAK_FACTOR` times higher again, and
+/// taking those for a queue would cut the rate again and again.
 const OWN_JITTER_US: u64 = 2_000;
 const PEAK_FACTOR: u64 = 4;
 const SHORTEST_SPAN_US: u64 = 20_000;
 
-/// The pacer's state at a write.
+/// This is the pacer's state at a write.
 #[derive(Clone, Copy)]
 pub(crate) struct Pacing {
     /// A pacer that holds bytes back needs more probes.
     pub has_backlog: bool,
+    /// The pacer has released this much so far, to all links together.
     pub released_bytes: u64,
 }
 
-/// The answer to the oldest probe that has had none.
+/// An echo answers the oldest probe that has had no answer.
 #[derive(Clone, Copy, Debug)]
 pub struct Echo {
-    /// The receiver's clock when it read the probe.
+    /// The receiver's clock showed this when it read the probe.
     pub clock_us: u64,
-    /// The queue that TCP now sees, both ways together, if the system tells. A longer delay is not the link's.
+    /// TCP now sees this queue, both ways together, if the system tells. A longer delay is not the link's.
     pub tcp_queue_us: Option<u64>,
 }
 
 #[derive(Clone, Copy)]
 struct Probe {
     sent_us: u64,
-    /// All the bulk that was written to this link before it.
+    /// This much bulk was written to this link before the probe.
     bulk_bytes: u64,
-    /// All that the pacer had released by then, to any link.
+    /// The pacer had released this much by then, to all links together.
     released_bytes: u64,
 }
 
+/// A sample is a probe with its answer.
 #[derive(Clone, Copy)]
 struct Sample {
     probe: Probe,
     round_trip_us: u64,
+    /// This is `u64::MAX` if the system did not tell.
     tcp_queue_us: u64,
-    /// On the receiver's clock.
+    /// This time is on the receiver's clock.
     arrived_us: i64,
 }
 
 impl Sample {
-    /// The delay on the way out, plus the unknown difference between the two clocks.
+    /// Returns the delay on the way out, plus the unknown difference between the two clocks.
     fn delay_us(&self) -> i64 {
         self.arrived_us - self.probe.sent_us as i64
     }
 }
 
-/// The least of the values in this epoch and the last.
+/// This keeps the least value of the last epoch and of this one.
 #[derive(Clone, Copy)]
 struct Least([i64; 2]);
 
@@ -80,15 +83,19 @@ impl Least {
 }
 
 pub(crate) struct Probes {
+    /// This counts all the bulk that was written to this link.
     bulk_bytes: u64,
+    /// This is the probe that was sent last.
     last: Option<Probe>,
+    /// These probes await their echoes, oldest first. There are at most `MAX_UNANSWERED`.
     unanswered: VecDeque<Probe>,
-    /// Oldest first.
+    /// These are the latest samples, oldest first. There are at most `MAX_SAMPLES`.
     samples: VecDeque<Sample>,
     epoch_ends_us: u64,
     least_delay_us: Least,
     least_round_trip_us: Least,
-    /// A moving average of how far a delay is from the mean of its neighbours. A queue that grows adds nothing to it.
+    /// This is a moving average of how far a delay is from the mean of its neighbours. A queue that grows adds nothing
+    /// to it.
     jitter_us: u64,
 }
 
@@ -128,6 +135,7 @@ impl Probes {
         is_probed
     }
 
+    /// Makes a sample of the oldest unanswered probe. An echo without a probe is ignored.
     pub fn on_echo(&mut self, now_us: u64, echo: Echo) {
         let Some(probe) = self.unanswered.pop_front() else { return };
         // The mask keeps a liar's clock from overflowing a difference.
@@ -149,9 +157,10 @@ impl Probes {
             self.samples.pop_front();
         }
         self.samples.push_back(sample);
+        debug_assert!(self.samples.len() <= MAX_SAMPLES);
     }
 
-    /// The least of late, which is the link's own without any queue.
+    /// Returns the shortest recent round trip, which is the link's own without any queue.
     pub fn round_trip_us(&self) -> Option<u64> {
         (!self.samples.is_empty()).then(|| self.least_round_trip_us.get() as u64)
     }
@@ -160,13 +169,13 @@ impl Probes {
         self.samples.back().map(|sample| sample.round_trip_us)
     }
 
-    /// How long the latest probe waited outside the network, as it does for a busy processor.
+    /// Returns how long the latest probe waited outside the network, as it does for a busy processor.
     pub fn busy_us(&self) -> u64 {
         let waited_us = |it: &Sample| it.round_trip_us.saturating_sub(self.least_round_trip_us.get() as u64);
         self.samples.back().map_or(0, |it| waited_us(it).saturating_sub(it.tcp_queue_us))
     }
 
-    /// Whether much has been written and the peer has long been silent about it.
+    /// Returns whether much has been written and the peer has long been silent about it.
     pub fn is_overdue(&self, now_us: u64) -> bool {
         let allowed_us = self.round_trip_us().map_or(IDLE_EVERY_US, |it| 2 * it + OVERDUE_AFTER_US);
         self.unanswered.front().is_some_and(|probe| {
@@ -174,7 +183,7 @@ impl Probes {
         })
     }
 
-    /// The newest samples, back to the first that was sent a part of a round trip earlier.
+    /// Returns the newest samples, back to the first that was sent a part of a round trip earlier.
     fn span(&self, round_trip_parts: u64) -> Option<impl DoubleEndedIterator<Item = &Sample> + Clone> {
         let span_us = SHORTEST_SPAN_US.max(self.round_trip_us()? / round_trip_parts);
         let newest_us = self.samples.back()?.probe.sent_us;
@@ -182,7 +191,7 @@ impl Probes {
         Some(self.samples.range(first..))
     }
 
-    /// The queue that has stood on the way out for a while, beyond the link's jitter. Only probes from
+    /// Returns the queue that has stood on the way out for a while, beyond the link's jitter. Only probes from
     /// `since_us` on count.
     pub fn queue_us(&self, since_us: u64) -> Option<u64> {
         let span = self.span(4).filter(|span| span.clone().all(|it| it.probe.sent_us >= since_us))?;
@@ -194,7 +203,8 @@ impl Probes {
         Some(span.map(queue_us).min()?.saturating_sub(noise_us).min(self.samples.back()?.tcp_queue_us))
     }
 
-    /// The bytes that the pacer released between two probes about a round trip apart, over the time between them.
+    /// Returns the bytes that the pacer released between two probes about a round trip apart, over the time between
+    /// them.
     fn rate(&self, time_us: impl Fn(&Sample) -> i64) -> Option<u64> {
         let mut span = self.span(1).or_else(|| self.span(4))?;
         let oldest = span.next()?;
@@ -203,12 +213,12 @@ impl Probes {
         Some((newest.probe.released_bytes - oldest.probe.released_bytes).saturating_mul(1_000_000) / passed_us)
     }
 
-    /// How fast the whole uplink's bulk left, a round trip ago.
+    /// Returns how fast the whole uplink's bulk left, a round trip ago.
     pub fn sent_bytes_per_s(&self) -> Option<u64> {
         self.rate(|sample| sample.probe.sent_us as i64)
     }
 
-    /// How fast it then came out of the uplink's queue, which the probes of any link pass too.
+    /// Returns how fast that bulk came out of the uplink's queue, which the probes of any link pass too.
     pub fn delivered_bytes_per_s(&self) -> Option<u64> {
         self.rate(|sample| sample.arrived_us)
     }

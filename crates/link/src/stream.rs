@@ -1,4 +1,4 @@
-//! The transactions that this member sends ahead of the vertices that will carry them.
+//! The stream holds the transactions that this member sends ahead of the vertices that will carry them.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -14,16 +14,18 @@ pub(crate) const MAX_UNNAMED_BYTES: u64 = 2 * MAX_PAYLOAD_BYTES as u64;
 /// Offsets count bytes from the stream's start.
 #[derive(Default)]
 pub(crate) struct Stream {
-    /// Each chunk that a vertex may still name, after its offset.
+    /// These are the chunks that a vertex may still name, each after its offset. They span at most
+    /// [`MAX_UNNAMED_BYTES`].
     unnamed: VecDeque<(u64, Bytes)>,
-    /// The bytes from `released` to `end`.
+    /// These are the bytes from `released` to `end`.
     unreleased: VecDeque<Bytes>,
+    /// All before this offset has been given to the links. It never passes `end`.
     released: u64,
     end: u64,
 }
 
 impl Stream {
-    /// All before this offset has been given to the links.
+    /// Returns the offset before which all has been given to the links.
     pub fn released(&self) -> u64 {
         self.released
     }
@@ -46,10 +48,11 @@ impl Stream {
         let offset = self.released;
         let bytes = take_front(&mut self.unreleased, most_bytes);
         self.released += bytes.len() as u64;
+        debug_assert!(self.released <= self.end);
         (offset, bytes)
     }
 
-    /// Where a payload lies in the stream, if it does. Nothing up to its end can be named again.
+    /// Returns where a payload lies in the stream, if it does. Nothing up to its end can be named again.
     ///
     /// Chunks are compared by address. That is sound because those held here keep their memory from being reused.
     pub fn name(&mut self, payload: &Payload) -> Option<Range<u64>> {

@@ -27,7 +27,7 @@ fn body(frame: &Frame) -> Bytes {
     Bytes::from(frame.chunks().map(|chunk| &chunk[..]).collect::<Vec<_>>().concat()).slice(4..)
 }
 
-/// Links with no delay, and what has come out of the first.
+/// A wire has three links with no delay, and keeps what has come out of the first.
 struct Wire {
     uplink: Uplink,
     now_us: u64,
@@ -205,7 +205,8 @@ fn frames_keep_their_released_encoding() {
 
 #[test]
 fn a_vertex_is_not_queued_again_while_it_waits() {
-    let (mut wire, relay) = (Wire::new(), Message::Relay(vertex(transaction(100_000))));
+    let mut wire = Wire::new();
+    let relay = Message::Relay(vertex(transaction(100_000)));
     (0..3).for_each(|_| wire.send(&relay));
     wire.run_ms(1000);
     assert_eq!(wire.messages.len(), 1);

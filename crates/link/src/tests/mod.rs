@@ -10,7 +10,7 @@ use crate::Uplink;
 
 const PEERS: [MemberId; 3] = [MemberId(1), MemberId(2), MemberId(3)];
 
-/// Member 0 of four, with a link to each peer.
+/// Returns the uplink of member 0 of four, with a link to each peer.
 fn uplink() -> Uplink {
     let seat = |seed| Seat { identity: Curve25519.signer(&[seed; 32]).identity(), weight: 1, address: String::new() };
     let genesis = Genesis::new([0; 32], Committee::new((0..4).map(seat).collect()).unwrap());

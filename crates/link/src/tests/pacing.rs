@@ -1,4 +1,4 @@
-//! A member with an endless backlog, behind one queue that never drops and with 50 ms to each peer.
+//! In these tests a member has an endless backlog, one queue that never drops, and 50 ms to each peer.
 
 use std::collections::BTreeMap;
 
@@ -21,7 +21,7 @@ struct Path {
     bytes_per_s: u64,
     delay_us: u64,
     z_answers: Answer,
-    /// How fast Z's socket takes bytes.
+    /// Z's socket takes bytes at this rate.
     z_bytes_per_s: u64,
     z_busy_until_us: u64,
     z_wants_repair: bool,
@@ -32,7 +32,7 @@ struct Path {
 
 #[derive(Debug)]
 struct Figures {
-    /// The part of the path's rate that a stream to three peers would take.
+    /// A stream to three peers would take this part of the path's rate.
     used: f64,
     longest_queue_ms: u64,
 }
@@ -95,7 +95,7 @@ impl Path {
         }
     }
 
-    /// The figures once it has settled.
+    /// Returns the figures once the rate has settled.
     fn settled(&mut self) -> Figures {
         self.run_s(8);
         self.run_s(12)
