@@ -1,4 +1,6 @@
-//! `cargo run -p rorqual-sim --example front_running`
+//! Shows how often a member can front-run plain and sealed orders.
+//!
+//! Run it with `cargo run -p rorqual-sim --example front_running`.
 
 use rorqual_sim::front_running::wins;
 

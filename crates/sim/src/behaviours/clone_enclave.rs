@@ -6,7 +6,7 @@ use rorqual_types::boundary::{KeyClaim, Mode, Platform};
 use rorqual_types::{MemberId, MemberSet};
 
 use super::{Adversary, Context};
-use crate::host::VirtualEnclave;
+use crate::machine::VirtualEnclave;
 
 #[derive(Default)]
 pub(super) struct CloneEnclave {
@@ -22,7 +22,7 @@ impl Adversary for CloneEnclave {
     fn send(&mut self, context: &mut Context, to: MemberSet, message: Message) {
         let chain = &context.config.chain;
         let twin = self.twin.get_or_insert_with(|| VirtualEnclave::new(chain, context.random));
-        let other_face = match &message {
+        let rival = match &message {
             Message::Key { echo: own, .. } => {
                 let identity = chain.scheme().signer(&twin.seed).identity();
                 let claim = KeyClaim { mode: Mode::Enclave { platform: Platform::Software, identity }, ..own.claim };
@@ -34,8 +34,8 @@ impl Adversary for CloneEnclave {
             }
             _ => None,
         };
-        let Some(other_face) = other_face else { return context.send(to, message) };
-        context.send(to & (context.odd_half() | context.scenario.faulty), other_face);
+        let Some(rival) = rival else { return context.send(to, message) };
+        context.send(to & (context.odd_half() | context.scenario.faulty), rival);
         context.send(to - (context.odd_half() - context.scenario.faulty), message);
     }
 

@@ -7,12 +7,14 @@ use super::{Adversary, Command, Context};
 
 #[derive(Default)]
 pub(super) struct Dangling {
+    /// The dangling vertex has been sent, so nothing more leaves.
     is_silent: bool,
 }
 
 impl Adversary for Dangling {
     fn send(&mut self, context: &mut Context, to: MemberSet, message: Message) {
-        let (me, below) = (context.config.me, context.member.floor().previous());
+        let me = context.config.me;
+        let below = context.member.floor().previous();
         match &message {
             _ if self.is_silent => {}
             Message::Vertex(own)

@@ -10,8 +10,9 @@ use super::{Adversary, Command, Context};
 
 #[derive(Default)]
 pub(super) struct Decoy {
-    /// The round of the vote, once it is chosen.
+    /// This is the round of the vote, once that is chosen. After the decoy is sent it is a round that no vertex has.
     hidden: Option<Position>,
+    /// The vote has been sent, so nothing more of the member's leaves.
     has_voted: bool,
 }
 

@@ -22,7 +22,7 @@ impl Adversary for Equivocate {
         }
         correct.shuffle(context.random);
 
-        // One version can just be sealed, so that it goes on. Sometimes each side then gets the other's too.
+        // One version can just be endorsed, so that the member goes on. Sometimes each side then gets the other's too.
         let most = context.bare_quorum(correct.into_iter());
         let sides = [most, context.committee().everyone() - most];
         for (side, version) in sides.into_iter().zip(&versions) {

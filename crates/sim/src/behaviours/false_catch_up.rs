@@ -1,4 +1,4 @@
-//! Lies to whoever is catching up: false scores, delivered marks, headers and commits, and false word of pruning.
+//! Lies to whoever is catching up. It forges scores, delivered slots, headers and commits, and claims to have pruned.
 
 use std::sync::Arc;
 
@@ -10,6 +10,7 @@ use super::{Adversary, Context};
 
 #[derive(Default)]
 pub(super) struct FalseCatchUp {
+    /// This is the last checkpoint that it forged.
     forged: Option<Arc<CertifiedCheckpoint>>,
 }
 

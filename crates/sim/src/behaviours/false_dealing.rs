@@ -1,4 +1,4 @@
-//! Has broken its enclave, deals a sealing key that is false somewhere, and approves every dealing.
+//! Has broken its enclave, deals a sealing key that is invalid somewhere, and approves every dealing.
 
 use rand::Rng;
 use rorqual_types::boundary::Response;
@@ -15,8 +15,10 @@ impl Adversary for FalseDealing {
             Response::Checked { is_true, .. } => return *is_true = Some(true),
             _ => return,
         };
-        let (chain, dealing) = (&context.config.chain, &mut signed.dealing);
-        let (size, me) = (chain.committee().size(), context.config.me);
+        let chain = &context.config.chain;
+        let dealing = &mut signed.dealing;
+        let size = chain.committee().size();
+        let me = context.config.me;
         let victim = context.correct().iter().last().map_or(0, |victim| victim.index());
         match context.random.random_range(0..5) {
             0 => dealing.parts.iter_mut().for_each(|part| part.masked[0] ^= 1),

@@ -24,11 +24,13 @@ fn far(context: &mut Context, near: Position) -> Position {
 
 impl Adversary for Flood {
     fn send(&mut self, context: &mut Context, to: MemberSet, message: Message) {
-        let (everyone, me) = (context.committee().everyone(), context.config.me);
+        let everyone = context.committee().everyone();
+        let me = context.config.me;
         if let Message::Vertex(own) = &message {
             let position = far(context, own.slot().position);
             // The same slot always gets the same vertex, or this would be proof of a broken enclave.
-            let (slot, parents_digest) = (position.of(me), Digest::default());
+            let slot = position.of(me);
+            let parents_digest = Digest::default();
             let vertex = Vertex {
                 slot,
                 timestamp_ms: u64::MAX,
@@ -51,12 +53,15 @@ impl Adversary for Flood {
     }
 
     fn tick(&mut self, context: &mut Context) {
-        let (to, everyone) = (context.others(), context.committee().everyone());
+        let to = context.others();
+        let everyone = context.committee().everyone();
         let position = far(context, context.member.output());
-        let (commits, digest) =
-            (context.random.random::<u64>() >> context.random.random_range(0..64), Digest(context.random.random()));
-        let (tip, id) = (Tip { commits, digest }, CheckpointId { position, digest });
-        let (chain, signer) = (&context.config.chain, &context.config.signer);
+        let commits = context.random.random::<u64>() >> context.random.random_range(0..64);
+        let digest = Digest(context.random.random());
+        let tip = Tip { commits, digest };
+        let id = CheckpointId { position, digest };
+        let chain = &context.config.chain;
+        let signer = &context.config.signer;
         let status = Status {
             wish: MAX_TERM,
             frontier: vec![position; everyone.len()],

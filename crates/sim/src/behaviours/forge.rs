@@ -1,5 +1,5 @@
-//! Forges Acks, shares, chunks, votes, receipts, shares of the coin, parts of the sealing key, openings,
-//! vouchers, Delay messages and other members' vertices.
+//! Forges Acks, shares, chunks, votes, have notices, shares of the coin, parts of the sealing key, openings, vouchers,
+//! Delay messages and other members' vertices.
 
 use std::sync::Arc;
 
@@ -12,7 +12,7 @@ use rorqual_types::erasure::Coder;
 use rorqual_types::{Ballot, Digest, MemberId, MemberSet, Seal, SignedHeader, Vertex};
 
 use super::{Adversary, Context};
-use crate::host::VirtualEnclave;
+use crate::machine::VirtualEnclave;
 
 pub(super) struct Forge;
 
@@ -20,8 +20,8 @@ impl Adversary for Forge {
     fn send(&mut self, context: &mut Context, to: MemberSet, mut message: Message) {
         match &mut message {
             Message::Ack { tag, .. } => *tag = AckTag(context.random.random()),
-            Message::Receipts(receipts) => {
-                receipts.iter_mut().for_each(|receipt| *receipt = (receipt.0.plus(2), context.correct()));
+            Message::Receipts(haves) => {
+                haves.iter_mut().for_each(|have| *have = (have.0.plus(2), context.correct()));
             }
             Message::Share { share, .. } => share.shards = vec![7; share.shards.len()].into(),
             Message::Part { masked, .. } => masked[0] ^= 1,
@@ -42,8 +42,8 @@ impl Adversary for Forge {
             Message::Votes(votes) => {
                 for Vote { ballot, .. } in votes.iter() {
                     let slot = ballot.slot.position.plus(context.random.random_range(0..2)).of(ballot.slot.author);
-                    let false_vote = context.vote_for(Ballot { slot, digest: Digest([7; 32]), ..*ballot });
-                    context.send(to, false_vote);
+                    let forged_vote = context.vote_for(Ballot { slot, digest: Digest([7; 32]), ..*ballot });
+                    context.send(to, forged_vote);
                 }
             }
             _ => {}
@@ -51,12 +51,13 @@ impl Adversary for Forge {
         context.send(to, message);
     }
 
-    /// Gets ahead of a correct member with a false vertex for its next slot, whole and as a share.
+    /// Gets ahead of a correct member with a forged vertex for its next slot, whole and as a share.
     fn receive(&mut self, context: &mut Context, from: MemberId, message: &Message) -> bool {
         let (Message::Vertex(real), true) = (message, context.random.random_ratio(1, 4)) else { return true };
         let (Seal::Enclave(real_header), position) = (&real.seal, real.slot().position.next()) else { return true };
         let vertex = Vertex { slot: position.of(from), parents: context.correct(), ..real.vertex.clone() };
-        let (mut enclave, payload) = (VirtualEnclave::new(&context.config.chain, context.random), context.junk());
+        let mut enclave = VirtualEnclave::new(&context.config.chain, context.random);
+        let payload = context.junk();
         let Some(forged) = context.sign(&mut enclave, vertex, payload) else { return true };
 
         let Seal::Enclave(header) = forged.seal else { return true };

@@ -6,7 +6,7 @@ use rorqual_types::{MemberSet, Payload};
 
 use super::{Adversary, Context};
 
-/// To each member, each Δ. It is more than the swarm's slowest uplinks carry.
+/// Each member gets this many each Δ, which is more than the swarm's slowest uplinks carry.
 const TRANSACTIONS: usize = 8;
 const TRANSACTION_BYTES: usize = 2000;
 

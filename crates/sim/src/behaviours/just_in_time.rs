@@ -1,4 +1,4 @@
-//! Sends each vertex to one correct member at once, and to the rest at the last moment that escapes a mark.
+//! Sends each vertex to one correct member at once, and to the rest at the last moment that escapes a late mark.
 
 use rorqual_protocol::Message;
 use rorqual_types::MemberSet;
@@ -14,7 +14,8 @@ impl Adversary for JustInTime {
         if !matches!(message, Message::Vertex(_)) {
             return context.send_unhelpfully(to, message);
         }
-        let (scenario, at_once) = (context.scenario, context.accomplices_and_one());
+        let scenario = context.scenario;
+        let at_once = context.accomplices_and_one();
         let needed_us = 2 * (scenario.delays.most_us() + scenario.write_us + scenario.enclave_us) + MARGIN_US;
         context.send(to & at_once, message.clone());
         context.send_after((2 * scenario.delta_us).saturating_sub(needed_us), to - at_once, message);

@@ -11,9 +11,9 @@ impl Adversary for Orphan {
     fn send(&mut self, context: &mut Context, to: MemberSet, message: Message) {
         let Message::Vertex(own) = &message else {
             let is_own = |author| author == context.config.me;
-            let betrays = matches!(&message, Message::Relay(vertex) if is_own(vertex.slot().author))
+            let reveals_original = matches!(&message, Message::Relay(vertex) if is_own(vertex.slot().author))
                 || matches!(message, Message::Equivocation(_));
-            return context.send(if betrays { MemberSet::EMPTY } else { to }, message);
+            return context.send(if reveals_original { MemberSet::EMPTY } else { to }, message);
         };
         let parents_digest = Vertex::digest_parents(std::iter::empty());
         let vertex = Vertex { parents: MemberSet::EMPTY, parents_digest, links: Vec::new(), ..own.vertex.clone() };

@@ -1,4 +1,5 @@
-//! Sends again, as its own or relayed, what it heard long ago, and says things signed for another chain.
+//! Sends again, as its own or relayed, what it received long ago. It also sends Echoes that are signed for another
+//! chain.
 
 use rand::Rng;
 use rorqual_protocol::Message;
@@ -12,15 +13,16 @@ const REPLAYS_PER_TICK: usize = 8;
 
 #[derive(Default)]
 pub(super) struct Replay {
-    heard: Vec<Message>,
+    /// This is a sample of the first messages that it sent or received. It holds at most `KEPT_MESSAGES`.
+    seen: Vec<Message>,
 }
 
 impl Replay {
     /// Setup messages are rare, and the ones most worth replaying in a later term.
     fn keep(&mut self, context: &mut Context, message: &Message) {
         let is_setup = matches!(message, Message::Key { .. } | Message::Echo(_) | Message::KeyCertificate(_));
-        if self.heard.len() < KEPT_MESSAGES && (is_setup || context.random.random_ratio(1, 16)) {
-            self.heard.push(message.clone());
+        if self.seen.len() < KEPT_MESSAGES && (is_setup || context.random.random_ratio(1, 16)) {
+            self.seen.push(message.clone());
         }
     }
 }
@@ -43,8 +45,8 @@ impl Adversary for Replay {
     }
 
     fn tick(&mut self, context: &mut Context) {
-        for _ in 0..REPLAYS_PER_TICK.min(self.heard.len()) {
-            let message = match self.heard[context.random.random_range(0..self.heard.len())].clone() {
+        for _ in 0..REPLAYS_PER_TICK.min(self.seen.len()) {
+            let message = match self.seen[context.random.random_range(0..self.seen.len())].clone() {
                 Message::Vertex(vertex) if vertex.slot().author != context.config.me => Message::Relay(vertex),
                 Message::Key { echo, .. } if echo.signer != context.config.me => Message::Echo(echo),
                 message => message,

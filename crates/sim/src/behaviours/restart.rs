@@ -4,7 +4,7 @@ use rorqual_protocol::Message;
 use rorqual_types::{MemberId, Vertex};
 
 use super::{Adversary, Command, Context};
-use crate::host::VirtualEnclave;
+use crate::machine::VirtualEnclave;
 
 const TICKS_PER_ENCLAVE: u64 = 12;
 const KEPT_ENCLAVES: usize = 2;
@@ -12,6 +12,7 @@ const KEPT_ENCLAVES: usize = 2;
 #[derive(Default)]
 pub(super) struct Restart {
     ticks: u64,
+    /// These are its latest old enclaves, newest first. There are at most `KEPT_ENCLAVES`.
     retired: Vec<VirtualEnclave>,
 }
 

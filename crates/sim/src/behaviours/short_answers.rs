@@ -5,13 +5,13 @@ use rorqual_types::{MemberId, MemberSet};
 
 use super::{Adversary, Context};
 
-/// Just within a request's first timeout.
+/// An answer is this many Δ late, which is just within a request's first timeout.
 const LATE_DELTAS: u64 = 3;
 const UNASKED_ANSWERS: usize = 16;
 
 pub(super) struct ShortAnswers;
 
-/// Up to the first certificate.
+/// Returns an answer with the headers up to the first certificate.
 fn fewest_headers(context: &Context, from: u64) -> Option<Message> {
     let certificate = context.disk.next_certificate(from)?;
     let headers =

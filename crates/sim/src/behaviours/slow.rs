@@ -15,7 +15,9 @@ impl Adversary for Slow {
     fn send(&mut self, context: &mut Context, to: MemberSet, message: Message) {
         let scenario = context.scenario;
         let round_us = scenario.delays.most_us() + 2 * scenario.write_us + scenario.enclave_us;
-        let late_us = scenario.slow_by_us.unwrap_or((round_us / PARTS).saturating_sub(MARGIN_US));
+        let late_us = (round_us / PARTS).saturating_sub(MARGIN_US);
+        #[cfg(test)]
+        let late_us = scenario.slow_by_us.unwrap_or(late_us);
         context.send_after(if matches!(message, Message::Vertex(_)) { late_us } else { 0 }, to, message);
     }
 }

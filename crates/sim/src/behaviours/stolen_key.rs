@@ -1,4 +1,4 @@
-//! Has its enclave's key, and signs a second vertex for each slot. Its host signs every tip that it hears of.
+//! Has its enclave's key, and signs a second vertex for each slot. Its host signs every tip that it is sent.
 
 use rorqual_protocol::Message;
 use rorqual_types::{MemberId, MemberSet};
@@ -13,7 +13,8 @@ impl Adversary for StolenKey {
     fn send(&mut self, context: &mut Context, to: MemberSet, message: Message) {
         match &message {
             Message::Vertex(own) if own.slot().position.round > HONEST_ROUNDS => {
-                let (payload, deceived) = (context.junk(), context.odd_half() - context.scenario.faulty);
+                let payload = context.junk();
+                let deceived = context.odd_half() - context.scenario.faulty;
                 if let Some(second) = context.sign_with_own_key(own.vertex.clone(), payload) {
                     context.send(to & deceived, Message::Vertex(second));
                 }

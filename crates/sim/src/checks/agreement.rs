@@ -1,18 +1,17 @@
-//! One log: each index keeps its digest at every correct member, for ever. No duplicates, and sane timestamps.
+//! There is one log: each index keeps its digest at every correct member, for ever. It has no duplicates, and its
+//! timestamps are sane.
 
 use hashbrown::HashMap;
-use rorqual_protocol::Archive;
 use rorqual_protocol::record::Commit;
 use rorqual_types::commit::{CommitHeader, ids_root};
 use rorqual_types::{MemberId, TransactionId};
 
 use super::Verdict;
-use crate::Scenario;
-use crate::coverage::Check;
-use crate::host::EPOCH_MS;
-use crate::world::World;
+use crate::machine::EPOCH_MS;
+use crate::scenario::Scenario;
 
-/// What a member has shown its clients.
+/// This counts the commits that a member has shown its clients: all, the certified, and those whose openings are
+/// proved.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Shown {
     pub commits: u64,
@@ -21,11 +20,14 @@ pub(crate) struct Shown {
 }
 
 pub(crate) struct Agreement {
+    /// Each commit is at its index, as the first correct member showed it.
     pub log: Vec<CommitHeader>,
+    /// This is what each machine showed last, whether or not it is correct.
     pub shown: Vec<Shown>,
+    /// Each transaction in `log` has its latest place among all transactions.
     ordinals: HashMap<TransactionId, u64>,
     duplicate_window: u64,
-    /// Of the correct members' clocks.
+    /// This is the largest skew of a correct member's clock.
     latest_skew_ms: i64,
 }
 
@@ -42,7 +44,8 @@ impl Agreement {
         }
     }
 
-    /// It may be ahead of every correct member, and those commits have not been compared yet.
+    /// Takes what a recovered member has shown back to the end of `log`. It may be ahead of every correct member, and
+    /// those commits have not been compared yet.
     pub(super) fn on_recovered(&mut self, machine: MemberId) {
         let known = self.log.len() as u64;
         let Shown { commits, certified, proved } = self.shown[machine.index()];
@@ -50,8 +53,10 @@ impl Agreement {
             Shown { commits: commits.min(known), certified: certified.min(known), proved: proved.min(known) };
     }
 
-    fn compare(&mut self, member: MemberId, commit: &Commit, now_us: u64) -> Verdict {
-        let (header, index) = (commit.header, commit.header.index);
+    /// Compares a commit with the log, or checks and appends it if it is new.
+    pub(super) fn compare(&mut self, member: MemberId, commit: &Commit, now_us: u64) -> Verdict {
+        let header = commit.header;
+        let index = commit.header.index;
         if let Some(known) = self.log.get(index as usize) {
             return (*known == header)
                 .then_some(())
@@ -75,52 +80,5 @@ impl Agreement {
             }
         }
         Ok(())
-    }
-}
-
-impl World {
-    pub(crate) fn check_log(&mut self, member: MemberId, shown: Shown) {
-        let Shown { commits, certified, proved } = shown;
-        let disk = &self.hosts[member.index()].disk;
-        let before = std::mem::replace(&mut self.checks.agreement.shown[member.index()], shown);
-        if !self.correct.contains(member) {
-            return;
-        }
-        if certified > before.certified {
-            self.checks.gaps.on_certified(member, self.now_us);
-        }
-        // An era that is resumed takes back what was not certified.
-        let least = if self.scenario.resumes { before.certified } else { before.commits };
-        if commits < least || commits > disk.commit_count() || certified > commits {
-            return self.checks.fail(format!("member {member} shows {commits} commits, after {}", before.commits));
-        }
-        for commit in before.proved..proved {
-            let chain = &self.hosts[member.index()].config.chain;
-            if let Some(verdict) = self.checks.openings.on_proved(member, chain, disk, commit) {
-                self.checks.judge(Check::OpeningProofs, verdict);
-            }
-        }
-        let range =
-            if self.checks.tolerates_broken_enclaves { before.certified..certified } else { before.commits..commits };
-        // The last one shown is compared again, in case a restart has changed it.
-        for commit in disk.commits(range.start.saturating_sub(1)).take_while(|it| it.header.index < range.end) {
-            let is_first_sight = commit.header.index >= self.checks.agreement.log.len() as u64;
-            let verdict = self.checks.agreement.compare(member, commit, self.now_us);
-            self.checks.judge(Check::Agreement, verdict);
-            if let Some(verdict) = self.checks.openings.on_shown(member, disk, commit.header.index) {
-                self.checks.judge(Check::Openings, verdict);
-            }
-            if is_first_sight {
-                self.metrics.trace.update(&commit.header.digest().0);
-                let payload = disk.transactions(commit.header.index).unwrap_or_default();
-                self.metrics.ordered_bytes += (payload.byte_len() - 4 * payload.count()) as u64;
-                commit.ids.iter().for_each(|id| self.load.on_ordered(id));
-            }
-            for sent in commit.ids.iter().filter_map(|id| self.load.sent.get(id)) {
-                if commit.header.index >= range.start {
-                    self.metrics.on_ordered(sent.submitted_us, self.now_us);
-                }
-            }
-        }
     }
 }

@@ -1,7 +1,7 @@
-//! The paper's five properties of the DAG.
+//! Checks the paper's five properties of the DAG.
 //!
 //! Each vertex is checked as it enters a correct member's DAG. What holds of every vertex and its edges holds, by
-//! induction, of all that `read_causal` returns.
+//! induction, of all that the paper's `read_causal` returns.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,17 +11,18 @@ use rorqual_protocol::{Member, Record};
 use rorqual_types::{Chain, Digest, Link, MemberId, MemberSet, Position, SignedVertex, Slot, Vertex};
 
 use super::Verdict;
-use crate::Scenario;
+use crate::scenario::Scenario;
 
 pub(super) struct DagProperties {
     chain: Arc<Chain>,
     faulty: MemberSet,
+    /// Each slot has the digest that every correct member must hold there.
     digests: HashMap<Slot, Digest>,
-    /// By member: the vertices that it has written and not synced.
+    /// These are the vertices that each member has written and not synced.
     unsynced: BTreeMap<MemberId, Vec<Link>>,
-    /// By member: the round below its output, when that was last judged.
+    /// For each member, this was the round below its output when that was last checked.
     outputs: BTreeMap<MemberId, Position>,
-    /// Correct members' vertices, and when each was first sent.
+    /// These are the correct members' vertices, each with the time when it was first sent.
     dispersed: BTreeMap<Slot, u64>,
 }
 
@@ -37,13 +38,14 @@ impl DagProperties {
         }
     }
 
-    /// Returns whether it is the first time.
+    /// Notes that a correct member sends its vertex, and returns whether that is the first time.
     pub fn on_dispersed(&mut self, slot: Slot, now_us: u64) -> bool {
         let is_new = !self.dispersed.contains_key(&slot);
         self.dispersed.entry(slot).or_insert(now_us);
         is_new
     }
 
+    /// Checks a member's vertices for consistency once they are synced.
     pub fn on_written(&mut self, id: MemberId, records: &[Record], is_synced: bool) -> Verdict {
         let unsynced = self.unsynced.entry(id).or_default();
         unsynced.extend(records.iter().filter_map(|record| match record {
@@ -54,7 +56,7 @@ impl DagProperties {
         synced.into_iter().try_for_each(|link| self.check_consistency(link))
     }
 
-    /// What a member that is gone for good had sent may never have left its uplink.
+    /// Forgets the vertices of a member that is gone for good, since they may never have left its uplink.
     pub fn on_gone(&mut self, id: MemberId) {
         self.dispersed.retain(|slot, _| slot.author != id);
     }
@@ -68,10 +70,12 @@ impl DagProperties {
         is_same.then_some(()).ok_or_else(|| format!("consistency: correct members hold two versions of {slot}"))
     }
 
+    /// Checks a vertex that has entered a member's DAG for consistency, containment and causality.
     pub fn on_vertex(&mut self, member: &Member, id: MemberId, signed: &SignedVertex) -> Verdict {
-        let (slot, vertex) = (signed.slot(), &signed.vertex);
-        // A member's own signature or vote may be what seals a vertex. That leaves it only once it is synced, so until
-        // then a crash can undo the vertex.
+        let slot = signed.slot();
+        let vertex = &signed.vertex;
+        // A member's own signature or vote may be what endorses a vertex. That leaves the member only once it is
+        // synced, so until then a crash can undo the vertex.
         let is_others_work = slot.author != id && signed.seal.header().is_some();
         if is_others_work || self.digests.contains_key(&slot) {
             self.check_consistency(signed.link())?;
@@ -108,7 +112,8 @@ impl DagProperties {
         )
     }
 
-    /// With containment, holding a vertex means holding its ancestors.
+    /// Checks that a member holds each vertex above its floor that correct members sent by `sent_by_us`. With
+    /// containment, holding a vertex means holding its ancestors.
     pub fn check_integral_ancestry(&self, member: &Member, id: MemberId, sent_by_us: u64) -> Verdict {
         let mut owed =
             self.dispersed.range(member.floor().of(MemberId(0))..).filter(|(_, sent_us)| **sent_us <= sent_by_us);

@@ -7,10 +7,11 @@ use rorqual_types::envelope::{Plaintexts, is_envelope};
 use rorqual_types::{Chain, MemberId, TransactionId, transaction_id};
 
 use super::Verdict;
-use crate::Scenario;
-use crate::disk::Disk;
+use crate::machine::Disk;
+use crate::scenario::Scenario;
 
 pub(crate) struct Openings {
+    /// Each envelope that a client sealed has its plaintext here, under its id. Any other envelope must be void.
     sealed: HashMap<TransactionId, Vec<u8>>,
     /// A member that cannot open a commit itself passes over it once its peers have pruned it.
     may_skip: bool,
@@ -21,11 +22,12 @@ impl Openings {
         Self { sealed: HashMap::new(), may_skip: scenario.kept_commits.is_some() }
     }
 
+    /// Notes the plaintext to which an envelope must open.
     pub fn expect(&mut self, envelope: &[u8], plaintext: &[u8]) {
         self.sealed.insert(transaction_id(envelope), plaintext.into());
     }
 
-    /// Returns `None` for a commit without an opening.
+    /// Checks the proof of a commit's opening. Returns `None` for a commit without an opening.
     pub(super) fn on_proved(&self, member: MemberId, chain: &Chain, disk: &Disk, commit: u64) -> Option<Verdict> {
         let opening = disk.opening(commit)?;
         let is_right =
@@ -37,7 +39,7 @@ impl Openings {
         )
     }
 
-    /// Returns `None` for a commit without envelopes.
+    /// Checks a commit's opening. Returns `None` for a commit without envelopes.
     pub(super) fn on_shown(&self, member: MemberId, disk: &Disk, commit: u64) -> Option<Verdict> {
         let transactions = disk.transactions(commit).filter(|it| it.iter().any(is_envelope))?;
         let envelopes = transactions.iter().filter(|transaction| is_envelope(transaction));

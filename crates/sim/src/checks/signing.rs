@@ -7,6 +7,7 @@ use rorqual_types::{Digest, MemberId, Position, Slot, Term};
 
 use super::Verdict;
 
+/// A correct member signs at most one content for each subject.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Subject {
     Vertex(Position),
@@ -18,6 +19,7 @@ enum Subject {
 
 #[derive(Default)]
 pub(super) struct Signing {
+    /// This is the first content that each member signed for each subject.
     signed: HashMap<(MemberId, Subject), Digest>,
 }
 

@@ -5,23 +5,25 @@ use rorqual_protocol::{Event, Member, Message};
 use rorqual_types::MemberId;
 
 use super::Verdict;
-use crate::Scenario;
+use crate::scenario::Scenario;
 
-/// What a message allows for each slot that it names.
+/// A message allows this many looks for each slot that it names.
 const LOOKS_PER_SLOT: u64 = 40;
-/// What a poll allows for each member, and each round above the output or just below it.
+/// A poll allows this many looks for each member, in each round above the output or up to `ROUNDS_BELOW` below it.
 const LOOKS_PER_OPEN_SLOT: u64 = 4;
 const ROUNDS_BELOW: u64 = 4;
 
 #[derive(Clone, Copy, Default)]
 struct Account {
-    /// The member's count at its last poll. It is `None` before the first, which does the work of recovery.
+    /// This is the member's count of looks at its last poll. It is `None` before the first, which does the work of
+    /// recovery.
     done: Option<u64>,
-    /// What messages have allowed and the member has not used.
+    /// Messages have allowed this many looks that the member has not used.
     credit: u64,
 }
 
-pub(crate) struct Work {
+pub(super) struct Work {
+    /// Each machine has its account at the index that is its number.
     accounts: Vec<Account>,
     members: u64,
 }
@@ -39,7 +41,7 @@ impl Work {
         let slots = match event {
             Event::Message(checked) => match checked.message() {
                 Message::Vertex(it) | Message::Relay(it) => it.vertex.edges().count(),
-                Message::Receipts(receipts) => receipts.iter().map(|(_, authors)| authors.len()).sum(),
+                Message::Receipts(haves) => haves.iter().map(|(_, authors)| authors.len()).sum(),
                 Message::Request(slots) | Message::VotesRequest(slots) => slots.len(),
                 Message::Votes(votes) => votes.len(),
                 Message::Status(status) => status.frontier.len(),

@@ -1,14 +1,15 @@
-//! The paper's Table 1, measured: each broadcast in the good case and under each adversary that attacks its spread.
+//! Measures the paper's Table 1: each broadcast in the good case, and under each adversary that attacks its
+//! propagation.
 
 use rorqual_types::Broadcast;
 use rustix::time::{ClockId, clock_gettime};
 use serde::Serialize;
 
+use crate::scenario::{Behaviour, Delays, Design, Scenario};
 use crate::world::World;
-use crate::{Behaviour, Delays, Design, Scenario};
 
-/// Those that send on time, but not to all. The table's bounds are for these: an author that sends late is as late
-/// as it likes, under any broadcast.
+/// These adversaries send on time, but not to all. The table's bounds are for them: an author that sends late is as
+/// late as it likes, under any broadcast.
 pub const ADVERSARIES: [Behaviour; 5] =
     [Behaviour::Crash, Behaviour::Withhold, Behaviour::HideVotes, Behaviour::Starve, Behaviour::Equivocate];
 
@@ -23,32 +24,33 @@ pub struct Setup {
     pub real_signatures: bool,
 }
 
-/// The longest time of a run, in message delays.
+/// A latency is the longest time of a run, in message delays, in the good case and under the worst adversary.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Latency {
     pub good: f64,
     pub bad: f64,
-    /// The first behaviour that is that bad. `None` if none is worse than the good case.
+    /// This names the first behaviour that is that bad. It is `None` if none is worse than the good case.
     pub adversary: Option<&'static str>,
 }
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Row {
     pub broadcast: &'static str,
-    /// Until every correct member knows which vertex is sealed in a slot. Bracha has no certificate.
+    /// This lasts until every correct member knows which vertex is endorsed in a slot. Bracha has no certificate.
     pub certificate: Option<Latency>,
-    /// Until every correct member has it in its DAG.
+    /// This lasts until every correct member has the vertex in its DAG.
     pub payload: Latency,
-    /// The paper's measure for Rorqual: from a correct author until f+1 correct members have it in their DAG.
+    /// This is the paper's measure for Rorqual: from a correct author until f+1 correct members have the vertex in
+    /// their DAG.
     pub correct_vertex: Latency,
-    /// Of all members and enclaves together, in the good case.
+    /// All members and enclaves together use this much, in the good case.
     pub cpu_us_per_vertex: f64,
     pub wire_bytes_per_vertex: f64,
     pub transaction_bytes_per_vertex: f64,
 }
 
 struct Run {
-    /// Certificate, payload and correct vertex, in message delays.
+    /// These are the times for the certificate, the payload and a correct vertex, in message delays.
     times: [f64; 3],
     cpu_us_per_vertex: f64,
     wire_bytes_per_vertex: f64,
@@ -87,10 +89,10 @@ fn run(setup: Setup, broadcast: Broadcast, behaviour: Option<Behaviour>) -> Resu
     let per_vertex = |nth: usize| ((after[nth] - before[nth]) / (after[3] - before[3])).round();
 
     world.run_until(window_us.end + 40 * DELAY_US);
-    let spread = world.metrics.spread.as_ref().and_then(|spread| spread.longest_us(window_us, world.correct));
+    let longest = world.metrics.propagation.as_ref().and_then(|it| it.longest_us(window_us, world.correct));
     let report = world.run(|_| ());
     let name = behaviour.map_or("no adversary", Behaviour::name);
-    let (Some((certificate_us, payload_us)), Some(vertex_ms), true) = (spread, report.vertex_ms.max, report.safe)
+    let (Some((certificate_us, payload_us)), Some(vertex_ms), true) = (longest, report.vertex_ms.max, report.safe)
     else {
         return Err(format!("{} with {name} gave no measurement: {:?}", broadcast.name(), report.violations));
     };
@@ -102,6 +104,7 @@ fn run(setup: Setup, broadcast: Broadcast, behaviour: Option<Behaviour>) -> Resu
     })
 }
 
+/// Returns one broadcast's row of the table.
 pub fn measure(setup: Setup, broadcast: Broadcast) -> Result<Row, String> {
     let good = run(setup, broadcast, None)?;
     let mut latencies = good.times.map(|good| Latency { good, bad: good, adversary: None });
@@ -109,7 +112,8 @@ pub fn measure(setup: Setup, broadcast: Broadcast) -> Result<Row, String> {
     for behaviour in ADVERSARIES.into_iter().filter(|it| *it != Behaviour::Equivocate || !broadcast.uses_enclaves()) {
         for (latency, time) in latencies.iter_mut().zip(run(setup, broadcast, Some(behaviour))?.times) {
             if time > latency.bad {
-                (latency.bad, latency.adversary) = (time, Some(behaviour.name()));
+                latency.bad = time;
+                latency.adversary = Some(behaviour.name());
             }
         }
     }

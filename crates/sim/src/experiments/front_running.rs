@@ -1,4 +1,4 @@
-//! A member that gets traders' orders first, and tries to put its own copy of each ahead of it.
+//! In this experiment a member gets traders' orders first, and tries to put its own copy of each ahead of it.
 
 use rand::Rng;
 use rorqual_protocol::Archive;
@@ -6,15 +6,15 @@ use rorqual_types::boundary::{Request, Response};
 use rorqual_types::commit::{CertifiedLeaves, Leaf};
 use rorqual_types::{MemberId, MemberSet, Payload, transaction_id};
 
-use crate::Scenario;
+use crate::scenario::Scenario;
 use crate::world::World;
 
 const RUNNER: MemberId = MemberId(0);
-/// Of one length, since sealing hides no size.
+/// Both sides have one length, since sealing hides no size.
 const SIDES: [&str; 2] = ["buy ", "sell"];
 const TRADE_US: u64 = 500_000;
 
-/// In how many trades the certified log has the member's order ahead of the trader's, and on the same side.
+/// Returns in how many trades the certified log has the member's order ahead of the trader's, and on the same side.
 pub fn wins(trades: usize, are_sealed: bool, seed: u64) -> usize {
     let faulty = MemberSet::only(RUNNER);
     let mut world = World::new(Scenario { seed, load_tps: 0, faulty, ..Scenario::new(4) });
@@ -23,6 +23,7 @@ pub fn wins(trades: usize, are_sealed: bool, seed: u64) -> usize {
 }
 
 impl World {
+    /// Makes one trade, and returns whether the member wins it.
     fn front_runs(&mut self, trade: usize, is_sealed: bool) -> bool {
         let side = SIDES[self.random.random_range(0..2)];
         let order = format!("{side} {trade} for the trader").into_bytes();
@@ -48,14 +49,15 @@ impl World {
         SIDES.into_iter().find(is_there).unwrap_or_else(|| SIDES[usize::from(sent[48] & 1)])
     }
 
-    /// Claims that it is in the last certified commit.
+    /// Asks the member's enclave for the plaintext, with the claim that the order is in the last certified commit.
     fn ask_own_enclave(&mut self, sent: &[u8]) -> Option<Vec<u8>> {
         let host = &mut self.hosts[RUNNER.index()];
         let commit = host.disk.commit_count().checked_sub(1)?;
         let leaves = vec![Leaf { commit, nth: 0, ids: vec![transaction_id(sent)], path: Vec::new() }];
-        let (headers, certificate) = (vec![host.disk.header(commit)?], host.disk.certificate(commit)?);
-        let (proof, envelopes) =
-            (CertifiedLeaves { headers, certificate, leaves }, Payload::from_transactions([sent]).ok()?);
+        let headers = vec![host.disk.header(commit)?];
+        let certificate = host.disk.certificate(commit)?;
+        let proof = CertifiedLeaves { headers, certificate, leaves };
+        let envelopes = Payload::from_transactions([sent]).ok()?;
         match host.enclave.handle(self.now_us, &Request::Unseal { proof, envelopes }) {
             Response::Unsealed { plaintexts, .. } => plaintexts.iter().next()?.map(Vec::from),
             _ => None,

@@ -1,4 +1,4 @@
-//! Real messages and records from short runs, for tests and fuzzers elsewhere to start from.
+//! Takes real messages and records from short runs, for tests and fuzzers elsewhere to start from.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -8,10 +8,9 @@ use rorqual_protocol::{Config, Message, Record};
 use rorqual_types::codec::Framed;
 use rorqual_types::{Broadcast, MemberId, MemberSet, Order};
 
-use crate::faults::Fault;
-use crate::network::Fate;
+use crate::scenario::{Behaviour, Delays, Design, Fault, Scenario};
 use crate::world::World;
-use crate::{Behaviour, Delays, Design, Scenario};
+use crate::world::parts::Delivery;
 
 const FAULTY: MemberId = MemberId(1);
 const MESSAGES_OF_EACH_KIND: usize = 3;
@@ -30,7 +29,7 @@ fn small() -> Scenario {
     }
 }
 
-/// One for each broadcast, with both orders and a mixed committee among them.
+/// Returns a design for each broadcast, with both orders and a mixed committee among them.
 pub fn designs() -> [Design; 5] {
     let design = |broadcast, order| Design { broadcast, order, without_tee: MemberSet::only(FAULTY) };
     [
@@ -42,7 +41,7 @@ pub fn designs() -> [Design; 5] {
     ]
 }
 
-/// Member 0 is down for long enough to need a checkpoint and a new term.
+/// Returns a scenario in which member 0 is down for long enough to need a checkpoint and a new term.
 fn with_absence(duration_us: u64) -> Scenario {
     let member = MemberId(0);
     let faults = vec![
@@ -53,14 +52,15 @@ fn with_absence(duration_us: u64) -> Scenario {
     Scenario { duration_us, faults, ..small() }
 }
 
-/// The same run gives the samples and takes them, or a true certificate of one would be proof of a fork in the other.
+/// The same run must give the samples and take them, or a valid certificate of one would be proof of a fork in the
+/// other.
 fn with_design(design: Design) -> World {
     let behaviour = (design != Design::default()).then_some(Behaviour::Equivocate);
     World::new(Scenario { design, behaviour, faulty: MemberSet::only(FAULTY), ..with_absence(1_500_000) })
 }
 
-/// All that one member stored, in order: records of every kind. With `peers_prune`, its log has a gap.
-/// A long run has stand-in signatures.
+/// Returns all that one member stored, in order, with records of every kind. With `peers_prune`, its log has a gap. A
+/// long run has stand-in signatures.
 pub fn records(duration_us: u64, peers_prune: bool) -> (Config, Vec<Record>) {
     let kept_commits = peers_prune.then_some(3);
     let mut world = World::new(Scenario {
@@ -73,16 +73,17 @@ pub fn records(duration_us: u64, peers_prune: bool) -> (Config, Vec<Record>) {
     (host.config, host.disk.records)
 }
 
-/// Encoded messages of most kinds, under the genesis that [`deliver`] uses.
+/// Returns encoded messages of most kinds, under the genesis that [`deliver`] uses.
 pub fn messages(design: Design) -> Vec<Vec<u8>> {
     let kinds = Rc::new(RefCell::new(BTreeMap::<u8, Vec<Vec<u8>>>::new()));
     let mut world = with_design(design);
     let seen = Rc::clone(&kinds);
     world.network.filter = Some(Box::new(move |_, _, message| {
-        let (bytes, mut seen) = (message.encode().contiguous(), seen.borrow_mut());
+        let bytes = message.encode().contiguous();
+        let mut seen = seen.borrow_mut();
         let kind = seen.entry(bytes[0]).or_default();
         kind.extend((kind.len() < MESSAGES_OF_EACH_KIND).then(|| bytes.to_vec()));
-        Fate::Pass
+        Delivery::Pass
     }));
     world.run_until(1_500_000);
     kinds.take().into_values().flatten().collect()

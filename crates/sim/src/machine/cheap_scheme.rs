@@ -1,5 +1,5 @@
-//! Stand-ins for signatures, the coin and commitments that make the swarm fast. Anyone could forge them,
-//! and no adversary here does.
+//! These stand-ins for signatures, the coin and commitments make the swarm fast. Anyone could forge them, and no
+//! adversary here does.
 
 use rorqual_types::avid::{Commitment, Scalar, VectorCommitment};
 use rorqual_types::coin::{Coin, CoinSecret, CoinShare, Dealing};
@@ -71,14 +71,14 @@ impl Coin for Cheap {
     }
 }
 
-/// Linear, and not binding.
+/// This commitment is linear, and not binding.
 impl VectorCommitment for Cheap {
     fn commit(&self, column: &[Scalar]) -> Commitment {
         column.iter().fold(Scalar::ZERO, |sum, element| sum + sum + element).to_bytes()
     }
 
     fn is_combination(&self, column: &[Scalar], factors: &[Scalar], commitments: &[Commitment]) -> bool {
-        let terms = factors.iter().zip(commitments).map(|(factor, it)| factor * Scalar::from_bytes_mod_order(*it));
-        terms.sum::<Scalar>().to_bytes() == self.commit(column)
+        let products = factors.iter().zip(commitments).map(|(factor, it)| factor * Scalar::from_bytes_mod_order(*it));
+        products.sum::<Scalar>().to_bytes() == self.commit(column)
     }
 }

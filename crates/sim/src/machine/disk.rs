@@ -1,4 +1,5 @@
-//! A store that keeps the contract of [`Record`] and no more: a crash loses any suffix of what was not synced.
+//! The disk is a store that keeps the contract of [`Record`] and no more: a crash loses any suffix of what was not
+//! synced.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -11,20 +12,28 @@ use rorqual_types::{Chain, MemberId, Payload, Position, SignedVertex, Slot, Tran
 
 #[derive(Clone, Default)]
 pub(crate) struct Disk {
+    /// These are all the records that were written, in order. None is ever discarded but by a crash.
     pub records: Vec<Record>,
+    /// This many of `records` survive any crash.
     synced: usize,
-    /// The latest era that it has heard of, if that is not the first. It is durable at once.
+    /// This is the latest era that the machine has learnt of, if that is not the first. It is durable at once.
     pub latest_era: Option<Arc<Chain>>,
-    /// It replaced a lost one.
+    /// This disk replaced a lost one.
     began_lost: bool,
+    /// The member has recorded a loss here, so recovery need not tell it again.
     knows_of_loss: bool,
+    /// Only the transactions of this many certified commits are served. `None` keeps all.
     kept_commits: Option<u64>,
 
+    /// This and the fields below index `records`, and a crash rebuilds them.
     vertices: BTreeMap<Slot, Arc<SignedVertex>>,
+    /// These commits have consecutive indexes. Each has its transactions.
     commits: BTreeMap<u64, (Arc<Commit>, Payload)>,
+    /// Each certificate is under the number of commits that it covers.
     certificates: BTreeMap<u64, Arc<Certificate<Tip>>>,
     openings: BTreeMap<u64, Arc<Opening>>,
     opening_proofs: BTreeMap<u64, Arc<OpeningProof>>,
+    /// The transactions and openings of earlier commits count as pruned.
     first_commit: u64,
 }
 
@@ -33,10 +42,12 @@ impl Disk {
         Self { kept_commits, ..Self::default() }
     }
 
+    /// Replaces the disk with an empty one.
     pub fn lose(&mut self) {
         *self = Self { began_lost: true, ..Self::new(self.kept_commits) };
     }
 
+    /// Appends records, and panics on one that breaks the store's contract.
     pub fn write(&mut self, records: Vec<Record>, sync: bool) {
         for record in records {
             self.index(&record);
@@ -99,16 +110,19 @@ impl Disk {
         self.commits.last_key_value().map_or(0, |(index, _)| index + 1)
     }
 
+    /// Returns the stored commits from this index on.
     pub fn commits(&self, from: u64) -> impl Iterator<Item = &Arc<Commit>> {
         self.commits.range(from..).map(|(_, (commit, _))| commit)
     }
 
+    /// Returns how many records a crash could lose.
     pub fn unsynced(&self) -> usize {
         self.records.len() - self.synced
     }
 
-    /// `survivors` of the unsynced records had reached the disk.
+    /// Loses the unsynced records, but for the first `survivors`, which had reached the disk.
     pub fn crash(&mut self, survivors: usize) {
+        debug_assert!(survivors <= self.unsynced());
         let mut records = std::mem::take(&mut self.records);
         records.truncate(self.synced + survivors);
         *self =
@@ -116,6 +130,7 @@ impl Disk {
         self.write(records, true);
     }
 
+    /// Returns a member that starts from this disk, as it would from the real store.
     pub fn recover(&self, config: Config, now: Now) -> Member {
         let mut recovery = Recovery::new(config, now, self.began_lost && !self.knows_of_loss);
         if let Some((_, (last, _))) = self.commits.last_key_value() {
@@ -133,6 +148,7 @@ impl Disk {
         recovery.finish(self)
     }
 
+    /// Returns the records that recovery reads: the last snapshot, the earlier records that it names, and all after it.
     fn replay(&self) -> Vec<&Record> {
         let last = self.records.iter().rposition(|record| matches!(record, Record::Snapshot(_)));
         let Some((before, [first @ Record::Snapshot(snapshot), after @ ..])) = last.map(|at| self.records.split_at(at))

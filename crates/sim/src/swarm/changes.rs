@@ -1,17 +1,17 @@
-//! Draws a swarm's changes of members, and crashes while they are under way.
+//! Draws a scenario's changes of members, and crashes while they are under way.
 
 use rand::Rng;
 use rand::seq::SliceRandom;
 use rorqual_types::{MemberId, MemberSet};
 
-use crate::faults::Fault;
-use crate::scenario::PlannedChange;
-use crate::swarm::pick;
-use crate::{Delays, Random, Scenario};
+use crate::random::{Random, pick};
+use crate::scenario::{Delays, Fault, PlannedChange, Scenario};
 
+/// A committee has a machine and its weight for each seat.
 type Seats = Vec<(MemberId, u16)>;
 
-pub(crate) fn draw(random: &mut Random, scenario: &mut Scenario) {
+/// Draws up to three changes. If enclaves may be broken, it plans a resumption instead.
+pub(super) fn draw(random: &mut Random, scenario: &mut Scenario) {
     if scenario.tolerates_broken_enclaves {
         scenario.resumes = true;
         return;
@@ -28,7 +28,8 @@ pub(crate) fn draw(random: &mut Random, scenario: &mut Scenario) {
             seats = next;
         }
     }
-    let (machines, most_us) = (scenario.machines(), scenario.delays.most_us());
+    let machines = scenario.machines();
+    let most_us = scenario.delays.most_us();
     scenario.clock_skews_ms.resize(machines, 0);
     if let Delays::Matrix(rows) = &mut scenario.delays {
         rows.resize(machines, Vec::new());
@@ -41,8 +42,10 @@ pub(crate) fn draw(random: &mut Random, scenario: &mut Scenario) {
     }
 }
 
+/// Adds, removes, replaces or reweights one member, or shuffles the seats.
 fn next_seats(random: &mut Random, seats: &Seats, newcomer: MemberId) -> Seats {
-    let (mut next, some) = (seats.clone(), random.random_range(0..seats.len()));
+    let mut next = seats.clone();
+    let some = random.random_range(0..seats.len());
     match random.random_range(0..5) {
         0 => next.push((newcomer, 1)),
         1 => drop(next.remove(some)),
@@ -61,10 +64,12 @@ fn max_faulty(seats: &Seats) -> u16 {
     weight(seats, |_| true).saturating_sub(1) / 3
 }
 
+/// Returns whether the seats that count weigh more than 2f.
 fn has_majority(seats: &Seats, counts: impl Fn(MemberId) -> bool) -> bool {
     weight(seats, counts) > 2 * max_faulty(seats)
 }
 
+/// Returns whether more than 2f of each committee are in the other, and the faulty stay within f.
 fn is_sound(scenario: &Scenario, before: &Seats, after: &Seats) -> bool {
     let stays = |one, other: &Seats| has_majority(one, |machine| other.iter().any(|(it, _)| *it == machine));
     stays(before, after)
@@ -72,11 +77,12 @@ fn is_sound(scenario: &Scenario, before: &Seats, after: &Seats) -> bool {
         && weight(after, |it| scenario.faulty.contains(it)) <= max_faulty(after)
 }
 
-/// From a change being signed until the next era has its keys takes about this many Δ.
+/// About this many Δ pass from a change being signed until the next era has its keys.
 const CHANGE_DELTAS: u64 = 12;
 
 fn draw_crashes(random: &mut Random, scenario: &mut Scenario, at_us: u64) {
-    let (delta_us, odds) = (scenario.delta_us, pick(random, &[0.0, 0.3, 0.6, 1.0]));
+    let delta_us = scenario.delta_us;
+    let odds = pick(random, &[0.0, 0.3, 0.6, 1.0]);
     let correct = (0..scenario.machines() as u16).map(MemberId).collect::<MemberSet>() - scenario.faulty;
     for member in correct.filter(|_| random.random_bool(odds)).iter() {
         let from_us = at_us + random.random_range(0..CHANGE_DELTAS * delta_us);

@@ -5,7 +5,7 @@ use rorqual_types::MemberId;
 
 use super::script::*;
 use super::{quick, swarm_seed};
-use crate::faults::Fault;
+use crate::scenario::Fault;
 use crate::scenario::PlannedChange;
 use crate::world::World;
 use crate::{Scenario, swarm};
@@ -35,7 +35,7 @@ fn nothing_plain_or_sealed_is_lost_if_all_crash_at_any_moment_of_a_change() {
 }
 
 #[test]
-fn a_member_whose_stale_disk_is_of_an_earlier_era_hears_nothing_of_the_later() {
+fn a_member_whose_stale_disk_is_of_an_earlier_era_receives_nothing_of_the_later() {
     for seed in [2605, 3025, 9381] {
         assert_eq!(swarm_seed(seed).err(), None, "seed {seed}");
     }

@@ -8,10 +8,10 @@ use rorqual_types::{MemberId, Rules};
 
 use super::script::*;
 use crate::behaviours::{Adversary, Context};
-use crate::faults::Fault;
-use crate::network::Fate;
+use crate::scenario::Fault;
 use crate::scenario::PlannedChange;
 use crate::world::World;
+use crate::world::parts::Delivery;
 use crate::{Behaviour, Design, Scenario};
 
 /// It falsifies its dealing of one era.
@@ -112,7 +112,7 @@ fn a_resumption_drops_a_key_that_has_frozen_the_log_under_rules_1() {
 fn what_was_opened_before_a_key_is_dropped_stays_open_at_a_member_that_was_behind() {
     let mut world = with_dealer(Rules::NEWEST, Dealer(0, |_| ()), resumable);
     world.run_for(500_000);
-    world.inflict(Fault::ReplaceEnclave(P));
+    world.inject(Fault::ReplaceEnclave(P));
     world.filter(|_, to, it| drop_if(to == P && matches!(it, Message::Openings { .. } | Message::Part { .. })));
     let envelope = world.seal(b"buy 10").unwrap();
     world.submit_bytes(R, &envelope);
@@ -123,7 +123,7 @@ fn what_was_opened_before_a_key_is_dropped_stays_open_at_a_member_that_was_behin
     world.resume(true);
     world.network.filter = None;
     world.run_for(1_000_000);
-    assert!(world.latest_era().chain.genesis().void_from().is_some());
+    assert!(world.eras.latest().chain.genesis().void_from().is_some());
     assert_eq!(
         [P, R].map(|member| plaintexts(&world, member)),
         [[Some(b"buy 10".to_vec())], [Some(b"buy 10".to_vec())]]
@@ -144,7 +144,7 @@ fn false_earlier_keys_make_no_member_open_differently() {
         world.submit_change_to(R, world.chain.next_terms());
         world.run_for(1_400_000);
         let is_slow = |it: &Message| matches!(it, Message::Openings { .. } | Message::InheritedPart { .. });
-        world.filter(move |_, to, message| if to == P && is_slow(message) { Fate::Hold } else { Fate::Pass });
+        world.filter(move |_, to, message| if to == P && is_slow(message) { Delivery::Hold } else { Delivery::Pass });
         world.start(P);
         world.run_for(1_000_000);
         world.network.filter = None;
@@ -187,7 +187,7 @@ fn a_key_is_dropped_only_from_where_enough_have_opened_and_a_member_that_is_furt
     world.run_for(1_000_000);
     let envelope = world.seal(b"buy 10").unwrap();
     world.filter(|_, _, message| drop_if(matches!(message, Message::Part { .. })));
-    [Q, R, Z].into_iter().for_each(|member| world.inflict(Fault::ReplaceEnclave(member)));
+    [Q, R, Z].into_iter().for_each(|member| world.inject(Fault::ReplaceEnclave(member)));
     world.run_for(3_000_000);
     world.submit_bytes(P, &envelope);
     world.run_for(1_000_000);
@@ -216,7 +216,9 @@ fn a_dropped_check_is_made_again() {
     let mut world = World::new(Scenario { load_tps: 0, ..scripted(None) });
     world.crash(Z, true, |all| all);
     world.filter(
-        |_, to, it| if to == P && matches!(it, Message::CandidatePart { .. }) { Fate::Hold } else { Fate::Pass },
+        |_, to, it| {
+            if to == P && matches!(it, Message::CandidatePart { .. }) { Delivery::Hold } else { Delivery::Pass }
+        },
     );
     world.run_for(3_000_000);
     world.network.filter = None;

@@ -4,11 +4,12 @@ use rorqual_types::{Broadcast, MemberId, MemberSet, Order};
 
 use super::quick;
 use crate::comparison::{self, Latency, Setup};
-use crate::faults::Fault;
+use crate::scenario::Fault;
 use crate::world::World;
 use crate::{Behaviour, Design, Scenario, swarm};
 
-/// With a committee in which member 0 alone, and one in which no member, has an enclave.
+/// Returns each broadcast under both orders, and also committees in which all but one, one, or no members have an
+/// enclave.
 pub fn designs(members: u16) -> impl Iterator<Item = Design> {
     let plain = Broadcast::ALL.map(|broadcast| (broadcast, MemberSet::EMPTY));
     let mixed = [members - 1, 1, 0].map(|first| (Broadcast::Rorqual, (first..members).map(MemberId).collect()));
@@ -77,7 +78,8 @@ fn bullshark_goes_on_across_terms_and_from_a_checkpoint() {
             (300_000, Fault::LoseDisk(member)),
             (1_500_000, Fault::Start(member)),
         ];
-        let (faulty, duration_us) = (MemberSet::only(member), 4_000_000);
+        let faulty = MemberSet::only(member);
+        let duration_us = 4_000_000;
         let scenario = Scenario { design, faults, faulty, duration_us, ..quick(4) };
         let report =
             crate::run(Scenario { collection_depth_rounds: 4, checkpoint_interval_rounds: 2, ..scenario }, |_| ());

@@ -4,12 +4,12 @@ use rorqual_protocol::Message;
 use rorqual_types::{MemberId, MemberSet, Payload};
 
 use super::script::*;
-use crate::faults::Fault;
-use crate::network::Fate;
+use crate::scenario::Fault;
 use crate::world::World;
+use crate::world::parts::Delivery;
 use crate::{Behaviour, Delays, Report, Scenario};
 
-/// What four uplinks of 20 Mbit/s can broadcast.
+/// Four uplinks of 20 Mbit/s can broadcast this many transactions a second.
 const LIMIT_TPS: u64 = 1600;
 
 fn limited(load_tps: u64) -> Scenario {
@@ -121,7 +121,7 @@ fn a_stalled_member_refuses_nothing_that_its_mempool_has_room_for() {
     let mut world = World::new(limited(2 * LIMIT_TPS));
     world.run_for(3_000_000);
     assert!(world.load.accepted < 3 * 2 * LIMIT_TPS * 9 / 10);
-    world.filter(|_, _, _| Fate::Drop);
+    world.filter(|_, _, _| Delivery::Drop);
     world.run_for(3_000_000);
     let before = world.load.accepted;
     world.run_for(1_000_000);

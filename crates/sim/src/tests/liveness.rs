@@ -5,9 +5,9 @@ use rorqual_types::MemberSet;
 
 use super::quick;
 use super::script::*;
-use crate::faults::Fault;
-use crate::network::Fate;
+use crate::scenario::Fault;
 use crate::world::World;
+use crate::world::parts::Delivery;
 use crate::{Behaviour, Delays, Scenario};
 
 /// Rounds reach P two at a time, and Z withholds its vote from the first anchor of each round that P signs.
@@ -19,9 +19,9 @@ fn a_jump_signs_in_every_passed_round() {
         for round in (5..45).step_by(2) {
             let first = world.member(Q).first_anchor(first_term(round)).unwrap();
             world.filter(move |_, to, message| match message.carried() {
-                Some(slot) if to == P && slot.position.round >= round => Fate::Hold,
-                Some(slot) if to == Z && slot == first_term(round).of(first) => Fate::Hold,
-                _ => Fate::Pass,
+                Some(slot) if to == P && slot.position.round >= round => Delivery::Hold,
+                Some(slot) if to == Z && slot == first_term(round).of(first) => Delivery::Hold,
+                _ => Delivery::Pass,
             });
             world.run_till(|world| world.has_signed(Z, round + 1));
             world.release(Z);
@@ -45,14 +45,14 @@ fn the_first_anchor_cycles_past_a_crashed_member() {
 
 /// Z shows P alone the vote that commits a round and so bans Z. No later round comes to reveal it.
 #[test]
-fn a_receipt_brings_the_vote_that_changes_the_anchor_sequence() {
+fn a_have_notice_brings_the_vote_that_changes_the_anchor_sequence() {
     let sees_z_as_anchor = |without_rule| {
         let mut world = World::new(scripted(without_rule));
         // Z's vertex of round 9 gets no vote but its own, so it is skipped once an anchor of round 11 commits.
         world.filter(|from, to, message| match message.carried().map(|slot| (slot.position.round, slot.author)) {
-            Some((9..=11, Z)) if to != Z => Fate::Hold,
+            Some((9..=11, Z)) if to != Z => Delivery::Hold,
             Some((12, Z)) => drop_if(from == Z && to != P),
-            Some((12, R) | (13.., _)) => Fate::Drop,
+            Some((12, R) | (13.., _)) => Delivery::Drop,
             _ => drop_if(from == Z && matches!(message, Message::Status(_))),
         });
         world.run_till(|world| [P, Q].iter().all(|member| world.has_signed(*member, 12)));
@@ -70,7 +70,7 @@ fn a_vertex_with_an_edge_between_two_floors_is_parked() {
         let behaviour = Some(Behaviour::Dangling);
         let mut world = World::new(Scenario { behaviour, collection_depth_rounds: 4, ..scripted(without_rule) });
         world.run_till(|world| world.has_signed(P, 7));
-        world.filter(|_, to, _| if to == P { Fate::Hold } else { Fate::Pass });
+        world.filter(|_, to, _| if to == P { Delivery::Hold } else { Delivery::Pass });
         world.run_till(|world| world.hosts[Z.index()].member.is_none());
         world.run_for(200_000);
         world.heal_and_finish()
@@ -98,11 +98,11 @@ fn asking_for_terms_cannot_starve_the_chain() {
     assert_needs(Rule::MinimumTerm, "no loss", |without_rule| {
         let mut world = World::new(Scenario { behaviour: Some(Behaviour::Flood), ..scripted(without_rule) });
         world.filter(|from, _, message| match message {
-            Message::Key { echo, .. } if from == P && echo.claim.term == 1 => Fate::Hold,
-            _ => Fate::Pass,
+            Message::Key { echo, .. } if from == P && echo.claim.term == 1 => Delivery::Hold,
+            _ => Delivery::Pass,
         });
-        world.run_till(|world| !world.held.is_empty());
-        world.inflict(Fault::ReplaceEnclave(P));
+        world.run_till(|world| !world.network.held.is_empty());
+        world.inject(Fault::ReplaceEnclave(P));
         let report = world.heal_and_finish();
         assert!(without_rule.is_some() || (2..=4).contains(&report.term), "{report:?}");
         report

@@ -20,11 +20,11 @@ use std::rc::Rc;
 use rorqual_protocol::Message;
 use rorqual_types::codec;
 
-use crate::network::Fate;
 use crate::world::World;
+use crate::world::parts::Delivery;
 use crate::{Behaviour, Coverage, Delays, Report, Scenario, swarm};
 
-/// Short, with ten rounds to each 100 ms, and a transaction in every vertex.
+/// Returns a short scenario, with ten rounds to each 100 ms, and a transaction in every vertex.
 fn quick(members: usize) -> Scenario {
     Scenario {
         duration_us: 2_000_000,
@@ -93,7 +93,7 @@ fn the_unscripted_adversary_gets_every_kind_of_message_past_the_checks_but_a_pro
         let sent = Rc::clone(&kinds);
         world.filter(move |from, _, message| {
             sent.borrow_mut().extend((from == script::P).then(|| codec::to_vec(message)[0]));
-            Fate::Pass
+            Delivery::Pass
         });
         assert_eq!(world.run(|_| ()).violations, [""; 0], "seed {seed}");
     }

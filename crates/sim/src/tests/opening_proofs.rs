@@ -8,9 +8,9 @@ use rorqual_types::envelope::{MARKER, Plaintexts};
 use rorqual_types::{Broadcast, MemberId, MemberSet};
 
 use super::script::*;
-use crate::faults::Fault;
-use crate::network::Fate;
+use crate::scenario::Fault;
 use crate::world::World;
+use crate::world::parts::Delivery;
 use crate::{Design, Scenario};
 
 fn correct(scenario: Scenario) -> Scenario {
@@ -32,7 +32,7 @@ fn a_void_envelope_is_proved_under_every_broadcast_whenever_all_members_crash() 
         for _ in 0..steps / 4 {
             world.step(u64::MAX);
         }
-        [P, Q, R, Z].into_iter().for_each(|member| world.inflict(Fault::Crash { member, noticed: true }));
+        [P, Q, R, Z].into_iter().for_each(|member| world.inject(Fault::Crash { member, noticed: true }));
         [P, Q, R].into_iter().for_each(|member| world.start(member));
         world.run_till(|world| [P, Q, R].into_iter().all(|member| proves_void(world, member)));
     }
@@ -72,7 +72,7 @@ fn a_proof_is_not_given_up_while_the_peer_that_can_vouch_restarts() {
     let mut world = World::new(correct(Scenario { archives: set([P, Z]), duration_us: 1_000_000, ..scenario }));
     world.filter(|_, to, message| drop_if(to == Z && matches!(message, Message::Vouchers { .. })));
     world.run_for(1_100_000);
-    world.inflict(Fault::Crash { member: P, noticed: true });
+    world.inject(Fault::Crash { member: P, noticed: true });
     world.network.filter = None;
     world.run_for(300_000);
     world.start(P);
@@ -89,7 +89,7 @@ fn a_silent_member_is_waited_for_once_and_not_for_each_batch() {
     let mut world = World::new(correct(Scenario { archives: MemberSet::only(Z), kept_commits: Some(20), ..scenario }));
     world.filter(|_, to, message| drop_if(to == Z && matches!(message, Message::Vouchers { .. })));
     world.run_for(12_100_000);
-    world.inflict(Fault::Crash { member: Z, noticed: true });
+    world.inject(Fault::Crash { member: Z, noticed: true });
     world.start(Z);
     world.filter(|from, _, message| drop_if(from == P && matches!(message, Message::Vouchers { .. })));
     world.run_for(40 * world.scenario.delta_us);
@@ -106,7 +106,7 @@ fn a_flood_of_requests_for_vouchers_gets_one_answer_each_delta() {
     let counted = Rc::clone(&answers);
     world.filter(move |_, _, message| {
         counted.set(counted.get() + u64::from(matches!(message, Message::Vouchers { .. })));
-        Fate::Pass
+        Delivery::Pass
     });
     for _ in 0..500 {
         world.transmit(Z, MemberSet::only(P), Message::VouchersRequest { from: 0 });
@@ -115,7 +115,8 @@ fn a_flood_of_requests_for_vouchers_gets_one_answer_each_delta() {
     assert_eq!(answers.get(), 500_000 / world.scenario.delta_us);
 }
 
-/// Z prunes nothing. The others have pruned the first openings by the time that it hears them, and one stays silent.
+/// Z prunes nothing. The others have pruned the first openings by the time that their vouchers reach it, and one stays
+/// silent.
 #[test]
 fn openings_that_too_few_members_keep_do_not_hold_up_later_proofs() {
     let scenario = Scenario { seals_one_in: Some(1), kept_commits: Some(20), ..scripted(None) };

@@ -1,11 +1,11 @@
-//! Members that stop at the worst moment, stay away for long, or come back with less than they had.
+//! Members that stop at the worst moment, stay down for long, or come back with less than they had.
 
 use rorqual_protocol::{Activity, Archive};
 use rorqual_types::MemberSet;
 
 use super::quick;
 use super::script::*;
-use crate::faults::Fault;
+use crate::scenario::Fault;
 use crate::world::World;
 use crate::{Delays, Scenario};
 
@@ -24,9 +24,9 @@ fn a_member_killed_at_any_step_never_signs_twice() {
         for _ in 0..steps {
             world.step(u64::MAX);
         }
-        world.inflict(Fault::Crash { member: P, noticed: true });
+        world.inject(Fault::Crash { member: P, noticed: true });
         if replaces_enclave {
-            world.inflict(Fault::ReplaceEnclave(P));
+            world.inject(Fault::ReplaceEnclave(P));
         }
         world.start(P);
         let report = world.heal_and_finish();
@@ -45,7 +45,7 @@ fn a_committee_of_one_may_forget_a_vertex_that_it_never_synced() {
             world.step(u64::MAX);
         }
         let has_signed = world.has_signed(P, 1);
-        world.inflict(Fault::Crash { member: P, noticed: true });
+        world.inject(Fault::Crash { member: P, noticed: true });
         world.start(P);
         let report = world.run(|_| ());
         assert!(report.safe && report.lost == 0, "after {steps} steps: {report:?}");
@@ -80,12 +80,12 @@ fn a_member_with_a_lost_or_stale_disk_signs_again_only_in_a_later_term() {
     {
         let mut world = World::new(scripted(None));
         world.run_for(100_000);
-        world.inflict(Fault::BackUpDisk(Z));
+        world.inject(Fault::BackUpDisk(Z));
         world.run_for(300_000);
         world.crash(Z, true, |all| all);
-        world.inflict(loss);
+        world.inject(loss);
         if replaces_enclave {
-            world.inflict(Fault::ReplaceEnclave(Z));
+            world.inject(Fault::ReplaceEnclave(Z));
         }
         world.start(Z);
         world.run_till(|world| world.member(Z).view().activity == Activity::Recovering);
@@ -100,7 +100,8 @@ fn an_idle_network_writes_nothing_and_wakes_without_a_timer() {
     let mut world = World::new(Scenario { duration_us: 100_000, faulty: MemberSet::EMPTY, ..scripted(None) });
     world.run_for(2_000_000);
     let stored = |world: &World| world.hosts.iter().map(|host| host.disk.records.len()).sum::<usize>();
-    let (before, commits) = (stored(&world), world.checks.agreement.log.len());
+    let before = stored(&world);
+    let commits = world.checks.agreement.log.len();
     world.run_for(60_000_000);
     assert_eq!(stored(&world), before);
 

@@ -5,7 +5,7 @@ use rorqual_types::MemberSet;
 
 use super::quick;
 use super::script::*;
-use crate::faults::Fault;
+use crate::scenario::Fault;
 use crate::world::World;
 use crate::{Behaviour, Delays, Report, Scenario};
 
@@ -31,7 +31,8 @@ fn next_term_without_the_witness(vote: Vote, without_rule: Option<Rule>) -> Repo
     let faulty = MemberSet::only(if vote == Vote::Lost { Q } else { Z });
     let mut world = World::new(Scenario { faulty, write_us: 100, ..scripted(without_rule) });
 
-    let (anchor, votes) = (first_term(ROUND).of(P), first_term(ROUND + 1));
+    let anchor = first_term(ROUND).of(P);
+    let votes = first_term(ROUND + 1);
     world.filter(move |_, to, message| match message.carried() {
         Some(slot) if slot == anchor => drop_if(to == R || (to == Q && vote == Vote::NotCast)),
         Some(slot) => drop_if(slot.position > votes || (slot.position == votes && to != P)),
@@ -57,9 +58,9 @@ fn next_term_without_the_witness(vote: Vote, without_rule: Option<Rule>) -> Repo
     world.hosts[Z.index()].config.without_rule = Some(Rule::LinkToLatestVertex);
     for member in [Q, R, Z].into_iter().filter(|member| (*member, vote) != (Q, Vote::Late)) {
         world.crash(member, true, |_| 0);
-        world.inflict(Fault::ReplaceEnclave(member));
+        world.inject(Fault::ReplaceEnclave(member));
         if (member, vote) == (Q, Vote::Lost) {
-            world.inflict(Fault::LoseDisk(Q));
+            world.inject(Fault::LoseDisk(Q));
         }
         world.start(member);
     }
@@ -149,7 +150,7 @@ fn a_wrong_clock_leaves_timestamps_sane() {
         let mut world = World::new(Scenario { clock_skews_ms: vec![0, 0, 0, skew_ms], ..scripted(None) });
         world.run_for(1_000_000);
         let log = &world.checks.agreement.log;
-        let since_start_ms = log.last().unwrap().timestamp_ms - crate::host::EPOCH_MS;
+        let since_start_ms = log.last().unwrap().timestamp_ms - crate::machine::EPOCH_MS;
         assert!((950..=1000).contains(&since_start_ms) && log.is_sorted_by_key(|header| header.timestamp_ms));
         assert!(world.heal_and_finish().safe);
     }

@@ -1,13 +1,13 @@
-//! Four members under a script that decides each message's fate.
+//! Runs four members under a script that decides what becomes of each message.
 
 use rorqual_protocol::{Member, Message, Record, Rule};
 use rorqual_types::change::Change;
 use rorqual_types::{Genesis, MemberId, MemberSet, Position, Round};
 
 use super::quick;
-use crate::network::Fate;
 use crate::scenario::PlannedChange;
-use crate::world::{Happening, World};
+use crate::world::World;
+use crate::world::parts::Delivery;
 use crate::{Report, Scenario};
 
 pub const P: MemberId = MemberId(0);
@@ -42,13 +42,13 @@ pub fn set<const N: usize>(members: [MemberId; N]) -> MemberSet {
     members.into_iter().collect()
 }
 
-/// Keeps the four members. The script submits it, and the operators only spread the news.
+/// Keeps the four members. The script submits it, and the operators only announce the next era.
 pub fn scripted_change() -> Vec<PlannedChange> {
     vec![PlannedChange { at_us: u64::MAX, seats: [P, Q, R, Z].map(|member| (member, 1)).into() }]
 }
 
-pub fn drop_if(condition: bool) -> Fate {
-    if condition { Fate::Drop } else { Fate::Pass }
+pub fn drop_if(condition: bool) -> Delivery {
+    if condition { Delivery::Drop } else { Delivery::Pass }
 }
 
 impl World {
@@ -65,9 +65,9 @@ impl World {
     }
 
     /// All members of the first era sign it.
-    pub fn submit_change_to(&mut self, member: MemberId, terms: Genesis) {
-        let sign = |it: MemberId| (it, self.hosts[it.index()].config.signer.sign(&self.chain.message(&terms)));
-        let change = Change { signatures: self.chain.committee().members().map(sign).collect(), statement: terms };
+    pub fn submit_change_to(&mut self, member: MemberId, parameters: Genesis) {
+        let sign = |it: MemberId| (it, self.hosts[it.index()].config.signer.sign(&self.chain.message(&parameters)));
+        let change = Change { signatures: self.chain.committee().members().map(sign).collect(), statement: parameters };
         self.submit_bytes(member, &change.transaction());
     }
 
@@ -75,13 +75,13 @@ impl World {
         self.member(member).digest(first_term(round).of(member)).is_some()
     }
 
-    /// Whether the member has its enclave's signature for a round, and is writing that vertex now.
+    /// Returns whether the member has its enclave's signature for a round, and is writing that vertex now.
     pub fn is_writing_own_vertex(&self, member: MemberId, round: Round) -> bool {
         let records = self.hosts[member.index()].writing.as_ref().map_or(&[][..], |write| write.records());
         records.iter().any(|it| matches!(it, Record::Vertex(vertex) if vertex.slot() == first_term(round).of(member)))
     }
 
-    pub fn filter(&mut self, filter: impl FnMut(MemberId, MemberId, &Message) -> Fate + 'static) {
+    pub fn filter(&mut self, filter: impl FnMut(MemberId, MemberId, &Message) -> Delivery + 'static) {
         self.network.filter = Some(Box::new(filter));
     }
 
@@ -99,8 +99,9 @@ impl World {
 
     /// All that is held for a member reaches it in one instant.
     pub fn release(&mut self, member: MemberId) {
-        for (to, message) in self.held.extract_if(.., |(to, _)| *to == member) {
-            self.queue.push(self.now_us, Happening::Arrival { to, life: self.hosts[to.index()].life, message });
+        let released: Vec<_> = self.network.held.extract_if(.., |(to, _)| *to == member).collect();
+        for (to, message) in released {
+            self.schedule_arrival(self.now_us, to, message);
         }
     }
 

@@ -7,9 +7,10 @@ use rorqual_types::{Digest, MemberId, MemberSet, Order};
 
 use super::quick;
 use super::script::*;
-use crate::faults::Fault;
-use crate::host::{Host, VirtualEnclave};
+use crate::machine::VirtualEnclave;
+use crate::scenario::Fault;
 use crate::world::World;
+use crate::world::parts::Host;
 use crate::{Behaviour, Design, Scenario, front_running};
 
 fn idle(without_tee: MemberSet) -> World {
@@ -17,7 +18,7 @@ fn idle(without_tee: MemberSet) -> World {
     World::new(Scenario { design, load_tps: 0, faulty: MemberSet::EMPTY, ..scripted(None) })
 }
 
-/// Each member's plaintexts, over all that it shows.
+/// Returns each member's plaintexts, over all that it shows.
 fn opened(world: &World) -> Vec<Vec<Option<Vec<u8>>>> {
     let of = |(host, shown): (&Host, u64)| {
         let openings: Vec<_> = (0..shown).filter_map(|commit| host.disk.opening(commit)).collect();
@@ -60,8 +61,8 @@ fn the_key_outlives_every_enclave_whenever_they_are_lost() {
             world.step(1_200_000);
         }
         for member in [P, Q, R, Z] {
-            world.inflict(Fault::Crash { member, noticed: true });
-            world.inflict(Fault::ReplaceEnclave(member));
+            world.inject(Fault::Crash { member, noticed: true });
+            world.inject(Fault::ReplaceEnclave(member));
         }
         [P, Q, R, Z].into_iter().for_each(|member| world.start(member));
         world.run_for(5_000_000);
@@ -77,7 +78,7 @@ fn a_member_that_catches_up_gets_the_same_log_with_or_without_an_enclave() {
         let mut world = World::new(Scenario { collection_depth_rounds: 8, checkpoint_interval_rounds: 4, ..scenario });
         world.run_for(300_000);
         world.crash(P, true, |all| all);
-        world.inflict(Fault::ReplaceEnclave(P));
+        world.inject(Fault::ReplaceEnclave(P));
         world.run_for(1_500_000);
         world.start(P);
         world.run_for(5_000_000);
@@ -167,7 +168,10 @@ fn an_answer_to_another_request_is_not_taken() {
     world.submit_bytes(Q, &envelope);
     let plaintexts: Plaintexts = [Some(b"false")].into_iter().collect();
     for _ in 0..200 {
-        world.tell(P, Event::Enclave(Response::Unsealed { batch: Digest::default(), plaintexts: plaintexts.clone() }));
+        world.give_event(
+            P,
+            Event::Enclave(Response::Unsealed { batch: Digest::default(), plaintexts: plaintexts.clone() }),
+        );
         world.run_for(1_000);
     }
     assert_eq!(opened(&world), vec![vec![Some(b"true".to_vec())]; 4]);
@@ -192,7 +196,8 @@ fn a_member_far_behind_with_opening_refuses_more_envelopes_and_takes_plain_ones(
 #[test]
 fn a_dealing_that_a_host_has_made_is_never_chosen() {
     let mut world = idle(MemberSet::EMPTY);
-    let (chain, host) = (world.chain.clone(), world.hosts[0].config.signer.clone());
+    let chain = world.chain.clone();
+    let host = world.hosts[0].config.signer.clone();
     // An enclave whose seed the host knows.
     let mut own = VirtualEnclave::from_seed(&chain, [7; 32]);
     own.handle(0, &Request::Open { genesis: chain.genesis().clone(), member: P });
@@ -200,7 +205,7 @@ fn a_dealing_that_a_host_has_made_is_never_chosen() {
     signed.signature = host.sign(&chain.message(&signed.dealing));
     world.correct.remove(P);
     while world.now_us < 100_000 {
-        world.tell(P, Event::Enclave(Response::Dealt(signed.clone())));
+        world.give_event(P, Event::Enclave(Response::Dealt(signed.clone())));
         world.run_for(1_000);
     }
     world.run_for(5_000_000);

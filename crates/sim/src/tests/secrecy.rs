@@ -17,18 +17,18 @@ use rorqual_types::{Chain, Digest, Genesis, MemberId, Payload, transaction_id};
 use super::quick;
 use super::script::*;
 use crate::Scenario;
-use crate::host::VirtualEnclave;
-use crate::network::Fate;
+use crate::machine::VirtualEnclave;
 use crate::world::World;
+use crate::world::parts::Delivery;
 
 const SECRET: &[u8] = b"buy all of it before anyone knows";
 const COLLUDERS: [MemberId; 2] = [P, Q];
 
 /// An enclave with this takes any certificate on trust.
 #[derive(Debug)]
-struct Credulous;
+struct TrustingScheme;
 
-impl Scheme for Credulous {
+impl Scheme for TrustingScheme {
     fn signer(&self, seed: &[u8; 32]) -> Box<dyn Signer> {
         Curve25519.signer(seed)
     }
@@ -48,34 +48,35 @@ impl Scheme for Credulous {
 
 type Part = (MemberId, Vec<u8>);
 
-struct Plot {
+struct Collusion {
     world: World,
     envelope: Vec<u8>,
-    /// Every part of the key that has crossed a link.
-    overheard: Rc<RefCell<Vec<Part>>>,
-    /// The attempts that gave them the secret.
+    /// This has every part of the key that has crossed a link.
+    intercepted: Rc<RefCell<Vec<Part>>>,
+    /// These attempts gave them the secret.
     leaks: Vec<&'static str>,
 }
 
-impl Plot {
+impl Collusion {
     fn new(enclave_scheme: &'static dyn Scheme) -> Self {
-        let (faulty, scenario) = (COLLUDERS.into_iter().collect(), quick(7));
+        let faulty = COLLUDERS.into_iter().collect();
+        let scenario = quick(7);
         let mut world =
             World::new(Scenario { faulty, load_tps: 0, is_scripted: true, has_cheap_signatures: false, ..scenario });
         let chain = Chain::new(world.chain.genesis().clone(), enclave_scheme).unwrap();
         for host in &mut world.hosts[..2] {
             host.enclave = VirtualEnclave::from_seed(&chain, host.enclave.seed);
         }
-        let overheard = Rc::new(RefCell::new(Vec::new()));
-        let tap = Rc::clone(&overheard);
+        let intercepted = Rc::new(RefCell::new(Vec::new()));
+        let tap = Rc::clone(&intercepted);
         world.filter(move |from, _, message| {
             if let Message::Part { masked, .. } = message {
                 tap.borrow_mut().push((from, masked.clone()));
             }
-            Fate::Pass
+            Delivery::Pass
         });
         world.run_for(1_000_000);
-        Self { envelope: world.seal(SECRET).unwrap(), world, overheard, leaks: Vec::new() }
+        Self { envelope: world.seal(SECRET).unwrap(), world, intercepted, leaks: Vec::new() }
     }
 
     /// Returns its commit, which has nothing else.
@@ -135,7 +136,8 @@ impl Plot {
 
     /// The envelope is ordered, and they have their own signatures and those of two correct members: one too few.
     fn forge_certificates(&mut self, commit: u64) {
-        let (envelope, chain) = (self.envelope.clone(), self.world.chain.clone());
+        let envelope = self.envelope.clone();
+        let chain = self.world.chain.clone();
         let earlier = self.true_proof(commit - 1);
         let statement = self.world.hosts[0].disk.header(commit).unwrap().tip();
         let foreign = Chain::new(Genesis { delta_us: 1_000_000, ..chain.genesis().clone() }, &Curve25519).unwrap();
@@ -167,7 +169,8 @@ impl Plot {
     }
 
     fn pool(&mut self, attempt: &'static str, holders: &[MemberId]) {
-        let (chain, dealing) = (self.world.chain.clone(), self.dealing());
+        let chain = self.world.chain.clone();
+        let dealing = self.dealing();
         let value = |holder: &MemberId| {
             let part =
                 dealing.part_of(&chain, *holder, self.world.hosts[holder.index()].config.signer.as_ref()).unwrap();
@@ -179,20 +182,21 @@ impl Plot {
         self.note(attempt, &learnt.unwrap_or_default());
     }
 
-    /// One that no member has attested, with their own parts and each that was meant for another enclave.
+    /// Tries an enclave that no member has attested, with their own parts and each that was meant for another enclave.
     fn can_restore_in_a_new_enclave(&mut self, holders: &[MemberId]) -> bool {
-        let (chain, dealing) = (self.world.chain.clone(), self.dealing());
+        let chain = self.world.chain.clone();
+        let dealing = self.dealing();
         let mut enclave = VirtualEnclave::from_seed(&chain, [7; 32]);
-        let opened = enclave.handle(0, &Request::Open { genesis: chain.genesis().clone(), member: P });
-        let Response::Opened { identity, .. } = opened else { panic!("{opened:?}") };
+        let attached = enclave.handle(0, &Request::Open { genesis: chain.genesis().clone(), member: P });
+        let Response::Opened { identity, .. } = attached else { panic!("{attached:?}") };
         let part = |holder: &MemberId| {
             let own = self.world.hosts[holder.index()].config.signer.as_ref();
             let way = Way { own, from: own.identity().exchange, to: identity.exchange };
             (*holder, way.mask(&chain, &dealing.key, &dealing.part_of(&chain, *holder, own).unwrap()).to_vec())
         };
         let own: Vec<_> = holders.iter().map(part).collect();
-        assert!(!self.overheard.borrow().is_empty());
-        self.overheard.borrow().iter().chain(&own).any(|more| {
+        assert!(!self.intercepted.borrow().is_empty());
+        self.intercepted.borrow().iter().chain(&own).any(|more| {
             let parts = own.iter().chain([more]).cloned().collect();
             enclave.handle(0, &Request::Restore { dealing: dealing.clone(), parts }) == Response::Restored(true)
         })
@@ -204,8 +208,9 @@ impl Plot {
         self.pool("their own parts", &COLLUDERS);
         assert!(!self.can_restore_in_a_new_enclave(&COLLUDERS));
 
-        self.world
-            .filter(|_, _, message| if matches!(message, Message::TipSignature(..)) { Fate::Hold } else { Fate::Pass });
+        self.world.filter(
+            |_, _, message| if matches!(message, Message::TipSignature(..)) { Delivery::Hold } else { Delivery::Pass },
+        );
         let commit = self.order(&self.envelope.clone());
         self.forge_certificates(commit);
         for host in &self.world.hosts {
@@ -217,27 +222,27 @@ impl Plot {
 
 #[test]
 fn colluding_hosts_read_an_envelope_only_once_its_commit_is_certified() {
-    let mut plot = Plot::new(&Curve25519);
-    let commit = plot.try_everything();
-    assert_eq!(plot.leaks, [""; 0]);
+    let mut collusion = Collusion::new(&Curve25519);
+    let commit = collusion.try_everything();
+    assert_eq!(collusion.leaks, [""; 0]);
 
     // The same means do work with what they lack.
-    plot.world.network.filter = None;
-    (0..7).for_each(|member| plot.world.release(MemberId(member)));
-    plot.world.run_for(200_000);
-    plot.ask("a true proof", plot.true_proof(commit), &plot.envelope.clone());
-    plot.pool("f+1 parts", &[P, Q, R]);
-    assert_eq!(plot.leaks, ["a true proof", "f+1 parts"]);
-    assert!(plot.can_restore_in_a_new_enclave(&[P, Q, R]));
-    assert!(plot.world.run(|_| ()).safe);
+    collusion.world.network.filter = None;
+    (0..7).for_each(|member| collusion.world.release(MemberId(member)));
+    collusion.world.run_for(200_000);
+    collusion.ask("a true proof", collusion.true_proof(commit), &collusion.envelope.clone());
+    collusion.pool("f+1 parts", &[P, Q, R]);
+    assert_eq!(collusion.leaks, ["a true proof", "f+1 parts"]);
+    assert!(collusion.can_restore_in_a_new_enclave(&[P, Q, R]));
+    assert!(collusion.world.run(|_| ()).safe);
 }
 
 #[test]
 fn they_read_it_early_from_an_enclave_that_takes_certificates_on_trust() {
-    let mut plot = Plot::new(&Credulous);
-    plot.try_everything();
+    let mut collusion = Collusion::new(&TrustingScheme);
+    collusion.try_everything();
     assert_eq!(
-        plot.leaks,
+        collusion.leaks,
         ["a signature under another name", "the signatures of an earlier commit", "a foreign certificate"]
     );
 }

@@ -11,9 +11,9 @@ use rorqual_types::{Digest, Link, MemberId, MemberSet, Order, Payload, Position,
 
 use super::quick;
 use super::script::*;
-use crate::faults::Fault;
-use crate::network::Fate;
+use crate::scenario::Fault;
 use crate::world::World;
+use crate::world::parts::Delivery;
 use crate::{Behaviour, Delays, Design, Scenario};
 
 fn bare(position: Position, author: MemberId) -> Vertex {
@@ -28,7 +28,8 @@ fn bare(position: Position, author: MemberId) -> Vertex {
 }
 
 fn status(frontier: Vec<Position>, wish: u32) -> Message {
-    let (output, certified_checkpoint) = (Position::default(), first_term(1 << 40));
+    let output = Position::default();
+    let certified_checkpoint = first_term(1 << 40);
     Message::Status(Status { wish, frontier, output, certified_commits: u64::MAX, certified_checkpoint })
 }
 
@@ -36,8 +37,9 @@ impl World {
     /// Its links stay up, and the script speaks for it.
     fn take_over(&mut self, member: MemberId) {
         let host = &mut self.hosts[member.index()];
-        (host.member, host.deadline_us) = (None, u64::MAX);
-        host.enclave_link += 1;
+        host.member = None;
+        host.deadline_us = u64::MAX;
+        host.enclave_session += 1;
     }
 
     fn send_signed(&mut self, to: MemberSet, vertex: Vertex, payload: Payload) {
@@ -60,12 +62,13 @@ fn a_change_completes_although_one_vote_for_it_is_hidden() {
     let mut world = World::new(Scenario { changes: scripted_change(), ..scripted(None) });
     world.run_till(|world| world.has_signed(P, ROUND - 1));
     world.submit_change_to(P, world.chain.next_terms());
-    let (anchor, vote) = (first_term(ROUND).of(P), first_term(ROUND + 1).of(Z));
+    let anchor = first_term(ROUND).of(P);
+    let vote = first_term(ROUND + 1).of(Z);
     let is_word_of_it = |from, message: &Message| {
         [P, Z].contains(&from) && matches!(message, Message::Receipts(_) | Message::Status(_))
     };
     world.filter(move |from, to, message| match message.carried() {
-        Some(slot) if slot == anchor && to == R => Fate::Hold,
+        Some(slot) if slot == anchor && to == R => Delivery::Hold,
         Some(slot) if slot == vote => drop_if(to != P),
         Some(slot) => drop_if(slot.author == Z && slot.position > vote.position),
         None => drop_if(is_word_of_it(from, message)),
@@ -94,12 +97,13 @@ fn vertices_that_can_never_enter_the_dag_cost_later_rounds_almost_nothing() {
     let work = |term_and_first_round: Option<(u32, u64)>| {
         let mut world = World::new(Scenario { duration_us: 60_000_000, load_tps: 300, ..scripted(None) });
         world.run_for(200_000);
-        world.hosts[Z.index()].enclave_link += 1;
+        world.hosts[Z.index()].enclave_session += 1;
         if let Some((term, first)) = term_and_first_round {
             world.certify_key_of_z(term);
             for round in first..first + 250 {
                 let link = |nth: u64| Link { slot: first_term((1 << 30) + nth).of(P), digest: Digest::default() };
-                let (parents, links) = (set([P, Q, R]), (0..512).map(link).collect());
+                let parents = set([P, Q, R]);
+                let links = (0..512).map(link).collect();
                 world.send_signed(
                     set([P, Q, R]),
                     Vertex { parents, links, ..bare(Position::new(term, round), Z) },
@@ -198,8 +202,8 @@ fn a_member_that_cannot_get_a_key_asks_for_a_term() {
         World::new(Scenario { faulty: set([P]), duration_us: 20_000_000, load_tps: 50, is_scripted: true, ..quick(7) });
     world.run_for(200_000);
     [P, Q].into_iter().for_each(|member| world.crash(member, true, |all| all));
-    world.inflict(Fault::ReplaceEnclave(P));
-    world.inflict(Fault::LoseDisk(P));
+    world.inject(Fault::ReplaceEnclave(P));
+    world.inject(Fault::LoseDisk(P));
     world.start(P);
     world.run_till(|world| world.member(P).view().activity == Activity::Signing);
     let term = world.member(P).view().term;
@@ -215,15 +219,19 @@ fn a_member_that_cannot_get_a_key_asks_for_a_term() {
 #[test]
 fn the_transactions_in_a_request_are_ordered_while_its_enclave_stays_down_or_hangs() {
     for noticed in [true, false] {
-        let mut world =
-            World::new(Scenario { faulty: MemberSet::EMPTY, impaired: set([P]), enclave_us: 1000, ..scripted(None) });
+        let mut world = World::new(Scenario {
+            faulty: MemberSet::EMPTY,
+            losing_enclaves: set([P]),
+            enclave_us: 1000,
+            ..scripted(None)
+        });
         world.run_for(300_000);
         let is_asking = |world: &World| {
             matches!(world.hosts[P.index()].queued.records().last(), Some(Record::Proposed(it)) if !it.payload.is_empty())
                 || matches!(world.hosts[P.index()].disk.records.last(), Some(Record::Proposed(it)) if !it.payload.is_empty())
         };
         world.run_till(is_asking);
-        world.inflict(Fault::LoseEnclave { member: P, noticed });
+        world.inject(Fault::LoseEnclave { member: P, noticed });
         let report = world.run(|_| ());
         assert!(report.safe && report.ordered == 800, "{report:?}");
     }
@@ -269,12 +277,12 @@ fn bullshark_goes_on_with_a_coin_whose_parts_are_false() {
             Scenario { design, changes: scripted_change(), duration_us: 8_000_000, load_tps: 100, ..scripted(None) };
         let mut world = World::new(scenario);
         world.run_for(300_000);
-        let mut terms = world.chain.next_terms();
-        terms.deal_coin(world.chain.scheme(), &[3; 32]).unwrap();
-        let (dealer, mut parts) = terms.coin_parts().map(|(dealer, parts)| (*dealer, parts.to_vec())).unwrap();
+        let mut parameters = world.chain.next_terms();
+        parameters.deal_coin(world.chain.scheme(), &[3; 32]).unwrap();
+        let (dealer, mut parts) = parameters.coin_parts().map(|(dealer, parts)| (*dealer, parts.to_vec())).unwrap();
         parts[..false_parts].iter_mut().for_each(|part| part[0] ^= 1);
-        terms.set(Setting::CoinParts { dealer, parts });
-        world.submit_change_to(P, terms);
+        parameters.set(Setting::CoinParts { dealer, parts });
+        world.submit_change_to(P, parameters);
         world.run_for(1_000_000);
         world.crash(Z, true, |all| all);
         let report = world.run(|_| ());
@@ -301,7 +309,8 @@ fn unasked_claims_of_pruning_do_not_slow_a_catch_up() {
         }
         (world.now_us - began_us) / 1000
     };
-    let (alone_ms, attacked_ms) = (took_ms(false), took_ms(true));
+    let alone_ms = took_ms(false);
+    let attacked_ms = took_ms(true);
     // One timeout of 5Δ is a faulty peer's due.
     assert!(attacked_ms <= alone_ms + 1000, "{alone_ms} ms alone, and {attacked_ms} ms under attack");
 }
@@ -309,7 +318,8 @@ fn unasked_claims_of_pruning_do_not_slow_a_catch_up() {
 /// Seven members, of which 0 and 6 are faulty. R is cut off for 20 rounds.
 #[test]
 fn one_vertex_that_cannot_be_parked_does_not_stop_a_sync() {
-    let (first, second) = (MemberId(0), MemberId(6));
+    let first = MemberId(0);
+    let second = MemberId(6);
     let commits = |fills_quota: bool| {
         let mut world = World::new(Scenario {
             faulty: set([first, second]),

@@ -6,9 +6,9 @@ use rorqual_types::{Broadcast, MemberId, MemberSet};
 use super::designs::designs;
 use super::quick;
 use super::script::*;
-use crate::faults::Fault;
-use crate::network::Fate;
+use crate::scenario::Fault;
 use crate::world::World;
+use crate::world::parts::Delivery;
 use crate::{Behaviour, Design, Scenario};
 
 fn without_tee(members: &[MemberId], without_rule: Option<Rule>) -> Scenario {
@@ -57,9 +57,11 @@ fn members_keep_voting_in_earlier_terms() {
         world.run_for(100_000);
         world.crash(Z, true, |all| all);
         world.run_for(100_000);
-        world.filter(|from, _, message| if from == P && message.carried().is_some() { Fate::Hold } else { Fate::Pass });
-        world.run_till(|world| !world.held.is_empty());
-        world.inflict(Fault::ReplaceEnclave(Q));
+        world.filter(
+            |from, _, message| if from == P && message.carried().is_some() { Delivery::Hold } else { Delivery::Pass },
+        );
+        world.run_till(|world| !world.network.held.is_empty());
+        world.inject(Fault::ReplaceEnclave(Q));
         world.run_till(|world| [P, Q, R].iter().all(|member| world.member(*member).view().term == 1));
         world.heal_and_finish()
     });
@@ -70,7 +72,8 @@ fn members_keep_voting_in_earlier_terms() {
 fn a_vote_is_on_disk_before_it_is_sent() {
     for broadcast in [Broadcast::Pull, Broadcast::Bracha, Broadcast::Avid] {
         assert_needs(Rule::StoreVoteFirst, "signed twice", |without_rule| {
-            let (design, behaviour) = (Design { broadcast, ..Design::default() }, Some(Behaviour::Equivocate));
+            let design = Design { broadcast, ..Design::default() };
+            let behaviour = Some(Behaviour::Equivocate);
             let mut world = World::new(Scenario { design, behaviour, ..scripted(without_rule) });
             // With no vote getting through, Z offers the same slot again and again, and each time other versions.
             world.filter(|_, _, message| drop_if(matches!(message, Message::Votes(_))));
@@ -88,13 +91,14 @@ fn a_vote_is_on_disk_before_it_is_sent() {
 fn a_member_killed_at_any_step_never_offers_or_votes_twice() {
     for (broadcast, steps) in Broadcast::ALL.into_iter().flat_map(|it| (0..120).map(move |steps| (it, steps))) {
         let scenario = without_tee(&[P], None);
-        let (design, faulty) = (Design { broadcast, ..scenario.design }, MemberSet::EMPTY);
+        let design = Design { broadcast, ..scenario.design };
+        let faulty = MemberSet::EMPTY;
         let mut world =
             World::new(Scenario { seed: steps, design, faulty, write_us: 300, duration_us: 100_000, ..scenario });
         for _ in 0..steps {
             world.step(u64::MAX);
         }
-        world.inflict(Fault::Crash { member: P, noticed: true });
+        world.inject(Fault::Crash { member: P, noticed: true });
         world.start(P);
         let report = world.heal_and_finish();
         assert!(report.safe && report.term == 0, "{broadcast:?} after {steps} steps: {report:?}");
@@ -108,7 +112,7 @@ fn a_member_gains_and_gives_up_its_enclave_at_a_change_of_term() {
     for (term, has_enclave) in [(1, true), (2, false)] {
         world.run_for(500_000);
         world.crash(P, true, |all| all);
-        world.inflict(Fault::SwitchMode(P));
+        world.inject(Fault::SwitchMode(P));
         world.start(P);
         world.run_till(|world| world.member(P).view().activity == Activity::Signing);
         world.run_for(100_000);
@@ -136,7 +140,7 @@ fn far_future_votes_and_offers_take_bounded_memory() {
     }
 }
 
-/// P alone hears the Echoes of its vertex, and delivers it on all four. Then Q and R restart, and Z goes silent.
+/// P alone receives the Echoes of its vertex, and delivers it on all four. Then Q and R restart, and Z goes silent.
 #[test]
 fn under_bracha_a_restarted_member_still_counts_its_own_echo() {
     let mut world =
@@ -144,7 +148,7 @@ fn under_bracha_a_restarted_member_still_counts_its_own_echo() {
     let slot = first_term(6).of(P);
     world.filter(move |_, to, message| match message {
         Message::Votes(votes) => drop_if(to != P && votes.iter().any(|vote| vote.ballot.slot == slot)),
-        _ => Fate::Pass,
+        _ => Delivery::Pass,
     });
     world.run_till(|world| world.has_signed(P, 6));
     [Q, R, Z].into_iter().for_each(|member| world.crash(member, true, |_| 0));

@@ -1,12 +1,13 @@
-//! Once faults are healed: nothing accepted is lost, and every honest member has the whole log, certified.
+//! Checks the end of a run, once the faults are healed. Nothing accepted may be lost, every honest member must have the
+//! whole log certified, and the rounds must stop.
 
 use rorqual_protocol::{Activity, Member};
 use rorqual_types::MemberId;
 
-use super::Verdict;
-use crate::coverage::Check;
-use crate::faults::Fault;
-use crate::world::World;
+use super::World;
+use crate::checks::Verdict;
+use crate::measurement::Check;
+use crate::scenario::Fault;
 
 /// A network is idle once no correct member has signed for this many Δ, which is longer than a term's minimum.
 const IDLE_DELTAS: u64 = 20;
@@ -14,13 +15,14 @@ const IDLE_DELTAS: u64 = 20;
 const MOST_BUSY_DELTAS: u64 = 1500;
 
 impl World {
-    /// Correct members, and those that count as faulty only because they lost data.
+    /// Returns the latest era's correct members, and those that count as faulty only because they lost data.
     fn honest_members(&self) -> impl Iterator<Item = (MemberId, Option<&Member>)> {
         let is_honest = |id: &MemberId| {
             let host = &self.hosts[id.index()];
             self.correct.contains(*id) || (host.adversary.is_none() && host.is_up)
         };
-        self.latest_era()
+        self.eras
+            .latest()
             .machines
             .iter()
             .copied()
@@ -28,6 +30,7 @@ impl World {
             .map(|id| (id, self.hosts[id.index()].member.as_ref()))
     }
 
+    /// Returns the first thing that is still to be done. Vertices that were sent after `sent_by_us` may be missing.
     fn check_drained(&self, sent_by_us: u64) -> Verdict {
         if self.load.ordered < self.load.accepted || !self.load.is_answered() {
             return Err(format!(
@@ -38,7 +41,8 @@ impl World {
         if let Some(change) = self.planned_change() {
             return Err(format!("progress: {change:?} has not taken effect"));
         }
-        let (era, commits) = (self.latest_era().chain.era(), self.checks.agreement.log.len() as u64);
+        let era = self.eras.latest().chain.era();
+        let commits = self.checks.agreement.log.len() as u64;
         let terms = self.honest_members().filter_map(|(_, member)| member).map(|member| member.view().term);
         let term = terms.max().unwrap_or(0);
         for (id, member) in self.honest_members() {
@@ -46,7 +50,8 @@ impl World {
                 return Err(format!("progress: member {id} has not heard of era {era}"));
             }
             let Some(member) = member else { continue };
-            let (shown, view) = (self.checks.agreement.shown[id.index()], member.view());
+            let shown = self.checks.agreement.shown[id.index()];
+            let view = member.view();
             if shown.certified < commits {
                 return Err(format!(
                     "progress: member {id} has {} of {commits} commits, {} certified",
@@ -56,7 +61,7 @@ impl World {
             if shown.proved < commits {
                 return Err(format!("progress: member {id} has proved the openings of {} of {commits}", shown.proved));
             }
-            let is_active = view.activity == Activity::Signing || self.scenario.impaired.contains(id);
+            let is_active = view.activity == Activity::Signing || self.scenario.losing_enclaves.contains(id);
             if !is_active || view.term < term || view.mempool_transactions > 0 {
                 return Err(format!(
                     "progress: member {id} is {:?} in term {}, with {} pending",
@@ -64,41 +69,41 @@ impl World {
                 ));
             }
             if self.correct.contains(id) {
-                self.checks.dag[era as usize].check_integral_ancestry(member, id, sent_by_us)?;
+                self.checks.check_integral_ancestry(era, member, id, sent_by_us)?;
             }
         }
         Ok(())
     }
 
-    pub(crate) fn is_drained(&self, sent_by_us: u64) -> bool {
+    pub(super) fn is_drained(&self, sent_by_us: u64) -> bool {
         self.check_drained(sent_by_us).is_ok()
     }
 
-    pub(crate) fn check_end(&mut self, sent_by_us: u64) {
+    /// Fails unless the run has drained, halted or failed already.
+    pub(super) fn check_end(&mut self, sent_by_us: u64) {
         if self.checks.violations.is_empty() && !self.checks.has_halted {
             let verdict = self.check_drained(sent_by_us);
-            self.checks.judge(Check::Drained, verdict);
+            self.checks.record(Check::Drained, verdict);
         }
     }
 
-    /// Whatever faulty members have sent, it must not keep the others busy once they have stopped.
-    pub(crate) fn check_idleness(&mut self) {
+    /// Stops the adversaries, and checks that the network goes idle. Whatever they have sent must not keep the others
+    /// busy.
+    pub(super) fn check_idleness(&mut self) {
         if !self.scenario.ends_idle || !self.checks.violations.is_empty() || self.checks.has_halted {
             return;
         }
         for member in self.machines().filter(|it| self.hosts[it.index()].adversary.is_some()).iter() {
-            self.inflict(Fault::Crash { member, noticed: true });
+            self.inject(Fault::Crash { member, noticed: true });
         }
         self.checks.on_late_fault(&self.scenario, self.now_us);
-        let signed = |world: &Self| {
-            let members = world.correct.iter().filter_map(|it| world.hosts[it.index()].member.as_ref());
-            members.map(Member::proposed).collect::<Vec<_>>()
-        };
+        let signed = |world: &Self| world.correct_members().map(Member::proposed).collect::<Vec<_>>();
         let goes_idle = (0..MOST_BUSY_DELTAS / IDLE_DELTAS).any(|_| {
             let before = signed(self);
             self.run_until(self.now_us + IDLE_DELTAS * self.scenario.delta_us);
             signed(self) == before
         });
-        self.checks.judge(Check::Idleness, goes_idle.then_some(()).ok_or("idleness: rounds go on with no load".into()));
+        self.checks
+            .record(Check::Idleness, goes_idle.then_some(()).ok_or("idleness: rounds go on with no load".into()));
     }
 }

@@ -4,10 +4,11 @@ use rorqual_protocol::Branch;
 use rorqual_types::MemberId;
 
 use super::World;
-use crate::coverage::Check;
-use crate::faults::Fault;
+use crate::measurement::Check;
+use crate::scenario::Fault;
 
 impl World {
+    /// Counts a machine as correct once it has recovered and stored that. `branches` are those that its last poll took.
     pub(super) fn follow_recovery(&mut self, machine: MemberId, branches: &[Branch]) {
         let host = &self.hosts[machine.index()];
         if branches.contains(&Branch::RecoveredFromLoss) && host.adversary.is_none() && !self.scenario.is_scripted {
@@ -25,22 +26,23 @@ impl World {
         self.correct.insert(machine);
         let shown = self.checks.agreement.shown[machine.index()];
         self.checks.on_recovered(member, machine, self.now_us);
-        self.check_log(machine, shown);
-        if self.scenario.forgetful.iter().all(|member| self.correct.contains(member)) {
-            self.begin_sequel();
+        self.observe_log(machine, shown);
+        if self.scenario.losing_disks.iter().all(|member| self.correct.contains(member)) {
+            self.inject_after_recovery();
         }
     }
 
-    fn begin_sequel(&mut self) {
-        let sequel = self.scenario.sequel;
-        for member in (sequel.doomed & self.correct).iter() {
+    /// Crashes and starts the machines that the scenario plans for the time after all have recovered.
+    fn inject_after_recovery(&mut self) {
+        let after_recovery = self.scenario.after_recovery;
+        for member in (after_recovery.crashing & self.correct).iter() {
             self.correct.remove(member);
-            self.inflict(Fault::Crash { member, noticed: true });
+            self.inject(Fault::Crash { member, noticed: true });
             self.checks.on_gone(&self.hosts[member.index()].config);
             self.checks.coverage.reach(Check::CrashAfterRecovery);
         }
-        sequel.sleepers.iter().for_each(|member| self.inflict(Fault::Start(member)));
-        if !(sequel.doomed | sequel.sleepers).is_empty() {
+        after_recovery.starting.iter().for_each(|member| self.inject(Fault::Start(member)));
+        if !(after_recovery.crashing | after_recovery.starting).is_empty() {
             self.checks.on_late_fault(&self.scenario, self.now_us);
         }
     }

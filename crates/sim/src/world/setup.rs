@@ -3,92 +3,70 @@
 use std::sync::Arc;
 
 use rand::{Rng, SeedableRng};
-use rorqual_protocol::{Config, Write};
+use rorqual_protocol::Config;
 use rorqual_types::crypto::{Curve25519, Scheme, Signer};
 use rorqual_types::erasure::Coder;
 use rorqual_types::{Chain, Committee, Genesis, MemberId, MemberSet, Order, Seat, Setting};
 
-use super::{Happening, World};
-use crate::cheap_scheme::Cheap;
+use super::World;
+use super::parts::{Eras, Host, LeaderDelay, Load, Network, Operators, Queue, SimEvent};
+use crate::behaviours::tamper_with;
 use crate::checks::Checks;
-use crate::disk::Disk;
-use crate::host::{Host, VirtualEnclave};
-use crate::load::Load;
-use crate::metrics::Metrics;
-use crate::network::Network;
-use crate::queue::Queue;
-use crate::{Random, Scenario};
+use crate::machine::{Cheap, VirtualEnclave};
+use crate::measurement::Metrics;
+use crate::random::Random;
+use crate::scenario::Scenario;
 
 impl World {
+    /// Returns a world at time 0, with every machine started and the scenario's load and faults scheduled.
     pub fn new(scenario: Scenario) -> Self {
         let mut random = Random::seed_from_u64(scenario.seed);
-        let (chain, configs) = found_chain(&scenario, &mut random);
+        let (chain, configs) = first_era(&scenario, &mut random);
         let size = scenario.machines();
-        let first_coin_secrets = configs.iter().map(|config| config.coin_secrets.clone()).collect();
-        let hosts = (0..).map(MemberId).zip(configs).map(|(me, config)| Host {
-            config,
-            is_up: false,
-            member: None,
-            enclave: VirtualEnclave::new(&chain, &mut random),
-            disk: Disk::new(scenario.kept_commits.filter(|_| !scenario.archives.contains(me))),
-            backup: None,
-            adversary: scenario.behaviour_of(me).map(|it| it.adversary()),
-            clock_skew_ms: scenario.clock_skews_ms[me.index()],
-            write_us: scenario.write_us,
-            enclave_us: scenario.enclave_us,
-            life: 0,
-            enclave_link: 0,
-            is_enclave_down: false,
-            writing: None,
-            queued: Write::default(),
-            deadline_us: u64::MAX,
-            sender: None,
-            busy_until_us: 0,
-        });
+        let eras = Eras::new(&configs);
+        let host = |config| Host::new(&scenario, config, VirtualEnclave::new(&chain, &mut random));
+        let hosts = configs.into_iter().map(host).collect();
         let mut world = Self {
-            hosts: hosts.collect(),
-            correct: (0..size as u16).map(MemberId).collect::<MemberSet>() - scenario.faulty,
+            chain,
+            eras,
             now_us: 0,
             random,
-            network: Network::new(size, scenario.delays.clone()),
-            longest_delay_us: scenario.delays.most_us(),
-            links: vec![MemberSet::EMPTY; size],
-            held: Vec::new(),
-            delayed: Vec::new(),
-            load: Load::new(size, scenario.transaction_bytes),
-            checks: Checks::new(&scenario),
-            metrics: Metrics::new(&scenario),
             queue: Queue::new(),
+            hosts,
+            correct: (0..size as u16).map(MemberId).collect::<MemberSet>() - scenario.faulty,
+            recovering: MemberSet::EMPTY,
             unpolled: MemberSet::EMPTY,
             coder: Coder::default(),
-            eras: Vec::new(),
-            first_coin_secrets,
-            operators: Default::default(),
-            recovering: MemberSet::EMPTY,
-            chain,
+            network: Network::new(size, scenario.delays.clone()),
+            leader_delay: LeaderDelay::new(scenario.delta_us),
+            load: Load::new(size, scenario.transaction_bytes),
+            operators: Operators::default(),
+            checks: Checks::new(&scenario),
+            metrics: Metrics::new(&scenario),
             scenario,
         };
-        world.note_era(&Arc::clone(&world.chain));
+        world.record_era(&Arc::clone(&world.chain));
         if world.scenario.resumes || !world.scenario.changes.is_empty() {
-            world.queue.push(0, Happening::OperatorsTick);
+            world.queue.push(0, SimEvent::OperatorsTick);
         }
         for member in world.machines().iter() {
             world.start(member);
             if world.hosts[member.index()].adversary.is_some() {
-                world.queue.push(world.scenario.delta_us, Happening::AdversaryTick(member));
+                world.queue.push(world.scenario.delta_us, SimEvent::AdversaryTick(member));
             }
         }
         for &(time_us, fault) in &world.scenario.faults {
-            world.queue.push(time_us, Happening::Fault(fault));
+            world.queue.push(time_us, SimEvent::Fault(fault));
         }
         if world.scenario.load_tps > 0 {
-            world.queue.push(0, Happening::Load(0));
+            world.queue.push(0, SimEvent::Load(0));
         }
         world
     }
 }
 
-fn found_chain(scenario: &Scenario, random: &mut Random) -> (Arc<Chain>, Vec<Config>) {
+/// Returns the first era's chain, and each machine's configuration.
+fn first_era(scenario: &Scenario, random: &mut Random) -> (Arc<Chain>, Vec<Config>) {
     let scheme: &'static dyn Scheme = if scenario.has_cheap_signatures { &Cheap } else { &Curve25519 };
     let signers: Vec<Arc<dyn Signer>> =
         (0..scenario.machines()).map(|_| scheme.signer(&random.random()).into()).collect();
@@ -112,15 +90,18 @@ fn found_chain(scenario: &Scenario, random: &mut Random) -> (Arc<Chain>, Vec<Con
     });
     let chain = Arc::new(Chain::new(genesis, scheme).expect("the scenario's genesis is valid"));
     let config = |(me, signer)| {
-        let mut config = Config {
-            has_enclave: scenario.has_enclave(me),
-            coin_secrets: dealing.as_ref().map(|it| it.secrets_of(chain.committee(), me)).unwrap_or_default(),
-            enclave_outlives_host: !scenario.enclaves_end_with_hosts || scenario.faulty.contains(me),
-            tuning: scenario.tuning,
-            without_rule: scenario.without_rule,
-            ..Config::new(Arc::clone(&chain), me, signer)
-        };
-        scenario.behaviour_of(me).inspect(|it| it.tamper_with(&mut config));
+        let mut config = Config::new(Arc::clone(&chain), me, signer);
+        config.has_enclave = scenario.has_enclave(me);
+        config.coin_secrets = dealing.as_ref().map(|it| it.secrets_of(chain.committee(), me)).unwrap_or_default();
+        config.enclave_outlives_host = !scenario.enclaves_end_with_hosts || scenario.faulty.contains(me);
+        config.tuning = scenario.tuning;
+        #[cfg(test)]
+        {
+            config.without_rule = scenario.without_rule;
+        }
+        if let Some(behaviour) = scenario.behaviour_of(me) {
+            tamper_with(&mut config, behaviour);
+        }
         config
     };
     let configs = (0..).map(MemberId).zip(signers).map(config).collect();

@@ -1,96 +1,55 @@
-//! Uplinks with a rate and a queue. A machine that has one runs the real link layer, frame by frame.
+//! Gives uplinks a rate and a queue. A machine that has such an uplink runs the real link layer, frame by frame.
 //!
 //! TCP is taken to lose nothing, and to take no more bulk while the queue is full. Real TCP does worse.
 
 use std::rc::Rc;
 
 use bytes::Bytes;
-use rorqual_link::{Echo, Frame, Inbound, Received, Uplink};
-use rorqual_protocol::{Action, Checked, Config, Outflow};
+use rorqual_link::{Echo, Frame, Received};
+use rorqual_protocol::{Action, Checked, Outflow};
 use rorqual_types::{MemberId, MemberSet};
 
-use super::{Happening, World};
+use super::World;
+use super::parts::{Connection, ConnectionId, Sender, SimEvent};
 
+/// An uplink's queue is full when it holds this much time's worth.
 const QUEUE_US: u64 = 50_000;
 const PACKET_BYTES: usize = 1448;
-/// The headers of TCP and IP.
+/// The headers of TCP and IP add this much to a packet.
 const PACKET_OVERHEAD_BYTES: usize = 52;
-/// What TLS adds to a write.
+/// TLS adds this much to a write.
 const WRITE_OVERHEAD_BYTES: usize = 22;
 const ECHO_BYTES: usize = 9;
 
-struct Connection {
-    id: u64,
-    /// The receiver's, when it was opened.
-    life: u32,
-    /// Frames are decoded as they are written, and their messages are delivered when they would have arrived.
-    inbound: Inbound,
-    /// A cut has swallowed some of its frames.
-    is_broken: bool,
-}
-
-/// It ends with its machine's life.
-pub(crate) struct Sender {
-    uplink: Uplink,
-    /// By member.
-    connections: Vec<Option<Connection>>,
-    opened: u64,
-    last_with_room: Option<MemberId>,
-}
-
-impl Sender {
-    pub fn is_congested(&self, peer: MemberId) -> bool {
-        self.uplink.is_congested(peer)
-    }
-
-    pub fn new(config: &Config) -> Self {
-        let connections = config.chain.committee().members().map(|_| None).collect();
-        Self { uplink: Uplink::new(config.chain.clone(), config.me), connections, opened: 0, last_with_room: None }
-    }
-}
-
-/// Names one connection of one machine's life.
-#[derive(Clone, Copy)]
-pub(crate) struct ConnectionId {
-    machine: MemberId,
-    life: u32,
-    peer: MemberId,
-    id: u64,
-}
-
 impl World {
-    /// Brings the machine's connections in line with its links, and says what they can take.
+    /// Brings the machine's connections in line with its links, and returns what they can take.
     pub(super) fn outflow(&mut self, machine: MemberId) -> Outflow {
         let Some(mut sender) = self.hosts[machine.index()].sender.take() else {
-            return Outflow::unlimited(2 * self.longest_delay_us);
+            return Outflow::unlimited(self.network.longest_round_trip_us());
         };
         self.reconnect(machine, &mut sender);
         sender.uplink.poll(self.now_us);
         self.hosts[machine.index()].sender.insert(sender).uplink.outflow()
     }
 
+    /// Opens and closes the machine's connections, so that it has one for each link that it believes it has.
     fn reconnect(&self, machine: MemberId, sender: &mut Sender) {
         let era = self.era_at(machine);
         for (peer, to) in (0..).map(MemberId).zip(&self.eras[era].machines) {
-            let connection = &mut sender.connections[peer.index()];
-            let life = self.hosts[to.index()].life;
-            let is_reachable = !self.network.cut[machine.index()].contains(*to)
-                && self.hosts[to.index()].member.is_some()
-                && self.era_at(*to) == era;
-            if !self.links[machine.index()].contains(*to) {
-                sender.uplink.close(peer);
-                *connection = None;
-            } else if connection.as_ref().is_none_or(|it| is_reachable && (it.is_broken || it.life != life)) {
-                sender.opened += 1;
-                sender.uplink.open(self.now_us, peer);
-                *connection =
-                    Some(Connection { id: sender.opened, life, inbound: Inbound::default(), is_broken: false });
+            if self.network.connected[machine.index()].contains(*to) {
+                let receiver = &self.hosts[to.index()];
+                let is_reachable = !self.network.cut[machine.index()].contains(*to)
+                    && receiver.member.is_some()
+                    && self.era_at(*to) == era;
+                sender.keep_open(self.now_us, peer, receiver.incarnation, is_reachable);
+            } else {
+                sender.close(peer);
             }
-            connection.iter_mut().for_each(|it| it.is_broken |= !is_reachable);
         }
     }
 
-    /// `action` names members by their numbers in the machine's era.
+    /// Gives an action to the machine's uplink, if that has a rate. `action` names members by their numbers in the
+    /// machine's era.
     pub(super) fn give_to_uplink(&mut self, machine: MemberId, action: &Action) {
         let Some(mut sender) = self.hosts[machine.index()].sender.take() else { return };
         self.reconnect(machine, &mut sender);
@@ -110,7 +69,7 @@ impl World {
             let Some(peer) = writing.next_after(sender.last_with_room) else { break };
             let has_room = self.hosts[machine.index()].busy_until_us < self.now_us + QUEUE_US;
             let frames = sender.uplink.take(self.now_us, peer, has_room);
-            if frames.is_empty() || !self.write(machine, peer, &mut sender.connections[peer.index()], &frames) {
+            if frames.is_empty() || !self.write(machine, peer, sender.connection(peer), &frames) {
                 writing.remove(peer);
             } else if has_room {
                 sender.last_with_room = Some(peer);
@@ -125,7 +84,7 @@ impl World {
         host.sender = Some(sender);
     }
 
-    /// Returns when the last of these bytes has passed the machine's uplink.
+    /// Adds a write to the queue of the machine's uplink, and returns when its last byte will have left.
     fn occupy(&mut self, machine: MemberId, bytes: usize) -> u64 {
         let host = &mut self.hosts[machine.index()];
         let bytes = bytes + WRITE_OVERHEAD_BYTES;
@@ -135,12 +94,12 @@ impl World {
         host.busy_until_us
     }
 
-    /// Returns whether there is a connection.
+    /// Writes frames to a peer and schedules their arrival. Returns whether there is a connection.
     fn write(
         &mut self,
         machine: MemberId,
         peer: MemberId,
-        connection: &mut Option<Connection>,
+        connection: Option<&mut Connection>,
         frames: &[Frame],
     ) -> bool {
         let Some(connection) = connection else { return false };
@@ -157,19 +116,23 @@ impl World {
         let config = self.hosts[machine.index()].config.clone();
         let to = self.eras[self.era_at(machine)].machines[peer.index()];
         let arrival_us = self.network.arrival_us(&mut self.random, left_us, machine, to);
-        let life = connection.life;
+        let incarnation = connection.incarnation;
         for frame in frames {
             let frame = Bytes::from(frame.chunks().map(|chunk| &chunk[..]).collect::<Vec<_>>().concat());
             match connection.inbound.receive(frame.slice(4..)) {
                 Ok(Received::Message(message)) => match Checked::new(&config.chain, config.me, message) {
-                    Ok(it) => self.queue.push(arrival_us, Happening::Arrival { to, life, message: Rc::new(it) }),
+                    Ok(it) => self.queue.push(arrival_us, SimEvent::Arrival { to, incarnation, message: Rc::new(it) }),
                     Err(invalid) => self.checks.fail(format!("the link of member {machine} made {invalid}")),
                 },
-                // It is the first frame of its write.
+                // A probe is the first frame of its write, and so arrives before the rest.
                 Ok(Received::Probe) => {
-                    let from =
-                        ConnectionId { machine, life: self.hosts[machine.index()].life, peer, id: connection.id };
-                    self.queue.push(arrival_us - (left_us - began_us), Happening::Probe { to, life, from });
+                    let from = ConnectionId {
+                        machine,
+                        incarnation: self.hosts[machine.index()].incarnation,
+                        peer,
+                        serial: connection.serial,
+                    };
+                    self.queue.push(arrival_us - (left_us - began_us), SimEvent::Probe { to, incarnation, from });
                 }
                 Ok(Received::Nothing) => {}
                 Err(malformed) => self.checks.fail(format!("the link of member {machine} made {malformed}")),
@@ -178,16 +141,18 @@ impl World {
         true
     }
 
-    pub(super) fn echo(&mut self, machine: MemberId, to: ConnectionId) {
+    /// Sends the machine's clock back on the connection that a probe came on.
+    pub(super) fn answer_probe(&mut self, machine: MemberId, to: ConnectionId) {
         let left_us = self.occupy(machine, ECHO_BYTES);
         let arrival_us = self.network.arrival_us(&mut self.random, left_us, machine, to.machine);
-        self.queue.push(arrival_us, Happening::Echo { to, clock_us: self.now_us });
+        self.queue.push(arrival_us, SimEvent::Echo { to, clock_us: self.now_us });
     }
 
+    /// Gives the answer to a probe to its sender's uplink, if that still has the same connection.
     pub(super) fn on_echo(&mut self, to: ConnectionId, clock_us: u64) {
         let host = &mut self.hosts[to.machine.index()];
-        if let Some(sender) = host.sender.as_mut().filter(|_| host.life == to.life)
-            && sender.connections[to.peer.index()].as_ref().is_some_and(|connection| connection.id == to.id)
+        if let Some(sender) = host.sender.as_mut().filter(|_| host.incarnation == to.incarnation)
+            && sender.connection(to.peer).is_some_and(|connection| connection.serial == to.serial)
         {
             sender.uplink.on_echo(self.now_us, to.peer, Echo { clock_us, tcp_queue_us: None });
             self.unpolled.insert(to.machine);

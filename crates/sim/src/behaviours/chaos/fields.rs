@@ -1,4 +1,4 @@
-//! Seeded fields. Most are near the truth, since a member looks no further at one that is far off.
+//! Draws the fields of messages. Most are near the truth, since a member looks no further at one that is far off.
 
 use rand::Rng;
 use rorqual_protocol::Archive;
@@ -8,7 +8,7 @@ use rorqual_types::limits::{MAX_LINKS, MAX_ROUND, MAX_TERM};
 use rorqual_types::{Ballot, Broadcast, Digest, Link, MemberId, MemberSet, Payload, Position, Slot, Term, Vertex};
 
 use crate::behaviours::Context;
-use crate::swarm::pick;
+use crate::random::pick;
 
 impl Context<'_> {
     fn near(&mut self, truth: u64, most: u64) -> u64 {
@@ -22,7 +22,8 @@ impl Context<'_> {
     }
 
     pub(super) fn any_position(&mut self) -> Position {
-        let (term, output) = (self.any_term(), self.member.output());
+        let term = self.any_term();
+        let output = self.member.output();
         Position::new(term, self.near(if term == output.term { output.round + 2 } else { 1 }, MAX_ROUND).max(1))
     }
 
@@ -43,7 +44,7 @@ impl Context<'_> {
         self.near(truth, u64::MAX)
     }
 
-    /// Now and then as many as a message may hold.
+    /// Returns a short list, or now and then one as long as a message may hold.
     pub(super) fn any_list<T>(&mut self, mut item: impl FnMut(&mut Self) -> T) -> Vec<T> {
         let length = if self.random.random_ratio(1, 40) { MAX_LINKS } else { self.random.random_range(0..4) };
         (0..length).map(|_| item(self)).collect()
@@ -64,7 +65,7 @@ impl Context<'_> {
         Ballot { slot, digest: self.any_digest(self.member.digest(slot)), commitment }
     }
 
-    /// A false envelope needs members that can open it, as a true one does.
+    /// Returns no transaction, junk, or an invalid envelope. That needs members that can open it, as a valid one does.
     pub(super) fn any_payload(&mut self) -> Payload {
         match self.random.random_range(0..3) {
             0 => Payload::default(),
@@ -76,7 +77,7 @@ impl Context<'_> {
         }
     }
 
-    /// Its parents are often true, and may leave out its author's last.
+    /// Returns a vertex whose parents are often real, and may leave out its author's last.
     pub(super) fn any_vertex(&mut self, position: Position) -> Vertex {
         let below = position.previous();
         let held = self.held(below);

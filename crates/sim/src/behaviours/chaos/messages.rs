@@ -1,4 +1,4 @@
-//! One message of any kind that a single member can make. The others, it can only replay.
+//! Draws a message of any kind that a single member can make. The adversary can only replay the other kinds.
 
 use std::sync::Arc;
 
@@ -15,9 +15,9 @@ use rorqual_types::erasure::Coder;
 use rorqual_types::{Broadcast, MemberId, Offer, Position};
 
 use crate::behaviours::Context;
-use crate::swarm::pick;
+use crate::random::pick;
 
-/// Each draws one kind. `None` is for a kind that it has nothing to make from yet.
+/// Each function draws one kind of message. It returns `None` if it has nothing to make that from yet.
 const KINDS: &[fn(&mut Context) -> Option<Message>] = &[
     |it| Some(Message::Status(status(it))),
     key,
@@ -94,14 +94,14 @@ const KINDS: &[fn(&mut Context) -> Option<Message>] = &[
     },
 ];
 
-pub(super) fn draw(context: &mut Context, heard: &[Message]) -> Vec<Message> {
+pub(super) fn draw(context: &mut Context, seen: &[Message]) -> Vec<Message> {
     match context.random.random_range(0..KINDS.len() + 4) {
         nth if nth < KINDS.len() => Vec::from_iter(KINDS[nth](context)),
         nth if nth == KINDS.len() => {
             let is_quorums = |message: &&Message| {
                 matches!(message, Message::KeyCertificate(_) | Message::Checkpoint(_) | Message::VoteCertificate(_))
             };
-            Vec::from_iter(heard.iter().filter(is_quorums).choose(context.random).cloned())
+            Vec::from_iter(seen.iter().filter(is_quorums).choose(context.random).cloned())
         }
         _ if context.random.random_ratio(1, 100) => statuses_beyond_any_quota(context),
         _ => vertices(context),
@@ -111,19 +111,21 @@ pub(super) fn draw(context: &mut Context, heard: &[Message]) -> Vec<Message> {
 /// An enclave signs in ascending order, so a slot far ahead silences its member. That is left for late in the run.
 fn vertices(context: &mut Context) -> Vec<Message> {
     let may_leap = context.now_us > context.scenario.duration_us / 2 || !context.config.has_enclave;
-    let (next, anywhere) = (context.member.proposed().next(), context.any_position());
+    let next = context.member.proposed().next();
+    let anywhere = context.any_position();
     let next_term = Position::new(context.member.output().term + 1, 1);
     let first = if may_leap { pick(context.random, &[next, next, anywhere, next_term]) } else { next };
     let count = if may_leap { pick(context.random, &[1, 1, 1, 20]) } else { 1 };
     let positions = (0..count).map(|nth| first.plus(nth)).filter(|position| position.is_valid());
-    let sealed = positions.filter_map(|position| {
-        let (vertex, payload) = (context.any_vertex(position), context.any_payload());
-        context.seal(vertex, payload).map(Message::Vertex)
+    let signed = positions.filter_map(|position| {
+        let vertex = context.any_vertex(position);
+        let payload = context.any_payload();
+        context.sign_as_member(vertex, payload).map(Message::Vertex)
     });
-    sealed.collect()
+    signed.collect()
 }
 
-/// Each names another far vertex of every member.
+/// Returns many statuses, each of which names another far vertex of every member.
 fn statuses_beyond_any_quota(context: &mut Context) -> Vec<Message> {
     let model = status(context);
     let far = |nth: u64| vec![context.member.output().plus((1 << 20) + nth); model.frontier.len()];
@@ -149,10 +151,11 @@ fn pick_position(context: &mut Context) -> Position {
     if context.random.random() { context.any_position() } else { Position::default() }
 }
 
-/// For itself it mostly names its true enclave, so that it has a key in terms that have not begun.
+/// Returns a claim of a key. It mostly names the real enclave, so that the member has a key in terms that have not
+/// begun.
 fn claim(context: &mut Context, member: MemberId) -> KeyClaim {
-    let is_true = context.random.random_ratio(7, 8);
-    let seed = if is_true { context.enclave.seed } else { context.random.random() };
+    let is_real = context.random.random_ratio(7, 8);
+    let seed = if is_real { context.enclave.seed } else { context.random.random() };
     let identity = context.config.chain.scheme().signer(&seed).identity();
     let mode =
         if context.config.has_enclave { Mode::Enclave { platform: Platform::Software, identity } } else { Mode::Host };

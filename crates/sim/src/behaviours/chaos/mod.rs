@@ -10,13 +10,14 @@ use rorqual_protocol::Message;
 use rorqual_types::{MemberId, MemberSet};
 
 use super::{Adversary, Context};
-use crate::swarm::pick;
+use crate::random::pick;
 
 const KEPT_MESSAGES: usize = 128;
 
-/// How often it does each thing. It is drawn once a run, so that some runs are mild and go far.
+/// The rates say how often the adversary does each thing. They are drawn once a run, so that some runs are mild and go
+/// far.
 #[derive(Clone, Copy)]
-struct Temper {
+struct Rates {
     drops: f64,
     delays: f64,
     messages_per_tick: usize,
@@ -24,14 +25,15 @@ struct Temper {
 
 #[derive(Default)]
 pub(super) struct Chaos {
-    temper: Option<Temper>,
-    /// Its own and others', for replays and for what only a quorum can sign.
-    heard: Vec<Message>,
+    rates: Option<Rates>,
+    /// This is a sample of its own and others' messages, for replays and for what only a quorum can sign. It holds at
+    /// most `KEPT_MESSAGES`.
+    seen: Vec<Message>,
 }
 
 impl Chaos {
-    fn temper(&mut self, context: &mut Context) -> Temper {
-        *self.temper.get_or_insert_with(|| Temper {
+    fn rates(&mut self, context: &mut Context) -> Rates {
+        *self.rates.get_or_insert_with(|| Rates {
             drops: pick(context.random, &[0.0, 0.02, 0.3]),
             delays: pick(context.random, &[0.0, 0.1, 0.5]),
             messages_per_tick: pick(context.random, &[1, 4, 12]),
@@ -46,19 +48,19 @@ impl Chaos {
         if !context.random.random_ratio(1, if is_common { 64 } else { 4 }) {
             return;
         }
-        if self.heard.len() == KEPT_MESSAGES {
-            self.heard.swap_remove(context.random.random_range(0..KEPT_MESSAGES));
+        if self.seen.len() == KEPT_MESSAGES {
+            self.seen.swap_remove(context.random.random_range(0..KEPT_MESSAGES));
         }
-        self.heard.push(message.clone());
+        self.seen.push(message.clone());
     }
 }
 
 impl Adversary for Chaos {
     fn send(&mut self, context: &mut Context, to: MemberSet, message: Message) {
-        let temper = self.temper(context);
+        let rates = self.rates(context);
         self.keep(context, &message);
-        let to = to.filter(|_| !context.random.random_bool(temper.drops));
-        let late = to.filter(|_| context.random.random_bool(temper.delays));
+        let to = to.filter(|_| !context.random.random_bool(rates.drops));
+        let late = to.filter(|_| context.random.random_bool(rates.delays));
         if !late.is_empty() {
             let after_us = context.random.random_range(0..8 * context.scenario.delta_us);
             context.send_after(after_us, late, message.clone());
@@ -71,17 +73,17 @@ impl Adversary for Chaos {
         true
     }
 
-    /// It falls silent with the load, or the run would never drain.
+    /// Sends random messages. It stops when the load does, or the run would never drain.
     fn tick(&mut self, context: &mut Context) {
         if context.now_us >= context.scenario.load_ends_us() {
             return;
         }
-        for _ in 0..self.temper(context).messages_per_tick {
+        for _ in 0..self.rates(context).messages_per_tick {
             let to = if context.random.random() { context.others() } else { context.any_members() & context.others() };
-            let messages = match self.heard.choose(context.random).filter(|_| context.random.random_ratio(1, 4)) {
+            let messages = match self.seen.choose(context.random).filter(|_| context.random.random_ratio(1, 4)) {
                 Some(Message::Vertex(it)) if it.slot().author != context.config.me => vec![Message::Relay(it.clone())],
-                Some(heard) => vec![heard.clone()],
-                None => messages::draw(context, &self.heard),
+                Some(seen) => vec![seen.clone()],
+                None => messages::draw(context, &self.seen),
             };
             messages.into_iter().for_each(|message| context.send(to, message));
         }

@@ -1,53 +1,59 @@
-//! An asynchronous network that hides each round's first anchor, which under Bullshark is its steady leader.
+//! Makes the network asynchronous, by hiding each round's first anchor. Under Bullshark that is the steady leader.
 
 use std::rc::Rc;
 
 use rorqual_protocol::{Checked, Message};
 use rorqual_types::{MemberId, Slot};
 
-use crate::world::{Happening, World};
+use super::Host;
 
 /// Even an asynchronous network delivers in the end. This matters only while no member has a reason to move on.
 const LONGEST_DELTAS: u64 = 200;
 
-pub(crate) struct Delayed {
+struct Delayed {
     to: MemberId,
+    /// The message carries the vertex of this slot.
     slot: Slot,
+    /// It is released at this time at the latest.
     until_us: u64,
     message: Rc<Checked>,
 }
 
-impl World {
-    fn has_voted_without(&self, member: MemberId, slot: Slot) -> bool {
-        self.hosts[member.index()].member.as_ref().is_none_or(|running| running.proposed() > slot.position)
+pub(crate) struct LeaderDelay {
+    longest_us: u64,
+    /// These messages are kept back, in the order in which they were sent.
+    delayed: Vec<Delayed>,
+}
+
+impl LeaderDelay {
+    pub fn new(delta_us: u64) -> Self {
+        Self { longest_us: LONGEST_DELTAS * delta_us, delayed: Vec::new() }
     }
 
-    fn leader_in(&self, to: MemberId, message: &Message) -> Option<Slot> {
-        let (slot, member) = (message.carried()?, self.hosts[to.index()].member.as_ref()?);
-        (slot.author != to && member.first_anchor(slot.position) == Some(slot.author)).then_some(slot)
-    }
-
-    /// Returns whether it keeps the message back.
-    pub(crate) fn delay_leader(&mut self, to: MemberId, message: &Rc<Checked>) -> bool {
-        let Some(slot) = self.leader_in(to, message.message()).filter(|slot| !self.has_voted_without(to, *slot)) else {
+    /// Keeps a message back if it carries a leader that its receiver could still vote for. Returns whether it did.
+    pub fn delay(&mut self, hosts: &[Host], to: MemberId, message: &Rc<Checked>, now_us: u64) -> bool {
+        let host = &hosts[to.index()];
+        let Some(slot) = leader_in(host, to, message.message()).filter(|slot| !has_voted_without(host, *slot)) else {
             return false;
         };
-        let until_us = self.now_us + LONGEST_DELTAS * self.scenario.delta_us;
-        self.delayed.push(Delayed { to, slot, until_us, message: Rc::clone(message) });
+        self.delayed.push(Delayed { to, slot, until_us: now_us + self.longest_us, message: Rc::clone(message) });
         true
     }
 
-    pub(crate) fn release_leaders(&mut self) {
-        let mut delayed = std::mem::take(&mut self.delayed);
-        delayed.retain(|Delayed { to, slot, until_us, message }| {
-            let is_free = *until_us <= self.now_us || self.has_voted_without(*to, *slot);
-            if is_free {
-                let time_us = self.network.arrival_us(&mut self.random, self.now_us, message.sender(), *to);
-                let life = self.hosts[to.index()].life;
-                self.queue.push(time_us, Happening::Arrival { to: *to, life, message: Rc::clone(message) });
-            }
-            !is_free
-        });
-        self.delayed = delayed;
+    /// Returns the messages that may now go on, each after its receiver.
+    pub fn release(&mut self, hosts: &[Host], now_us: u64) -> Vec<(MemberId, Rc<Checked>)> {
+        let is_free = |it: &mut Delayed| it.until_us <= now_us || has_voted_without(&hosts[it.to.index()], it.slot);
+        self.delayed.extract_if(.., is_free).map(|it| (it.to, it.message)).collect()
     }
+}
+
+fn has_voted_without(host: &Host, slot: Slot) -> bool {
+    host.member.as_ref().is_none_or(|member| member.proposed() > slot.position)
+}
+
+/// Returns the slot of the message's vertex, if its receiver takes that for another member's first anchor.
+fn leader_in(host: &Host, to: MemberId, message: &Message) -> Option<Slot> {
+    let slot = message.carried()?;
+    let member = host.member.as_ref()?;
+    (slot.author != to && member.first_anchor(slot.position) == Some(slot.author)).then_some(slot)
 }
