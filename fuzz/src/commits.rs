@@ -1,4 +1,5 @@
-//! The binary logs, which hold batches as clients send them: what decodes has one encoding, and valid JSON.
+//! Fuzzes the binary logs, which hold batches as clients send them. Whatever decodes must have one encoding, and valid
+//! JSON.
 
 use bytes::BytesMut;
 use rorqual_api::certified::frame::Frame;
@@ -12,7 +13,8 @@ fn encode(commit: &Commit) -> Vec<u8> {
 }
 
 pub fn run(bytes: &[u8]) {
-    let (mut stream, mut again) = (BytesMut::from(bytes), Vec::new());
+    let mut stream = BytesMut::from(bytes);
+    let mut again = Vec::new();
     while let Ok(Some(commit)) = Commit::take_binary(&mut stream) {
         again.extend(encode(&commit));
         let is_void = |position| commit.sealed_at(position).is_some_and(|sealed| sealed.is_void);
@@ -24,7 +26,8 @@ pub fn run(bytes: &[u8]) {
     }
     assert!(bytes.starts_with(&again));
 
-    let (mut stream, mut again) = (BytesMut::from(bytes), Vec::new());
+    let mut stream = BytesMut::from(bytes);
+    let mut again = Vec::new();
     while let Ok(Some(frame)) = Frame::take(&mut stream) {
         again.extend(frame.pieces().concat());
         if let Frame::Opening(plaintexts) = frame {

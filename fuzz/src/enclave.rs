@@ -1,5 +1,5 @@
-//! All that is sent on one connection. A stranger gets no answer, nor does a request without its MAC, and whatever the
-//! host sends, no slot is signed for two digests.
+//! Fuzzes all that is sent to an enclave on one connection. A stranger gets no answer, nor does a request without its
+//! MAC, and whatever the host sends, no slot is signed for two digests.
 
 use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
@@ -40,13 +40,15 @@ impl Write for Connection<'_> {
 
 /// Returns what the enclave sent after its challenge.
 fn serve(input: &[u8], needs_mac: bool) -> Bytes {
-    let (input, mut output) = ([&GREETING, input].concat(), Vec::new());
+    let input = [&GREETING, input].concat();
+    let mut output = Vec::new();
     Server::new(Box::new(Software::start()), &SEED, None)
         .serve(Connection { input: &input, output: &mut output }, needs_mac);
     Bytes::from(output).split_off(GREETING.len() + Challenge::BYTES)
 }
 
-/// The seed is known here, and so is the first challenge.
+/// Passes the handshake as member 0, sends the input, and returns the answers. The seed is known here, and so is the
+/// first challenge.
 fn serve_member_0(input: &[u8], needs_mac: bool) -> Bytes {
     let (challenge, _) = Challenger::new(&Curve25519, &SEED).issue(needs_mac);
     let (proof, _) = challenge.answer(Curve25519.signer(&[0; 32]).as_ref());
@@ -60,7 +62,8 @@ pub fn run(bytes: &[u8]) {
     assert!(serve(bytes, true).len() <= 1);
     assert!(serve_member_0(bytes, true).is_empty());
 
-    let (mut answers, mut signed) = (serve_member_0(bytes, false), BTreeMap::new());
+    let mut answers = serve_member_0(bytes, false);
+    let mut signed = BTreeMap::new();
     while answers.has_remaining() {
         let length = answers.get_u32() as usize;
         if let Response::Dispersed(headers) = Response::decode(answers.split_to(length)).expect("an answer decodes") {
@@ -80,18 +83,19 @@ pub fn samples() -> Vec<Vec<u8>> {
     };
     let acks = Request::Acks { position: Position::new(0, 1), acks: vec![(MemberId(1), AckTag([0; 16]))] };
     let sealing = sealing_requests(&genesis);
-    let open = Request::Open { genesis, member: MemberId(0) };
+    let attach = Request::Open { genesis, member: MemberId(0) };
     let requests =
-        [open, Request::Attest { term: 0 }, disperse(1, 0), acks, disperse(3, 0), disperse(1, 1), disperse(3, 1)];
+        [attach, Request::Attest { term: 0 }, disperse(1, 0), acks, disperse(3, 0), disperse(1, 1), disperse(3, 1)];
     let frame =
         |request: Request| [&(request.encoded_len() as u32).to_be_bytes()[..], &request.encode().contiguous()].concat();
     let sealing = [requests[0].clone()].into_iter().chain(sealing).flat_map(frame).collect();
     vec![requests.map(frame).concat(), sealing]
 }
 
-/// They give the enclave a key, and have it open one envelope.
+/// Returns requests that give the enclave a sealing key, and have it open one envelope.
 fn sealing_requests(genesis: &Genesis) -> [Request; 4] {
-    let (chain, hardware) = (Chain::new(genesis.clone(), &Curve25519).expect("it is valid"), Software::start());
+    let chain = Chain::new(genesis.clone(), &Curve25519).expect("it is valid");
+    let hardware = Software::start();
     let mut dealer = Enclave::new(&Curve25519, &[8; 32]);
     dealer.handle(&hardware, &Request::Open { genesis: genesis.clone(), member: MemberId(1) });
     let Response::Dealt(SignedDealing { dealing, .. }) = dealer.handle(&hardware, &Request::Deal) else {
@@ -121,8 +125,8 @@ fn sealing_requests(genesis: &Genesis) -> [Request; 4] {
         next_committee: Digest::default(),
     };
     let signatures = hosts.iter().map(|(member, host)| (*member, host.sign(&chain.message(&header.tip())))).collect();
-    let (certificate, leaves) =
-        (Certificate { statement: header.tip(), signatures }, vec![Leaf { commit: 0, nth: 0, ids, path: Vec::new() }]);
+    let certificate = Certificate { statement: header.tip(), signatures };
+    let leaves = vec![Leaf { commit: 0, nth: 0, ids, path: Vec::new() }];
     let proof = CertifiedLeaves { headers: vec![header], certificate, leaves };
     let parts: Vec<_> = parts.collect();
     let check = Request::Check { dealing: dealing.clone(), parts: parts.clone() };

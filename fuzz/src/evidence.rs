@@ -1,5 +1,5 @@
-//! Evidence from each platform, with its collateral: nothing is admitted but what its vendor signed. The first byte
-//! picks the platform.
+//! Fuzzes evidence from each platform, with its collateral. Nothing may be admitted but what its vendor signed. The
+//! first byte picks the platform.
 
 use std::sync::LazyLock;
 
@@ -32,7 +32,8 @@ pub fn run(bytes: &[u8]) {
     }
     assert_eq!(split_table(bytes).0.len(), bytes.len().min(1184));
 
-    let (vendor, accepted) = (&VENDORS[nth], [VENDORS[nth].accepted()]);
+    let vendor = &VENDORS[nth];
+    let accepted = [VENDORS[nth].accepted()];
     for evidence in [bytes, &patched].into_iter().filter_map(|bytes| Evidence::decode(bytes).ok()) {
         if let Ok(claims) = admit(&accepted, vendor.platform, &evidence, &BINDING, NOW_S) {
             assert_eq!(

@@ -1,5 +1,5 @@
-//! A module for each decoder. `run` takes any bytes and panics if a property breaks, and `samples` gives valid input
-//! to start from. The tests here mutate those from a seed, and `fuzz_targets/` hands `run` to libFuzzer.
+//! Each decoder has a module here. Its `run` takes any bytes and panics if a property breaks, and its `samples` gives
+//! valid input to start from. The tests here mutate those from a seed, and `fuzz_targets/` hands `run` to libFuzzer.
 
 pub mod commits;
 pub mod enclave;
@@ -31,7 +31,8 @@ mod tests {
     #[test]
     fn mutated_samples_break_no_property() {
         for (target, cases) in super::TARGETS.iter().zip([1500, 3000, 150, 3000, 3000, 800]) {
-            let (samples, random) = ((target.samples)(), &mut rand_xoshiro::Xoshiro256PlusPlus::seed_from_u64(1));
+            let samples = (target.samples)();
+            let random = &mut rand_xoshiro::Xoshiro256PlusPlus::seed_from_u64(1);
             samples.iter().for_each(|sample| (target.run)(sample));
             for _ in 0..cases {
                 let mut bytes = samples.choose(random).unwrap().clone();

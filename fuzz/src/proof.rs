@@ -1,4 +1,4 @@
-//! A proof's JSON, or its encoded part alone: only a true claim verifies.
+//! Fuzzes a proof's JSON, or its encoded part alone. Only a claim that the log bears out may verify.
 
 use std::sync::LazyLock;
 
@@ -24,8 +24,11 @@ pub fn run(bytes: &[u8]) {
     let proof =
         serde_json::from_slice(bytes).unwrap_or_else(|_| Proof { inclusion: hex::encode(bytes), ..PROOF.clone() });
     if let Ok(header) = proof.verify(&config.chain) {
-        let is_true = |record: &Record| matches!(record, Record::Commit(it) if it.header == header && it.ids.get(proof.position as usize) == Some(&proof.id));
-        assert!(header.index == proof.commit && records.iter().any(is_true));
+        let is_claimed_commit = |record: &Record| match record {
+            Record::Commit(it) => it.header == header && it.ids.get(proof.position as usize) == Some(&proof.id),
+            _ => false,
+        };
+        assert!(header.index == proof.commit && records.iter().any(is_claimed_commit));
     }
     let Proof { version, genesis, inclusion: equivocation, changes, .. } = proof;
     assert!(

@@ -1,4 +1,4 @@
-//! Damage to a real store: it refuses to open, or serves only commits that were written.
+//! Corrupts a real store, which must then refuse to open, or serve only commits that were written.
 //!
 //! Each six bytes are one edit: which file, where in it, and which bits to flip, or 0 to cut the file there.
 
@@ -9,15 +9,16 @@ use std::sync::LazyLock;
 use rorqual_protocol::{Config, Now, Record};
 use rorqual_store::{Retention, Store};
 
-/// One member's settings and all that it stored in a short run.
+/// Returns one member's settings and all that it stored in a short run.
 pub(crate) fn sample() -> &'static (Config, Vec<Record>) {
     static SAMPLE: LazyLock<(Config, Vec<Record>)> = LazyLock::new(|| rorqual_sim::samples::records(2_500_000, false));
     &SAMPLE
 }
 
-/// Large enough to prune nothing, and small enough to give several segments.
+/// This limit is large enough to prune nothing, and small enough to give several segments.
 const RETENTION: Retention = Retention { max_bytes: Some(8 << 20), max_age: None };
 
+/// These are the names and contents of an intact store's files, in order of name.
 static FILES: LazyLock<Vec<(OsString, Vec<u8>)>> = LazyLock::new(|| {
     let ((config, records), folder) = (sample(), tempfile::tempdir().expect("a folder is made"));
     Store::create(folder.path(), config.chain.hash(), config.me).expect("a store is made");
@@ -31,7 +32,8 @@ static FILES: LazyLock<Vec<(OsString, Vec<u8>)>> = LazyLock::new(|| {
 });
 
 pub fn run(bytes: &[u8]) {
-    let (mut files, folder) = (FILES.clone(), tempfile::tempdir().expect("a folder is made"));
+    let mut files = FILES.clone();
+    let folder = tempfile::tempdir().expect("a folder is made");
     for &[file, a, b, c, d, bits] in bytes.as_chunks().0 {
         let (_, content) = &mut files[usize::from(file) % FILES.len()];
         let at = u32::from_le_bytes([a, b, c, d]) as usize % content.len().max(1);

@@ -1,4 +1,5 @@
-//! A peer's message: it has one encoding, and no message breaks a running network. The first byte picks the design.
+//! Fuzzes a peer's message. It must have one encoding, and must not break a running network. The first byte picks the
+//! design.
 
 use bytes::Bytes;
 use rorqual_protocol::Message;
