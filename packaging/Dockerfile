@@ -15,7 +15,7 @@ COPY LICENSE /usr/share/doc/rorqual/
 USER 10001:10001
 WORKDIR /var/lib/rorqual
 VOLUME /var/lib/rorqual
-# Peers, and clients.
+# The first port is for peers, and the second is for clients.
 EXPOSE 7000 7001
 ENTRYPOINT ["rorqual"]
 CMD ["run", "/var/lib/rorqual/member"]

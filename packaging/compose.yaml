@@ -1,7 +1,8 @@
 # NOT RUN: no container engine has started this file. It passes the Compose schema.
 #
-# Four members on one machine, for trying Rorqual. Their keys share a volume, and their software enclaves protect
-# against no malicious operator. Member I hears clients on 127.0.0.1, at port 7001 + 10×I.
+# Four members on one machine, for trying Rorqual. Their keys share a volume, and they use software enclaves.
+# A software enclave does not protect against a malicious operator.
+# Member I listens for clients on 127.0.0.1, at port 7001 + 10×I.
 #   docker compose -f packaging/compose.yaml up --build
 
 name: rorqual
@@ -22,7 +23,7 @@ x-member: &member
     setup:
       condition: service_completed_successfully
   restart: unless-stopped
-  # A member drains for about 10 seconds.
+  # A member takes up to about 10 seconds to finish its requests and stop.
   stop_grace_period: 30s
   healthcheck:
     test: [CMD, rorqual, status]
@@ -31,7 +32,7 @@ x-member: &member
     start_period: 30s
 
 services:
-  # Makes the network once. It appears whole or not at all.
+  # This service makes the network on the first start. The network's folder appears whole or not at all.
   setup:
     <<: *container
     pull_policy: build

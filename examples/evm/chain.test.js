@@ -1,4 +1,4 @@
-// RORQUAL names the binary.
+// The environment variable RORQUAL names the binary to test.
 
 import assert from "node:assert/strict";
 import { spawn } from "node:child_process";
@@ -33,7 +33,7 @@ async function start(t, dir) {
   assert.fail("it did not start");
 }
 
-/** Orders these in one commit, past the gateways. */
+/** Orders these transactions in one commit, bypassing the gateways. */
 async function orderTogether(transactions) {
   const parts = transactions.map((it) => getBytes(it)).flatMap((it) => [new Uint8Array(new Uint32Array([it.length]).buffer).reverse(), it]);
   const url = `http://127.0.0.1:${BASE_PORT + 1}/v1/batches?wait=certified`;
@@ -81,7 +81,7 @@ test("ethers uses four members, and four anvils end on one block", { timeout: 18
   await sleep(200);
   await providers[3].broadcastTransaction(await sign(1, 2n));
   await early;
-  // The same, in one batch.
+  // The later nonce comes first again, this time within one batch.
   const backwards = [await sign(4, 16n), await sign(3, 8n)];
   await Promise.all(backwards.map((it) => providers[0].broadcastTransaction(it)));
   await commonHead(providers);

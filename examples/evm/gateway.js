@@ -1,4 +1,4 @@
-// An Ethereum JSON-RPC address. Transactions go to Rorqual, and reads to the replica's anvil.
+// Serves Ethereum's JSON-RPC. Transactions go to Rorqual, and reads go to the replica's anvil.
 
 import { createServer } from "node:http";
 import { getBytes } from "ethers";
@@ -11,7 +11,7 @@ const MAX_BODY_BYTES = 8 << 20;
 const MAX_BATCH = 1000;
 const PATIENCE_MS = 30_000;
 
-// Any other call could change one anvil alone.
+// Only these calls reach anvil. Any other could change one replica's state and not the others'.
 const READS = new Set(
   `web3_clientVersion net_version net_listening eth_chainId eth_syncing eth_blockNumber eth_call eth_estimateGas
   eth_createAccessList eth_gasPrice eth_maxPriorityFeePerGas eth_feeHistory eth_getBalance eth_getCode eth_getStorageAt
@@ -25,7 +25,8 @@ const READS = new Set(
 async function send(replica, given) {
   const [{ raw, hash, from, nonce }, signal] = [decode(given), AbortSignal.timeout(PATIENCE_MS)];
   const isMined = async () => (await call(replica.anvil, "eth_getTransactionReceipt", [hash])) !== null;
-  // Ordered too early it would be skipped, and Rorqual orders the same bytes only once.
+  // Wait for the nonce before it. If it were ordered too early it would be skipped, and could not be sent again,
+  // because Rorqual orders the same bytes only once.
   for (let seen = replica.height; (await replica.nonce(from)) < nonce; seen = replica.height) {
     await replica.reach(seen + 1, signal).catch(() => {
       throw new RpcError("nonce too high: the transaction before it has not come; this one was not sent");

@@ -22,11 +22,11 @@ function fail(error) {
 }
 
 /**
- * Returns its output up to the first line that `ready` matches.
+ * Starts a program, and returns its output up to the first line that `ready` matches.
  * @param {string} program @param {string[]} args @param {RegExp} ready @returns {Promise<string>}
  */
 function start(program, args, ready) {
-  // In a group of its own, so that Ctrl-C reaches this process alone.
+  // The child gets a process group of its own, so that Ctrl-C reaches this process alone.
   const child = spawn(program, args, { stdio: ["ignore", "pipe", "inherit"], detached: true });
   children.push(child.on("error", fail).on("exit", () => fail(`${program} has stopped`)));
   return new Promise((resolve) => {
@@ -46,7 +46,7 @@ async function serve(member, rpcPort) {
   const said = await start(ANVIL, [...ANVIL_OPTIONS, ...local], /^Listening on /);
   const replica = new Replica(member, `http://${said.trim().split(" ").pop()}`);
   replica.follow().catch(fail);
-  // Or a wallet would see old nonces while the log is replayed.
+  // Replay the log before serving, or a wallet would see old nonces.
   const status = /** @type {{ certified_commits: number }} */ (await (await fetch(`${replica.member}/v1/status`)).json());
   await replica.reach(status.certified_commits, new AbortController().signal);
   await once(gateway(replica).listen(rpcPort, "127.0.0.1"), "listening");
@@ -71,7 +71,7 @@ async function main() {
   const lines = await Promise.all(members.map(([, member], nth) => serve(member, rpcPort + nth)));
   console.log(`Ethereum JSON-RPC, with chain id 31337:\n${lines.join("\n")}`);
   console.log("Anvil's ten accounts are funded, and everyone knows their keys.");
-  console.log("The members' enclaves are software, which protects against no malicious operator.");
+  console.log("The members' enclaves are software. A software enclave does not protect against a malicious operator.");
   console.log("Ready. Ctrl-C stops them all.");
 }
 

@@ -10,7 +10,7 @@ import { INTERNAL_ERROR, RpcError, call } from "./rpc.js";
 const CHAIN_ID = 31337n;
 const BLOB_TYPE = 3;
 
-/** Every replica must have the same. */
+/** Every replica must start anvil with these same options. */
 export const ANVIL_OPTIONS = [
   ["--no-mining", "--order", "fifo", "--timestamp", "0"],
   ["--chain-id", `${CHAIN_ID}`, "--hardfork", "prague", "--gas-limit", "300000000"],
@@ -35,7 +35,7 @@ export function decode(raw) {
 }
 
 export class Replica {
-  /** Commit I is block I+1. */
+  /** The number of the last block mined. Commit I is block I+1. */
   height = 0;
   #events = new EventEmitter().setMaxListeners(0);
 
@@ -45,7 +45,7 @@ export class Replica {
     this.anvil = anvil;
   }
 
-  /** Ends only if anvil fails, or the member refuses the log. @returns {Promise<never>} */
+  /** Mines the log. It ends only if anvil fails, or the member refuses to serve the log. @returns {Promise<never>} */
   async follow() {
     for (;;) {
       for await (const commit of this.#commits()) await this.#mine(commit);
@@ -63,7 +63,7 @@ export class Replica {
     return Number(await call(this.anvil, "eth_getTransactionCount", [address, "latest"]));
   }
 
-  /** Until the connection ends. @returns {AsyncGenerator<Commit>} */
+  /** Yields commits until the connection ends. @returns {AsyncGenerator<Commit>} */
   async *#commits() {
     const request = get(`${this.member}/v1/commits?from=${this.height}&follow=true&finality=certified`);
     const [response] = await once(request, "response").catch(() => []);
@@ -75,7 +75,7 @@ export class Replica {
       if (response?.statusCode !== 200) return;
       for await (const line of createInterface({ input: response })) yield JSON.parse(line);
     } catch {
-      // The member went away, perhaps in the middle of a line.
+      // The connection was lost, perhaps in the middle of a line.
     } finally {
       request.destroy();
     }
@@ -89,12 +89,12 @@ export class Replica {
     for (const hex of transactions) {
       try {
         const { raw, from, nonce } = decode(`0x${hex}`);
-        // The pool would keep a later nonce, and let a higher fee replace what was ordered first.
+        // Anvil's pool would hold on to a future nonce, and let a higher fee replace what was ordered first.
         if (nonce !== (nonces.get(from) ?? (await this.nonce(from)))) continue;
         await call(this.anvil, "eth_sendRawTransaction", [raw]);
         nonces.set(from, nonce + 1);
       } catch (error) {
-        // Every replica refuses the same. To skip for any other reason would fork.
+        // Every anvil refuses the same transactions. Skipping one for any other reason would fork the chain.
         if (!(error instanceof RpcError) || error.code === INTERNAL_ERROR) throw error;
       }
     }

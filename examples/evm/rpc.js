@@ -1,6 +1,6 @@
 export const INTERNAL_ERROR = -32603;
 
-/** An answer of JSON-RPC, as opposed to a failure to get one. */
+/** An error that a JSON-RPC server answered with, as opposed to a failure to reach the server. */
 export class RpcError extends Error {
   /** @param {string} message @param {number} [code] @param {unknown} [data] */
   constructor(message, code = -32000, data = undefined) {

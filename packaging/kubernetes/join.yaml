@@ -6,7 +6,7 @@
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata:
-  # The name that the StatefulSet looks for.
+  # This is the name that the StatefulSet looks for.
   name: data-rorqual-0
 spec:
   accessModes: [ReadWriteOnce]

@@ -1,7 +1,9 @@
 # NOT RUN: no cluster has been given this file. It passes Kubernetes' schemas.
 #
-# One operator's member, with a software enclave, which protects against no malicious operator.
-# It needs the Secret `rorqual-key`, the ConfigMap `rorqual` and, before its first start, join.yaml. Set both `image`
+# One operator's member, with a software enclave.
+# A software enclave does not protect against a malicious operator.
+#
+# The member needs the Secret `rorqual-key`, the ConfigMap `rorqual` and, before its first start, join.yaml. Set both `image`
 # fields to where you pushed the image. See docs/deployment.md.
 
 apiVersion: apps/v1
@@ -9,7 +11,7 @@ kind: StatefulSet
 metadata:
   name: rorqual
 spec:
-  # Never more: a second pod would have the same key, and the member would be faulty.
+  # Never raise this: a second pod would have the same key, and the member would be faulty.
   replicas: 1
   serviceName: rorqual
   selector:
@@ -19,7 +21,7 @@ spec:
     metadata:
       labels: *labels
     spec:
-      # A member drains for about 10 seconds.
+      # A member takes up to about 10 seconds to finish its requests and stop.
       terminationGracePeriodSeconds: 30
       automountServiceAccountToken: false
       enableServiceLinks: false
@@ -31,7 +33,7 @@ spec:
         fsGroupChangePolicy: OnRootMismatch
         seccompProfile: {type: RuntimeDefault}
       initContainers:
-        # A mounted Secret is readable by its group, and a member refuses such a key. So it gets a copy, in memory.
+        # A mounted Secret is readable by its group, and a member refuses such a key. So the key is copied to memory.
         - name: files
           image: rorqual:0.1.0
           command: [sh, -euc]
@@ -71,7 +73,7 @@ spec:
             httpGet: {path: /readyz, port: api}
             periodSeconds: 2
             timeoutSeconds: 2
-          # No limit on CPU, since a throttled member is marked late.
+          # The CPU has no limit, since a throttled member is marked late.
           resources:
             requests: {cpu: "1", memory: 1Gi}
             limits: {memory: 2Gi}
@@ -86,7 +88,7 @@ spec:
           configMap: {name: rorqual}
         - name: private
           emptyDir: {medium: Memory, sizeLimit: 1Mi}
-  # The first claim is join.yaml's. This template only replaces one that was lost.
+  # join.yaml makes the first claim. This template only replaces a claim that was lost.
   volumeClaimTemplates:
     - metadata:
         name: data
@@ -109,7 +111,7 @@ spec:
   ports:
     - {name: peers, port: 7000, targetPort: peers}
 ---
-# For clients, while the member is ready.
+# Clients use this Service, which leads to the member only while it is ready.
 apiVersion: v1
 kind: Service
 metadata:

@@ -1,4 +1,4 @@
-# For a scrape job named rorqual.
+# These alerts expect a scrape job named rorqual.
 groups:
   - name: rorqual
     rules:
