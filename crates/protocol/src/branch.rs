@@ -1,4 +1,4 @@
-//! Names the rare ways through the protocol, so that the simulator can show that its runs take each.
+//! Names the rare branches of the protocol, so that the simulator can show that its runs take each.
 
 macro_rules! branches {
     ($($branch:ident,)*) => {

@@ -1,4 +1,4 @@
-//! Every check that needs no protocol state: shapes, hashes and signatures. It runs off the protocol's task.
+//! Makes every check that needs no protocol state: shapes, hashes and signatures. It runs off the protocol's task.
 
 use std::sync::Arc;
 
@@ -10,17 +10,15 @@ use rorqual_types::limits::{
     MAX_PAYLOAD_TRANSACTIONS, MAX_TERM, MAX_TOTAL_WEIGHT,
 };
 use rorqual_types::{
-    Ballot, Broadcast, Chain, Committee, MemberId, Offer, Payload, Position, Seal, SignedVertex, Slot, TransactionId,
-    Vertex,
+    Ballot, Chain, Committee, MemberId, Offer, Payload, Position, Seal, SignedVertex, Slot, TransactionId, Vertex,
 };
 
-use crate::Message;
 use crate::evidence::Verdict;
-use crate::message::{Backing, Chunk, Echo, MAX_LIST, Vote};
+use crate::message::{Backing, Chunk, Echo, MAX_HEADERS, MAX_LIST, Vote};
 use crate::opening_proof::MAX_VOUCHERS;
-use crate::task::MAX_HEADERS;
+use crate::{Message, host_broadcast};
 
-/// What no correct member sends. The link that it came on should be dropped.
+/// No correct member sends such a message. The link that it came on should be dropped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct Invalid(pub &'static str);
@@ -30,9 +28,10 @@ pub struct Invalid(pub &'static str);
 pub struct Checked {
     pub(crate) from: MemberId,
     pub(crate) message: Message,
-    /// Of the message's payload, if it has one.
+    /// The ids of the transactions in the message's payload, if it has one.
     pub(crate) ids: Option<Arc<[TransactionId]>>,
-    /// On a Key's evidence, once a task has judged it. A correct member's can be refused, so that drops no link.
+    /// The verdict on a Key's evidence, once a task has judged it. A correct member's can be refused, so a refusal
+    /// drops no link.
     pub(crate) verdict: Option<Verdict>,
 }
 
@@ -41,11 +40,16 @@ impl Checked {
     pub fn new(chain: &Chain, from: MemberId, message: Message) -> Result<Self, Invalid> {
         require(chain.committee().contains(from), "the sender is not a member")?;
         check(chain, from, &message)?;
-        Ok(Self::unchecked(from, message))
+        Ok(Self::with_ids(from, message))
     }
 
-    /// For the simulator alone, which shows that the checks are needed.
+    /// Skips the checks, so that a test can show that they are needed.
+    #[cfg(any(test, feature = "rule-switches"))]
     pub fn unchecked(from: MemberId, message: Message) -> Self {
+        Self::with_ids(from, message)
+    }
+
+    fn with_ids(from: MemberId, message: Message) -> Self {
         let ids = match &message {
             Message::Vertex(vertex) | Message::Relay(vertex) => Some(vertex.payload.ids().into()),
             Message::Handover(payload) | Message::Commits { payload, .. } => Some(payload.ids().into()),
@@ -88,7 +92,7 @@ fn check(chain: &Chain, from: MemberId, message: &Message) -> Result<(), Invalid
         ),
         Message::Vertex(vertex) => {
             require(vertex.slot().author == from, "another member's vertex sent as its own")?;
-            require(chain.genesis().broadcast() != Broadcast::Avid, "a whole vertex where a chunk is due")?;
+            require(host_broadcast::of(chain).sends_whole_vertex(), "a whole vertex where a chunk is due")?;
             check_vertex(chain, vertex)
         }
         Message::Relay(vertex) => check_vertex(chain, vertex),
@@ -99,15 +103,15 @@ fn check(chain: &Chain, from: MemberId, message: &Message) -> Result<(), Invalid
                 && share.verify(committee, &header.header, from),
             "a share that is not the sender's under its header",
         ),
-        Message::Receipts(receipts) => require(
-            receipts.len() <= MAX_LIST
-                && receipts.iter().all(|(at, authors)| at.is_valid() && committee.everyone().includes(*authors)),
-            "malformed receipts",
+        Message::Receipts(haves) => require(
+            haves.len() <= MAX_LIST
+                && haves.iter().all(|(at, authors)| at.is_valid() && committee.everyone().includes(*authors)),
+            "malformed have notices",
         ),
         Message::Missed(members) | Message::Delay { members, .. } => {
             require(committee.everyone().includes(*members), "a complaint about no member")
         }
-        Message::VotesRequest(_) if chain.genesis().broadcast() != Broadcast::Bracha => {
+        Message::VotesRequest(_) if host_broadcast::of(chain).signs_votes() => {
             Err(Invalid("a request for votes where there are certificates"))
         }
         Message::Request(slots) | Message::VotesRequest(slots) => require(
@@ -217,7 +221,7 @@ fn check_attachment(chain: &Chain, signed: &SignedVertex) -> Result<(), Invalid>
     require(signed.vertex.attachment.len() <= most_bytes || has_dealing(chain, signed), "too large an attachment")
 }
 
-/// Whether its attachment is a dealing by the enclave that signed it. Anything else there means nothing.
+/// Tells whether a vertex's attachment is a dealing by the enclave that signed it. Anything else there means nothing.
 pub(crate) fn has_dealing(chain: &Chain, signed: &SignedVertex) -> bool {
     SignedDealing::of(&signed.vertex).zip(signed.seal.header()).is_some_and(|(it, header)| {
         it.dealing.fits(chain.committee()) && chain.verify(&header.key, &it.dealing, &it.signature)
@@ -225,7 +229,7 @@ pub(crate) fn has_dealing(chain: &Chain, signed: &SignedVertex) -> bool {
 }
 
 fn check_ballot(chain: &Chain, ballot: &Ballot) -> Result<(), Invalid> {
-    let needs_commitment = chain.genesis().broadcast() == Broadcast::Avid;
+    let needs_commitment = !host_broadcast::of(chain).sends_whole_vertex();
     require(
         is_slot(chain.committee(), ballot.slot) && ballot.commitment.is_some() == needs_commitment,
         "a malformed ballot",
@@ -239,12 +243,12 @@ fn check_offer(chain: &Chain, offer: &Offer) -> Result<(), Invalid> {
 
 fn check_vote(chain: &Chain, from: MemberId, vote: &Vote) -> Result<(), Invalid> {
     check_ballot(chain, &vote.ballot)?;
-    let is_bracha = chain.genesis().broadcast() == Broadcast::Bracha;
+    let signs_votes = host_broadcast::of(chain).signs_votes();
     match vote.backing {
         Backing::Signed(signature) => {
-            require(!is_bracha && chain.verify_host(from, &vote.ballot, &signature), "a false vote")
+            require(signs_votes && chain.verify_host(from, &vote.ballot, &signature), "a false vote")
         }
-        Backing::Echo | Backing::Ready | Backing::Delivered => require(is_bracha, "a vote without a signature"),
+        Backing::Echo | Backing::Ready | Backing::Delivered => require(!signs_votes, "a vote without a signature"),
     }
 }
 
@@ -271,9 +275,9 @@ fn check_chunk(chain: &Chain, from: MemberId, chunk: &Chunk) -> Result<(), Inval
     )
 }
 
-/// Strong edges are to members, and other edges point further back.
+/// Checks that strong edges are to members, and that other edges point further back.
 ///
-/// Whether the parents are a quorum is the DAG's check, which the simulator can switch off to show its worth.
+/// The intake checks that the parents are a quorum, so that a test can switch that rule off.
 fn check_edges(committee: &Committee, vertex: &Vertex) -> Result<(), Invalid> {
     let Position { term, round } = vertex.slot.position;
     require(is_slot(committee, vertex.slot), "a vertex in no slot")?;

@@ -1,4 +1,4 @@
-//! All that ordering needs to go on from a round, so that a member far behind need not replay the DAG.
+//! A checkpoint holds all that ordering needs to go on from a round, so a member far behind need not replay the DAG.
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use rorqual_types::commit::{Certificate, Tip};
@@ -6,11 +6,12 @@ use rorqual_types::crypto::Statement;
 use rorqual_types::envelope::SealingKey;
 use rorqual_types::{Chain, Digest, Position};
 
-use crate::OrderState;
+use crate::consensus::{ChosenKey, OrderState};
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Checkpoint {
     pub order: OrderState,
+    /// The end of the log after that round.
     pub tip: Tip,
     /// The first commit that the duplicate window reaches into. The tip's hash chain covers the ids from there on.
     pub window_commit: u64,
@@ -22,7 +23,11 @@ impl Checkpoint {
     }
 
     pub fn sealing_key(&self) -> Option<SealingKey> {
-        Some(self.order.progress.interval.sealing.as_ref()?.active_dealing()?.key)
+        Some(self.chosen_key()?.active_dealing()?.key)
+    }
+
+    pub(crate) fn chosen_key(&self) -> Option<&ChosenKey> {
+        self.order.progress.interval.sealing.as_ref()
     }
 
     pub fn id(&self) -> CheckpointId {
@@ -30,6 +35,7 @@ impl Checkpoint {
     }
 }
 
+/// Members sign this in place of the whole checkpoint.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct CheckpointId {
     pub position: Position,

@@ -1,29 +1,34 @@
+//! Who a member is, and the choices that are its own.
+
 use std::sync::Arc;
 
 use rorqual_types::coin::CoinSecret;
 use rorqual_types::crypto::{Signature, Signer, Statement};
-use rorqual_types::{Chain, Committee, MemberId, MemberSet};
+use rorqual_types::{Chain, Committee, MemberId};
 
-/// Who a member is.
+use crate::switch::Switch;
+
 #[derive(Clone)]
 pub struct Config {
+    /// The era in which the member runs, with all earlier ones.
     pub chain: Arc<Chain>,
     pub me: MemberId,
     /// The host's key.
     pub signer: Arc<dyn Signer>,
-    /// Without one, its vertices are sealed by the other hosts' votes.
+    /// A member without an enclave has its vertices endorsed by the hosts' votes.
     pub has_enclave: bool,
     /// Whether its enclave can outlive this process. If not, a request is never made again and need not be stored.
     pub enclave_outlives_host: bool,
-    /// Its part of Bullshark's coin: one for each unit of its weight.
+    /// Its part of Bullshark's coin, which is one secret for each unit of its weight.
     pub coin_secrets: Vec<CoinSecret>,
     pub tuning: Tuning,
-    /// For the simulator alone, which shows that each rule is needed. A real member leaves it `None`.
-    pub without_rule: Option<Rule>,
+    /// A test switches off this rule, to show that it is needed.
+    #[cfg(any(test, feature = "rule-switches"))]
+    pub without_rule: Option<crate::switch::Rule>,
 }
 
 impl Config {
-    /// With an enclave if the chain uses them, the default tuning, and no part of a coin.
+    /// Returns a member with an enclave if the chain uses them, the default tuning, and no part of a coin.
     pub fn new(chain: Arc<Chain>, me: MemberId, signer: Arc<dyn Signer>) -> Self {
         let has_enclave = chain.genesis().broadcast().uses_enclaves();
         Self {
@@ -34,6 +39,7 @@ impl Config {
             enclave_outlives_host: true,
             coin_secrets: Vec::new(),
             tuning: Tuning::default(),
+            #[cfg(any(test, feature = "rule-switches"))]
             without_rule: None,
         }
     }
@@ -42,17 +48,11 @@ impl Config {
         self.chain.committee()
     }
 
-    pub(crate) fn others(&self) -> MemberSet {
-        self.committee().everyone().without(self.me)
-    }
-
-    /// Δ.
-    pub(crate) fn delta_us(&self) -> u64 {
-        self.chain.genesis().delta_us
-    }
-
-    pub(crate) fn obeys(&self, rule: Rule) -> bool {
-        self.without_rule != Some(rule)
+    pub(crate) fn switch(&self) -> Switch {
+        Switch {
+            #[cfg(any(test, feature = "rule-switches"))]
+            without_rule: self.without_rule,
+        }
     }
 
     pub(crate) fn sign(&self, statement: &impl Statement) -> Signature {
@@ -60,13 +60,14 @@ impl Config {
     }
 }
 
-/// Choices that members need not share.
+/// These are the choices on which members need not agree.
 #[derive(Clone, Copy, Debug)]
 pub struct Tuning {
-    /// The paper's ρ: for how many rounds a late mark lasts.
+    /// A late mark lasts for this many rounds. The paper calls it ρ.
     pub rho_rounds: u64,
     pub shares: Shares,
-    /// Accepted and not yet ordered. Each transaction counts [`crate::TRANSACTION_OVERHEAD_BYTES`] above its size.
+    /// The limit on what is accepted and not yet ordered. Each transaction counts for
+    /// [`crate::TRANSACTION_OVERHEAD_BYTES`] above its size.
     pub mempool_bytes: usize,
     /// Rounds go on for this long after the last transaction, so that the next one finds them running.
     pub linger_us: u64,
@@ -78,37 +79,11 @@ impl Default for Tuning {
     }
 }
 
+/// When a member sends the body of its share of a vertex.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Shares {
-    /// The paper's: every share goes with its body, at once, to all.
+    /// Every share goes with its body to all at once, as in the paper.
     Eager,
-    /// A receipt goes at once, and the body only where it is likely to be needed.
+    /// A have notice goes at once, and the body only where it is likely to be needed.
     Adaptive,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Rule {
-    ParentQuorum,
-    QuorumOfVotes,
-    StoreBeforeSending,
-    NoSigningInEarlierTerms,
-    LinkToLatestVertex,
-    NoAnchorInRoundOne,
-    SignPassedRounds,
-    FirstAnchorCycle,
-    PullOnReceipt,
-    ParkFailedEdges,
-    StoreRequestFirst,
-    MinimumTerm,
-    Handover,
-    /// The simulator switches this one off itself, with [`crate::Checked::unchecked`].
-    CertifiedCheckpoints,
-    NoVertexAfterLoss,
-    StoreVoteFirst,
-    VoteInEarlierTerms,
-    OneModeATerm,
-    OnlyRecordHostEquivocation,
-    OneVoteAtRaggedEnd,
-    FallbackAwaitsNextRound,
-    NoFalseCoinShares,
 }

@@ -1,42 +1,56 @@
-//! The vertices at or above the floor. A delivered vertex shrinks to its digest, and no payload is kept here.
+//! The DAG holds the vertices at or above the floor. A delivered vertex shrinks to its digest, and no payload is kept here.
 
 use std::cell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeBounds;
 use std::sync::Arc;
 
+use borsh::{BorshDeserialize, BorshSerialize};
 use rorqual_types::{
     Committee, Digest, Genesis, MemberId, MemberSet, Position, Round, SignedHeader, Slot, Term, TransactionId, Vertex,
 };
 
-use crate::order::Marks;
+/// One round's delivered vertices. Their digests let later edges be checked.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct DeliveredSlots {
+    pub position: Position,
+    pub authors: MemberSet,
+    /// There is one digest for each author, in their order.
+    pub digests: Vec<Digest>,
+}
 
-/// An undelivered vertex.
+/// What ordering needs of a vertex that is not delivered yet.
 #[derive(Clone, Debug)]
-pub(crate) struct Node {
+pub(crate) struct DagVertex {
     pub vertex: Vertex,
     pub ids: Arc<[TransactionId]>,
     pub payload_bytes: usize,
     pub may_hold_envelope: bool,
-    /// A true one, by its author's enclave.
+    /// Whether its attachment is a dealing that its author's enclave has signed.
     pub has_dealing: bool,
     pub is_by_enclave: bool,
-    /// The terms of its first change of members.
+    /// The parameters that its first change of members asks for.
     pub change: Option<Arc<Genesis>>,
 }
 
 #[derive(Default)]
 struct Cell {
     digest: Digest,
-    /// Missing for a vertex known only from a delivered mark.
+    /// It is missing if no enclave has signed the vertex, or if that is known only from a checkpoint or a snapshot.
     header: Option<Box<SignedHeader>>,
-    node: Option<Box<Node>>,
+    /// It is there exactly until the vertex is delivered.
+    body: Option<Box<DagVertex>>,
+    /// The authors of the next round's vertices that have a strong edge to this one.
     votes: MemberSet,
 }
 
+/// One round's vertices.
 struct Row {
+    /// The authors whose slots are filled. It is never empty.
     held: MemberSet,
+    /// Those among them whose cells have a body.
     undelivered: MemberSet,
+    /// There is one cell for each member.
     cells: Vec<Cell>,
 }
 
@@ -50,10 +64,13 @@ pub(crate) enum Edges {
 
 pub(crate) struct Dag {
     size: usize,
+    /// No row lies below it, and it only rises.
     floor: Position,
+    /// Each edge of an undelivered vertex leads to a filled slot, or below the floor.
     rows: BTreeMap<Position, Row>,
+    /// The position of each author's latest vertex, even if that is below the floor by now.
     frontier: Vec<Position>,
-    /// Undelivered, and in the history of none of this member's vertices.
+    /// The undelivered vertices that are in the history of none of this member's own.
     unlinked: BTreeSet<Slot>,
     /// The undelivered vertices that carry transactions.
     loaded: BTreeSet<Slot>,
@@ -78,7 +95,7 @@ impl Dag {
         self.floor
     }
 
-    /// Each author's latest vertex.
+    /// Returns the position of each author's latest vertex.
     pub fn frontier(&self) -> &[Position] {
         &self.frontier
     }
@@ -87,12 +104,12 @@ impl Dag {
         self.rows.last_key_value().map_or(self.floor, |(position, _)| *position)
     }
 
-    /// The highest round held of a term, or 0.
+    /// Returns the highest round held of a term, or 0.
     pub fn top_round(&self, term: Term) -> Round {
         self.rounds_of(term).next_back().map_or(0, |(position, _)| position.round)
     }
 
-    /// The highest round of a term of which n−f vertices are held, or 0.
+    /// Returns the highest round of a term of which n−f vertices are held, or 0.
     pub fn quorum_round(&self, committee: &Committee, term: Term) -> Round {
         self.rounds_of(term).rfind(|(_, held)| committee.is_quorum(*held)).map_or(0, |(position, _)| position.round)
     }
@@ -101,7 +118,7 @@ impl Dag {
         self.rounds(Position::new(term, 0)..=Position::new(term, Round::MAX))
     }
 
-    /// Each round with the authors held of it.
+    /// Returns each round with the authors held of it.
     pub fn rounds(&self, range: impl RangeBounds<Position>) -> impl DoubleEndedIterator<Item = (Position, MemberSet)> {
         self.rows.range(range).map(|(position, row)| (*position, row.held))
     }
@@ -139,16 +156,17 @@ impl Dag {
         self.cell(slot)?.header.as_deref()
     }
 
-    pub fn node(&self, slot: Slot) -> Option<&Node> {
-        self.cell(slot)?.node.as_deref()
+    /// Returns a vertex that is held and not delivered yet.
+    pub fn vertex(&self, slot: Slot) -> Option<&DagVertex> {
+        self.cell(slot)?.body.as_deref()
     }
 
-    /// The authors of the next round's vertices that have a strong edge to this one.
+    /// Returns the authors of the next round's vertices that have a strong edge to this one.
     pub fn votes(&self, slot: Slot) -> MemberSet {
         self.cell(slot).map_or(MemberSet::EMPTY, |cell| cell.votes)
     }
 
-    /// In this term or an earlier one. No round of this term can deliver a later one's.
+    /// Tells whether transactions wait in this term or an earlier one. No round of this term can deliver a later one's.
     pub fn has_undelivered_transactions(&self, term: Term) -> bool {
         self.loaded.first().is_some_and(|slot| slot.position.term <= term)
     }
@@ -192,27 +210,27 @@ impl Dag {
     }
 
     /// Returns false, and does nothing, if the slot is filled or below the floor.
-    pub fn insert(&mut self, digest: Digest, header: Option<SignedHeader>, node: Node) -> bool {
-        let slot = node.vertex.slot;
+    pub fn insert(&mut self, digest: Digest, header: Option<SignedHeader>, body: DagVertex) -> bool {
+        let slot = body.vertex.slot;
         if slot.position < self.floor || self.contains(slot) {
             return false;
         }
         if let Some(below) = self.rows.get_mut(&slot.position.previous()) {
-            for parent in node.vertex.parents.iter() {
+            for parent in body.vertex.parents.iter() {
                 below.cells[parent.index()].votes.insert(slot.author);
             }
         }
         self.unlinked.insert(slot);
-        self.loaded.extend((!node.ids.is_empty()).then_some(slot));
+        self.loaded.extend((!body.ids.is_empty()).then_some(slot));
         let row = self.occupy(slot, digest);
         row.undelivered.insert(slot.author);
         let cell = &mut row.cells[slot.author.index()];
         cell.header = header.map(Box::new);
-        cell.node = Some(Box::new(node));
+        cell.body = Some(Box::new(body));
         true
     }
 
-    /// The paper's `read_causal`, of several vertices at once: their undelivered history from a round on.
+    /// Returns the undelivered history of several vertices, from a round on. It is the paper's `read_causal`.
     pub fn read_causal(&self, of: Position, authors: MemberSet, from: Position) -> BTreeMap<Position, MemberSet> {
         let mut history = BTreeMap::new();
         let mut reached = BTreeMap::from([(of, authors)]);
@@ -220,9 +238,9 @@ impl Dag {
             let Some(row) = self.row(position) else { continue };
             let authors = authors & row.undelivered;
             let mut parents = MemberSet::EMPTY;
-            for node in authors.iter().filter_map(|author| row.cells[author.index()].node.as_ref()) {
-                parents = parents | node.vertex.parents;
-                for link in &node.vertex.links {
+            for body in authors.iter().filter_map(|author| row.cells[author.index()].body.as_ref()) {
+                parents = parents | body.vertex.parents;
+                for link in &body.vertex.links {
                     reached.entry(link.slot.position).or_default().insert(link.slot.author);
                 }
             }
@@ -237,42 +255,44 @@ impl Dag {
         history
     }
 
-    /// Sets the vertex's delivered mark.
-    pub fn deliver(&mut self, slot: Slot) -> Option<Node> {
+    /// Takes out a vertex, and leaves its digest. Returns `None` if it is missing or delivered already.
+    pub fn deliver(&mut self, slot: Slot) -> Option<DagVertex> {
         let row = self.rows.get_mut(&slot.position)?;
-        let node = row.cells.get_mut(slot.author.index())?.node.take()?;
+        let body = row.cells.get_mut(slot.author.index())?.body.take()?;
         row.undelivered.remove(slot.author);
         self.unlinked.remove(&slot);
         self.loaded.remove(&slot);
-        Some(*node)
+        debug_assert!(row.held.contains(slot.author) && row.held.includes(row.undelivered));
+        Some(*body)
     }
 
     pub fn raise_floor(&mut self, floor: Position) {
         self.floor = self.floor.max(floor);
         while let Some(entry) = self.rows.first_entry().filter(|entry| *entry.key() < floor) {
-            for node in entry.remove().cells.into_iter().filter_map(|cell| cell.node) {
-                self.unlinked.remove(&node.vertex.slot);
-                self.loaded.remove(&node.vertex.slot);
+            for body in entry.remove().cells.into_iter().filter_map(|cell| cell.body) {
+                self.unlinked.remove(&body.vertex.slot);
+                self.loaded.remove(&body.vertex.slot);
             }
         }
+        debug_assert!(self.unlinked.first().into_iter().chain(self.loaded.first()).all(|it| it.position >= self.floor));
     }
 
-    pub fn delivered_marks(&self) -> Vec<Marks> {
-        let marks = self.rows.iter().map(|(position, row)| {
+    pub fn delivered_slots(&self) -> Vec<DeliveredSlots> {
+        let delivered = self.rows.iter().map(|(position, row)| {
             let authors = row.held - row.undelivered;
             let digests = authors.iter().map(|author| row.cells[author.index()].digest).collect();
-            Marks { position: *position, authors, digests }
+            DeliveredSlots { position: *position, authors, digests }
         });
-        marks.filter(|marks| !marks.authors.is_empty()).collect()
+        delivered.filter(|delivered| !delivered.authors.is_empty()).collect()
     }
 
-    /// Takes on a checkpoint's floor and delivered marks.
-    pub fn restore(&mut self, floor: Position, delivered: &[Marks]) {
+    /// Takes on a checkpoint's floor and delivered slots.
+    pub fn restore(&mut self, floor: Position, delivered: &[DeliveredSlots]) {
         self.raise_floor(floor);
-        for marks in delivered {
-            for (author, digest) in marks.authors.iter().zip(&marks.digests) {
-                self.deliver(marks.position.of(author));
-                self.occupy(marks.position.of(author), *digest);
+        for delivered in delivered {
+            for (author, digest) in delivered.authors.iter().zip(&delivered.digests) {
+                self.deliver(delivered.position.of(author));
+                self.occupy(delivered.position.of(author), *digest);
             }
         }
     }
@@ -282,14 +302,14 @@ impl Dag {
         let mut stack: Vec<_> = targets.collect();
         while let Some(slot) = stack.pop() {
             if self.unlinked.remove(&slot)
-                && let Some(node) = self.node(slot)
+                && let Some(body) = self.vertex(slot)
             {
-                stack.extend(node.vertex.edges().filter(|edge| self.unlinked.contains(edge)));
+                stack.extend(body.vertex.edges().filter(|edge| self.unlinked.contains(edge)));
             }
         }
     }
 
-    /// The highest unlinked vertex before a slot.
+    /// Returns the highest unlinked vertex before a slot.
     pub fn unlinked_before(&self, slot: Slot) -> Option<Slot> {
         self.unlinked.range(..slot).next_back().copied()
     }

@@ -1,13 +1,13 @@
-//! Whether the genesis accepts the enclave behind a key.
+//! Judges whether the genesis accepts the enclave behind a key.
 
 use rorqual_types::Chain;
 use rorqual_types::boundary::{KeyClaim, Platform};
 
-/// The reason, if it is refused.
+/// A refusal carries its reason.
 pub(crate) type Verdict = Result<(), String>;
 
 /// Hardware's evidence takes milliseconds to check, so that is left to a task.
-pub(crate) fn is_dear(claim: &KeyClaim) -> bool {
+pub(crate) fn is_expensive(claim: &KeyClaim) -> bool {
     claim.platform().is_some_and(|platform| platform != Platform::Software)
 }
 

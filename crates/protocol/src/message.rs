@@ -1,4 +1,7 @@
-//! What members send each other. New kinds go at the end of [`Message`].
+//! What members send each other.
+//!
+//! A new kind goes at the end of [`Message`], and raises [`WIRE_VERSION`]. `docs/architecture.md` lists the other
+//! places that it needs.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -15,46 +18,50 @@ use rorqual_types::{
     Ballot, MemberId, MemberSet, Offer, Payload, Position, SignedHeader, SignedVertex, Slot, Term, TransactionId,
 };
 
-use crate::opening_proof::Voucher;
-use crate::record::Opening;
+use crate::opening_proof::{Opening, Voucher};
 use crate::{CertifiedCheckpoint, CheckpointId};
 
 /// Two members talk only if theirs are equal.
 pub const WIRE_VERSION: u16 = 4;
 
-/// Entries in the list of any message but a catch-up's.
+/// A list in any message but a catch-up's has at most this many entries.
 pub(crate) const MAX_LIST: usize = 1024;
+/// An answer of headers ends at the first certificate from the usual length on.
+pub(crate) const USUAL_HEADERS: usize = 2048;
+pub(crate) const MAX_HEADERS: usize = 32_768;
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Message {
     Status(Status),
 
-    /// Algorithm 3's Key: the sender's Echo of its own enclave's key, with the attestation.
+    /// Begins a setup. It holds the sender's Echo of its own key, with its enclave's evidence.
     Key {
         echo: Echo,
         evidence: Vec<u8>,
     },
     Echo(Echo),
+    /// Asks for the certificate of a member's key.
     KeyRequest {
         member: MemberId,
         term: Term,
     },
     KeyCertificate(Arc<Certificate<KeyClaim>>),
 
-    /// The sender's own vertex. Only this gets an Ack or a vote.
+    /// Carries the sender's own vertex. Only a vertex that comes in this way gets an Ack or a vote.
     Vertex(Arc<SignedVertex>),
+    /// Tells the receiver's enclave that the sender has its vertex of that round.
     Ack {
         position: Position,
         tag: AckTag,
     },
-    /// The sender's share of a vertex that it holds whole.
+    /// Carries the sender's share of a vertex that it holds whole.
     Share {
         header: SignedHeader,
         share: Share,
         #[borsh(skip)]
         shards: Blob,
     },
-    /// Shares without bodies: the sender holds these authors' vertices whole.
+    /// Each have notice says that the sender holds these authors' vertices of a round. It stands for their shares.
     Receipts(Vec<(Position, MemberSet)>),
     /// These authors left the sender without a vertex, so it wants share bodies of theirs at once.
     Missed(MemberSet),
@@ -64,6 +71,7 @@ pub enum Message {
         members: MemberSet,
     },
 
+    /// Asks for the vertices in these slots.
     Request(Vec<Slot>),
     /// Asks for all vertices from a round on, but for those `held`, which are in ascending order.
     Sync {
@@ -77,7 +85,7 @@ pub enum Message {
         more_from: Option<Position>,
     },
 
-    /// Transactions that the sender accepted and could not get ordered, or has no room on its links to broadcast.
+    /// Carries transactions that the sender could not get ordered, or has no room on its links to broadcast.
     Handover(#[borsh(skip)] Payload),
 
     TipSignature(Tip, Signature),
@@ -89,7 +97,7 @@ pub enum Message {
         from: u64,
         until: u64,
     },
-    /// Consecutive headers. The certificate is the last one's, and is left out when that one ends the request.
+    /// Carries consecutive headers and the last one's certificate, which may be missing if that ends the request.
     Headers {
         headers: Vec<CommitHeader>,
         certificate: Option<Certificate<Tip>>,
@@ -99,7 +107,7 @@ pub enum Message {
         until: u64,
         ids_only: bool,
     },
-    /// The transactions of whole commits starting at `from`, or else their ids.
+    /// Carries the transactions of whole commits starting at `from`, or else their ids.
     Commits {
         from: u64,
         ids: Vec<TransactionId>,
@@ -111,12 +119,13 @@ pub enum Message {
         first_commit: u64,
     },
 
-    /// Two headers for one slot under one key.
+    /// Proves that an enclave is broken.
     Equivocation(Arc<Equivocation>),
 
-    /// From a vertex's author to the chunk's holder, and from that holder to all.
+    /// Goes from a vertex's author to the chunk's holder, and from that holder to all.
     Chunk(Chunk),
     Votes(Vec<Vote>),
+    /// Asks how the receiver has voted in these slots. Only a broadcast with unsigned votes needs it.
     VotesRequest(Vec<Slot>),
     VoteCertificate(Arc<Certificate<Ballot>>),
     /// The receiver has offered a vertex for a slot in which the sender has voted for this one.
@@ -130,16 +139,16 @@ pub enum Message {
         term: Term,
         masked: Vec<u8>,
     },
-    /// Answered once, as soon as the receiver has opened that commit.
+    /// Asks for the openings from a commit on. It is answered once, as soon as the receiver has opened that commit.
     OpeningsRequest {
         from: u64,
     },
-    /// The sender vouches for these, and keeps nothing below `first_commit`.
+    /// Carries openings that the sender has. It keeps nothing below `first_commit`.
     Openings {
         first_commit: u64,
         openings: Vec<Arc<Opening>>,
     },
-    /// As `PartRequest` and `Part`, for the key that this era inherits.
+    /// This and the next do what `PartRequest` and `Part` do, for the key that this era inherits.
     InheritedPartRequest {
         term: Term,
     },
@@ -148,9 +157,9 @@ pub enum Message {
         masked: Vec<u8>,
     },
 
-    /// Whether the sender has more to broadcast than its links carry, and so wants no surplus handed over.
+    /// Says whether the sender has more to broadcast than its links carry, and so wants no surplus handed over.
     Full(bool),
-    /// As `PartRequest` and `Part`, for a dealing that waits for approvals.
+    /// This and the next do what `PartRequest` and `Part` do, for a dealing that waits for approvals.
     CandidatePartRequest {
         term: Term,
         dealer: MemberId,
@@ -161,7 +170,7 @@ pub enum Message {
         masked: Vec<u8>,
     },
 
-    /// The sender's signature on each opening that it keeps of these commits.
+    /// Carries the sender's signature on each opening that it keeps of these commits.
     Vouchers {
         commits: Range<u64>,
         vouchers: Vec<Voucher>,
@@ -181,6 +190,7 @@ pub struct Chunk {
     pub columns: Blob,
 }
 
+/// A host's vote for an offered vertex. An anchor's votes are something else: the strong edges to it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Vote {
     pub ballot: Ballot,
@@ -190,13 +200,13 @@ pub struct Vote {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Backing {
     Signed(Signature),
-    /// Bracha's steps, which only the link authenticates. Each counts for those before it.
+    /// This and the next two are Bracha's steps, which only the link authenticates. Each counts for those before it.
     Echo,
     Ready,
     Delivered,
 }
 
-/// Sent on connecting, when the wish rises, and on a timer. It lets each side repair what the other has lost.
+/// A status is sent on connecting, when the wish rises, and on a timer. It lets each side repair what the other has lost.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Status {
     /// The highest term that the sender wishes for. It counts for all lower ones.
@@ -242,7 +252,7 @@ impl Equivocation {
 }
 
 impl Message {
-    /// The slot of the vertex that it carries, whole or in part.
+    /// Returns the slot of the vertex that it carries, whole or in part.
     pub fn carried(&self) -> Option<Slot> {
         match self {
             Self::Vertex(vertex) | Self::Relay(vertex) => Some(vertex.slot()),
@@ -272,7 +282,10 @@ impl Framed for Message {
         match self {
             Self::Vertex(vertex) | Self::Relay(vertex) => Arc::make_mut(vertex).attach(rest)?,
             Self::Handover(payload) | Self::Commits { payload, .. } => *payload = Payload::parse(rest)?,
-            Self::Share { share, shards, .. } => (share.shards, *shards) = (rest.clone(), rest.into()),
+            Self::Share { share, shards, .. } => {
+                share.shards = rest.clone();
+                *shards = rest.into();
+            }
             Self::Chunk(chunk) => chunk.columns = rest.into(),
             _ => codec::no_blob(&rest)?,
         }

@@ -1,23 +1,25 @@
 //! A certificate covers an envelope and not what it opens to. The signatures of f+1 members prove that.
 
-use std::ops::Range;
-
 use borsh::{BorshDeserialize, BorshSerialize};
 use rorqual_types::crypto::{Signature, Statement};
 use rorqual_types::envelope::Plaintexts;
 use rorqual_types::era::Era;
 use rorqual_types::{Chain, Digest, MemberId, MemberSet};
 
-use crate::record::Opening;
-use crate::{Archive, Config, Message};
+use crate::Config;
 
-/// The most vouchers that one message has.
+/// One message has at most this many vouchers.
 pub(crate) const MAX_VOUCHERS: usize = 256;
-/// One task reads no more than these.
-const MAX_SCANNED_COMMITS: usize = 4096;
-const MAX_SCANNED_BYTES: usize = 8 << 20;
 
-/// Says what the envelopes of one commit open to.
+/// What the envelopes of one commit open to.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Opening {
+    pub commit: u64,
+    /// There is one entry for each of the commit's envelopes, in order.
+    pub plaintexts: Plaintexts,
+}
+
+/// Members sign this in place of a whole opening.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct OpeningDigest {
     pub commit: u64,
@@ -69,29 +71,4 @@ impl OpeningProof {
             && self.opening == OpeningDigest::new(commit, plaintexts)
             && self.signatures.iter().all(|(signer, signature)| era.verify_host(*signer, &self.opening, signature))
     }
-}
-
-/// Signs the stored openings of as many of these commits as one task may read, leaving out those that `skips` names.
-pub(crate) fn sign_stored(
-    config: &Config,
-    archive: &dyn Archive,
-    commits: Range<u64>,
-    skips: impl Fn(u64) -> bool,
-) -> Message {
-    let mut vouchers = Vec::new();
-    let mut read_bytes = 0;
-    let mut end = archive.first_commit().max(commits.start).min(commits.end);
-    for commit in (end..commits.end).take(MAX_SCANNED_COMMITS) {
-        if vouchers.len() == MAX_VOUCHERS || read_bytes > MAX_SCANNED_BYTES {
-            break;
-        }
-        if !skips(commit)
-            && let Some(opening) = archive.opening(commit)
-        {
-            read_bytes += opening.plaintexts.byte_len();
-            vouchers.push(Voucher::new(config, &opening));
-        }
-        end = commit + 1;
-    }
-    Message::Vouchers { commits: commits.start..end, vouchers }
 }

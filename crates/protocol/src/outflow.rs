@@ -13,16 +13,16 @@ pub struct Outflow {
     pub stream_bytes_per_s: u64,
     /// The peers whose links can take a handover now.
     pub free: MemberSet,
-    /// That of a usual link without any queue, or 0 if none is known.
+    /// The round trip of a usual link without any queue, or 0 if none is known.
     pub round_trip_us: u64,
-    /// What queues and busy processors now add to that.
+    /// What queues and busy processors now add to that round trip.
     pub congestion_us: u64,
-    /// The longest of any link, without any queue.
+    /// The longest round trip of any link, without any queue.
     pub longest_round_trip_us: u64,
 }
 
 impl Outflow {
-    /// For links that have no rate, on which nothing needs to be sent ahead.
+    /// Returns the outflow of links that have no rate, on which nothing needs to be sent ahead.
     pub fn unlimited(round_trip_us: u64) -> Self {
         Self {
             left_until: u64::MAX,
@@ -35,7 +35,7 @@ impl Outflow {
         }
     }
 
-    /// Those of the peers whose links are not still busy with what went to them outside the stream.
+    /// Returns those of the peers whose links are not still busy with what went to them outside the stream.
     pub(crate) fn free_among(&self, peers: MemberSet) -> MemberSet {
         if self.is_unlimited() { peers } else { peers & self.free }
     }
@@ -53,7 +53,7 @@ pub struct AwaitedOutflow {
 }
 
 impl AwaitedOutflow {
-    /// It asks for the outflow only if anything is awaited.
+    /// Tells whether the member should be polled. It calls `outflow` only if anything is awaited.
     pub fn is_met(&self, outflow: impl FnOnce() -> Outflow) -> bool {
         let is_reached = |awaited: Option<u64>, offset| awaited.is_some_and(|awaited| offset >= awaited);
         self.left_until.or(self.wanted_until).is_some() && {

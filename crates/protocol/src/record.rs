@@ -7,11 +7,11 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use rorqual_types::boundary::KeyClaim;
 use rorqual_types::commit::{Certificate, CommitHeader, Tip};
 use rorqual_types::crypto::PublicKey;
-use rorqual_types::envelope::Plaintexts;
 use rorqual_types::era::{Closing, Era};
 use rorqual_types::{Ballot, Link, Offer, Payload, Position, SignedVertex, Slot, Term, TransactionId, Vertex};
 
 use crate::message::{Echo, Equivocation};
+pub use crate::opening_proof::Opening;
 use crate::opening_proof::OpeningProof;
 use crate::{CertifiedCheckpoint, Halt, OrderState};
 
@@ -23,7 +23,7 @@ pub enum Record {
         batch: u64,
         payload: Payload,
     },
-    /// A request to the enclave or for votes, stored before it is made. The payload shares pieces with `Accepted` ones.
+    /// A proposal is stored before the enclave or the peers see it. Its payload shares pieces with `Accepted` ones.
     Proposed(Arc<Proposal>),
     /// A vertex that has entered the DAG, after all its ancestors. An own vertex shares its proposal's payload.
     Vertex(Arc<SignedVertex>),
@@ -33,32 +33,26 @@ pub enum Record {
     /// The next commit. Its index jumps only if the peers had pruned the commits before it; the log then starts
     /// here.
     Commit(Arc<Commit>),
-    /// For a commit that is stored already, and later than the last one certified.
+    /// This certifies a commit that is stored already, and is later than the last one certified.
     Certificate(Arc<Certificate<Tip>>),
-    /// For a certified commit that has envelopes. After a crash it may come again.
+    /// This opens a certified commit that has envelopes. After a crash it may come again.
     Opened(Arc<Opening>),
-    /// For an opening that is stored already. After a crash it may come again.
+    /// This proves an opening that is stored already. After a crash it may come again.
     OpeningProof(Arc<OpeningProof>),
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub struct Opening {
-    pub commit: u64,
-    /// One for each of its envelopes.
-    pub plaintexts: Plaintexts,
-}
-
+/// The vertices that a member asks to have endorsed at one time.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Proposal {
-    /// The enclave that is asked, or else the host's own key.
+    /// The key of the enclave that is asked, or the host's own key for an offer.
     pub key: PublicKey,
-    /// In ascending order. Only the last carries the payload.
+    /// They are of consecutive rounds, in ascending order. Only the last carries the payload.
     pub vertices: Vec<Vertex>,
     #[borsh(skip)]
     pub payload: Payload,
 }
 
-/// Small things that must outlive a restart. Every snapshot repeats those that still matter.
+/// A fact is a small thing that must outlive a restart. Every snapshot repeats those that still matter.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Fact {
     /// The owner's Echo of the one key that this member echoes for that owner and term.
@@ -66,30 +60,31 @@ pub enum Fact {
     KeyCertificate(Arc<Certificate<KeyClaim>>),
     Wished(Term),
     Entered(Term),
+    /// The vertex that this member's first one in the next term must link to.
     LatestOwnVertex(Link),
     /// Whether this member has lost stored data and not yet found its way back.
     Amnesia(bool),
     Checkpoint(Arc<CertifiedCheckpoint>),
     Equivocation(Arc<Equivocation>),
-    /// It may have echoed others' keys for earlier terms than this, and lost the record.
+    /// This member may have echoed others' keys for earlier terms than this, and lost the record.
     EchoesFrom(Term),
-    /// The highest position that it may have asked an enclave to sign.
+    /// The highest position that this member may have asked an enclave to sign.
     AskedUpTo(Position),
     /// A quorum has certified another log than this member's, of this many commits.
     Diverged(u64),
     /// The one vertex of its slot that this member votes for, or echoes.
     Voted(Offer),
-    /// Bracha's Ready. Members that lack the vertex may need it repeated.
+    /// This member has sent Bracha's Ready. Members that lack the vertex may need it repeated.
     Readied(Ballot),
-    /// Two vertices for one slot under a host's key.
+    /// A host has signed these two vertices for one slot.
     TwoOffers(Arc<[Offer; 2]>),
     /// Any commit whose envelopes are not opened yet lies in here.
     Unopened(Range<u64>),
-    /// Stored before the commit that ends the era.
+    /// This is stored before the commit that ends the era.
     Closing(Arc<Closing>),
-    /// In each snapshot of an era after the first. It is the era of all that follows, too.
+    /// Each snapshot of an era after the first names its era. All records that follow are of that era too.
     Era(Era),
-    /// Comes before an era's first snapshot. The store forgets all vertices, and any commit after this one.
+    /// This comes before an era's first snapshot. The store forgets all vertices, and any commit after this one.
     Reset {
         last: Option<CommitHeader>,
     },
@@ -101,15 +96,15 @@ pub enum Fact {
     ProvedOpenings(u64),
 }
 
-/// Stands for the whole journal before it, except for the records that it names.
+/// A snapshot stands for the whole journal before it, except for the records that it names.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Snapshot {
     pub order: OrderState,
     pub facts: Vec<Fact>,
     pub next_batch: u64,
-    /// `Accepted` records that recovery needs.
+    /// The `Accepted` records that recovery needs.
     pub live_batches: Vec<u64>,
-    /// `Vertex` records that recovery needs.
+    /// The `Vertex` records that recovery needs.
     pub live_vertices: Vec<Slot>,
     /// Whether recovery needs the last `Proposed` record.
     pub live_proposal: bool,
@@ -127,14 +122,15 @@ pub struct Commit {
 /// Where a commit's transactions are.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Content {
-    /// In vertices that were stored before it, at or above the last snapshot's `serve_from`.
+    /// They are in vertices that were stored before it, at or above the last snapshot's `serve_from`.
     Vertices(Vec<Source>),
-    /// Here, from catch-up.
+    /// They came in a catch-up, and are here.
     Fetched(Payload),
-    /// Nowhere: the peers had pruned them. The ids still serve the duplicate window.
+    /// The peers had pruned them. The ids still serve the duplicate window.
     Pruned,
 }
 
+/// A vertex that gives transactions to a commit.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Source {
     pub slot: Slot,
@@ -143,7 +139,7 @@ pub struct Source {
 }
 
 impl Source {
-    /// The part of the vertex's payload that is in the commit.
+    /// Returns the part of the vertex's payload that is in the commit.
     pub fn select(&self, payload: &Payload) -> Payload {
         if self.duplicates.is_empty() {
             return payload.clone();
@@ -154,7 +150,7 @@ impl Source {
 }
 
 impl Proposal {
-    /// Each vertex with its payload.
+    /// Returns each vertex with its payload.
     pub(crate) fn parts(&self) -> impl Iterator<Item = (&Vertex, Payload)> {
         let payload = |nth| if nth == self.vertices.len() { self.payload.clone() } else { Payload::default() };
         (1..).zip(&self.vertices).map(move |(nth, vertex)| (vertex, payload(nth)))

@@ -1,22 +1,20 @@
 //! What goes into a member and what comes out.
 
-use std::fmt;
 use std::sync::Arc;
 
 use rorqual_types::boundary::{Request, Response};
 use rorqual_types::era::Succession;
 use rorqual_types::{MemberId, MemberSet, Payload};
 
-use crate::message::Equivocation;
 use crate::record::Content;
-use crate::{Branch, Checked, Message, Record, Scan, Task};
+use crate::{Branch, Checked, Halt, Message, Record, Scan, Task};
 
 /// The driver's two clocks.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Now {
-    /// Never goes back. Every timer runs on it.
+    /// This clock never goes back, and every timer runs on it.
     pub monotonic_us: u64,
-    /// Only for timestamps.
+    /// This clock serves only timestamps and the expiry of evidence.
     pub unix_ms: u64,
 }
 
@@ -26,10 +24,11 @@ pub enum Event {
     /// A link to this peer is up. Anything sent to it before may be lost. It may come twice in a row.
     Connected(MemberId),
     Disconnected(MemberId),
-    /// A new connection to an enclave, the same as before or another. Requests made before may be lost.
+    /// There is a new connection to an enclave, which may be the same as before. Requests made before may be lost.
     EnclaveConnected,
     EnclaveLost,
     Enclave(Response),
+    /// A task has searched the store for envelopes.
     Scanned(Scan),
 }
 
@@ -39,12 +38,12 @@ pub struct Ticket(pub u64);
 
 #[derive(Clone, Debug)]
 pub enum Action {
-    /// Never to this member itself. For a peer without a link, drop it.
+    /// Send it, but drop it for a peer without a link. `to` never includes this member.
     Send { to: MemberSet, message: Message },
     /// Send these to all, ahead of the vertex that will carry them. It comes only under an [`crate::Outflow`] with
     /// limits.
     Stream(Payload),
-    /// Without a connection to an enclave, drop it.
+    /// Send it to the enclave, or drop it if there is no connection to one.
     Enclave(Request),
     /// Run it off the protocol's task. Under overload, drop it.
     Task(Task),
@@ -61,32 +60,6 @@ pub enum Action {
     Succession(Arc<Succession>),
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Halt {
-    BrokenEnclave(Arc<Equivocation>),
-    /// A quorum certified another log than this member's, which has `commits` commits.
-    Diverged {
-        commits: u64,
-    },
-    /// Its operator has signed a resumption.
-    Superseded,
-}
-
-impl fmt::Display for Halt {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::BrokenEnclave(proof) => {
-                let slot = proof.slot();
-                write!(f, "member {}'s enclave is broken: it signed two vertices in {}", slot.author, slot.position)
-            }
-            Self::Diverged { commits } => {
-                write!(f, "the committee certified a log that differs from this member's {commits} commits")
-            }
-            Self::Superseded => f.write_str("its operator has signed a resumption, and it waits for that"),
-        }
-    }
-}
-
 /// All that a member wants done.
 #[derive(Debug, Default)]
 #[must_use]
@@ -94,11 +67,11 @@ pub struct Step {
     /// These wait for nothing.
     pub actions: Vec<Action>,
     pub write: Write,
-    /// The rare ways that the member has gone since the last step.
+    /// The rare branches that the member has taken since the last step.
     pub branches: Vec<Branch>,
 }
 
-/// Records to store, and actions that only storing them releases. Persist writes in the order that they came.
+/// It holds records to store, and actions that only storing them releases. Persist writes in the order that they came.
 #[derive(Debug, Default)]
 #[must_use]
 pub struct Write {
@@ -115,7 +88,7 @@ impl Write {
         &self.records
     }
 
-    /// Whether more waits for it than a client's 202, or news of a certificate.
+    /// Tells whether more waits for it than a client's 202, or news of a certificate.
     pub fn is_urgent(&self) -> bool {
         let shows_more = self.records.iter().any(|record| matches!(record, Record::Commit(_) | Record::Opened(_)));
         self.then.iter().any(|action| match action {
@@ -125,12 +98,12 @@ impl Write {
         })
     }
 
-    /// Whether this member's own vertex waits for it.
+    /// Tells whether this member's own vertex waits for it.
     pub fn sends_vertex(&self) -> bool {
         self.then.iter().any(|action| matches!(action, Action::Send { message: Message::Vertex(_), .. }))
     }
 
-    /// About how much memory it holds.
+    /// Returns about how much memory it holds.
     pub fn byte_len(&self) -> usize {
         const ITEM_BYTES: usize = 512;
         let bytes = self.records.iter().map(|record| match record {
@@ -158,41 +131,5 @@ impl Write {
         let sync = self.then.iter().any(|action| !matches!(action, Action::Task(task) if !task.signs()));
         store(self.records, sync)?;
         Ok(self.then)
-    }
-}
-
-impl Step {
-    pub(crate) fn send(&mut self, to: MemberSet, message: Message) {
-        if !to.is_empty() {
-            self.actions.push(Action::Send { to, message });
-        }
-    }
-
-    pub(crate) fn reply(&mut self, to: MemberId, message: Message) {
-        self.send(MemberSet::only(to), message);
-    }
-
-    pub(crate) fn store(&mut self, record: Record) {
-        self.write.records.push(record);
-    }
-
-    pub(crate) fn once_stored(&mut self, action: Action) {
-        self.write.then.push(action);
-    }
-
-    pub(crate) fn send_once_stored(&mut self, to: MemberSet, message: Message) {
-        if !to.is_empty() {
-            self.once_stored(Action::Send { to, message });
-        }
-    }
-
-    pub(crate) fn took(&mut self, branch: Branch) {
-        if !self.branches.contains(&branch) {
-            self.branches.push(branch);
-        }
-    }
-
-    pub(crate) fn notice(&mut self, text: impl Into<String>) {
-        self.actions.push(Action::Notice(text.into()));
     }
 }

@@ -9,33 +9,33 @@ use crate::Halt;
 pub struct View {
     pub member: MemberId,
     pub term: Term,
-    /// Of its latest vertex in this term, or of the latest in its DAG if it signs none.
+    /// The round of its latest vertex in this term, or the highest in its DAG if it signs none.
     pub round: Round,
-    /// Of the enclave that it is connected to.
+    /// The platform of the enclave that it is attached to.
     pub enclave: Option<Platform>,
     pub activity: Activity,
     pub mempool_transactions: usize,
     pub mempool_bytes: usize,
-    /// Of its own clients' transactions that wait for room on the links or in a vertex.
+    /// The size of its own clients' transactions that wait for room on the links or in a vertex.
     pub unsent_bytes: usize,
     /// How many accepted transactions have been ordered since the start of this process or era.
     pub settled_transactions: u64,
     /// The log's length, with what is not stored or opened yet.
     pub commits: u64,
-    /// One for each member, this one too.
+    /// There is one entry for each member, this one too.
     pub members: Vec<PeerView>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Activity {
-    /// Caught up, and making vertices.
+    /// It is caught up, and makes vertices.
     Signing,
-    /// Has links to less than a quorum. It still accepts transactions.
+    /// It has links to less than a quorum. It still accepts transactions.
     NoQuorum,
-    /// Follows the log while it waits for an enclave, for a key certificate or for the next term.
+    /// It follows the log while it waits for an enclave, for a key certificate or for the next term.
     AwaitingKey,
     CatchingUp,
-    /// Has lost stored data, and signs nothing until a new term has a certified checkpoint.
+    /// It has lost stored data, and signs nothing until a new term has a certified checkpoint.
     Recovering,
     Halted(Halt),
 }
@@ -44,7 +44,7 @@ pub enum Activity {
 pub struct PeerView {
     pub member: MemberId,
     pub connected: bool,
-    /// Of its certified key in this term.
+    /// The platform of its certified key in this term.
     pub enclave: Option<Platform>,
     /// Why this member would not echo its latest key.
     pub key_refusal: Option<String>,
@@ -60,7 +60,7 @@ pub struct PeerView {
 pub struct Lateness {
     /// When the present unbroken run of marks began.
     pub since_unix_ms: u64,
-    /// The paper's `LDR`: the latest mark.
+    /// The round of the latest mark. The paper calls it `LDR`.
     pub position: Position,
     pub evidence: LateEvidence,
 }
@@ -89,6 +89,6 @@ pub struct VertexView {
     /// The authors of the next round's vertices that have a strong edge to it.
     pub votes: MemberSet,
     pub is_delivered: bool,
-    /// By the present reputation.
+    /// Whether it is its round's first anchor, by the present reputation.
     pub is_first_anchor: bool,
 }

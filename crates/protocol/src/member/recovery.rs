@@ -1,23 +1,32 @@
-//! Rebuilds a member from what it stored.
+//! Rebuilds a member from what it stored, by giving each record to the part that wrote it.
 
 use std::sync::Arc;
 
+use rorqual_types::TransactionId;
 use rorqual_types::commit::{Certificate, CommitHeader, Tip};
 use rorqual_types::era::Era;
-use rorqual_types::{Position, TransactionId};
 
 use super::Member;
-use super::propose::InFlight;
-use crate::mempool::Load;
-use crate::order::Orderer;
+use crate::broadcast::Broadcast;
+use crate::catch_up::CatchUp;
+use crate::context::Context;
+use crate::eras::EraEnd;
+use crate::finality::Finality;
+use crate::keys::Keys;
+use crate::ordering::Ordering;
+use crate::proposing::Proposer;
 use crate::record::{Fact, Snapshot};
-use crate::{Action, Archive, Batch, Config, Halt, Now, Record, window_start};
+use crate::sealing::Sealing;
+use crate::statuses::Statuses;
+use crate::submissions::Submissions;
+use crate::switch::switched_off;
+use crate::{Action, Archive, Branch, Config, Halt, Now, Record, window_start};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct RecoveryError(pub &'static str);
 
-/// Give it, in this order:
+/// Makes a [`Member`]. Give it what the store holds, in this order:
 ///
 /// 1. each commit that reaches into the duplicate window, and the last one in any case;
 /// 2. the latest certificate;
@@ -25,59 +34,79 @@ pub struct RecoveryError(pub &'static str);
 pub struct Recovery {
     member: Member,
     has_lost_data: bool,
-    /// If it is an earlier one, only the log and the promises to clients are taken over.
+    /// The era of the last snapshot. If it is an earlier one, only the log and the promises to clients are taken over.
     stored_era: Era,
+    /// Whether that earlier era had ended in a halt for this member.
     had_halted: bool,
+}
+
+/// Returns the context of a member that starts. Whoever proposed the era has dealt its coin, and a newcomer has signed
+/// nothing, so its part of the coin may be invalid. Shares of that would only cost the others checks, so none are sent.
+fn first_context(mut config: Config, now: Now) -> Context {
+    let is_valid = config.chain.genesis().is_coin_part(config.chain.scheme(), config.me, &config.coin_secrets);
+    if is_valid || switched_off!(config.switch(), NoFalseCoinShares) {
+        return Context::new(config, now);
+    }
+    config.coin_secrets.clear();
+    let mut cx = Context::new(config, now);
+    cx.took(Branch::FoundFalseCoinPart);
+    cx.notice("this member's part of the coin is false; have a change of members deal the coin again");
+    cx
 }
 
 impl Recovery {
     pub fn new(config: Config, now: Now, has_lost_data: bool) -> Self {
-        Self { member: Member::new(config, now), has_lost_data, stored_era: 0, had_halted: false }
+        let cx = first_context(config, now);
+        let size = cx.committee().size();
+        let member = Member {
+            statuses: Statuses::new(size),
+            ordering: Ordering::new(&cx),
+            finality: Finality::new(size),
+            keys: Keys::new(&cx),
+            catch_up: CatchUp::default(),
+            broadcast: Broadcast::new(size),
+            sealing: Sealing::new(size),
+            submissions: Submissions::new(&cx),
+            proposer: Proposer::new(&cx),
+            era_end: EraEnd::default(),
+            heartbeat_due_us: 0,
+            announced: None,
+            cx,
+        };
+        Self { member, has_lost_data, stored_era: 0, had_halted: false }
     }
 
-    /// The ordinal of the first transaction in the duplicate window of a log that ends with `last`.
+    /// Returns the ordinal of the first transaction in the duplicate window of a log that ends with `last`.
     pub fn window_start(&self, last: &CommitHeader) -> u64 {
-        window_start(self.member.config.chain.genesis(), last.transactions_through())
+        window_start(self.member.chain().genesis(), last.transactions_through())
     }
 
     pub fn commit(&mut self, header: CommitHeader, ids: &[TransactionId]) {
-        self.member.ledger.restore(header, ids);
+        self.member.ordering.restore_commit(header, ids);
     }
 
     pub fn certificate(&mut self, certificate: Arc<Certificate<Tip>>) {
-        self.member.finality.certificate = Some(certificate);
+        self.member.finality.certificates.restore(certificate);
     }
 
-    /// Commits, certificates and openings among the records are passed over.
+    /// Takes the next record of the journal. Commits, certificates and openings among them are passed over.
     pub fn record(&mut self, record: Record) -> Result<(), RecoveryError> {
         let is_current = self.is_current();
-        let member = &mut self.member;
+        let Member { cx, ordering, keys, broadcast, submissions, proposer, .. } = &mut self.member;
         match record {
             Record::Proposed(_) | Record::Vertex(_) if !is_current => {}
-            Record::Accepted { batch, payload } => {
-                member.snapshots.bytes_since += payload.byte_len();
-                member.mempool.accept(batch, Batch::new(payload), &member.ledger, member.now.monotonic_us);
-            }
+            Record::Accepted { batch, payload } => submissions.restore(cx, ordering.ledger(), batch, payload),
             Record::Proposed(proposal) => {
                 let last = proposal.vertices.last().ok_or(RecoveryError("a stored proposal has no vertex"))?;
-                member.proposer.last_position = member.proposer.last_position.max(last.slot.position);
-                // Its transactions stay queued too. The log drops whichever copy comes second.
-                member.proposer.in_flight = Some(InFlight { proposal, ids: Arc::default(), load: Load::default() });
+                keys.record_mut().note_asked(last.slot.position);
+                proposer.restore(cx, proposal);
             }
             Record::Vertex(vertex) => {
-                let committee = member.config.committee();
-                if !committee.everyone().includes(vertex.vertex.parents.with(vertex.slot().author)) {
+                if !cx.committee().everyone().includes(vertex.vertex.parents.with(vertex.slot().author)) {
                     return Err(RecoveryError("a stored vertex names a member that the genesis does not have"));
                 }
-                let slot = vertex.slot();
-                member
-                    .proposer
-                    .in_flight
-                    .take_if(|it| it.proposal.vertices.last().is_some_and(|last| last.slot == slot));
-                let ids = vertex.payload.ids().into();
-                let stored = member.step.write.records.len();
-                member.insert(vertex, ids);
-                member.step.write.records.truncate(stored);
+                proposer.on_stored_vertex(vertex.slot());
+                broadcast.insert(cx, ordering, keys, &vertex, vertex.payload.ids().into());
             }
             Record::Fact(fact) => self.fact(fact),
             Record::Snapshot(snapshot) => self.snapshot(&snapshot)?,
@@ -89,96 +118,70 @@ impl Recovery {
     fn snapshot(&mut self, snapshot: &Snapshot) -> Result<(), RecoveryError> {
         let era = snapshot.facts.iter().find_map(|fact| if let Fact::Era(era) = fact { Some(*era) } else { None });
         self.stored_era = era.unwrap_or(0);
-        self.member.mempool.next_batch = snapshot.next_batch;
+        self.member.submissions.restore_next_batch(snapshot.next_batch);
         snapshot.facts.iter().for_each(|fact| self.fact(fact.clone()));
-        if self.stored_era > self.member.config.chain.era() {
+        if self.stored_era > self.member.chain().era() {
             return Err(RecoveryError("it is of a later era than the changes of members that are stored with it"));
         }
         if !self.is_current() {
             return Ok(());
         }
-        let member = &mut self.member;
-        if !snapshot.order.fits(member.config.committee()) {
+        let Member { cx, ordering, finality, .. } = &mut self.member;
+        if !snapshot.order.fits(cx.committee()) {
             return Err(RecoveryError("the stored snapshot is for another committee"));
         }
-        member.orderer =
-            Orderer::new(&member.config.chain, snapshot.order.progress.clone(), member.config.without_rule);
-        member.dag.restore(snapshot.order.progress.floor, &snapshot.order.delivered);
-        member.checkpoints.serve_from = snapshot.serve_from;
+        ordering.restore_state(cx, &snapshot.order);
+        finality.checkpoints.raise_serve_from(snapshot.serve_from);
         Ok(())
     }
 
     fn is_current(&self) -> bool {
-        self.stored_era == self.member.config.chain.era()
+        self.stored_era == self.member.chain().era()
     }
 
     fn fact(&mut self, fact: Fact) {
         let is_of_log = matches!(fact, Fact::Unopened(_) | Fact::ProvedOpenings(_) | Fact::Fetched(_));
-        // One that has lost data may have voted in any later era too.
+        // A member that has lost data may have voted in any later era too.
         if !self.is_current() && !is_of_log && !matches!(fact, Fact::Amnesia(_)) {
             self.had_halted |= matches!(fact, Fact::Equivocation(_) | Fact::Diverged(_));
             return;
         }
-        let member = &mut self.member;
+        let Member { cx, finality, keys, catch_up, broadcast, sealing, era_end, .. } = &mut self.member;
         match fact {
-            Fact::Echoed(echo) => drop(member.setup.echoed.insert((echo.claim.term, echo.claim.member), echo)),
-            Fact::KeyCertificate(it) => {
-                drop(member.setup.certificates.insert((it.statement.term, it.statement.member), it))
-            }
-            Fact::Wished(term) => member.terms.note_wish(member.config.me, term),
-            Fact::Entered(term) => {
-                member.terms.entered = term;
-                member.setup.enter(term);
-            }
-            Fact::LatestOwnVertex(link) => member.proposer.latest = Some(link),
-            Fact::Amnesia(is_active) => {
-                member.amnesia.is_active = is_active;
-                member.proposer.in_flight.take_if(|_| is_active);
-            }
-            Fact::Unopened(commits) => member.opener.unopened = commits,
-            Fact::ProvedOpenings(commits) => member.opening_proofs.next = commits,
-            Fact::Fetched(commits) => member.catch_up.fetched_commits = commits,
-            Fact::Voted(offer) => member.ballots.note_vote(offer),
-            Fact::Readied(ballot) => member.ballots.note_ready(ballot),
-            Fact::TwoOffers(proof) => drop(member.ballots.two_offers.insert(proof[0].ballot.slot.author, proof)),
-            Fact::Checkpoint(certified) => member.checkpoints.certified = Some(certified),
-            Fact::Equivocation(proof) => member.halt = Some(Halt::BrokenEnclave(proof)),
-            Fact::Diverged(commits) => member.halt = Some(Halt::Diverged { commits }),
-            Fact::Superseded => member.halt = Some(Halt::Superseded),
-            Fact::Closing(closing) => member.era.closing = Some(closing),
+            Fact::Echoed(_)
+            | Fact::KeyCertificate(_)
+            | Fact::Wished(_)
+            | Fact::Entered(_)
+            | Fact::LatestOwnVertex(_)
+            | Fact::Amnesia(_)
+            | Fact::EchoesFrom(_)
+            | Fact::AskedUpTo(_) => keys.restore(cx, fact),
+            Fact::Voted(_) | Fact::Readied(_) | Fact::TwoOffers(_) => broadcast.restore(fact),
+            Fact::Unopened(_) | Fact::ProvedOpenings(_) => sealing.restore(fact),
+            Fact::Fetched(commits) => catch_up.restore_fetched_commits(commits),
+            Fact::Checkpoint(certified) => finality.checkpoints.restore(certified),
+            Fact::Closing(closing) => era_end.restore(closing),
+            Fact::Equivocation(proof) => cx.restore_halt(Halt::BrokenEnclave(proof)),
+            Fact::Diverged(commits) => cx.restore_halt(Halt::Diverged { commits }),
+            Fact::Superseded => cx.restore_halt(Halt::Superseded),
             Fact::Era(_) | Fact::Reset { .. } => {}
-            Fact::EchoesFrom(term) => {
-                member.setup.echoes_from = term;
-                let recovered_at = Position::new(term.saturating_sub(1), 0);
-                member.proposer.last_position = member.proposer.last_position.max(recovered_at);
-            }
-            Fact::AskedUpTo(position) => member.proposer.last_position = member.proposer.last_position.max(position),
         }
+        self.member.follow_keys();
     }
 
-    /// The member's first poll orders whatever the stored vertices decide beyond the stored log.
+    /// Returns the member. Its first poll orders whatever the stored vertices decide beyond the stored log.
     pub fn finish(self, archive: &dyn Archive) -> Member {
         let mut member = self.member;
-        // A request to an enclave ends with its term, and with that enclave. An offer may have been sent already.
-        let is_offer = member.offering().is_some();
-        let term_start = Position::new(if is_offer { 0 } else { member.terms.entered }, 0);
-        let first_live = member.dag.floor().max(term_start);
-        let has_sealer = is_offer || member.config.has_enclave;
-        let is_live = |it: &InFlight| it.proposal.vertices.last().is_some_and(|last| last.slot.position >= first_live);
-        member.proposer.in_flight.take_if(|it| member.amnesia.is_active || !has_sealer || !is_live(it));
-        if let Some(in_flight) = &mut member.proposer.in_flight {
-            in_flight.ids = in_flight.proposal.payload.ids().into();
-        }
-        member.intake.is_stale = true;
-        member.check_coin_part();
         if self.has_lost_data {
-            member.note_loss("its store is missing or cut short");
+            member.keys.record_mut().note_loss(&mut member.cx, "its store is missing or cut short");
         }
-        let chain = Arc::clone(&member.config.chain);
+        member.follow_keys();
+        member.proposer.finish_recovery(&member.cx, &member.ordering, &member.keys);
+        let chain = Arc::clone(&member.cx.config().chain);
         member.begin_era(archive, &chain.successions_since(self.stored_era), self.had_halted);
-        member.opening_proofs.resume(member.opened_certified_commits());
-        if let Some(halt) = member.halt.clone() {
-            member.step.actions.push(Action::Halt(halt));
+        member.sealing.resume(member.ordering.ledger(), member.finality.certified_commits());
+        if let Some(halt) = member.cx.halt_reason().cloned() {
+            member.cx.act(Action::Halt(halt));
         }
         member
     }

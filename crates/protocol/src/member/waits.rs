@@ -1,13 +1,11 @@
 //! Explains to an operator what a member is waiting for.
 
-use rorqual_types::{MemberSet, Position};
-
 use super::Member;
 
 impl Member {
-    /// Each completes "it waits for". There is none while the member has nothing to do.
+    /// Returns phrases that each complete "it waits for". There is none while the member has nothing to do.
     pub fn waits(&self) -> Vec<String> {
-        let commits = self.ledger.tip().commits;
+        let commits = self.ordering.ledger().tip().commits;
         let certified = self.finality.certified_commits();
         let opened = self.opened_commits();
         let mut waits = Vec::from_iter(self.wait_before_next_vertex());
@@ -15,7 +13,8 @@ impl Member {
             waits.push(format!("a quorum's signatures on commit {certified}"));
         }
         if opened < certified {
-            let opener = if self.can_unseal() { "its enclave" } else { "the sealing key, or f+1 peers," };
+            let can_unseal = self.sealing.can_unseal(&self.cx, &self.ordering, &self.keys);
+            let opener = if can_unseal { "its enclave" } else { "the sealing key, or f+1 peers," };
             waits.push(format!("{opener} to open commit {opened}"));
         }
         if self.proved_commits() < opened.min(certified) {
@@ -25,42 +24,35 @@ impl Member {
     }
 
     fn wait_before_next_vertex(&self) -> Option<String> {
-        let term = self.terms.entered;
-        let last = self.proposer.last_position;
-        let committee = self.config.committee();
-        Some(if self.halt.is_some() {
+        let Self { cx, ordering, keys, .. } = self;
+        let term = keys.term();
+        let last = keys.record().last_position();
+        Some(if cx.is_halted() {
             "the operators to resume the chain".into()
-        } else if !committee.is_quorum(self.connected.with(self.config.me)) {
-            format!("links to a quorum; it has none to members {}", list(self.config.others() - self.connected))
+        } else if !cx.is_connected_to_quorum() {
+            format!("links to a quorum; it has none to members {}", cx.others() - cx.connected())
         } else if self.catch_up.is_fetching() {
-            format!("the commits from {} on, which it fetches from its peers", self.ledger.tip().commits)
-        } else if self.amnesia.is_active {
+            format!("the commits from {} on, which it fetches from its peers", ordering.ledger().tip().commits)
+        } else if keys.record().has_lost_data() {
             format!("a term after {term} to have a certified checkpoint, since it has lost data")
-        } else if self.config.has_enclave && self.setup.enclave.is_none() {
+        } else if cx.has_enclave() && keys.enclave().is_none() {
             "its enclave to answer".into()
-        } else if self.is_key_taken(term) {
+        } else if keys.is_key_taken(cx, term) {
             format!("term {}, since an earlier enclave has its one key of this term", term + 1)
         } else if !self.can_sign() {
             format!("a quorum to echo its key for term {term}")
-        } else if self.proposer.in_flight.is_some() {
-            let signer = if self.config.has_enclave { "its enclave to sign" } else { "a quorum to vote for" };
+        } else if self.proposer.has_proposal() {
+            let signer = if cx.has_enclave() { "its enclave to sign" } else { "a quorum to vote for" };
             format!("{signer} its vertex of {last}")
-        } else if self.ledger.is_closed() {
+        } else if ordering.ledger().is_closed() {
             "the era's last commit to be certified".into()
-        } else if last.term == term && self.dag.quorum_round(committee, term) < last.round {
-            format!("more vertices of {last}; it lacks those of members {}", self.absent_from(last))
-        } else if self.mempool.transactions() > 0 {
-            format!("its transactions to be ordered; it has signed {last} and output {}", self.orderer.output())
+        } else if last.term == term && ordering.dag().quorum_round(cx.committee(), term) < last.round {
+            let absent = cx.committee().everyone() - ordering.dag().held(last);
+            format!("more vertices of {last}; it lacks those of members {absent}")
+        } else if self.submissions.mempool().transactions() > 0 {
+            format!("its transactions to be ordered; it has signed {last} and output {}", ordering.output())
         } else {
             return None;
         })
     }
-
-    fn absent_from(&self, round: Position) -> String {
-        list(self.config.committee().everyone() - self.dag.held(round))
-    }
-}
-
-fn list(members: MemberSet) -> String {
-    members.iter().map(|member| member.to_string()).collect::<Vec<_>>().join(", ")
 }
