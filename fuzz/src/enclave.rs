@@ -12,7 +12,7 @@ use rorqual_types::boundary::{GREETING, Request, Response};
 use rorqual_types::codec::{self, Framed};
 use rorqual_types::commit::{Certificate, CertifiedLeaves, CommitHeader, Leaf, ids_root};
 use rorqual_types::crypto::{AckTag, Curve25519, Scheme};
-use rorqual_types::dealing::{SignedDealing, Way};
+use rorqual_types::dealing::{PartChannel, SignedDealing};
 use rorqual_types::{Chain, Committee, Digest, Genesis, MemberId, Payload, Position, Seat};
 
 const SEED: [u8; 32] = [9; 32];
@@ -83,7 +83,7 @@ pub fn samples() -> Vec<Vec<u8>> {
     };
     let acks = Request::Acks { position: Position::new(0, 1), acks: vec![(MemberId(1), AckTag([0; 16]))] };
     let sealing = sealing_requests(&genesis);
-    let attach = Request::Open { genesis, member: MemberId(0) };
+    let attach = Request::Attach { genesis, member: MemberId(0) };
     let requests =
         [attach, Request::Attest { term: 0 }, disperse(1, 0), acks, disperse(3, 0), disperse(1, 1), disperse(3, 1)];
     let frame =
@@ -97,13 +97,13 @@ fn sealing_requests(genesis: &Genesis) -> [Request; 4] {
     let chain = Chain::new(genesis.clone(), &Curve25519).expect("it is valid");
     let hardware = Software::start();
     let mut dealer = Enclave::new(&Curve25519, &[8; 32]);
-    dealer.handle(&hardware, &Request::Open { genesis: genesis.clone(), member: MemberId(1) });
+    dealer.handle(&hardware, &Request::Attach { genesis: genesis.clone(), member: MemberId(1) });
     let Response::Dealt(SignedDealing { dealing, .. }) = dealer.handle(&hardware, &Request::Deal) else {
         panic!("refused")
     };
     let hosts = [0, 1, 2].map(|seed| (MemberId(seed.into()), Curve25519.signer(&[seed; 32])));
     let parts = hosts.iter().map(|(member, host)| {
-        let way = Way {
+        let way = PartChannel {
             own: host.as_ref(),
             from: host.identity().exchange,
             to: Curve25519.signer(&SEED).identity().exchange,

@@ -25,7 +25,7 @@ pub struct Sealed {
 
 /// One commit as a client reads it.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Commit {
+pub struct ServedCommit {
     pub index: u64,
     pub digest: Digest,
     pub previous: Digest,
@@ -47,7 +47,7 @@ pub enum CommitError {
     Payload(#[from] PayloadError),
 }
 
-impl Commit {
+impl ServedCommit {
     /// In the second binary form, this many bytes come before the list of sealed transactions.
     const PREFIX_BYTES: usize = 92;
     const SEALED_BYTES: usize = 37;

@@ -1,8 +1,8 @@
 //! A node on loopback that gives scripted answers, for tests.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
-use rorqual_types::sync::lock;
+use parking_lot::Mutex;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpListener;
 use tokio::time::Instant;
@@ -49,7 +49,7 @@ impl MockNode {
                             socket.read_line(&mut head).await.ok().filter(|bytes| *bytes > 0)?;
                         }
                         let answer = {
-                            let mut received = lock(&received);
+                            let mut received = received.lock();
                             received.push(Received { connection, head, at: Instant::now() });
                             &answers[received.len().min(answers.len()) - 1]
                         };
@@ -65,6 +65,6 @@ impl MockNode {
     }
 
     pub fn received(&self) -> Vec<Received> {
-        lock(&self.received).clone()
+        self.received.lock().clone()
     }
 }

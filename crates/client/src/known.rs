@@ -1,11 +1,10 @@
 //! What a client has learnt about its network since the genesis.
 
-use std::sync::Mutex;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use rorqual_api::sealer::Sealer;
 use rorqual_types::Chain;
-use rorqual_types::sync::lock;
 use tokio::time::Instant;
 
 /// A sealing key goes on working through three changes of members, and is fetched again long before that.
@@ -28,12 +27,12 @@ impl Known {
 
     /// Returns the latest era.
     pub fn chain(&self) -> Chain {
-        lock(&self.0).chain.clone()
+        self.0.lock().chain.clone()
     }
 
     /// Adopts `chain`, which has been checked, if its era is later than the known one.
     pub fn learn(&self, chain: &Chain) {
-        let mut state = lock(&self.0);
+        let mut state = self.0.lock();
         debug_assert_eq!(chain.root(), state.chain.root());
         if chain.era() > state.chain.era() {
             *state = State { chain: chain.clone(), sealer: None };
@@ -42,10 +41,10 @@ impl Known {
 
     /// Returns the sealer, unless there is none or it is due to be fetched again.
     pub fn fresh_sealer(&self) -> Option<Sealer> {
-        lock(&self.0).sealer.filter(|(since, _)| since.elapsed() < KEY_LIFETIME).map(|(_, sealer)| sealer)
+        self.0.lock().sealer.filter(|(since, _)| since.elapsed() < KEY_LIFETIME).map(|(_, sealer)| sealer)
     }
 
     pub fn set_sealer(&self, sealer: Sealer) {
-        lock(&self.0).sealer = Some((Instant::now(), sealer));
+        self.0.lock().sealer = Some((Instant::now(), sealer));
     }
 }

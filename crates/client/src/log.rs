@@ -69,7 +69,7 @@ impl Log {
 
 /// One entry of the log.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Commit(rorqual_api::commit::Commit);
+pub struct Commit(rorqual_api::commit::ServedCommit);
 
 impl Commit {
     /// Returns the commit's place in the log, from 0.

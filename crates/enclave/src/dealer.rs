@@ -5,8 +5,8 @@ use core::iter;
 
 use curve25519_dalek::Scalar;
 use rorqual_types::crypto::Signer;
-use rorqual_types::dealing::{Dealing, DealtPart, UNIT_BYTES, Way, part_digest};
-use rorqual_types::envelope::OpeningKey;
+use rorqual_types::dealing::{Dealing, DealtPart, PartChannel, UNIT_BYTES, part_digest};
+use rorqual_types::envelope::UnsealingKey;
 use rorqual_types::interpolation::Interpolation;
 use rorqual_types::{Chain, Digest};
 use zeroize::Zeroizing;
@@ -49,7 +49,7 @@ pub(crate) fn split(
     let mut values = Zeroizing::new(Vec::with_capacity(points.len()));
     values.extend(iter::once(*secret).chain(iter::repeat_with(|| stream.scalar())).take(points.len()).map(|it| [it]));
     let polynomial = Interpolation::new(points);
-    let (_, key) = OpeningKey::derive(secret.as_bytes());
+    let (_, key) = UnsealingKey::derive(secret.as_bytes());
 
     let from = dealer.identity().exchange;
     let parts = committee.members().zip(committee.seats()).map(|(member, seat)| {
@@ -57,7 +57,7 @@ pub(crate) fn split(
         for unit in committee.units(member) {
             Zeroizing::new(polynomial.column(&values, unit + 1)).iter().for_each(|it| part.extend(it.as_bytes()));
         }
-        let masked = Way { own: dealer, from, to: seat.identity.exchange }.mask(chain, &key, &part);
+        let masked = PartChannel { own: dealer, from, to: seat.identity.exchange }.mask(chain, &key, &part);
         DealtPart { masked: masked.to_vec(), digest: part_digest(&part) }
     });
     let earlier = earlier.map(|keys| DealtPart { masked: keys.mask(secret.as_bytes()), digest: Digest::default() });

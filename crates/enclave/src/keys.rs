@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 
 use rorqual_types::Chain;
 use rorqual_types::dealing::{UNIT_BYTES, masked};
-use rorqual_types::envelope::OpeningKey;
+use rorqual_types::envelope::UnsealingKey;
 use rorqual_types::era::Era;
 use rorqual_types::limits::LIVE_SEALING_KEYS;
 use zeroize::Zeroizing;
@@ -39,8 +39,8 @@ impl Keys {
     }
 
     /// Returns the key of era `newest` and those just before it, newest first, or `None` if it lacks that key.
-    pub fn live_with(&self, newest: Era) -> Option<Vec<OpeningKey>> {
+    pub fn live_with(&self, newest: Era) -> Option<Vec<UnsealingKey>> {
         let secrets = &self.secrets.as_chunks().0[..=self.eras.binary_search(&newest).ok()?];
-        Some(secrets.iter().rev().take(LIVE_SEALING_KEYS).map(|secret| OpeningKey::derive(secret).0).collect())
+        Some(secrets.iter().rev().take(LIVE_SEALING_KEYS).map(|secret| UnsealingKey::derive(secret).0).collect())
     }
 }

@@ -50,8 +50,8 @@ impl Enclave {
     pub fn handle(&mut self, hardware: &dyn Hardware, request: &Request) -> Response {
         let key = self.key.as_ref();
         let answer = match (request, &mut self.owner) {
-            (Request::Open { genesis, member }, _) => self.attach(hardware, genesis, *member),
-            (_, None) => Err(Refusal::NotOpen),
+            (Request::Attach { genesis, member }, _) => self.attach(hardware, genesis, *member),
+            (_, None) => Err(Refusal::NotAttached),
             (Request::Attest { term }, Some(owner)) => owner.attest(hardware, key, *term),
             (Request::Disperse { body_lengths, bodies }, Some(owner)) => {
                 owner.disperse(hardware, key, body_lengths, &bodies.contiguous())
@@ -70,7 +70,7 @@ impl Enclave {
             }),
             (Request::Check { dealing, parts }, Some(owner)) => {
                 let verdict = self.sealing.check(hardware, &owner.chain, key, dealing, parts);
-                verdict.map(|is_true| Response::Checked { dealing: dealing.digest(), is_true })
+                verdict.map(|is_valid| Response::Checked { dealing: dealing.digest(), is_valid })
             }
             (Request::Unseal { proof, envelopes }, Some(owner)) => {
                 self.sealing.unseal(&owner.chain, owner.chain.era(), proof, envelopes)
@@ -104,7 +104,7 @@ impl Enclave {
         if owner.chain.hash() != hash || owner.member != member {
             return Err(Refusal::OtherOwner);
         }
-        Ok(Response::Opened { platform: hardware.platform(), identity: self.key.identity(), signed: owner.counter })
+        Ok(Response::Attached { platform: hardware.platform(), identity: self.key.identity(), signed: owner.counter })
     }
 }
 

@@ -6,8 +6,8 @@ use curve25519_dalek::Scalar;
 use rorqual_types::boundary::{Refusal, Response};
 use rorqual_types::commit::CertifiedLeaves;
 use rorqual_types::crypto::Signer;
-use rorqual_types::dealing::{Dealing, SignedDealing, Way, part_digest};
-use rorqual_types::envelope::{OpeningKey, SealingKey, batch_digest};
+use rorqual_types::dealing::{Dealing, PartChannel, SignedDealing, part_digest};
+use rorqual_types::envelope::{SealingKey, UnsealingKey, batch_digest};
 use rorqual_types::era::Era;
 use rorqual_types::interpolation::Interpolation;
 use rorqual_types::{Chain, Digest, MemberId, MemberSet, Payload, Rules, transaction_id};
@@ -134,7 +134,7 @@ impl Sealing {
             return Err(Refusal::NotCertified);
         }
         let network = certified_in.root();
-        let plaintexts = envelopes.iter().map(|it| keys.iter().find_map(|key| key.open(&network, it))).collect();
+        let plaintexts = envelopes.iter().map(|it| keys.iter().find_map(|key| key.unseal(&network, it))).collect();
         Ok(Response::Unsealed { batch: batch_digest(&ids), plaintexts })
     }
 }
@@ -152,7 +152,7 @@ fn rebuild(
     parts: &[(MemberId, Vec<u8>)],
 ) -> Result<Option<Keys>, Refusal> {
     let Some(secret) = join(hardware, chain, own, (dealt_in, dealing), parts)? else { return Ok(None) };
-    if !hardware.declassify(OpeningKey::derive(secret.as_bytes()).1.0.ct_eq(&dealing.key.0).into()) {
+    if !hardware.declassify(UnsealingKey::derive(secret.as_bytes()).1.0.ct_eq(&dealing.key.0).into()) {
         return Ok(None);
     }
     let earlier = dealing.earlier_keys(dealt_in.committee());
@@ -181,7 +181,7 @@ fn join(
         if committee.has_correct(holders) || holders.contains(*member) || masked.len() != dealt.masked.len() {
             continue;
         }
-        let way = Way { own, from: seat.identity.exchange, to: own.identity().exchange };
+        let way = PartChannel { own, from: seat.identity.exchange, to: own.identity().exchange };
         let part = way.mask(chain, &dealing.key, masked);
         if hardware.declassify(part_digest(&part).0.ct_eq(&dealt.digest.0).into()) {
             holders.insert(*member);

@@ -15,7 +15,7 @@ use crate::{Enclave, Hardware};
 
 /// Bounds a request to attach, which grows when it is decoded, and every request that comes before a host is pinned.
 const MAX_ATTACH_BYTES: usize = 256 << 10;
-/// An encoded [`Request::Open`] starts with this byte.
+/// An encoded [`Request::Attach`] starts with this byte.
 const ATTACH_TAG: u8 = 0;
 
 /// Admits one host, and passes its requests to the enclave one at a time.
@@ -136,13 +136,13 @@ impl Server {
             let Some(Ok(request)) = is_bounded.then(|| Request::decode(frame)) else {
                 return Ok(Response::Refused(Refusal::Malformed));
             };
-            if let Request::Open { genesis, member } = &request
+            if let Request::Attach { genesis, member } = &request
                 && genesis.committee.seat(*member).is_none_or(|seat| seat.identity.signing != *key)
             {
                 return Ok(Response::Refused(Refusal::NotThatMember));
             }
             let response = enclave.handle(self.hardware.as_ref(), &request);
-            if let Response::Opened { .. } = response {
+            if let Response::Attached { .. } = response {
                 self.host.get_or_init(|| *key);
             }
             Ok(response)

@@ -37,8 +37,8 @@ impl Attached {
             |seed| Seat { identity: Curve25519.signer(&[seed; 32]).identity(), weight: 1, address: String::new() };
         let genesis = Genesis::new([0; 32], Committee::new((0..4).map(seat).collect()).unwrap());
         let mut enclave = Enclave::new(&Curve25519, &[9; 32]);
-        let attached = enclave.handle(&Clock(0), &Request::Open { genesis: genesis.clone(), member: MemberId(0) });
-        let Response::Opened { identity, .. } = attached else { panic!("{attached:?}") };
+        let attached = enclave.handle(&Clock(0), &Request::Attach { genesis: genesis.clone(), member: MemberId(0) });
+        let Response::Attached { identity, .. } = attached else { panic!("{attached:?}") };
         Self { enclave, chain: Chain::new(genesis, &Curve25519).unwrap(), identity, clock: Clock(0) }
     }
 
@@ -89,7 +89,10 @@ fn it_serves_one_member_of_one_chain() {
     let Attached { mut enclave, chain, clock, .. } = Attached::new();
     let genesis = chain.genesis().clone();
     for (genesis, member) in [(genesis.clone(), MemberId(1)), (Genesis { nonce: [1; 32], ..genesis }, MemberId(0))] {
-        assert_eq!(enclave.handle(&clock, &Request::Open { genesis, member }), Response::Refused(Refusal::OtherOwner));
+        assert_eq!(
+            enclave.handle(&clock, &Request::Attach { genesis, member }),
+            Response::Refused(Refusal::OtherOwner)
+        );
     }
 }
 

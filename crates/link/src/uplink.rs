@@ -122,8 +122,11 @@ impl Uplink {
         let to = to.filter(|peer| !matches!(message, Message::Share { .. }) || !self.is_congested(peer));
         if !to.is_empty() {
             let encoded = message.encode();
-            let digest =
-                if let Message::Vertex(it) | Message::Relay(it) = message { Some(it.seal.digest()) } else { None };
+            let digest = if let Message::Vertex(it) | Message::Relay(it) = message {
+                Some(it.endorsement.digest())
+            } else {
+                None
+            };
             self.links.for_each(to, |link| link.push_waiting(lane, &encoded, digest));
         }
     }

@@ -17,7 +17,7 @@ fn open(folder: &MemberFolder) -> Result<(Store, Member)> {
 }
 
 /// Fails if the member runs. Otherwise it cannot start until the result is dropped.
-pub fn hold(folder: &Path) -> Result<impl Sized + use<>> {
+pub fn lock_stopped(folder: &Path) -> Result<impl Sized + use<>> {
     open(&MemberFolder::load(folder)?)
 }
 

@@ -10,7 +10,8 @@ use rorqual_types::limits::{
     MAX_PAYLOAD_TRANSACTIONS, MAX_TERM, MAX_TOTAL_WEIGHT,
 };
 use rorqual_types::{
-    Ballot, Chain, Committee, MemberId, Offer, Payload, Position, Seal, SignedVertex, Slot, TransactionId, Vertex,
+    Ballot, Chain, Committee, Endorsement, MemberId, Offer, Payload, Position, SignedVertex, Slot, TransactionId,
+    Vertex,
 };
 
 use crate::evidence::Verdict;
@@ -103,7 +104,7 @@ fn check(chain: &Chain, from: MemberId, message: &Message) -> Result<(), Invalid
                 && share.verify(committee, &header.header, from),
             "a share that is not the sender's under its header",
         ),
-        Message::Receipts(haves) => require(
+        Message::Haves(haves) => require(
             haves.len() <= MAX_LIST
                 && haves.iter().all(|(at, authors)| at.is_valid() && committee.everyone().includes(*authors)),
             "malformed have notices",
@@ -200,18 +201,20 @@ fn check_vertex(chain: &Chain, signed: &SignedVertex) -> Result<(), Invalid> {
     check_attachment(chain, signed)?;
     check_payload(chain, &signed.payload)?;
     let body = signed.body();
-    let slot = match &signed.seal {
-        Seal::Enclave(seal) => {
+    let slot = match &signed.endorsement {
+        Endorsement::Enclave(endorsement) => {
             require(chain.genesis().broadcast().uses_enclaves(), "a header where no member has an enclave")?;
-            require(seal.header.body_bytes as usize == body.len(), "a vertex that is not its header's")?;
-            require(seal.verify(chain), "a bad signature on a vertex")?;
-            seal.header.slot
+            require(endorsement.header.body_bytes as usize == body.len(), "a vertex that is not its header's")?;
+            require(endorsement.verify(chain), "a bad signature on a vertex")?;
+            endorsement.header.slot
         }
-        Seal::Host(offer) => check_offer(chain, offer).map(|()| offer.ballot.slot)?,
-        Seal::Votes(certificate) => check_certificate(chain, certificate).map(|()| certificate.statement.slot)?,
+        Endorsement::Host(offer) => check_offer(chain, offer).map(|()| offer.ballot.slot)?,
+        Endorsement::Votes(certificate) => {
+            check_certificate(chain, certificate).map(|()| certificate.statement.slot)?
+        }
     };
     require(
-        slot == signed.slot() && signed.seal.digest() == Vertex::digest_body(body.chunks()),
+        slot == signed.slot() && signed.endorsement.digest() == Vertex::digest_body(body.chunks()),
         "a vertex that is not its header's",
     )
 }
@@ -223,7 +226,7 @@ fn check_attachment(chain: &Chain, signed: &SignedVertex) -> Result<(), Invalid>
 
 /// Tells whether a vertex's attachment is a dealing by the enclave that signed it. Anything else there means nothing.
 pub(crate) fn has_dealing(chain: &Chain, signed: &SignedVertex) -> bool {
-    SignedDealing::of(&signed.vertex).zip(signed.seal.header()).is_some_and(|(it, header)| {
+    SignedDealing::of(&signed.vertex).zip(signed.endorsement.header()).is_some_and(|(it, header)| {
         it.dealing.fits(chain.committee()) && chain.verify(&header.key, &it.dealing, &it.signature)
     })
 }

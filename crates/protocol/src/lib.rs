@@ -15,7 +15,7 @@
 mod member;
 
 // Each part owns its state. `member/mod.rs` lists them in the order in which they may use one another.
-pub mod broadcast;
+mod broadcast;
 mod catch_up;
 mod eras;
 mod finality;

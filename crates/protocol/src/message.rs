@@ -62,7 +62,7 @@ pub enum Message {
         shards: Blob,
     },
     /// Each have notice says that the sender holds these authors' vertices of a round. It stands for their shares.
-    Receipts(Vec<(Position, MemberSet)>),
+    Haves(Vec<(Position, MemberSet)>),
     /// These authors left the sender without a vertex, so it wants share bodies of theirs at once.
     Missed(MemberSet),
     /// 6Δ after signing in `position`, the sender held no vertex of these members from that round or later.
@@ -278,9 +278,9 @@ impl Framed for Message {
         }
     }
 
-    fn attach(&mut self, rest: Bytes) -> Result<(), DecodeError> {
+    fn set_blob(&mut self, rest: Bytes) -> Result<(), DecodeError> {
         match self {
-            Self::Vertex(vertex) | Self::Relay(vertex) => Arc::make_mut(vertex).attach(rest)?,
+            Self::Vertex(vertex) | Self::Relay(vertex) => Arc::make_mut(vertex).set_blob(rest)?,
             Self::Handover(payload) | Self::Commits { payload, .. } => *payload = Payload::parse(rest)?,
             Self::Share { share, shards, .. } => {
                 share.shards = rest.clone();

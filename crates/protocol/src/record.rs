@@ -32,7 +32,7 @@ pub enum Record {
 
     /// The next commit. Its index jumps only if the peers had pruned the commits before it; the log then starts
     /// here.
-    Commit(Arc<Commit>),
+    Commit(Arc<CommitRecord>),
     /// This certifies a commit that is stored already, and is later than the last one certified.
     Certificate(Arc<Certificate<Tip>>),
     /// This opens a certified commit that has envelopes. After a crash it may come again.
@@ -113,7 +113,7 @@ pub struct Snapshot {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Commit {
+pub struct CommitRecord {
     pub header: CommitHeader,
     pub ids: Vec<TransactionId>,
     pub content: Content,

@@ -48,7 +48,7 @@ pub enum Rule {
     /// The first anchor steps through 2f+1 members.
     FirstAnchorCycle,
     /// A have notice or a status starts a pull.
-    PullOnReceipt,
+    PullOnHave,
     /// A vertex that fails its edge check is tried again when the floor rises.
     ParkFailedEdges,
     /// A request to the enclave is on disk before it is made.

@@ -87,7 +87,7 @@ impl Cluster {
 impl Process {
     fn start(folder: &Path, extra: &[String]) -> Result<Self> {
         let folder = MemberFolder::load(folder)?;
-        let node = folder.guard.local_remote(&folder.path, folder.api_listen)?.into();
+        let node = folder.api.local_remote(&folder.path, folder.api_listen)?.into();
         let log = folder.path.join(LOG_FILE);
         let file = File::options().create(true).append(true).open(&log);
         let child = Command::new(std::env::current_exe()?)

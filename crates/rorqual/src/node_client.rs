@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use bytes::BytesMut;
 use rorqual_api::changes::read_latest;
-use rorqual_api::commit::{BINARY_COMMITS_V2, Commit};
+use rorqual_api::commit::{BINARY_COMMITS_V2, ServedCommit};
 use rorqual_api::failover::Failover;
 use rorqual_api::model::Status;
 use rorqual_api::remote::{Remote, Stream, parse_answer};
@@ -78,9 +78,9 @@ pub struct Commits {
 
 impl Commits {
     /// Returns the next commit, or `None` if the node has ended the stream after a whole one.
-    pub async fn next(&mut self) -> Result<Option<Commit>> {
+    pub async fn next(&mut self) -> Result<Option<ServedCommit>> {
         loop {
-            if let Some(commit) = Commit::take_binary(&mut self.buffer)? {
+            if let Some(commit) = ServedCommit::take_binary(&mut self.buffer)? {
                 return Ok(Some(commit));
             }
             let Some(chunk) = self.stream.chunk().await.context("the log broke off")? else {

@@ -58,5 +58,5 @@ pub enum ReadError {
     NotYet,
     /// A file is corrupt or could not be read. The text names it.
     #[error("{0}")]
-    Damaged(String),
+    Corrupt(String),
 }

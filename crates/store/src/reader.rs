@@ -165,12 +165,12 @@ impl Reader {
         self.check_kept(index)?;
         read().or_else(|error| {
             self.check_kept(index)?;
-            Err(ReadError::Damaged(self.report(&error)))
+            Err(ReadError::Corrupt(self.report(&error)))
         })
     }
 
     /// Returns the message of the first corruption that any read has met.
-    pub fn damage(&self) -> Option<String> {
+    pub fn corruption(&self) -> Option<String> {
         self.0.corruption.get().cloned()
     }
 

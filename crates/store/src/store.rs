@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use rorqual_protocol::record::{Commit, Content};
+use rorqual_protocol::record::{CommitRecord, Content};
 use rorqual_protocol::{Now, Record};
 use rorqual_types::{Payload, codec};
 
@@ -128,7 +128,7 @@ impl Store {
     }
 
     /// Applies the limit on age, which no write need ever trigger. Call it about once a second.
-    pub fn tend(&mut self, now: Now) -> Result<(), StoreError> {
+    pub fn apply_retention(&mut self, now: Now) -> Result<(), StoreError> {
         let last_commit = self.shared.state.lock().last_commit;
         self.pruning.now_ms = self.clock.advance(now, last_commit.map(|last| last.timestamp_ms));
         // The clock goes back if the wall clock does, or if the log's time falls behind.
@@ -210,7 +210,7 @@ impl Store {
         payload.blob().chunks().iter().map(place).collect()
     }
 
-    fn content(&mut self, commit: &Commit) -> Result<StoredContent> {
+    fn content(&mut self, commit: &CommitRecord) -> Result<StoredContent> {
         Ok(match &commit.content {
             Content::Vertices(sources) => {
                 let state = self.shared.state.lock();

@@ -9,7 +9,7 @@ use std::time::Duration;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
-use rorqual_protocol::record::{Commit, Content};
+use rorqual_protocol::record::{CommitRecord, Content};
 use rorqual_protocol::{Action, Archive, Config, Member, Now, Record};
 use rorqual_sim::samples;
 use rorqual_types::{Chain, Digest, Genesis, MemberId};
@@ -25,7 +25,7 @@ const SMALL: Limits = Limits { segment_bytes: 64 << 10, cache_bytes: 16 << 10, a
 struct Fixture {
     config: Config,
     records: Vec<Record>,
-    commits: BTreeMap<u64, Arc<Commit>>,
+    commits: BTreeMap<u64, Arc<CommitRecord>>,
 }
 
 impl Fixture {
@@ -68,7 +68,7 @@ impl Fixture {
                 assert!(reader.ids(*index).is_none_or(|ids| ids == self.commits[index].ids));
                 false
             }
-            Err(ReadError::Damaged(_)) => true,
+            Err(ReadError::Corrupt(_)) => true,
             Err(other) => panic!("commit {index}: {other}"),
         };
         (log.first..log.commits).filter(is_unreadable).count()
@@ -175,7 +175,7 @@ fn corruption_anywhere_is_named_and_never_served() {
                 if fixture.check_log(&store) == 0 {
                     continue;
                 }
-                (store.reader().damage().unwrap(), &mut at_read)
+                (store.reader().corruption().unwrap(), &mut at_read)
             }
         };
         assert!(named.contains(&name.to_string()) && named.contains("damaged at offset"), "seed {seed}: {named}");
@@ -223,10 +223,10 @@ fn retention_by_age_prunes_with_no_write_and_not_for_a_wrong_clock() {
     let at = |unix_ms: u64| Now { monotonic_us: (unix_ms - end_ms) * 1000, unix_ms };
     let disk = Arc::new(fixture.written(retention));
     let (mut store, _) = Store::open_on(disk, None, SMALL, fixture.config.clone(), retention, at(end_ms)).unwrap();
-    store.tend(Now { unix_ms: end_ms + 30 * 86_400_000, ..at(end_ms + 1000) }).unwrap();
-    store.tend(at(start_ms + 59_000)).unwrap();
+    store.apply_retention(Now { unix_ms: end_ms + 30 * 86_400_000, ..at(end_ms + 1000) }).unwrap();
+    store.apply_retention(at(start_ms + 59_000)).unwrap();
     assert_eq!(store.reader().log().first, 0);
-    store.tend(at(start_ms + 62_000)).unwrap();
+    store.apply_retention(at(start_ms + 62_000)).unwrap();
     let kept_from_ms = fixture.commits[&store.reader().log().first].header.timestamp_ms - start_ms;
     assert!((1_500..=2_010).contains(&kept_from_ms), "{kept_from_ms}");
 }

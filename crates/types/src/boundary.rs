@@ -68,7 +68,7 @@ impl Statement for KeyClaim {
 pub enum Request {
     /// Attaches a host. The first such request binds the enclave to a chain and a member. Later ones must repeat it, or
     /// name a later era of that chain, for which the enclave begins again with new keys.
-    Open { genesis: Genesis, member: MemberId },
+    Attach { genesis: Genesis, member: MemberId },
     /// Asks for evidence that binds the enclave's [`KeyClaim`] for this term.
     Attest { term: Term },
     /// Asks the enclave to encode and sign vertex bodies, in ascending order of position.
@@ -111,7 +111,7 @@ pub enum Request {
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Response {
     /// The host is attached. `signed` is the enclave's counter: the position of the last vertex that it signed.
-    Opened {
+    Attached {
         platform: Platform,
         identity: Identity,
         signed: Position,
@@ -142,7 +142,7 @@ pub enum Response {
     /// Gives the verdict on the dealing with this digest. It is `None` while the valid parts are too few.
     Checked {
         dealing: Digest,
-        is_true: Option<bool>,
+        is_valid: Option<bool>,
     },
 }
 
@@ -150,7 +150,7 @@ pub enum Response {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize, thiserror::Error)]
 pub enum Refusal {
     #[error("the enclave has not been opened")]
-    NotOpen,
+    NotAttached,
     #[error("the enclave already serves another member or chain; start one for this member")]
     OtherOwner,
     #[error("the request is malformed")]
@@ -176,7 +176,7 @@ impl Framed for Request {
         }
     }
 
-    fn attach(&mut self, rest: Bytes) -> Result<(), DecodeError> {
+    fn set_blob(&mut self, rest: Bytes) -> Result<(), DecodeError> {
         match self {
             Self::Disperse { bodies, .. } => *bodies = rest.into(),
             Self::Unseal { envelopes, .. } | Self::UnsealAcrossEras { envelopes, .. } => {
@@ -193,7 +193,7 @@ impl Framed for Response {
         None
     }
 
-    fn attach(&mut self, rest: Bytes) -> Result<(), DecodeError> {
+    fn set_blob(&mut self, rest: Bytes) -> Result<(), DecodeError> {
         codec::no_blob(&rest)
     }
 }

@@ -68,7 +68,7 @@ impl Chain {
     }
 
     /// Returns the parameters of a change that would change nothing.
-    pub fn next_terms(&self) -> Genesis {
+    pub fn next_parameters(&self) -> Genesis {
         let mut parameters = Genesis { nonce: self.hash.0, ..self.genesis.clone() };
         parameters.settings.retain(|setting| !matches!(setting, Setting::Ancestry(_) | Setting::VoidFrom(_)));
         parameters

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 
 use crate::commit::Certificate;
 use crate::crypto::Statement;
-use crate::limits::{MAX_ERAS, MAX_TERMS_BYTES};
+use crate::limits::{MAX_ERAS, MAX_PARAMETERS_BYTES};
 pub use crate::marker::{CHANGE_MARKER as MARKER, is_change};
 use crate::{Chain, Committee, Genesis, GenesisError, Payload, codec};
 
@@ -37,7 +37,7 @@ pub enum ChangeError {
     DropsKey,
     #[error("Bullshark's coin is not dealt for the new members")]
     NoCoin,
-    #[error("its terms take over {MAX_TERMS_BYTES} bytes")]
+    #[error("its parameters take over {MAX_PARAMETERS_BYTES} bytes")]
     TooLarge,
     #[error("a network has at most {MAX_ERAS} eras")]
     TooManyEras,
@@ -63,13 +63,13 @@ pub fn check_key_holders(chain: &Chain, parameters: &Genesis, has_own_key: bool)
 }
 
 /// Checks that these parameters may follow this era, whoever signs them.
-pub fn check_terms(chain: &Chain, parameters: &Genesis) -> Result<(), ChangeError> {
+pub fn check_parameters(chain: &Chain, parameters: &Genesis) -> Result<(), ChangeError> {
     let require = |holds: bool, error| holds.then_some(()).ok_or(error);
     require(parameters.nonce == chain.hash().0, ChangeError::OtherEra)?;
     require(parameters.ancestry().is_none(), ChangeError::Malformed)?;
     parameters.validate()?;
     require(chain.era() + 1 < MAX_ERAS, ChangeError::TooManyEras)?;
-    require(codec::to_vec(parameters).len() <= MAX_TERMS_BYTES, ChangeError::TooLarge)?;
+    require(codec::to_vec(parameters).len() <= MAX_PARAMETERS_BYTES, ChangeError::TooLarge)?;
     require(parameters.duplicate_window == chain.genesis().duplicate_window, ChangeError::Window)?;
     require(parameters.rules() >= chain.genesis().rules(), ChangeError::EarlierRules)?;
     require(parameters.coin_key().is_some() == parameters.coin_parts().is_some(), ChangeError::NoCoin)?;
@@ -86,14 +86,14 @@ impl Change {
 
     /// Decodes a change from its transaction, and checks nothing but the encoding.
     pub fn decode(transaction: &[u8]) -> Result<Self, ChangeError> {
-        let body = transaction.strip_prefix(&MARKER).filter(|body| body.len() <= 2 * MAX_TERMS_BYTES);
+        let body = transaction.strip_prefix(&MARKER).filter(|body| body.len() <= 2 * MAX_PARAMETERS_BYTES);
         body.and_then(|body| borsh::from_slice(body).ok()).ok_or(ChangeError::Malformed)
     }
 
     /// Decodes a change, and checks that its parameters may follow this era and that a quorum has signed them.
     pub fn check(chain: &Chain, transaction: &[u8]) -> Result<Self, ChangeError> {
         let change = Self::decode(transaction)?;
-        check_terms(chain, &change.statement)?;
+        check_parameters(chain, &change.statement)?;
         if change.statement.void_from().is_some() {
             return Err(ChangeError::DropsKey);
         }

@@ -75,7 +75,7 @@ pub trait Framed: BorshSerialize + BorshDeserialize {
     fn blob(&self) -> Option<&Blob>;
 
     /// Takes the bytes that followed the Borsh encoding as this value's blob.
-    fn attach(&mut self, rest: Bytes) -> Result<(), DecodeError>;
+    fn set_blob(&mut self, rest: Bytes) -> Result<(), DecodeError>;
 
     /// Returns the encoding, without a length prefix. Its first piece is the Borsh part.
     fn encode(&self) -> Blob {
@@ -93,7 +93,7 @@ pub trait Framed: BorshSerialize + BorshDeserialize {
     fn decode(frame: Bytes) -> Result<Self, DecodeError> {
         let mut rest = &frame[..];
         let mut value = Self::deserialize(&mut rest).map_err(|_| DecodeError::Malformed)?;
-        value.attach(frame.slice(frame.len() - rest.len()..))?;
+        value.set_blob(frame.slice(frame.len() - rest.len()..))?;
         Ok(value)
     }
 }

@@ -17,14 +17,14 @@ pub type CoinSecret = Zeroizing<[u8; 32]>;
 pub type CoinShare = [u8; 48];
 
 /// Holds a new coin as its dealer made it.
-pub struct Dealing {
+pub struct CoinDealing {
     /// Has a public point for each coefficient of the dealer's polynomial. The first is the group's key.
     pub key: Vec<CoinPoint>,
     /// Has one secret for each unit of weight, in order.
     pub secrets: Vec<CoinSecret>,
 }
 
-impl Dealing {
+impl CoinDealing {
     pub fn secrets_of(&self, committee: &Committee, member: MemberId) -> Vec<CoinSecret> {
         self.secrets[committee.units(member)].to_vec()
     }
@@ -33,7 +33,7 @@ impl Dealing {
 /// Makes and combines the shares of a threshold coin. It is a trait so that long simulations can use a cheap stand-in.
 pub trait Coin: Sync {
     /// Deals a new coin. Whoever knows `seed` knows the value of every toss.
-    fn deal(&self, committee: &Committee, seed: &[u8; 32]) -> Option<Dealing>;
+    fn deal(&self, committee: &Committee, seed: &[u8; 32]) -> Option<CoinDealing>;
     /// Returns one unit's share of a toss.
     fn share(&self, secret: &CoinSecret, toss: &Digest) -> Option<CoinShare>;
     /// Returns whether there is at least one share, and each is valid for its unit.
@@ -62,7 +62,7 @@ fn is_signed(signature: &Signature, toss: &Digest, key: &PublicKey) -> bool {
 }
 
 impl Coin for ThresholdBls {
-    fn deal(&self, committee: &Committee, seed: &[u8; 32]) -> Option<Dealing> {
+    fn deal(&self, committee: &Committee, seed: &[u8; 32]) -> Option<CoinDealing> {
         let mut key = Vec::new();
         let mut coefficients = Vec::new();
         for degree in 0..=committee.max_faulty() {
@@ -75,7 +75,7 @@ impl Coin for ThresholdBls {
                 coefficients.iter().zip(powers(abscissa(unit))).map(|(coefficient, power)| coefficient * power);
             Zeroizing::new(monomials.sum::<Scalar>().to_bytes_be())
         };
-        Some(Dealing { key, secrets: (0..committee.total_weight() as usize).map(secret).collect() })
+        Some(CoinDealing { key, secrets: (0..committee.total_weight() as usize).map(secret).collect() })
     }
 
     fn share(&self, secret: &CoinSecret, toss: &Digest) -> Option<CoinShare> {
@@ -126,7 +126,7 @@ mod tests {
     use super::*;
     use crate::tests::committee;
 
-    fn shares(dealing: &Dealing, toss: &Digest, units: &[usize]) -> Vec<(usize, CoinShare)> {
+    fn shares(dealing: &CoinDealing, toss: &Digest, units: &[usize]) -> Vec<(usize, CoinShare)> {
         units.iter().map(|unit| (*unit, ThresholdBls.share(&dealing.secrets[*unit], toss).unwrap())).collect()
     }
 

@@ -11,13 +11,13 @@ use crate::envelope::SealingKey;
 use crate::{Chain, MemberId, Position, Vertex, codec};
 
 /// Names the sender and the receiver of a part. Each knows the other's exchange key, and one of them is `own`.
-pub struct Way<'a> {
+pub struct PartChannel<'a> {
     pub own: &'a dyn Signer,
     pub from: ExchangeKey,
     pub to: ExchangeKey,
 }
 
-impl Way<'_> {
+impl PartChannel<'_> {
     /// Masks a part, or unmasks it. A sender gives a receiver only one part of a key, so the pad is never used for
     /// another. Only a broken enclave can deal a key a second time, and it can have that key anyway.
     pub fn mask(&self, chain: &Chain, key: &SealingKey, part: &[u8]) -> Zeroizing<Vec<u8>> {
@@ -39,7 +39,7 @@ pub fn masked(pad: &blake3::Hasher, bytes: &[u8]) -> Zeroizing<Vec<u8>> {
 impl Dealing {
     /// Returns a host's own part, unmasked.
     pub fn part_of(&self, chain: &Chain, member: MemberId, host: &dyn Signer) -> Option<Zeroizing<Vec<u8>>> {
-        let way = Way { own: host, from: self.dealer, to: host.identity().exchange };
+        let way = PartChannel { own: host, from: self.dealer, to: host.identity().exchange };
         Some(way.mask(chain, &self.key, &self.parts.get(member.index())?.masked))
     }
 }
@@ -54,13 +54,13 @@ pub struct SignedDealing {
 
 impl SignedDealing {
     /// Returns whether a vertex in this round may have a dealing as its attachment. The coin does not use these rounds.
-    pub fn may_ride_in(position: Position) -> bool {
+    pub fn is_allowed_in(position: Position) -> bool {
         position.round % 4 == 1
     }
 
     /// Returns the dealing that a vertex carries, if any. It does not check the signature.
     pub fn of(vertex: &Vertex) -> Option<Self> {
-        (Self::may_ride_in(vertex.slot.position) && !vertex.attachment.is_empty())
+        (Self::is_allowed_in(vertex.slot.position) && !vertex.attachment.is_empty())
             .then(|| borsh::from_slice(&vertex.attachment).ok())?
     }
 }

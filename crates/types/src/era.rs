@@ -1,7 +1,7 @@
 //! How one committee hands the log to the next. `docs/changes.md` gives the argument.
 
 pub use crate::ancestry::{Ancestry, EarlierEra, Era};
-use crate::change::{ChangeError, check_key_holders, check_terms};
+use crate::change::{ChangeError, check_key_holders, check_parameters};
 use crate::commit::Certificate;
 pub use crate::data::era::{Closing, EraKey, Resumption, Succession};
 use crate::{Chain, Digest, Setting};
@@ -15,12 +15,12 @@ impl Chain {
             self.genesis().ancestry().map(|it| (it.earlier.clone(), it.inherited)).unwrap_or_default();
         earlier.push(EarlierEra { hash: self.hash(), has_key: closing.key.is_some() });
         let mut inherited = closing.key.as_ref().map(|key| key.dealing.digest()).or(inherited);
-        if closing.terms.void_from().is_some() {
+        if closing.parameters.void_from().is_some() {
             earlier.iter_mut().for_each(|era| era.has_key = false);
             inherited = None;
         }
         let beginning = Digest::of("rorqual v1 beginning", &(closing.digest(), last.tip()));
-        let mut genesis = closing.terms.clone();
+        let mut genesis = closing.parameters.clone();
         genesis.set(Setting::Ancestry(Ancestry { earlier, inherited, beginning }));
         Ok(self.successor(genesis, succession)?)
     }
@@ -29,8 +29,8 @@ impl Chain {
 impl Closing {
     /// Checks that its parameters may follow this era, and leave the sealing key with enough holders.
     pub fn check(&self, chain: &Chain) -> Result<(), ChangeError> {
-        check_terms(chain, &self.terms)?;
-        check_key_holders(chain, &self.terms, self.key.is_some())
+        check_parameters(chain, &self.parameters)?;
+        check_key_holders(chain, &self.parameters, self.key.is_some())
     }
 }
 
@@ -43,7 +43,8 @@ impl Succession {
 
     fn verify(&self, chain: &Chain) -> Result<(), ChangeError> {
         self.closing.check(chain)?;
-        if self.closing.terms.void_from().is_some_and(|from| !self.is_resumed() || from > self.last.tip().commits) {
+        if self.closing.parameters.void_from().is_some_and(|from| !self.is_resumed() || from > self.last.tip().commits)
+        {
             return Err(ChangeError::DropsKey);
         }
         let is_agreed = if self.is_resumed() {

@@ -48,8 +48,6 @@ mod payload_error;
 mod platform;
 pub mod policy;
 mod slot;
-#[cfg(feature = "std")]
-pub mod sync;
 #[cfg(test)]
 mod tests;
 #[cfg(feature = "host")]
@@ -65,4 +63,4 @@ pub use ids::{TransactionId, transaction_id};
 pub use payload::Payload;
 pub use payload_error::PayloadError;
 pub use slot::{Position, Round, Slot, Term};
-pub use vertex::{Header, Link, Seal, SignedHeader, SignedVertex, Vertex};
+pub use vertex::{Endorsement, Header, Link, SignedHeader, SignedVertex, Vertex};

@@ -38,6 +38,6 @@ pub const MAX_TERM: u32 = 1 << 31;
 /// Bounds a network's eras: the first, and one for each change.
 pub const MAX_ERAS: u32 = 1024;
 /// Bounds the encoding of an era's parameters, which are its members and settings.
-pub const MAX_TERMS_BYTES: usize = 200 << 10;
+pub const MAX_PARAMETERS_BYTES: usize = 200 << 10;
 /// An envelope is unsealed under the newest sealing key or one of those before it: this many keys in all.
 pub const LIVE_SEALING_KEYS: usize = 4;

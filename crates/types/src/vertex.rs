@@ -100,7 +100,7 @@ impl SignedHeader {
 
 /// Holds a vertex's endorsement, which makes it the only one in its slot.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub enum Seal {
+pub enum Endorsement {
     /// Its author's enclave has signed it.
     Enclave(SignedHeader),
     /// Only its author's host has signed it, which proves nothing. Each member must see the votes for itself.
@@ -109,7 +109,7 @@ pub enum Seal {
     Votes(Certificate<Ballot>),
 }
 
-impl Seal {
+impl Endorsement {
     /// Returns the digest of the endorsed vertex.
     pub fn digest(&self) -> Digest {
         match self {
@@ -141,7 +141,7 @@ impl Seal {
 /// Holds a vertex with its transactions and its endorsement.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct SignedVertex {
-    pub seal: Seal,
+    pub endorsement: Endorsement,
     pub vertex: Vertex,
     #[borsh(skip)]
     pub payload: Payload,
@@ -149,11 +149,11 @@ pub struct SignedVertex {
 
 impl SignedVertex {
     /// Decodes a body. It does not check that the endorsement is for that body.
-    pub fn from_body(seal: Seal, body: Bytes) -> Result<Self, DecodeError> {
+    pub fn from_body(endorsement: Endorsement, body: Bytes) -> Result<Self, DecodeError> {
         let mut rest = &body[..];
         let vertex = Vertex::deserialize(&mut rest).map_err(|_| DecodeError::Malformed)?;
         let payload = Payload::parse(body.slice(body.len() - rest.len()..))?;
-        Ok(Self { seal, vertex, payload })
+        Ok(Self { endorsement, vertex, payload })
     }
 
     pub fn slot(&self) -> Slot {
@@ -161,7 +161,7 @@ impl SignedVertex {
     }
 
     pub fn link(&self) -> Link {
-        Link { slot: self.slot(), digest: self.seal.digest() }
+        Link { slot: self.slot(), digest: self.endorsement.digest() }
     }
 
     pub fn body(&self) -> Blob {
@@ -174,7 +174,7 @@ impl Framed for SignedVertex {
         Some(self.payload.blob())
     }
 
-    fn attach(&mut self, rest: Bytes) -> Result<(), DecodeError> {
+    fn set_blob(&mut self, rest: Bytes) -> Result<(), DecodeError> {
         self.payload = Payload::parse(rest)?;
         Ok(())
     }

@@ -14,7 +14,7 @@ use tokio::time::timeout;
 use super::frame::{CERTIFIED_V1, CERTIFIED_V2, Frame, check_transactions, has_envelope};
 use super::vouching::Vouchers;
 use crate::changes::{fetch_changes, fetch_changes_from_all};
-use crate::commit::Commit;
+use crate::commit::ServedCommit;
 use crate::fault::Forged;
 use crate::remote::{Remote, Stream};
 
@@ -33,7 +33,7 @@ pub struct Certified {
     /// It is `None` if there is no opening, or if that was taken on vouchers or on the node's word.
     pub opening_proof: Option<OpeningProof>,
     /// This is the commit as clients see it, with plaintexts in place of envelopes.
-    pub opened: Commit,
+    pub opened: ServedCommit,
     /// It is present if this commit is the last of a certified run.
     pub certificate: Option<Certificate<Tip>>,
 }
@@ -140,7 +140,7 @@ impl Source {
         let Frame::Transactions(ordered) = frame else { return Err(OUT_OF_ORDER.into()) };
         let ids = check_transactions(&header, &ordered)?;
 
-        let mut opened = Commit::new(&header, ordered.clone());
+        let mut opened = ServedCommit::new(&header, ordered.clone());
         let mut opening = None;
         let mut opening_proof = None;
         if has_envelope(&ordered) {

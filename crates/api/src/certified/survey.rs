@@ -86,7 +86,7 @@ impl Survey {
 
     /// Returns whether every node has answered or failed once. Until then, a stale node may be the only one that has
     /// answered.
-    pub fn has_heard_all(&self) -> bool {
+    pub fn have_all_answered(&self) -> bool {
         self.unanswered == 0
     }
 

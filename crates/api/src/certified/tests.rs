@@ -70,8 +70,8 @@ fn a_run_needs_a_quorum_and_its_place_in_the_log() {
 #[test]
 fn members_certify_nothing_after_their_era_and_a_change_needs_their_quorum() {
     let (old, first) = first_era();
-    let parameters = Genesis { committee: committee(&[9, 1, 2, 3]), ..old.next_terms() };
-    let closing = Closing { terms: parameters, window_commit: 0, key: None };
+    let parameters = Genesis { committee: committee(&[9, 1, 2, 3]), ..old.next_parameters() };
+    let closing = Closing { parameters, window_commit: 0, key: None };
     let last = after(first.tip(), closing.digest());
     let succession = |keys: &[u8], last: CommitHeader| Succession {
         closing: closing.clone(),

@@ -34,7 +34,7 @@ const COPY_HEX: &str = "copy its 64 hex digits from another member's genesis";
 /// Reads a genesis. No key has a default that could change, since that would change a chain. A missing `rules`,
 /// `broadcast` or `order` always means 1, "rorqual" or "pipelined".
 pub fn read_genesis(path: &Path) -> Result<Genesis> {
-    read_terms(&mut Section::open(path, KEYS)?)
+    read_parameters(&mut Section::open(path, KEYS)?)
 }
 
 /// Reads a genesis, and returns its first era.
@@ -45,11 +45,11 @@ pub fn read_root(path: &Path) -> Result<Chain> {
 /// Returns the first era of the genesis in `text`. `name` only names it in errors.
 pub fn parse_root(name: &str, text: &[u8]) -> Result<Chain> {
     let mut file = Section::parse(name.as_ref(), &decode(text.to_vec())?)?.versioned(KEYS)?;
-    Ok(Chain::new(read_terms(&mut file)?, &Curve25519)?)
+    Ok(Chain::new(read_parameters(&mut file)?, &Curve25519)?)
 }
 
 /// Reads an era's parameters: its members and settings.
-pub fn read_terms(file: &mut Section) -> Result<Genesis> {
+pub fn read_parameters(file: &mut Section) -> Result<Genesis> {
     let seats = file.tables("member", MEMBER_KEYS)?.iter_mut().map(read_seat).collect::<Result<_>>()?;
     let committee = Committee::new(seats).map_err(|error| file.error("member", "is wrong", error))?;
     let allows_software =
@@ -164,11 +164,11 @@ version = {FORMAT_VERSION}
 # It tells this network from any other with the same members.
 "#
     );
-    head + &render_terms(genesis)
+    head + &render_parameters(genesis)
 }
 
 /// Renders an era's parameters, which are all of a genesis file from the nonce on.
-pub fn render_terms(genesis: &Genesis) -> String {
+pub fn render_parameters(genesis: &Genesis) -> String {
     let Genesis { collection_depth_rounds, checkpoint_interval_rounds, duplicate_window, .. } = genesis;
     let nonce = hex::encode(genesis.nonce);
     // Rules 1 go without the key, so that the release which knows only those reads the file.

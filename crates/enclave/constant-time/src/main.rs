@@ -29,8 +29,8 @@ fn handshake(run: &mut Run) {
 }
 
 fn attach(run: &mut Run) {
-    let attached = run.ask(Request::Open { genesis: run.chain.genesis().clone(), member: MemberId(0) });
-    let Response::Opened { identity, .. } = attached else { panic!("{attached:?}") };
+    let attached = run.ask(Request::Attach { genesis: run.chain.genesis().clone(), member: MemberId(0) });
+    let Response::Attached { identity, .. } = attached else { panic!("{attached:?}") };
     run.identity = Some(identity);
 }
 

@@ -3,7 +3,7 @@
 
 use rorqual_types::boundary::{Request, Response};
 use rorqual_types::commit::{Certificate, CertifiedLeaves, CommitHeader, Leaf, ids_root};
-use rorqual_types::dealing::Way;
+use rorqual_types::dealing::PartChannel;
 use rorqual_types::envelope::{MARKER, Plaintexts};
 use rorqual_types::{Digest, MemberId, Payload, Position};
 
@@ -30,7 +30,7 @@ pub fn deal_and_restore(run: &mut Run) {
         let part = dealing.part_of(&run.chain, member, host).expect("it is a member");
         (
             member,
-            Way { own: host, from: host.identity().exchange, to: enclave }
+            PartChannel { own: host, from: host.identity().exchange, to: enclave }
                 .mask(&run.chain, &dealing.key, &part)
                 .to_vec(),
         )
@@ -39,7 +39,7 @@ pub fn deal_and_restore(run: &mut Run) {
         assert_eq!(run.ask(Request::Restore { dealing: dealing.clone(), parts }), Response::Restored(is_restored));
     }
     let checked = run.ask(Request::Check { dealing: dealing.clone(), parts: parts.into() });
-    assert_eq!(checked, Response::Checked { dealing: dealing.digest(), is_true: Some(true) });
+    assert_eq!(checked, Response::Checked { dealing: dealing.digest(), is_valid: Some(true) });
     run.sealing_key = Some(dealing.key);
 }
 

@@ -33,7 +33,7 @@ fn it_warns_serves_its_host_under_a_fresh_key_allows_no_core_and_ends_in_order_o
 
         assert_eq!(Link::as_member(&address, 1).err(), Some(Admission::OtherHost));
         let mut link = Link::as_member(&address, 0).unwrap();
-        let Response::Opened { identity, .. } = link.ask(&attach(0)) else { panic!("it did not attach") };
+        let Response::Attached { identity, .. } = link.ask(&attach(0)) else { panic!("it did not attach") };
         let limits = fs::read_to_string(format!("/proc/{}/limits", process.0.id())).unwrap();
         let core = limits.lines().find_map(|line| line.strip_prefix("Max core file size")).unwrap();
         assert_eq!(core.split_whitespace().collect::<Vec<_>>(), ["0", "0", "bytes"]);

@@ -21,7 +21,7 @@ pub fn signer(member: u8) -> Box<dyn Signer> {
 pub fn attach(member: u16) -> Request {
     let seat = |member| Seat { identity: signer(member).identity(), weight: 1, address: String::new() };
     let genesis = Genesis::new([0; 32], Committee::new((0..4).map(seat).collect()).unwrap());
-    Request::Open { genesis, member: MemberId(member) }
+    Request::Attach { genesis, member: MemberId(member) }
 }
 
 pub fn disperse(round: u64, bytes: usize) -> Request {
@@ -75,7 +75,7 @@ impl Link {
     /// Returns member 0's link, once it has attached.
     pub fn attached(address: &Address) -> Self {
         let mut link = Self::as_member(address, 0).unwrap();
-        assert!(matches!(link.ask(&attach(0)), Response::Opened { .. }));
+        assert!(matches!(link.ask(&attach(0)), Response::Attached { .. }));
         link
     }
 

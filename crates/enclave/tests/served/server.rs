@@ -29,7 +29,7 @@ fn on_both(host: Option<u8>, test: impl Fn(&Address)) {
 fn the_first_host_to_attach_is_the_only_one() {
     on_both(None, |address| {
         let mut early = Link::as_member(address, 1).unwrap();
-        assert_eq!(early.ask(&disperse(1, 0)), Response::Refused(Refusal::NotOpen));
+        assert_eq!(early.ask(&disperse(1, 0)), Response::Refused(Refusal::NotAttached));
         for member in [0, 4] {
             assert_eq!(early.ask(&attach(member)), Response::Refused(Refusal::NotThatMember));
         }
@@ -138,10 +138,10 @@ fn only_the_host_may_announce_a_large_request_and_never_a_large_attach() {
         announce(Link::as_member(address, 200).unwrap(), (256 << 10) + 1);
         announce(Link::attached(address), MAX_FRAME_BYTES + 1);
 
-        let Request::Open { mut genesis, member } = attach(0) else { unreachable!() };
+        let Request::Attach { mut genesis, member } = attach(0) else { unreachable!() };
         genesis.settings = vec![Setting::AllowSoftwareEnclaves; 256 << 10];
         assert_eq!(
-            Link::attached(address).ask(&Request::Open { genesis, member }),
+            Link::attached(address).ask(&Request::Attach { genesis, member }),
             Response::Refused(Refusal::Malformed)
         );
     });

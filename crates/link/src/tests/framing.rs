@@ -8,7 +8,7 @@ use rorqual_protocol::{Action, Message};
 use rorqual_types::codec::{Blob, Framed};
 use rorqual_types::crypto::Signature;
 use rorqual_types::limits::MAX_FRAME_BYTES;
-use rorqual_types::{Ballot, Digest, MemberId, MemberSet, Offer, Payload, Position, Seal, SignedVertex, Vertex};
+use rorqual_types::{Ballot, Digest, Endorsement, MemberId, MemberSet, Offer, Payload, Position, SignedVertex, Vertex};
 
 use super::{PEERS, peers, transaction, uplink};
 use crate::frame::{FRAGMENT, Lane, PIECE, VERTEX};
@@ -20,7 +20,7 @@ fn vertex(payload: Payload) -> Arc<SignedVertex> {
     let offer = Offer { ballot: Ballot { slot, digest, commitment: None }, signature: Signature([0; 64]) };
     let parents = MemberSet::EMPTY;
     let vertex = Vertex { slot, timestamp_ms: 0, parents, parents_digest: digest, links: vec![], attachment: vec![] };
-    Arc::new(SignedVertex { seal: Seal::Host(offer), vertex, payload })
+    Arc::new(SignedVertex { endorsement: Endorsement::Host(offer), vertex, payload })
 }
 
 fn body(frame: &Frame) -> Bytes {

@@ -8,7 +8,7 @@ use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use futures_util::stream;
 use rorqual_api::certified::frame::{CERTIFIED_V1, CERTIFIED_V2, Frame, Run, has_envelope};
-use rorqual_api::commit::{BINARY_COMMITS_V2, Commit, JSON_LINES};
+use rorqual_api::commit::{BINARY_COMMITS_V2, JSON_LINES, ServedCommit};
 use rorqual_protocol::Archive;
 use rorqual_protocol::record::Opening;
 use rorqual_store::{LogEntry, ReadError, Reader};
@@ -177,7 +177,7 @@ impl Cursor {
 
     /// Encodes a commit for `/v1/commits`.
     async fn plain(&mut self, LogEntry { header, transactions }: LogEntry) -> Result<Pieces, ApiError> {
-        let mut commit = Commit::new(&header, transactions);
+        let mut commit = ServedCommit::new(&header, transactions);
         if !self.range.envelopes && has_envelope(&commit.transactions) {
             let opening = self.opening(header.index).await?;
             let opened = self.api.reads.read(move |_| commit.opened(&opening.plaintexts)).await?;

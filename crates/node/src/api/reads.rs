@@ -55,7 +55,7 @@ impl StoreReads {
 
     /// Returns the error for a commit that should be there: it is pruned, or the store is corrupt.
     pub fn missing(&self, commit: u64) -> ApiError {
-        match self.reader.damage().filter(|_| commit >= self.reader.log().first) {
+        match self.reader.corruption().filter(|_| commit >= self.reader.log().first) {
             Some(corruption) => ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, corruption),
             None => ApiError::pruned(commit),
         }

@@ -31,7 +31,7 @@ pub(super) async fn of_node(api: &Api) -> Status {
         certified_commits: visible.certified,
         first_commit: api.reader.log().first,
         halted: visible.halt.map(|halt| halt.to_string()),
-        damage: api.reader.damage(),
+        damage: api.reader.corruption(),
         ..of_role
     }
 }

@@ -22,7 +22,7 @@ pub(crate) fn run(mut store: Store, backlog: &Backlog, effects: &Effects, clock:
     loop {
         let now = clock.now();
         if now.monotonic_us >= maintain_at_us {
-            disk.time_write(|| store.tend(now))?;
+            disk.time_write(|| store.apply_retention(now))?;
             maintain_at_us = now.monotonic_us + MAINTAIN_EVERY.as_micros() as u64;
         }
         let PendingWrite { write, is_last, .. } = backlog.take(rest, MAINTAIN_EVERY);

@@ -109,7 +109,7 @@ mod tests {
             for _ in sizes {
                 let length = read_length(&mut reading).await.unwrap();
                 let answer = Response::decode(read_body(&mut reading, length).await.unwrap());
-                assert_eq!(answer, Ok(Response::Refused(Refusal::NotOpen)));
+                assert_eq!(answer, Ok(Response::Refused(Refusal::NotAttached)));
             }
         };
         tokio::select! {

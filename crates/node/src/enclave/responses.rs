@@ -33,7 +33,7 @@ impl ResponseRouter {
             Response::Evidence { term, evidence } if self.platform != Platform::Software => {
                 let _ = self.reports.try_send(RawReport { platform: self.platform, term, raw: evidence });
             }
-            Response::Opened { platform, .. } => {
+            Response::Attached { platform, .. } => {
                 self.platform = platform;
                 *self.shared.collateral.lock() = None;
                 // The protocol asks for no report if the key is certified already, but the collateral must be watched.

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use rorqual_api::files::document::{FORMAT_VERSION, Section, hex_bytes, integer, string};
-use rorqual_api::files::genesis::{KEYS, read_terms, render_terms};
+use rorqual_api::files::genesis::{KEYS, read_parameters, render_parameters};
 use rorqual_api::files::text::parse_encoded;
-use rorqual_types::change::check_terms;
+use rorqual_types::change::check_parameters;
 use rorqual_types::crypto::{PublicKey, Signature};
 use rorqual_types::era::{Closing, Succession};
 use rorqual_types::{Chain, Digest, Genesis, MemberId, MemberSet, Setting, codec};
@@ -25,10 +25,10 @@ impl Proposal {
     /// Reads a proposal, and fails unless it can follow `chain`.
     pub fn read(path: &Path, chain: &Chain) -> Result<Self> {
         let mut file = Section::open(path, &[KEYS, &["resume", "void_from"]].concat())?;
-        let mut parameters = read_terms(&mut file)?;
+        let mut parameters = read_parameters(&mut file)?;
         let void_from = file.field("void_from", PROPOSE_AGAIN).optional(|value| integer(value, 0..=u64::MAX))?;
         void_from.into_iter().for_each(|commit| parameters.set(Setting::VoidFrom(commit)));
-        check_terms(chain, &parameters)
+        check_parameters(chain, &parameters)
             .with_context(|| format!("{} cannot end era {}", path.display(), chain.era()))?;
         let resume = file.field("resume", PROPOSE_AGAIN);
         Ok(match resume.optional(|value| parse_encoded(string(value)?))? {
@@ -37,17 +37,17 @@ impl Proposal {
             }
             None => Self::Ordered(parameters.into()),
             Some((window_commit, key, last, certificate)) => {
-                let closing = Closing { terms: parameters, window_commit, key };
+                let closing = Closing { parameters, window_commit, key };
                 Self::Resumed(Succession { closing, last, certificate, resumed_by: Vec::new() }.into())
             }
         })
     }
 
     /// Returns the parameters of the next era.
-    pub fn terms(&self) -> &Genesis {
+    pub fn parameters(&self) -> &Genesis {
         match self {
             Self::Ordered(parameters) => parameters,
-            Self::Resumed(succession) => &succession.closing.terms,
+            Self::Resumed(succession) => &succession.closing.parameters,
         }
     }
 
@@ -65,7 +65,7 @@ impl Proposal {
             Self::Resumed(succession) => {
                 let Succession { closing, last, certificate, .. } = &**succession;
                 let encoded = hex::encode(codec::to_vec(&(closing.window_commit, &closing.key, last, certificate)));
-                let dropped = closing.terms.void_from().map(|commit| {
+                let dropped = closing.parameters.void_from().map(|commit| {
                     format!("# The sealing keys are dropped, and open nothing from this commit on.\nvoid_from = {commit}\n\n")
                 });
                 format!("# The log resumes after commit {}.\nresume = \"{encoded}\"\n\n", last.index)
@@ -75,7 +75,7 @@ impl Proposal {
         format!(
             "# A proposed change to a Rorqual network: all its terms as they will be. An edit voids every signature.\n\
              version = {FORMAT_VERSION}\n\n{resume}# The hash of the era that it ends.\n{}",
-            render_terms(self.terms())
+            render_parameters(self.parameters())
         )
     }
 

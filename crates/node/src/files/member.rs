@@ -31,7 +31,7 @@ pub struct MemberFolder {
     wants_enclave: bool,
     pub peer_listen: SocketAddr,
     pub api_listen: SocketAddr,
-    pub guard: ApiConfig,
+    pub api: ApiConfig,
     pub tuning: Tuning,
     pub retention: Retention,
     pub collateral_service: Option<CollateralService>,
@@ -81,7 +81,7 @@ impl MemberFolder {
             wants_enclave: enclave,
             peer_listen,
             api_listen,
-            guard: api,
+            api,
             tuning,
             retention,
             collateral_service,
@@ -94,7 +94,7 @@ impl MemberFolder {
 
     /// Returns whether its part of the coin that these parameters deal is valid. Without a seat there it has no part,
     /// which counts as valid.
-    pub fn has_true_coin_part(&self, parameters: &Genesis) -> bool {
+    pub fn has_valid_coin_part(&self, parameters: &Genesis) -> bool {
         parameters.committee.member_with(&self.signer.identity().signing).is_none_or(|me| {
             parameters.is_coin_part(
                 &Curve25519,

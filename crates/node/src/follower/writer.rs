@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 use parking_lot::Mutex;
 use rorqual_api::certified::Certified;
-use rorqual_protocol::record::{Commit, Content, Opening};
+use rorqual_protocol::record::{CommitRecord, Content, Opening};
 use rorqual_protocol::{Ledger, Record};
 use rorqual_store::Store;
 use tokio::sync::mpsc;
@@ -46,7 +46,11 @@ impl LogWriter {
         for Certified { header, ids, ordered, opening, opening_proof, certificate, .. } in commits {
             if header.index >= stored {
                 self.ledger.lock().restore(header, &ids);
-                records.push(Record::Commit(Arc::new(Commit { header, ids, content: Content::Fetched(ordered) })));
+                records.push(Record::Commit(Arc::new(CommitRecord {
+                    header,
+                    ids,
+                    content: Content::Fetched(ordered),
+                })));
             }
             records
                 .extend(opening.map(|plaintexts| Record::Opened(Opening { commit: header.index, plaintexts }.into())));
@@ -57,7 +61,7 @@ impl LogWriter {
             self.store.write(records, true)?;
             self.publish();
         }
-        Ok(self.store.tend(self.clock.now())?)
+        Ok(self.store.apply_retention(self.clock.now())?)
     }
 
     /// Makes the certified commits that are stored visible to clients.

@@ -46,14 +46,14 @@ impl FollowerHealth {
     pub fn lag_commits(&self) -> Option<u64> {
         let commits = self.shared.visible.borrow().certified;
         let survey = self.survey.borrow();
-        survey.has_heard_all().then(|| survey.proved_commits.saturating_sub(commits))
+        survey.have_all_answered().then(|| survey.proved_commits.saturating_sub(commits))
     }
 
     /// Returns how long ago the follower last had the whole log, if it ever has.
     pub fn age(&self) -> Option<Duration> {
         let commits = self.shared.visible.borrow().certified;
         let survey = self.survey.borrow();
-        let latest = survey.current_at.filter(|_| survey.has_heard_all()).map(|at| (survey.proved_commits, at));
+        let latest = survey.current_at.filter(|_| survey.have_all_answered()).map(|at| (survey.proved_commits, at));
         let Freshness { goal, current_at } = &mut *self.freshness.lock();
         let reached = [*goal, latest].into_iter().flatten().filter(|(length, _)| commits >= *length);
         *current_at = reached.map(|(_, at)| at).max().max(*current_at);
@@ -77,7 +77,7 @@ impl FollowerHealth {
         let mut log = ProblemLog::default();
         loop {
             sleep(CHECK_EVERY).await;
-            log.note(&self.problems(), reader.damage());
+            log.note(&self.problems(), reader.corruption());
             if let Some(lag) = self.lag_commits().filter(|lag| *lag > 0) {
                 tracing::debug!("waiting for {lag} commits; its nodes have {:?}", self.survey.borrow().commits);
             }

@@ -151,7 +151,7 @@ impl MemberHealth {
         loop {
             sleep(CHECK_EVERY).await;
             let HealthReport { problems, waits, .. } = self.check().await;
-            log.note(&problems, reader.damage());
+            log.note(&problems, reader.corruption());
             if logged_waits.as_ref() != Some(&waits) {
                 let waits = if waits.is_empty() { "transactions".into() } else { waits.join("; and for ") };
                 tracing::debug!("waiting for {waits}");

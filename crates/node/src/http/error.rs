@@ -106,7 +106,7 @@ impl From<ReadError> for ApiError {
         let status = match error {
             ReadError::Pruned { .. } => StatusCode::GONE,
             ReadError::NotYet => StatusCode::NOT_FOUND,
-            ReadError::Damaged(_) => StatusCode::INTERNAL_SERVER_ERROR,
+            ReadError::Corrupt(_) => StatusCode::INTERNAL_SERVER_ERROR,
         };
         Self::new(status, error.to_string())
     }

@@ -34,7 +34,7 @@ pub async fn run(folder: MemberFolder, options: RunOptions, stop: impl Future<Ou
         options.dial.iter().map(|(member, address)| Ok((key_of(&folder.chain, *member)?, address.clone())));
     let endpoint = Arc::new(Endpoint::new(&folder.seed, address_overrides.collect::<Result<_>>()?, latest_era)?);
     let shared = Arc::new(SharedState::new()?);
-    let policy = watch_policy(&folder.path, &folder.guard, &shared)?;
+    let policy = watch_policy(&folder.path, &folder.api, &shared)?;
     raise_file_limit();
     let lifecycle = Lifecycle {
         folder,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use rorqual_types::boundary::Mode;
 use rorqual_types::codec::Framed;
 use rorqual_types::{
-    MemberId, MemberSet, Offer, Position, Seal, SignedHeader, SignedVertex, Slot, Term, TransactionId,
+    Endorsement, MemberId, MemberSet, Offer, Position, SignedHeader, SignedVertex, Slot, Term, TransactionId,
 };
 
 use super::dispersal::PRESENT_WITHIN_ROUNDS;
@@ -58,20 +58,20 @@ impl Broadcast {
             self.syncer.note_relay(arrival.from, slot);
         }
         // Correct hosts vote only in their author's mode, so a certificate needs no key.
-        if let Seal::Votes(_) = arrival.vertex.seal {
+        if let Endorsement::Votes(_) = arrival.vertex.endorsement {
             return self.admit(cx, inputs, arrival);
         }
         let Some(mode) = inputs.keys.mode(cx, slot.position.term, slot.author) else {
             return self.keyless.keep(cx, inputs.floor(), arrival);
         };
-        match (&arrival.vertex.seal, mode) {
-            (Seal::Enclave(signed), Mode::Enclave { identity, .. }) if identity.signing == signed.key => {
+        match (&arrival.vertex.endorsement, mode) {
+            (Endorsement::Enclave(signed), Mode::Enclave { identity, .. }) if identity.signing == signed.key => {
                 if arrival.is_direct && slot.author != cx.me() {
                     self.piggyback.hold_ack(slot.author, self.acks.acknowledge(cx, &identity, &signed.header));
                 }
                 self.admit(cx, inputs, arrival);
             }
-            (Seal::Host(offer), _) if mode == Mode::Host || switched_off!(cx.switch(), OneModeATerm) => {
+            (Endorsement::Host(offer), _) if mode == Mode::Host || switched_off!(cx.switch(), OneModeATerm) => {
                 self.on_offered_vertex(cx, inputs, *offer, arrival);
             }
             _ => {}
@@ -189,7 +189,7 @@ impl Broadcast {
     fn admit(&mut self, cx: &mut Context, inputs: &mut Inputs, arrival: Arrival) {
         let slot = arrival.vertex.slot();
         self.note_signed(cx, inputs, slot);
-        if let Some(offer) = arrival.vertex.seal.offer() {
+        if let Some(offer) = arrival.vertex.endorsement.offer() {
             self.compare_with_vote(cx, inputs, offer);
         }
         self.voting.close(slot);
@@ -210,7 +210,7 @@ impl Broadcast {
                 self.dispersal.await_authors_copy(cx, slots, slot);
             }
         }
-        let header = arrival.vertex.seal.header();
+        let header = arrival.vertex.endorsement.header();
         if !is_new {
             return header.into_iter().for_each(|header| halt_if_rival(cx, slots, inputs.keys, header));
         }
@@ -329,7 +329,7 @@ fn has_parent_quorum(cx: &Context, signed: &SignedVertex) -> bool {
 /// Halts the member if it holds another vertex that the same enclave has signed for this slot.
 fn halt_if_rival(cx: &mut Context, slots: Slots, keys: &Keys, new: &SignedHeader) {
     let slot = new.header.slot;
-    let held = slots.dag().header(slot).or_else(|| slots.parking.vertex(slot)?.seal.header());
+    let held = slots.dag().header(slot).or_else(|| slots.parking.vertex(slot)?.endorsement.header());
     if let Some(held) = held.filter(|held| held.header.digest != new.header.digest)
         && let Some(key) = keys.certificate(slot.position.term, slot.author)
     {

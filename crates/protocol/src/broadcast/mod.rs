@@ -45,8 +45,6 @@ use crate::statuses::Statuses;
 use crate::switch::switched_off;
 use crate::{Message, Record};
 
-pub use crate::host_broadcast::offer;
-
 /// What the intake of a vertex needs from the other parts.
 pub(crate) struct Inputs<'a> {
     /// An endorsed vertex goes into its DAG.
@@ -146,7 +144,7 @@ impl Broadcast {
         let near = haves.iter().filter(|(position, _)| slots.is_in_window(*position));
         for slot in near.flat_map(|(position, authors)| authors.iter().map(|author| position.of(author))) {
             self.dispersal.note_holders(cx, &mut self.late_marks, slot, MemberSet::only(from));
-            if !switched_off!(cx.switch(), PullOnReceipt) {
+            if !switched_off!(cx.switch(), PullOnHave) {
                 self.syncer.note_ahead(self.pulls.pull(cx, slots, slot, from));
             }
         }
@@ -189,7 +187,7 @@ impl Broadcast {
 
     /// A status is a have notice for each author's latest vertex, and shows whether its sender has output more.
     pub fn on_status(&mut self, cx: &mut Context, ordering: &Ordering, term: Term, from: MemberId, status: &Status) {
-        if switched_off!(cx.switch(), PullOnReceipt) {
+        if switched_off!(cx.switch(), PullOnHave) {
             return;
         }
         let slots = Slots::new(ordering, term, &self.parking);
@@ -250,7 +248,7 @@ impl Broadcast {
     ) {
         let slot = vertex.slot();
         debug_assert_eq!(slot.author, cx.me());
-        if let Some(signed) = vertex.seal.header() {
+        if let Some(signed) = vertex.endorsement.header() {
             self.late_marks.note_enclave_mark(cx, Slots::new(ordering, keys.term(), &self.parking), &signed.header);
         }
         self.acks.expect(slot.position);

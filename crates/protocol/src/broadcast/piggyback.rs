@@ -101,7 +101,7 @@ impl Piggyback {
     fn take_haves(&mut self) -> Vec<Message> {
         self.rest_since_us = None;
         let haves: Vec<_> = std::mem::take(&mut self.haves).into_iter().collect();
-        haves.chunks(MAX_LIST).map(|haves| Message::Receipts(haves.to_vec())).collect()
+        haves.chunks(MAX_LIST).map(|haves| Message::Haves(haves.to_vec())).collect()
     }
 
     fn send_tip_signatures(&mut self, cx: &mut Context) {

@@ -11,7 +11,7 @@ use super::request::Request;
 use super::sources::Sources;
 use crate::context::Context;
 use crate::message::USUAL_HEADERS;
-use crate::record::{Commit, Content};
+use crate::record::{CommitRecord, Content};
 use crate::statuses::Statuses;
 use crate::{Branch, CertifiedCheckpoint, Checkpoint, Halt, Message};
 
@@ -25,7 +25,7 @@ const MAX_RANGES: usize = 3;
 
 enum RangeState {
     Missing(Request),
-    Arrived(Vec<Commit>),
+    Arrived(Vec<CommitRecord>),
 }
 
 impl RangeState {
@@ -127,7 +127,7 @@ impl Fetch {
         self.target = target;
     }
 
-    pub fn take_commits(&mut self) -> Option<Vec<Commit>> {
+    pub fn take_commits(&mut self) -> Option<Vec<CommitRecord>> {
         let first = self.ranges.first_entry().filter(|entry| matches!(entry.get().1, RangeState::Arrived(_)))?;
         let (until, RangeState::Arrived(commits)) = first.remove() else { return None };
         debug_assert_eq!(self.next + commits.len() as u64, until, "the ranges have a gap");
@@ -277,7 +277,7 @@ impl Fetch {
     }
 
     /// Returns the whole commits that an answer holds, if they match their headers.
-    fn verify(&self, from: u64, until: u64, mut ids: &[TransactionId], payload: &Payload) -> Option<Vec<Commit>> {
+    fn verify(&self, from: u64, until: u64, mut ids: &[TransactionId], payload: &Payload) -> Option<Vec<CommitRecord>> {
         let mut commits = Vec::new();
         for header in self.headers_from(from).take((until - from) as usize) {
             if ids.is_empty() {
@@ -285,7 +285,7 @@ impl Fetch {
             }
             let own =
                 ids.split_off(..header.transaction_count as usize).filter(|own| ids_root(own) == header.ids_root)?;
-            commits.push(Commit { header: *header, ids: own.to_vec(), content: Content::Pruned });
+            commits.push(CommitRecord { header: *header, ids: own.to_vec(), content: Content::Pruned });
         }
         let counts: Vec<_> = commits.iter().map(|commit| commit.ids.len()).collect();
         for (commit, part) in commits.iter_mut().zip(payload.split_counts(&counts)) {

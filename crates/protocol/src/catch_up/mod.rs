@@ -17,7 +17,7 @@ use fetch::{Fetch, Target};
 
 use crate::context::Context;
 use crate::ordering::Ordering;
-use crate::record::Commit;
+use crate::record::CommitRecord;
 use crate::statuses::Statuses;
 use crate::{Branch, CertifiedCheckpoint, Ledger};
 
@@ -86,7 +86,7 @@ impl CatchUp {
     }
 
     /// Returns the next range of commits, once it has arrived. The caller must append them to the log.
-    pub fn take_commits(&mut self) -> Option<Vec<Commit>> {
+    pub fn take_commits(&mut self) -> Option<Vec<CommitRecord>> {
         let commits = self.fetch.as_mut()?.take_commits()?;
         self.fetched_commits = commits.last()?.header.index + 1;
         Some(commits)

@@ -28,7 +28,7 @@ pub enum ResumptionError {
     )]
     Unconfirmed,
     #[error(transparent)]
-    Terms(#[from] ChangeError),
+    Parameters(#[from] ChangeError),
 }
 
 /// What a member that has just been recovered knows of the log.
@@ -64,7 +64,7 @@ impl StoredLog<'_> {
         if drops_key {
             parameters.set(Setting::VoidFrom(self.opened_commits.min(certificate.statement.commits)));
         }
-        let closing = Closing { terms: parameters, window_commit, key: self.key().cloned() };
+        let closing = Closing { parameters, window_commit, key: self.key().cloned() };
         closing.check(self.chain)?;
         Ok(Succession { closing, last, certificate: certificate.clone(), resumed_by: Vec::new() })
     }
@@ -80,7 +80,7 @@ impl StoredLog<'_> {
         if let Some(own) = self.certificate.filter(|own| own.statement.commits > certificate.statement.commits) {
             return Err(ResumptionError::Behind(own.statement.commits));
         }
-        if let Some(void_from) = closing.terms.void_from() {
+        if let Some(void_from) = closing.parameters.void_from() {
             if void_from > certificate.statement.commits {
                 return Err(ChangeError::DropsKey.into());
             }
@@ -96,7 +96,7 @@ impl StoredLog<'_> {
         let is_confirmed = (closing.key.is_none() || is_same_key)
             && self.archive.header(last.index) == Some(*last)
             // Once the key is dropped, only f+1 members that have opened a commit can show it to the rest.
-            && closing.terms.void_from().is_none_or(|void_from| void_from <= self.opened_commits)
+            && closing.parameters.void_from().is_none_or(|void_from| void_from <= self.opened_commits)
             && Ledger::read(self.chain, self.archive, Some(*last)).window_commit() == closing.window_commit;
         if is_confirmed || self.chain.committee().has_correct(earlier) {
             Ok(())

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use rorqual_types::crypto::Signature;
-use rorqual_types::{Ballot, Chain, Committee, MemberSet, Offer, Payload, Seal, SignedVertex, Vertex, avid};
+use rorqual_types::{Ballot, Chain, Committee, Endorsement, MemberSet, Offer, Payload, SignedVertex, Vertex, avid};
 
 use super::pull::Pull;
 use super::scheme::{HostBroadcast, Offered, Support, sign};
@@ -35,7 +35,9 @@ impl HostBroadcast for SemiAvid {
         for (holder, columns) in config.committee().members().zip(chunks) {
             let to = if holder == config.me { to } else { to & MemberSet::only(holder) };
             let chunk = |offer| Chunk { offer, commitments: Arc::clone(&commitments), holder, columns: columns.into() };
-            messages.extend(vertex.seal.offer().filter(|_| !to.is_empty()).map(|it| (to, Message::Chunk(chunk(it)))));
+            messages.extend(
+                vertex.endorsement.offer().filter(|_| !to.is_empty()).map(|it| (to, Message::Chunk(chunk(it)))),
+            );
         }
         Offered { vertex, messages }
     }
@@ -48,7 +50,7 @@ impl HostBroadcast for SemiAvid {
         Pull.support(committee, tally, ballot)
     }
 
-    fn endorsement(&self, tally: &Tally, offer: Offer) -> Seal {
+    fn endorsement(&self, tally: &Tally, offer: Offer) -> Endorsement {
         Pull.endorsement(tally, offer)
     }
 }
@@ -65,5 +67,5 @@ pub(crate) fn rebuild(chain: &Chain, chunks: &[Chunk]) -> Option<SignedVertex> {
         chunks.retain(|(holder, columns)| commitments.verify(chain, *holder, columns));
         decode(&chunks)
     })?;
-    SignedVertex::from_body(Seal::Host(*offer), body.into()).ok()
+    SignedVertex::from_body(Endorsement::Host(*offer), body.into()).ok()
 }

@@ -2,7 +2,7 @@
 //! member that gets a vertex second-hand asks all the others how far they have come with it.
 
 use rorqual_types::crypto::Signature;
-use rorqual_types::{Ballot, Committee, Offer, Seal};
+use rorqual_types::{Ballot, Committee, Endorsement, Offer};
 
 use super::scheme::{HostBroadcast, Support};
 use super::tally::Tally;
@@ -36,7 +36,7 @@ impl HostBroadcast for Bracha {
         }
     }
 
-    fn endorsement(&self, _: &Tally, offer: Offer) -> Seal {
-        Seal::Host(offer)
+    fn endorsement(&self, _: &Tally, offer: Offer) -> Endorsement {
+        Endorsement::Host(offer)
     }
 }

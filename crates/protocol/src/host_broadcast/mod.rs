@@ -11,7 +11,7 @@ mod tally;
 
 use std::sync::Arc;
 
-use rorqual_types::{Broadcast, Chain, MemberSet, Payload, Seal, Vertex};
+use rorqual_types::{Broadcast, Chain, Endorsement, MemberSet, Payload, Vertex};
 
 pub(crate) use avid::rebuild;
 pub use scheme::Offered;
@@ -36,10 +36,12 @@ pub fn offer(config: &Config, vertex: Vertex, payload: Payload, to: MemberSet) -
 }
 
 /// Returns the message that shows a peer that a vertex is endorsed. An enclave's header needs none.
-pub(crate) fn proof(seal: &Seal) -> Option<Message> {
-    match seal {
-        Seal::Enclave(_) => None,
-        Seal::Host(offer) => Some(Message::Votes(vec![Vote { ballot: offer.ballot, backing: Backing::Delivered }])),
-        Seal::Votes(certificate) => Some(Message::VoteCertificate(Arc::new(certificate.clone()))),
+pub(crate) fn proof(endorsement: &Endorsement) -> Option<Message> {
+    match endorsement {
+        Endorsement::Enclave(_) => None,
+        Endorsement::Host(offer) => {
+            Some(Message::Votes(vec![Vote { ballot: offer.ballot, backing: Backing::Delivered }]))
+        }
+        Endorsement::Votes(certificate) => Some(Message::VoteCertificate(Arc::new(certificate.clone()))),
     }
 }

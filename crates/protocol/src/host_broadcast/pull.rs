@@ -2,7 +2,7 @@
 
 use rorqual_types::commit::Certificate;
 use rorqual_types::crypto::Signature;
-use rorqual_types::{Ballot, Committee, Offer, Seal};
+use rorqual_types::{Ballot, Committee, Endorsement, Offer};
 
 use super::scheme::{HostBroadcast, Support};
 use super::tally::Tally;
@@ -23,7 +23,10 @@ impl HostBroadcast for Pull {
         if committee.is_quorum(tally.voters(ballot)) { Support::Endorsed } else { Support::Undecided }
     }
 
-    fn endorsement(&self, tally: &Tally, offer: Offer) -> Seal {
-        Seal::Votes(Certificate { statement: offer.ballot, signatures: tally.signatures(&offer.ballot).collect() })
+    fn endorsement(&self, tally: &Tally, offer: Offer) -> Endorsement {
+        Endorsement::Votes(Certificate {
+            statement: offer.ballot,
+            signatures: tally.signatures(&offer.ballot).collect(),
+        })
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use rorqual_types::crypto::Signature;
-use rorqual_types::{Ballot, Committee, MemberSet, Offer, Payload, Seal, SignedVertex, Vertex};
+use rorqual_types::{Ballot, Committee, Endorsement, MemberSet, Offer, Payload, SignedVertex, Vertex};
 
 use super::tally::Tally;
 use crate::message::Backing;
@@ -54,9 +54,13 @@ pub(crate) trait HostBroadcast: Sync {
     fn support(&self, committee: &Committee, tally: &Tally, ballot: &Ballot) -> Support;
 
     /// Returns what a vertex carries once its support is [`Support::Endorsed`].
-    fn endorsement(&self, tally: &Tally, offer: Offer) -> Seal;
+    fn endorsement(&self, tally: &Tally, offer: Offer) -> Endorsement;
 }
 
 pub(super) fn sign(config: &Config, ballot: Ballot, vertex: Vertex, payload: Payload) -> Arc<SignedVertex> {
-    Arc::new(SignedVertex { seal: Seal::Host(Offer { ballot, signature: config.sign(&ballot) }), vertex, payload })
+    Arc::new(SignedVertex {
+        endorsement: Endorsement::Host(Offer { ballot, signature: config.sign(&ballot) }),
+        vertex,
+        payload,
+    })
 }

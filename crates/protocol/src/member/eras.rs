@@ -15,7 +15,7 @@ impl Member {
     /// until the snapshot is stored, and all of this is done again if it is not.
     pub(super) fn begin_era(&mut self, archive: &dyn Archive, since: &[&Succession], had_halted: bool) {
         let Some(ended) = since.first() else { return };
-        let void_from = since.iter().filter_map(|it| it.closing.terms.void_from()).min();
+        let void_from = since.iter().filter_map(|it| it.closing.parameters.void_from()).min();
         let commits = self.ordering.ledger().tip().commits;
         let has_opened_void = void_from.is_some_and(|from| first_plaintext_from(archive, from, commits).is_some());
         self.rewind(archive, ended, had_halted);

@@ -25,7 +25,7 @@ impl Member {
             Event::EnclaveConnected => {
                 self.keys.detach_enclave();
                 let genesis = self.cx.chain().genesis().clone();
-                self.cx.ask_enclave(Request::Open { genesis, member: self.cx.me() });
+                self.cx.ask_enclave(Request::Attach { genesis, member: self.cx.me() });
             }
             Event::EnclaveLost => self.keys.detach_enclave(),
             Event::Enclave(response) => self.on_enclave(response),
@@ -59,7 +59,7 @@ impl Member {
             Message::Relay(vertex) => self.on_vertex(Arrival { from, is_direct: false, vertex, ids }),
             Message::Ack { position, tag } => broadcast.on_ack(from, position, tag),
             Message::Share { header, share, .. } => broadcast.on_share(cx, ordering, keys, from, header, share),
-            Message::Receipts(haves) => broadcast.on_haves(cx, ordering, term, from, &haves),
+            Message::Haves(haves) => broadcast.on_haves(cx, ordering, term, from, &haves),
             Message::Missed(authors) => broadcast.on_missed(cx, from, authors),
             Message::Delay { position, members } => broadcast.on_delay(cx, ordering, term, from, position, members),
             Message::Request(mut slots) => {
@@ -149,7 +149,7 @@ impl Member {
     fn on_enclave(&mut self, response: Response) {
         let Self { cx, ordering, finality, keys, broadcast, sealing, .. } = self;
         match response {
-            Response::Opened { platform, identity, signed } => {
+            Response::Attached { platform, identity, signed } => {
                 keys.attach_enclave(platform, identity);
                 self.with_proposer(|it, cx, inputs| it.on_enclave_attached(cx, inputs, identity.signing, signed));
                 self.sealing.on_enclave_attached(&mut self.cx, &self.ordering, &self.keys);
@@ -160,17 +160,17 @@ impl Member {
             Response::Dealt(dealing) => sealing.on_dealt(dealing),
             Response::Restored(is_restored) => sealing.on_restored(cx, ordering, WhichKey::Own, is_restored),
             Response::Inherited(is_restored) => sealing.on_restored(cx, ordering, WhichKey::Inherited, is_restored),
-            Response::Checked { dealing, is_true: Some(is_valid) } => {
+            Response::Checked { dealing, is_valid: Some(is_valid) } => {
                 sealing.on_checked(cx, ordering, dealing, is_valid)
             }
             // The enclave had too few valid parts to tell, and is shown them again when more have come.
-            Response::Checked { is_true: None, .. } => {}
+            Response::Checked { is_valid: None, .. } => {}
             Response::Unsealed { batch, plaintexts } => sealing.on_unsealed(cx, batch, &plaintexts),
             Response::Refused(Refusal::AlreadySigned(counter)) => {
                 self.with_proposer(|it, cx, inputs| it.on_already_signed(cx, inputs, counter));
             }
             // The request was from before a reconnection. It is made again once the enclave is attached.
-            Response::Refused(Refusal::NotOpen) => {}
+            Response::Refused(Refusal::NotAttached) => {}
             Response::Refused(refusal) => {
                 if matches!(refusal, Refusal::NoSealingKey | Refusal::NotCertified) {
                     sealing.on_unseal_refused(cx);

@@ -33,7 +33,8 @@ impl Member {
             return;
         }
         // A vertex that votes have endorsed need not be sent, since the status names it and the peer pulls it.
-        if let Some(vertex) = self.keys.record().latest_vertex().filter(|vertex| vertex.seal.header().is_some()) {
+        if let Some(vertex) = self.keys.record().latest_vertex().filter(|vertex| vertex.endorsement.header().is_some())
+        {
             self.cx.send_once_stored(to, Message::Vertex(Arc::clone(vertex)));
         }
         self.with_proposer(|proposer, cx, inputs| proposer.send_offer(cx, inputs, to));

@@ -113,7 +113,7 @@ impl Member {
     }
 
     /// Tells whether it knows which vertex is endorsed in a slot.
-    pub fn is_certified(&self, slot: Slot) -> bool {
+    pub fn knows_endorsed(&self, slot: Slot) -> bool {
         self.broadcast.knows_endorsed(&self.cx, &self.ordering, slot)
     }
 

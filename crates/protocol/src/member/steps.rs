@@ -7,7 +7,7 @@ use crate::broadcast::{self, Broadcast};
 use crate::context::Context;
 use crate::ordering::OrderedRound;
 use crate::proposing::{self, Proposer};
-use crate::record::{Commit, Content, Fact};
+use crate::record::{CommitRecord, Content, Fact};
 use crate::{Action, Branch, CertifiedCheckpoint, Halt, Message, Record, eras};
 
 /// These give a part the others that it needs, and pass on what it has changed.
@@ -131,7 +131,7 @@ impl Member {
     }
 
     /// Stores a commit that the ledger has taken.
-    fn store_commit(&mut self, commit: Commit, may_hold_envelope: bool) {
+    fn store_commit(&mut self, commit: CommitRecord, may_hold_envelope: bool) {
         if may_hold_envelope {
             self.sealing.note_envelopes(&mut self.cx, commit.header.index);
         }

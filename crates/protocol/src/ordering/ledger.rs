@@ -12,7 +12,7 @@ use super::window::{Window, window_start};
 use crate::Archive;
 use crate::consensus::{ChosenKey, Output};
 use crate::dag::DagVertex;
-use crate::record::{Commit, Content, Source};
+use crate::record::{CommitRecord, Content, Source};
 
 /// Signatures and certificates are taken for tips within this many commits of the log's end.
 pub(crate) const RECENT_COMMITS: u64 = 1024;
@@ -121,14 +121,14 @@ impl Ledger {
         chain: &Chain,
         output: &Output,
         sealing: Option<&ChosenKey>,
-    ) -> (Vec<Commit>, Option<Closing>) {
+    ) -> (Vec<CommitRecord>, Option<Closing>) {
         let mut through = match self.last_of_era() {
             Some(last) if output.position < last.position => return (Vec::new(), None),
             Some(last) if output.position == last.position => last.vertices_through as usize,
             _ => 0,
         };
         let has_key = sealing.is_some_and(|sealing| sealing.active_after.is_some());
-        let takes_effect = |terms: &&Genesis| check_key_holders(chain, terms, has_key).is_ok();
+        let takes_effect = |parameters: &&Genesis| check_key_holders(chain, parameters, has_key).is_ok();
         let mut commits = Vec::new();
         while through < output.vertices.len() {
             let rest = &output.vertices[through..];
@@ -144,10 +144,12 @@ impl Ledger {
             let vertices = &output.vertices[through..through + fitting.count().max(1)];
             through += vertices.len();
             let closing =
-                vertices.last().and_then(|held| held.change.as_deref()).filter(takes_effect).map(|terms| Closing {
-                    terms: terms.clone(),
-                    window_commit: self.window_commit(),
-                    key: sealing.and_then(ChosenKey::era_key),
+                vertices.last().and_then(|held| held.change.as_deref()).filter(takes_effect).map(|parameters| {
+                    Closing {
+                        parameters: parameters.clone(),
+                        window_commit: self.window_commit(),
+                        key: sealing.and_then(ChosenKey::era_key),
+                    }
                 });
             let next_committee = closing.as_ref().map_or(self.committee, Closing::digest);
             // A repeated change can come with nothing new, and then there is no commit to end the era.
@@ -166,7 +168,7 @@ impl Ledger {
         vertices: &[DagVertex],
         vertices_through: u32,
         next_committee: Digest,
-    ) -> Option<Commit> {
+    ) -> Option<CommitRecord> {
         let transactions_before = self.window.end();
         let mut ids = Vec::with_capacity(vertices.iter().map(|held| held.ids.len()).sum());
         let mut sources = Vec::new();
@@ -197,7 +199,7 @@ impl Ledger {
         };
         debug_assert!(self.tip.is_followed_by(&header) && header.transactions_through() == self.window.end());
         self.extend(header);
-        Some(Commit { header, ids, content: Content::Vertices(sources) })
+        Some(CommitRecord { header, ids, content: Content::Vertices(sources) })
     }
 
     /// Takes a commit from the store or from a peer. If its index jumps, the log starts afresh there.
@@ -243,7 +245,7 @@ mod tests {
             may_hold_envelope: false,
             has_dealing: false,
             is_by_enclave: false,
-            change: is_change.then(|| chain.next_terms().into()),
+            change: is_change.then(|| chain.next_parameters().into()),
         };
         let mut ledger = Ledger::new(&chain);
         let mut order = |round, vertices| {

@@ -20,13 +20,13 @@ use crate::check::has_dealing;
 use crate::consensus::{Candidates, ChosenKey, Orderer, OrderingRule};
 use crate::context::Context;
 use crate::dag::{Dag, DagVertex};
-use crate::record::Commit;
+use crate::record::CommitRecord;
 use crate::{Archive, Checkpoint, OrderState};
 
 /// What the output of one round adds to the log.
 pub(crate) struct OrderedRound {
     /// The ledger has taken these. There are none if the round brought no new transaction.
-    pub commits: Vec<Commit>,
+    pub commits: Vec<CommitRecord>,
     pub may_hold_envelope: bool,
     /// This is set if the last of the commits ends the era.
     pub closing: Option<Closing>,
@@ -138,7 +138,7 @@ impl Ordering {
 
     /// Adds a vertex whose edges are satisfied. Returns false if its slot is filled or below the floor.
     pub fn insert(&mut self, chain: &Chain, signed: &SignedVertex, ids: Arc<[TransactionId]>) -> bool {
-        let header = signed.seal.header().copied();
+        let header = signed.endorsement.header().copied();
         let change = Change::claims(chain, &signed.payload).find_map(|it| Change::decode(it).ok());
         let vertex = DagVertex {
             vertex: signed.vertex.clone(),
@@ -149,7 +149,7 @@ impl Ordering {
             is_by_enclave: header.is_some(),
             change: change.map(|change| Arc::new(change.statement)),
         };
-        let is_new = self.dag.insert(signed.seal.digest(), header, vertex);
+        let is_new = self.dag.insert(signed.endorsement.digest(), header, vertex);
         self.is_stale |= is_new;
         is_new
     }

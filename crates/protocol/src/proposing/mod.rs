@@ -14,7 +14,9 @@ use std::sync::Arc;
 
 use rorqual_types::crypto::PublicKey;
 use rorqual_types::limits::MAX_DISPERSAL_VERTICES;
-use rorqual_types::{Digest, MemberSet, Payload, Position, Round, Seal, SignedHeader, SignedVertex, Slot, Vertex};
+use rorqual_types::{
+    Digest, Endorsement, MemberSet, Payload, Position, Round, SignedHeader, SignedVertex, Slot, Vertex,
+};
 
 use anchor_wait::AnchorWait;
 use in_flight::InFlight;
@@ -206,7 +208,8 @@ impl Proposer {
         let Some(answered) = answered else { return };
         for ((vertex, payload), header) in answered.proposal().parts().zip(headers) {
             let ids = if payload.is_empty() { Arc::default() } else { answered.ids() };
-            let signed = Arc::new(SignedVertex { seal: Seal::Enclave(header), vertex: vertex.clone(), payload });
+            let signed =
+                Arc::new(SignedVertex { endorsement: Endorsement::Enclave(header), vertex: vertex.clone(), payload });
             inputs.broadcast.publish(cx, inputs.ordering, inputs.keys, signed, ids);
         }
         inputs.broadcast.send_held_with_vertex(cx);

@@ -92,7 +92,7 @@ impl EnclaveKey {
     /// Returns this member's dealing if it should ride in its vertex of that round.
     pub fn take_attachment(&mut self, cx: &Context, ordering: &Ordering, position: Position) -> Option<Vec<u8>> {
         let is_due = self.dealt_in.is_none_or(|last| position >= last.plus(RESEND_ROUNDS));
-        if !is_due || !SignedDealing::may_ride_in(position) || !self.has_undelivered_dealing(cx, ordering) {
+        if !is_due || !SignedDealing::is_allowed_in(position) || !self.has_undelivered_dealing(cx, ordering) {
             return None;
         }
         self.dealt_in = Some(position);

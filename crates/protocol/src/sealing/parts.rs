@@ -1,7 +1,7 @@
 //! The hosts' parts of a sealing key, on their way to an enclave: giving this host's, and gathering the others'.
 
 use rorqual_types::boundary::{Mode, Request};
-use rorqual_types::dealing::{Dealing, Way};
+use rorqual_types::dealing::{Dealing, PartChannel};
 use rorqual_types::{Chain, MemberId, MemberSet, Term};
 
 use crate::Message;
@@ -56,7 +56,7 @@ fn part_for(
     let (dealt_in, dealing) = key.dealing(cx.chain(), ordering)?;
     let own = cx.config().signer.as_ref();
     let part = dealing.part_of(dealt_in, number_in(dealt_in, cx, cx.me())?, own)?;
-    let way = Way { own, from: own.identity().exchange, to: identity.exchange };
+    let way = PartChannel { own, from: own.identity().exchange, to: identity.exchange };
     Some(way.mask(cx.chain(), &dealing.key, &part).to_vec())
 }
 

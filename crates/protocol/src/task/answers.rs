@@ -29,7 +29,7 @@ pub(super) fn answer(archive: &dyn Archive, request: Message) -> Vec<Message> {
         Message::VotesRequest(slots) => read(archive, &slots, MAX_ANSWER_BYTES)
             .0
             .iter()
-            .filter_map(|vertex| host_broadcast::proof(&vertex.seal))
+            .filter_map(|vertex| host_broadcast::proof(&vertex.endorsement))
             .collect(),
         Message::Sync { from, held } => {
             let mut slots = archive.slots(from, MAX_SEARCHED_SLOTS);

@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use rorqual_types::erasure::{self, Coder, Share};
-use rorqual_types::{Chain, MemberId, MemberSet, Seal, SignedHeader, SignedVertex, Slot, TransactionId};
+use rorqual_types::{Chain, Endorsement, MemberId, MemberSet, SignedHeader, SignedVertex, Slot, TransactionId};
 
 use answers::{answer, openings, sign_stored};
 pub use scan::Scan;
@@ -112,7 +112,9 @@ impl Task {
         match self.0 {
             Work::Share { slot, vertex, to } => {
                 let message = vertex.or_else(|| archive.vertex(slot)).and_then(|vertex| {
-                    let Seal::Enclave(header) = vertex.seal else { return host_broadcast::proof(&vertex.seal) };
+                    let Endorsement::Enclave(header) = vertex.endorsement else {
+                        return host_broadcast::proof(&vertex.endorsement);
+                    };
                     Some(Message::share(header, coder.share(chain.committee(), &vertex.body().contiguous(), me)?))
                 });
                 Vec::from_iter(message.map(|message| Outcome::Send { to, message }))
@@ -147,7 +149,7 @@ impl Task {
 
 fn rebuild(chain: &Chain, header: SignedHeader, shares: &[(MemberId, Share)]) -> Option<SignedVertex> {
     let body = erasure::rebuild(chain.committee(), &header.header, shares)?;
-    SignedVertex::from_body(Seal::Enclave(header), body.into()).ok()
+    SignedVertex::from_body(Endorsement::Enclave(header), body.into()).ok()
 }
 
 fn offer(config: &Config, proposal: &Proposal, ids: &Arc<[TransactionId]>, to: MemberSet) -> Vec<Outcome> {

@@ -1,7 +1,7 @@
 //! Builds the requests to the application. Nothing in one may differ between two copies of the application.
 
 use bytes::Bytes;
-use rorqual_api::commit::Commit;
+use rorqual_api::commit::ServedCommit;
 use rorqual_types::limits::MAX_COMMIT_BYTES;
 use tendermint_proto::google::protobuf::{Duration, Timestamp};
 use tendermint_proto::v0_38::abci::request::Value as Request;
@@ -51,7 +51,7 @@ impl InitChainArgs {
     }
 }
 
-pub(super) fn finalize_block(commit: &Commit) -> Request {
+pub(super) fn finalize_block(commit: &ServedCommit) -> Request {
     let seconds = commit.timestamp_ms / 1000;
     let milliseconds = commit.timestamp_ms % 1000;
     Request::FinalizeBlock(RequestFinalizeBlock {

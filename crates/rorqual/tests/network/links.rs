@@ -12,7 +12,7 @@ use rorqual_types::boundary::{KeyClaim, Mode, Platform, Request, Response};
 use rorqual_types::codec::Framed;
 use rorqual_types::commit::Certificate;
 use rorqual_types::crypto::{Curve25519, Scheme};
-use rorqual_types::{Chain, Digest, MemberId, MemberSet, Payload, Position, Seal, SignedVertex, Vertex};
+use rorqual_types::{Chain, Digest, Endorsement, MemberId, MemberSet, Payload, Position, SignedVertex, Vertex};
 use rustls::{ClientConnection, ServerConnection, StreamOwned};
 
 use crate::harness::*;
@@ -135,7 +135,7 @@ impl Hardware for NoHardware {
 /// Each call starts an enclave with the same key, as a thief of that key could.
 fn sign_with_stolen_key(chain: &Chain, timestamp_ms: u64) -> Message {
     let mut enclave = Enclave::new(&Curve25519, &[5; 32]);
-    enclave.handle(&NoHardware, &Request::Open { genesis: chain.genesis().clone(), member: Z });
+    enclave.handle(&NoHardware, &Request::Attach { genesis: chain.genesis().clone(), member: Z });
     let slot = Position::new(0, 1).of(Z);
     let parents_digest = Digest::default();
     let payload = Payload::default();
@@ -150,7 +150,7 @@ fn sign_with_stolen_key(chain: &Chain, timestamp_ms: u64) -> Message {
     let bodies = vertex.body(&payload);
     let answer = enclave.handle(&NoHardware, &Request::Disperse { body_lengths: vec![bodies.len() as u32], bodies });
     let Response::Dispersed(headers) = answer else { panic!("{answer:?}") };
-    Message::Vertex(Arc::new(SignedVertex { seal: Seal::Enclave(headers[0]), vertex, payload }))
+    Message::Vertex(Arc::new(SignedVertex { endorsement: Endorsement::Enclave(headers[0]), vertex, payload }))
 }
 
 /// Members 0 to 2 must run.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use rorqual_protocol::message::{Backing, Vote};
-use rorqual_protocol::{Config, Member, Message, broadcast};
+use rorqual_protocol::{Config, Member, Message, host_broadcast};
 use rorqual_types::{Ballot, Broadcast, Committee, MemberId, MemberSet, Payload, Position, SignedVertex, Vertex};
 
 use crate::machine::{Disk, VirtualEnclave};
@@ -68,7 +68,7 @@ impl Context<'_> {
     pub fn send_after(&mut self, after_us: u64, to: MemberSet, message: Message) {
         let messages = match message {
             Message::Vertex(own) if self.scenario.design.broadcast == Broadcast::Avid => {
-                broadcast::offer(self.config, own.vertex.clone(), own.payload.clone(), to).messages
+                host_broadcast::offer(self.config, own.vertex.clone(), own.payload.clone(), to).messages
             }
             message => vec![(to, message)],
         };
@@ -120,7 +120,7 @@ impl Context<'_> {
     }
 
     pub fn sign_with_host_key(&self, vertex: Vertex, payload: Payload) -> Arc<SignedVertex> {
-        broadcast::offer(self.config, vertex, payload, MemberSet::EMPTY).vertex
+        host_broadcast::offer(self.config, vertex, payload, MemberSet::EMPTY).vertex
     }
 
     /// Returns a vote for this ballot, whatever the member has voted for before. Under Bracha it is the last step's

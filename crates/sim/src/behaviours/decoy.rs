@@ -47,7 +47,7 @@ impl Adversary for Decoy {
             return true;
         }
         let digest = |author| {
-            if author == from { Some(theirs.seal.digest()) } else { context.member.digest(position.of(author)) }
+            if author == from { Some(theirs.endorsement.digest()) } else { context.member.digest(position.of(author)) }
         };
         let parents_digest = Vertex::digest_parents(parents.iter().filter_map(digest));
         let vertex = Vertex { parents_digest, ..context.vertex_on(position, parents) };

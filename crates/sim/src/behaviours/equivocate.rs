@@ -27,7 +27,7 @@ impl Adversary for Equivocate {
         let sides = [most, context.committee().everyone() - most];
         for (side, version) in sides.into_iter().zip(&versions) {
             context.send(to & side, Message::Vertex(version.clone()));
-            version.seal.offer().inspect(|offer| context.send(to & side, context.vote_for(offer.ballot)));
+            version.endorsement.offer().inspect(|offer| context.send(to & side, context.vote_for(offer.ballot)));
         }
         if context.random.random() {
             let after_us = context.random.random_range(0..context.scenario.delta_us);
@@ -39,7 +39,7 @@ impl Adversary for Equivocate {
 
     fn receive(&mut self, context: &mut Context, from: MemberId, message: &Message) -> bool {
         let offer = match message {
-            Message::Vertex(vertex) => vertex.seal.offer(),
+            Message::Vertex(vertex) => vertex.endorsement.offer(),
             Message::Chunk(chunk) if chunk.holder == context.config.me => Some(chunk.offer),
             _ => None,
         };

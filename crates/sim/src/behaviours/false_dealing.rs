@@ -12,7 +12,7 @@ impl Adversary for FalseDealing {
     fn answer_for_enclave(&mut self, context: &mut Context, response: &mut Response) {
         let signed = match response {
             Response::Dealt(signed) => signed,
-            Response::Checked { is_true, .. } => return *is_true = Some(true),
+            Response::Checked { is_valid, .. } => return *is_valid = Some(true),
             _ => return,
         };
         let chain = &context.config.chain;

@@ -43,8 +43,8 @@ impl Adversary for Flood {
                 context.send(to, Message::Vertex(vertex));
             }
             let near = own.slot().position.plus(context.random.random_range(0..100));
-            context.send(to, Message::Receipts(vec![(position, everyone), (near, everyone)]));
-            for (Offer { ballot, .. }, at) in own.seal.offer().into_iter().cycle().zip([position, near]) {
+            context.send(to, Message::Haves(vec![(position, everyone), (near, everyone)]));
+            for (Offer { ballot, .. }, at) in own.endorsement.offer().into_iter().cycle().zip([position, near]) {
                 let slot = at.of(context.committee().owner(at.round));
                 context.send(to, context.vote_for(Ballot { slot, ..ballot }));
             }

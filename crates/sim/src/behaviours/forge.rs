@@ -9,7 +9,7 @@ use rorqual_protocol::Message;
 use rorqual_protocol::message::Vote;
 use rorqual_types::crypto::AckTag;
 use rorqual_types::erasure::Coder;
-use rorqual_types::{Ballot, Digest, MemberId, MemberSet, Seal, SignedHeader, Vertex};
+use rorqual_types::{Ballot, Digest, Endorsement, MemberId, MemberSet, SignedHeader, Vertex};
 
 use super::{Adversary, Context};
 use crate::machine::VirtualEnclave;
@@ -20,7 +20,7 @@ impl Adversary for Forge {
     fn send(&mut self, context: &mut Context, to: MemberSet, mut message: Message) {
         match &mut message {
             Message::Ack { tag, .. } => *tag = AckTag(context.random.random()),
-            Message::Receipts(haves) => {
+            Message::Haves(haves) => {
                 haves.iter_mut().for_each(|have| *have = (have.0.plus(2), context.correct()));
             }
             Message::Share { share, .. } => share.shards = vec![7; share.shards.len()].into(),
@@ -54,13 +54,15 @@ impl Adversary for Forge {
     /// Gets ahead of a correct member with a forged vertex for its next slot, whole and as a share.
     fn receive(&mut self, context: &mut Context, from: MemberId, message: &Message) -> bool {
         let (Message::Vertex(real), true) = (message, context.random.random_ratio(1, 4)) else { return true };
-        let (Seal::Enclave(real_header), position) = (&real.seal, real.slot().position.next()) else { return true };
+        let (Endorsement::Enclave(real_header), position) = (&real.endorsement, real.slot().position.next()) else {
+            return true;
+        };
         let vertex = Vertex { slot: position.of(from), parents: context.correct(), ..real.vertex.clone() };
         let mut enclave = VirtualEnclave::new(&context.config.chain, context.random);
         let payload = context.junk();
         let Some(forged) = context.sign(&mut enclave, vertex, payload) else { return true };
 
-        let Seal::Enclave(header) = forged.seal else { return true };
+        let Endorsement::Enclave(header) = forged.endorsement else { return true };
         if let Some(share) = Coder::default().share(context.committee(), &forged.body().contiguous(), context.config.me)
         {
             context.send(context.others(), Message::share(SignedHeader { key: real_header.key, ..header }, share));

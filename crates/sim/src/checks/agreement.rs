@@ -2,7 +2,7 @@
 //! timestamps are sane.
 
 use hashbrown::HashMap;
-use rorqual_protocol::record::Commit;
+use rorqual_protocol::record::CommitRecord;
 use rorqual_types::commit::{CommitHeader, ids_root};
 use rorqual_types::{MemberId, TransactionId};
 
@@ -54,7 +54,7 @@ impl Agreement {
     }
 
     /// Compares a commit with the log, or checks and appends it if it is new.
-    pub(super) fn compare(&mut self, member: MemberId, commit: &Commit, now_us: u64) -> Verdict {
+    pub(super) fn compare(&mut self, member: MemberId, commit: &CommitRecord, now_us: u64) -> Verdict {
         let header = commit.header;
         let index = commit.header.index;
         if let Some(known) = self.log.get(index as usize) {

@@ -76,7 +76,7 @@ impl DagProperties {
         let vertex = &signed.vertex;
         // A member's own signature or vote may be what endorses a vertex. That leaves the member only once it is
         // synced, so until then a crash can undo the vertex.
-        let is_others_work = slot.author != id && signed.seal.header().is_some();
+        let is_others_work = slot.author != id && signed.endorsement.header().is_some();
         if is_others_work || self.digests.contains_key(&slot) {
             self.check_consistency(signed.link())?;
         }

@@ -14,7 +14,7 @@ mod work;
 
 use std::sync::Arc;
 
-use rorqual_protocol::record::Commit;
+use rorqual_protocol::record::CommitRecord;
 use rorqual_protocol::{Config, Event, Halt, Member, Message, Record};
 use rorqual_types::{Chain, MemberId, MemberSet, SignedVertex, Slot};
 
@@ -30,7 +30,7 @@ pub(crate) const SETTLING_DELTAS: u64 = 100;
 
 /// This is a commit that a correct member shows, and that has just been checked.
 pub(crate) struct ShownCommit<'a> {
-    pub commit: &'a Commit,
+    pub commit: &'a CommitRecord,
     /// No correct member has shown it before.
     pub is_new_to_log: bool,
     /// This member has not shown it before.

@@ -26,7 +26,7 @@ pub(super) struct Signing {
 impl Signing {
     pub fn on_send(&mut self, from: MemberId, message: &Message) -> Verdict {
         let (subject, content) = match message {
-            Message::Vertex(vertex) => (Subject::Vertex(vertex.slot().position), vertex.seal.digest()),
+            Message::Vertex(vertex) => (Subject::Vertex(vertex.slot().position), vertex.endorsement.digest()),
             Message::Chunk(chunk) if chunk.offer.ballot.slot.author == from => {
                 (Subject::Vertex(chunk.offer.ballot.slot.position), chunk.offer.ballot.digest)
             }

@@ -41,7 +41,7 @@ impl Work {
         let slots = match event {
             Event::Message(checked) => match checked.message() {
                 Message::Vertex(it) | Message::Relay(it) => it.vertex.edges().count(),
-                Message::Receipts(haves) => haves.iter().map(|(_, authors)| authors.len()).sum(),
+                Message::Haves(haves) => haves.iter().map(|(_, authors)| authors.len()).sum(),
                 Message::Request(slots) | Message::VotesRequest(slots) => slots.len(),
                 Message::Votes(votes) => votes.len(),
                 Message::Status(status) => status.frontier.len(),

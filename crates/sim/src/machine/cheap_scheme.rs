@@ -2,7 +2,7 @@
 //! adversary here does.
 
 use rorqual_types::avid::{Commitment, Scalar, VectorCommitment};
-use rorqual_types::coin::{Coin, CoinSecret, CoinShare, Dealing};
+use rorqual_types::coin::{Coin, CoinDealing, CoinSecret, CoinShare};
 use rorqual_types::crypto::{ExchangeKey, Identity, PublicKey, Scheme, Signature, Signer};
 use rorqual_types::{CoinPoint, Committee, Digest};
 use zeroize::Zeroizing;
@@ -49,9 +49,9 @@ fn coin_secret(key: &[CoinPoint], unit: usize) -> CoinSecret {
 }
 
 impl Coin for Cheap {
-    fn deal(&self, committee: &Committee, seed: &[u8; 32]) -> Option<Dealing> {
+    fn deal(&self, committee: &Committee, seed: &[u8; 32]) -> Option<CoinDealing> {
         let key = vec![CoinPoint(std::array::from_fn(|index| seed[index % 32])); committee.max_faulty() as usize + 1];
-        Some(Dealing {
+        Some(CoinDealing {
             secrets: (0..committee.total_weight() as usize).map(|unit| coin_secret(&key, unit)).collect(),
             key,
         })

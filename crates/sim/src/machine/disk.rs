@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use rorqual_protocol::opening_proof::OpeningProof;
-use rorqual_protocol::record::{Commit, Content, Fact, Opening};
+use rorqual_protocol::record::{CommitRecord, Content, Fact, Opening};
 use rorqual_protocol::{Archive, Config, Member, Now, Record, Recovery};
 use rorqual_types::commit::{Certificate, CommitHeader, Tip};
 use rorqual_types::{Chain, MemberId, Payload, Position, SignedVertex, Slot, TransactionId};
@@ -28,7 +28,7 @@ pub(crate) struct Disk {
     /// This and the fields below index `records`, and a crash rebuilds them.
     vertices: BTreeMap<Slot, Arc<SignedVertex>>,
     /// These commits have consecutive indexes. Each has its transactions.
-    commits: BTreeMap<u64, (Arc<Commit>, Payload)>,
+    commits: BTreeMap<u64, (Arc<CommitRecord>, Payload)>,
     /// Each certificate is under the number of commits that it covers.
     certificates: BTreeMap<u64, Arc<Certificate<Tip>>>,
     openings: BTreeMap<u64, Arc<Opening>>,
@@ -87,7 +87,7 @@ impl Disk {
         }
     }
 
-    fn index_commit(&mut self, commit: &Arc<Commit>) {
+    fn index_commit(&mut self, commit: &Arc<CommitRecord>) {
         let index = commit.header.index;
         assert!(index >= self.commit_count(), "commit {index} is stored twice");
         if index > self.commit_count() {
@@ -111,7 +111,7 @@ impl Disk {
     }
 
     /// Returns the stored commits from this index on.
-    pub fn commits(&self, from: u64) -> impl Iterator<Item = &Arc<Commit>> {
+    pub fn commits(&self, from: u64) -> impl Iterator<Item = &Arc<CommitRecord>> {
         self.commits.range(from..).map(|(_, (commit, _))| commit)
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rand::Rng;
 use rorqual_enclave::{Enclave, Hardware};
 use rorqual_types::boundary::{Platform, Request, Response};
-use rorqual_types::{Chain, Digest, Payload, Seal, SignedVertex, Vertex};
+use rorqual_types::{Chain, Digest, Endorsement, Payload, SignedVertex, Vertex};
 
 use crate::random::Random;
 
@@ -48,10 +48,10 @@ impl VirtualEnclave {
 
     /// Has the enclave sign a vertex for an adversary or a script. Returns `None` if it refuses.
     pub fn sign(&mut self, chain: &Chain, now_us: u64, vertex: Vertex, payload: Payload) -> Option<Arc<SignedVertex>> {
-        self.handle(now_us, &Request::Open { genesis: chain.genesis().clone(), member: vertex.slot.author });
+        self.handle(now_us, &Request::Attach { genesis: chain.genesis().clone(), member: vertex.slot.author });
         let bodies = vertex.body(&payload);
         let request = Request::Disperse { body_lengths: vec![bodies.len() as u32], bodies };
         let Response::Dispersed(headers) = self.handle(now_us, &request) else { return None };
-        Some(Arc::new(SignedVertex { seal: Seal::Enclave(headers[0]), vertex, payload }))
+        Some(Arc::new(SignedVertex { endorsement: Endorsement::Enclave(headers[0]), vertex, payload }))
     }
 }

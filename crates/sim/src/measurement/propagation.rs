@@ -55,7 +55,7 @@ impl Propagation {
         from.round = from.round.saturating_sub(FOLLOWED_ROUNDS);
         for (slot, arrivals) in self.0.range_mut(from.of(MemberId(0))..).filter(|(_, it)| !it.held.members.contains(id))
         {
-            if member.is_certified(*slot) {
+            if member.knows_endorsed(*slot) {
                 arrivals.certified.add(id, now_us);
             }
             if member.digest(*slot).is_some() {

@@ -141,7 +141,7 @@ fn false_earlier_keys_make_no_member_open_differently() {
         let envelope = world.seal(b"buy 10").unwrap();
         world.submit_bytes(R, &envelope);
         world.run_for(600_000);
-        world.submit_change_to(R, world.chain.next_terms());
+        world.submit_change_to(R, world.chain.next_parameters());
         world.run_for(1_400_000);
         let is_slow = |it: &Message| matches!(it, Message::Openings { .. } | Message::InheritedPart { .. });
         world.filter(move |_, to, message| if to == P && is_slow(message) { Delivery::Hold } else { Delivery::Pass });
@@ -170,7 +170,7 @@ fn a_false_copy_of_a_key_under_rules_1_misleads_nobody_two_eras_later() {
     world.submit_bytes(R, &envelope);
     world.run_for(600_000);
     [R, Z].into_iter().for_each(|it| world.hosts[it.index()].enclave_us = 5_000);
-    world.submit_change_to(R, world.chain.next_terms());
+    world.submit_change_to(R, world.chain.next_parameters());
     world.run_for(5_000_000);
     world.filter(|_, to, message| drop_if(to == P && matches!(message, Message::Openings { .. })));
     world.start(P);
@@ -199,7 +199,7 @@ fn a_key_is_dropped_only_from_where_enough_have_opened_and_a_member_that_is_furt
     };
     let refusal = |proposer, signer| {
         let ((proposer, own_disk), (signer, disk)) = (recover(proposer), recover(signer));
-        let proposed = proposer.propose_resumption(own_disk, world.chain.next_terms(), true).unwrap();
+        let proposed = proposer.propose_resumption(own_disk, world.chain.next_parameters(), true).unwrap();
         signer.sign_resumption(disk, &proposed, set([P])).err()
     };
     assert_eq!([refusal(P, Q), refusal(Q, P)], [Some(ResumptionError::Unconfirmed), Some(ResumptionError::Opened(0))]);

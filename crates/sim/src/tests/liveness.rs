@@ -61,7 +61,7 @@ fn a_have_notice_brings_the_vote_that_changes_the_anchor_sequence() {
         [P, Q].map(|member| world.member(member).view().members[Z.index()].is_anchor)
     };
     assert_eq!(sees_z_as_anchor(None), [false, false]);
-    assert_eq!(sees_z_as_anchor(Some(Rule::PullOnReceipt)), [false, true]);
+    assert_eq!(sees_z_as_anchor(Some(Rule::PullOnHave)), [false, true]);
 }
 
 #[test]

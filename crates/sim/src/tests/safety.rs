@@ -36,7 +36,7 @@ fn next_term_without_the_witness(vote: Vote, without_rule: Option<Rule>) -> Repo
     world.filter(move |_, to, message| match message.carried() {
         Some(slot) if slot == anchor => drop_if(to == R || (to == Q && vote == Vote::NotCast)),
         Some(slot) => drop_if(slot.position > votes || (slot.position == votes && to != P)),
-        None => drop_if(matches!(message, Message::Receipts(_))),
+        None => drop_if(matches!(message, Message::Haves(_))),
     });
     world.run_till(|world| world.has_signed(Q, ROUND));
     match vote {
@@ -53,7 +53,7 @@ fn next_term_without_the_witness(vote: Vote, without_rule: Option<Rule>) -> Repo
     world.filter(move |from, to, message| match message.carried() {
         Some(slot) if to == P => drop_if(slot.position != votes),
         Some(slot) => drop_if(from == P || slot == votes.of(Z)),
-        None => drop_if(from == P || to == P || matches!(message, Message::Receipts(_))),
+        None => drop_if(from == P || to == P || matches!(message, Message::Haves(_))),
     });
     world.hosts[Z.index()].config.without_rule = Some(Rule::LinkToLatestVertex);
     for member in [Q, R, Z].into_iter().filter(|member| (*member, vote) != (Q, Vote::Late)) {

@@ -200,7 +200,7 @@ fn a_dealing_that_a_host_has_made_is_never_chosen() {
     let host = world.hosts[0].config.signer.clone();
     // An enclave whose seed the host knows.
     let mut own = VirtualEnclave::from_seed(&chain, [7; 32]);
-    own.handle(0, &Request::Open { genesis: chain.genesis().clone(), member: P });
+    own.handle(0, &Request::Attach { genesis: chain.genesis().clone(), member: P });
     let Response::Dealt(mut signed) = own.handle(0, &Request::Deal) else { panic!() };
     signed.signature = host.sign(&chain.message(&signed.dealing));
     world.correct.remove(P);

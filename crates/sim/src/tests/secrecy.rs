@@ -9,8 +9,8 @@ use rorqual_types::boundary::{Request, Response};
 use rorqual_types::coin::Coin;
 use rorqual_types::commit::{Certificate, CertifiedLeaves, Leaf, Tip, ids_root};
 use rorqual_types::crypto::{Curve25519, PublicKey, Scheme, Signature, Signer};
-use rorqual_types::dealing::{Dealing, Way};
-use rorqual_types::envelope::{MARKER, OpeningKey};
+use rorqual_types::dealing::{Dealing, PartChannel};
+use rorqual_types::envelope::{MARKER, UnsealingKey};
 use rorqual_types::interpolation::Interpolation;
 use rorqual_types::{Chain, Digest, Genesis, MemberId, Payload, transaction_id};
 
@@ -178,7 +178,7 @@ impl Collusion {
         };
         let values: Vec<_> = holders.iter().map(value).collect();
         let secret = Interpolation::new(holders.iter().map(|holder| holder.index() + 1).collect()).column(&values, 0);
-        let learnt = OpeningKey::derive(secret[0].as_bytes()).0.open(&chain.hash(), &self.envelope);
+        let learnt = UnsealingKey::derive(secret[0].as_bytes()).0.unseal(&chain.hash(), &self.envelope);
         self.note(attempt, &learnt.unwrap_or_default());
     }
 
@@ -187,11 +187,11 @@ impl Collusion {
         let chain = self.world.chain.clone();
         let dealing = self.dealing();
         let mut enclave = VirtualEnclave::from_seed(&chain, [7; 32]);
-        let attached = enclave.handle(0, &Request::Open { genesis: chain.genesis().clone(), member: P });
-        let Response::Opened { identity, .. } = attached else { panic!("{attached:?}") };
+        let attached = enclave.handle(0, &Request::Attach { genesis: chain.genesis().clone(), member: P });
+        let Response::Attached { identity, .. } = attached else { panic!("{attached:?}") };
         let part = |holder: &MemberId| {
             let own = self.world.hosts[holder.index()].config.signer.as_ref();
-            let way = Way { own, from: own.identity().exchange, to: identity.exchange };
+            let way = PartChannel { own, from: own.identity().exchange, to: identity.exchange };
             (*holder, way.mask(&chain, &dealing.key, &dealing.part_of(&chain, *holder, own).unwrap()).to_vec())
         };
         let own: Vec<_> = holders.iter().map(part).collect();

@@ -61,12 +61,11 @@ fn a_change_completes_although_one_vote_for_it_is_hidden() {
     const ROUND: u64 = 20;
     let mut world = World::new(Scenario { changes: scripted_change(), ..scripted(None) });
     world.run_till(|world| world.has_signed(P, ROUND - 1));
-    world.submit_change_to(P, world.chain.next_terms());
+    world.submit_change_to(P, world.chain.next_parameters());
     let anchor = first_term(ROUND).of(P);
     let vote = first_term(ROUND + 1).of(Z);
-    let is_word_of_it = |from, message: &Message| {
-        [P, Z].contains(&from) && matches!(message, Message::Receipts(_) | Message::Status(_))
-    };
+    let is_word_of_it =
+        |from, message: &Message| [P, Z].contains(&from) && matches!(message, Message::Haves(_) | Message::Status(_));
     world.filter(move |from, to, message| match message.carried() {
         Some(slot) if slot == anchor && to == R => Delivery::Hold,
         Some(slot) if slot == vote => drop_if(to != P),
@@ -129,7 +128,7 @@ fn one_peers_statuses_leave_room_to_pull_what_another_names() {
         world.transmit(Z, set([P]), status(frontier, 0));
     }
     let named = first_term(world.member(P).output().round + 5).of(R);
-    world.transmit(Q, set([P]), Message::Receipts(vec![(named.position, set([R]))]));
+    world.transmit(Q, set([P]), Message::Haves(vec![(named.position, set([R]))]));
     let is_pulled = Rc::new(Cell::new(false));
     let seen = Rc::clone(&is_pulled);
     world.filter(move |from, to, message| {
@@ -277,7 +276,7 @@ fn bullshark_goes_on_with_a_coin_whose_parts_are_false() {
             Scenario { design, changes: scripted_change(), duration_us: 8_000_000, load_tps: 100, ..scripted(None) };
         let mut world = World::new(scenario);
         world.run_for(300_000);
-        let mut parameters = world.chain.next_terms();
+        let mut parameters = world.chain.next_parameters();
         parameters.deal_coin(world.chain.scheme(), &[3; 32]).unwrap();
         let (dealer, mut parts) = parameters.coin_parts().map(|(dealer, parts)| (*dealer, parts.to_vec())).unwrap();
         parts[..false_parts].iter_mut().for_each(|part| part[0] ^= 1);

@@ -33,7 +33,7 @@ impl World {
             address: String::new(),
         };
         let committee = Committee::new(seats.iter().map(seat).collect()).expect("the planned committee is valid");
-        let mut parameters = Genesis { committee, ..chain.next_terms() };
+        let mut parameters = Genesis { committee, ..chain.next_parameters() };
         parameters.set(Setting::Rules(Rules::NEWEST));
         if parameters.coin_key().is_some() {
             parameters.deal_coin(chain.scheme(), &self.random.random()).expect("a seed deals a coin");

@@ -13,7 +13,7 @@ use crate::{Digest, Genesis, MemberId, Position};
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Closing {
     /// Gives the next era's parameters. The nonce is the hash of the era that closes.
-    pub terms: Genesis,
+    pub parameters: Genesis,
     /// The duplicate window reaches into no commit before this one.
     pub window_commit: u64,
     pub key: Option<EraKey>,

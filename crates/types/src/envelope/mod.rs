@@ -68,9 +68,9 @@ impl SealingKey {
 }
 
 /// Unseals envelopes. It is the private half of the committee's key pair, and is whole only inside an enclave.
-pub struct OpeningKey(kem::KeyPair);
+pub struct UnsealingKey(kem::KeyPair);
 
-impl OpeningKey {
+impl UnsealingKey {
     /// Derives both halves of the key pair from the secret that the hosts hold parts of.
     pub fn derive(secret: &[u8; 32]) -> (Self, SealingKey) {
         let (private, public) = kem::Receiver::derive_keypair(secret);
@@ -78,7 +78,7 @@ impl OpeningKey {
     }
 
     /// Returns the envelope's plaintext, or `None` if the envelope is void under this key.
-    pub fn open(&self, genesis: &Digest, envelope: &[u8]) -> Option<Vec<u8>> {
+    pub fn unseal(&self, genesis: &Digest, envelope: &[u8]) -> Option<Vec<u8>> {
         let (encapsulated, ciphertext) = envelope.strip_prefix(&MARKER)?.split_at_checked(ENCAPSULATED_BYTES)?;
         let encapsulated = Deserializable::from_bytes(encapsulated).ok()?;
         let open = hpke::single_shot_open::<ChaCha20Poly1305, HkdfSha256, kem::Receiver>;
@@ -137,24 +137,24 @@ mod tests {
 
     #[test]
     fn an_envelope_unseals_only_whole_on_its_chain_and_under_its_key() {
-        let (key, public) = OpeningKey::derive(&[1; 32]);
+        let (key, public) = UnsealingKey::derive(&[1; 32]);
         let chain = Digest([2; 32]);
         let envelope = public.seal(&chain, b"buy", &[3; 32]).unwrap();
         assert!(is_envelope(&envelope) && envelope.len() == 3 + OVERHEAD_BYTES);
-        assert_eq!(key.open(&chain, &envelope).unwrap(), b"buy");
+        assert_eq!(key.unseal(&chain, &envelope).unwrap(), b"buy");
         assert_ne!(public.seal(&chain, b"buy", &[4; 32]).unwrap(), envelope);
-        assert_eq!(key.open(&Digest([3; 32]), &envelope), None);
-        assert_eq!(OpeningKey::derive(&[2; 32]).0.open(&chain, &envelope), None);
+        assert_eq!(key.unseal(&Digest([3; 32]), &envelope), None);
+        assert_eq!(UnsealingKey::derive(&[2; 32]).0.unseal(&chain, &envelope), None);
         for at in 0..envelope.len() {
             let mut changed = envelope.clone();
             changed[at] ^= 0x80;
-            assert_eq!((key.open(&chain, &changed), key.open(&chain, &envelope[..at])), (None, None));
+            assert_eq!((key.unseal(&chain, &changed), key.unseal(&chain, &envelope[..at])), (None, None));
         }
     }
 
     #[test]
     fn the_largest_plaintext_makes_the_largest_transaction() {
-        let seal = |bytes| OpeningKey::derive(&[1; 32]).1.seal(&Digest::default(), &alloc::vec![0; bytes], &[3; 32]);
+        let seal = |bytes| UnsealingKey::derive(&[1; 32]).1.seal(&Digest::default(), &alloc::vec![0; bytes], &[3; 32]);
         assert_eq!(
             [0, MAX_PLAINTEXT_BYTES, MAX_PLAINTEXT_BYTES + 1].map(|it| seal(it).map(|it| it.len())),
             [None, Some(1 << 20), None]

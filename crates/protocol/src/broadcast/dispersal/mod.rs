@@ -124,7 +124,7 @@ impl Dispersal {
     /// `hold_us` is how long a peer may hold its have notice. Without it, no grace is started.
     pub(super) fn pass_on(&mut self, cx: &mut Context, slots: Slots, vertex: &Arc<SignedVertex>, hold_us: Option<u64>) {
         let slot = vertex.slot();
-        let has_shares = vertex.seal.header().is_some();
+        let has_shares = vertex.endorsement.header().is_some();
         let lacking = cx.connected() - self.holders(slot);
         let at_once = if cx.config().tuning.shares == Shares::Eager && has_shares {
             cx.connected().without(slot.author)
@@ -133,7 +133,7 @@ impl Dispersal {
             wanting.filter(|peer| is_present(slots, peer, slot.position))
         };
         if !at_once.is_empty() {
-            match host_broadcast::proof(&vertex.seal) {
+            match host_broadcast::proof(&vertex.endorsement) {
                 // It may hold this member's own vote, which must not leave before it is on disk.
                 Some(proof) => cx.send_once_stored(at_once, proof),
                 None => cx.run(Work::Share { slot, vertex: Some(Arc::clone(vertex)), to: at_once }),

@@ -225,9 +225,9 @@ impl Voting {
     fn endorse(&mut self, cx: &Context, slot: Slot) -> Option<Arrival> {
         let (offer, arrival) = self.instances.take_body(slot)?;
         let instance = self.instances.get(slot)?;
-        let seal = host_broadcast::of(cx.chain()).endorsement(&instance.tally, offer);
+        let endorsement = host_broadcast::of(cx.chain()).endorsement(&instance.tally, offer);
         let is_direct = instance.direct.is_some_and(|direct| direct.ballot == offer.ballot) && !instance.was_helped;
-        let vertex = Arc::new(SignedVertex { seal, ..Arc::unwrap_or_clone(arrival.vertex) });
+        let vertex = Arc::new(SignedVertex { endorsement, ..Arc::unwrap_or_clone(arrival.vertex) });
         Some(Arrival { is_direct, vertex, ..arrival })
     }
 
@@ -281,7 +281,7 @@ impl Voting {
 
     /// Shows an author that the vertex which this member holds in its slot is endorsed.
     pub fn send_proof(&mut self, cx: &mut Context, slots: Slots, slot: Slot) {
-        match slots.parking.vertex(slot).and_then(|vertex| host_broadcast::proof(&vertex.seal)) {
+        match slots.parking.vertex(slot).and_then(|vertex| host_broadcast::proof(&vertex.endorsement)) {
             Some(proof) => cx.reply_once_stored(slot.author, proof),
             None => self.on_votes_request(cx, slots, slot.author, vec![slot]),
         }

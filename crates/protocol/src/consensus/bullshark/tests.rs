@@ -4,7 +4,7 @@ use std::sync::Arc;
 use rand::seq::{IndexedRandom, IteratorRandom};
 use rand::{Rng, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
-use rorqual_types::coin::{Coin, CoinSecret, CoinShare, Dealing, ThresholdBls};
+use rorqual_types::coin::{Coin, CoinDealing, CoinSecret, CoinShare, ThresholdBls};
 use rorqual_types::crypto::{Curve25519, PublicKey, Scheme, Signature, Signer};
 use rorqual_types::{CoinPoint, Digest, Genesis, Rules, Setting, Vertex};
 
@@ -31,7 +31,7 @@ impl Scheme for Open {
 }
 
 impl Coin for Open {
-    fn deal(&self, _: &Committee, _: &[u8; 32]) -> Option<Dealing> {
+    fn deal(&self, _: &Committee, _: &[u8; 32]) -> Option<CoinDealing> {
         unreachable!()
     }
 

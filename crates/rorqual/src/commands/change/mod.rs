@@ -62,7 +62,7 @@ fn sign(change: &ChangeArgs, out: &Path, after: &[PathBuf]) -> Result<()> {
     let config = folder.config()?;
     let hash = proposal.hash(&chain);
     ensure!(
-        folder.has_true_coin_part(proposal.terms()),
+        folder.has_valid_coin_part(proposal.parameters()),
         "this change deals member {} a false part of the coin; do not sign it, and have another operator propose it",
         config.me
     );
@@ -80,7 +80,8 @@ fn sign(change: &ChangeArgs, out: &Path, after: &[PathBuf]) -> Result<()> {
 fn resume(SignedChangeArgs { change, signatures }: &SignedChangeArgs, allows_missing: bool) -> Result<()> {
     let (chain, proposal) = change.read()?;
     let resumed_by = proposal.quorum(&chain, signatures)?;
-    let stayers = proposal.terms().committee.seats().iter().filter_map(|it| chain.member_with(&it.identity.signing));
+    let stayers =
+        proposal.parameters().committee.seats().iter().filter_map(|it| chain.member_with(&it.identity.signing));
     let missing: Vec<_> =
         stayers.filter(|it| resumed_by.iter().all(|(signer, _)| signer != it)).map(|it| it.0).collect();
     let Proposal::Resumed(succession) = proposal else { bail!("this is no resumption; use `change submit`") };
@@ -90,7 +91,7 @@ fn resume(SignedChangeArgs { change, signatures }: &SignedChangeArgs, allows_mis
          pass --allow-missing"
     );
     let next = chain.follow(Succession { resumed_by, ..*succession })?;
-    let _stopped = resumption::hold(&change.folder)?;
+    let _stopped = resumption::lock_stopped(&change.folder)?;
     write_changes(&change.folder, &next)?;
     print(&format!(
         "Era {} begins at commit {}. The others learn it from this member.",

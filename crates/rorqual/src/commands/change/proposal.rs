@@ -42,6 +42,6 @@ pub fn show(chain: &Chain, proposal: &Proposal) -> Result<()> {
         Proposal::Ordered(_) => format!("A change that ends era {}:", chain.era()),
         Proposal::Resumed(it) => format!("A resumption that ends era {} after commit {}:", chain.era(), it.last.index),
     })?;
-    print(&describe_change(chain.genesis(), proposal.terms()).join("\n"))?;
+    print(&describe_change(chain.genesis(), proposal.parameters()).join("\n"))?;
     print(&format!("\nIts hash is {}", proposal.hash(chain)))
 }

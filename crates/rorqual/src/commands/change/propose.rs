@@ -9,7 +9,7 @@ use rorqual_api::files::text::parse_hex;
 use rorqual_api::files::units::parse_address;
 use rorqual_node::files::{Card, MemberFolder, Proposal, committee_of, read_chain, write_new};
 use rorqual_node::resumption;
-use rorqual_types::change::check_terms;
+use rorqual_types::change::check_parameters;
 use rorqual_types::{Chain, Genesis, MemberId, Rules, Seat, Setting};
 
 use super::proposal::show;
@@ -62,7 +62,7 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<()> {
     let chain = read_chain(&args.folder)?;
     let parameters = args.parameters(&chain)?;
-    check_terms(&chain, &parameters).context("this change cannot be made")?;
+    check_parameters(&chain, &parameters).context("this change cannot be made")?;
     let proposal = if args.resume {
         Proposal::Resumed(
             resumption::propose(&MemberFolder::load(&args.folder)?, parameters, args.drop_sealing_key)?.into(),
@@ -80,7 +80,7 @@ pub fn run(args: &Args) -> Result<()> {
 
 impl Args {
     fn parameters(&self, chain: &Chain) -> Result<Genesis> {
-        let mut parameters = chain.next_terms();
+        let mut parameters = chain.next_parameters();
         parameters.set(Setting::Rules(Rules::NEWEST));
         let (seats, cards) = self.seats(chain)?;
         parameters.committee = committee_of(seats)?;

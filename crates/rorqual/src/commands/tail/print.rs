@@ -3,16 +3,16 @@
 use std::fmt::Write;
 
 use anyhow::Result;
-use rorqual_api::commit::Commit;
+use rorqual_api::commit::ServedCommit;
 
 use crate::terminal::write;
 
-pub fn print_commit(commit: Commit, as_json: bool) -> Result<()> {
+pub fn print_commit(commit: ServedCommit, as_json: bool) -> Result<()> {
     if as_json { commit.json_line().try_for_each(|piece| write(&piece)) } else { write(describe(&commit).as_bytes()) }
 }
 
 /// Returns a line for each transaction: its commit and position, then its text in quotes or else its hex.
-fn describe(commit: &Commit) -> String {
+fn describe(commit: &ServedCommit) -> String {
     let mut lines = String::new();
     for (position, transaction) in commit.transactions.iter().enumerate() {
         let text = str::from_utf8(transaction)

@@ -1,7 +1,7 @@
 //! Reads the log on the nodes' word. It still checks that each commit names the one before, so logs are never spliced.
 
 use anyhow::{Error, Result, anyhow, ensure};
-use rorqual_api::commit::Commit;
+use rorqual_api::commit::ServedCommit;
 use rorqual_api::failover::{Failover, Offers, Outpaced};
 use rorqual_api::fault::FaultKind;
 use rorqual_api::model::Status;
@@ -140,7 +140,7 @@ async fn next_commit(
     node: &NodeClient,
     stream: &mut Option<Commits>,
     from: u64,
-) -> Result<Option<Commit>> {
+) -> Result<Option<ServedCommit>> {
     let commits = match stream {
         Some(commits) => commits,
         None => {

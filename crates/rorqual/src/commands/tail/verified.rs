@@ -16,7 +16,7 @@ pub async fn read(args: &Args, nodes: &[NodeClient], chain: Chain, from: u64) ->
     let mut end = u64::MAX;
     if !args.follow {
         let mut survey = reader.survey();
-        let longest = survey.wait_for(Survey::has_heard_all).await?.longest();
+        let longest = survey.wait_for(Survey::have_all_answered).await?.longest();
         end = longest.context("no node proves how long the log of this genesis is")?;
     }
     let mut next = from;

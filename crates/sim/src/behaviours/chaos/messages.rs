@@ -30,7 +30,7 @@ const KINDS: &[fn(&mut Context) -> Option<Message>] = &[
     |it| Some(Message::KeyRequest { member: it.any_member(), term: it.any_term() }),
     |it| Some(Message::Ack { position: it.any_position(), tag: AckTag(it.random.random()) }),
     share,
-    |it| Some(Message::Receipts(it.any_list(|it| (it.any_position(), it.any_members())))),
+    |it| Some(Message::Haves(it.any_list(|it| (it.any_position(), it.any_members())))),
     |it| Some(Message::Missed(it.any_members())),
     |it| Some(Message::Delay { position: it.any_position(), members: it.any_members() }),
     |it| Some(Message::Request(it.any_list(Context::any_slot))),
@@ -174,7 +174,7 @@ fn key(context: &mut Context) -> Option<Message> {
 fn share(context: &mut Context) -> Option<Message> {
     let vertex = context.disk.vertex(context.any_slot())?;
     let share = Coder::default().share(context.committee(), &vertex.body().contiguous(), context.config.me)?;
-    let mut header = *vertex.seal.header()?;
+    let mut header = *vertex.endorsement.header()?;
     header.header.slot.position = pick_position(context).max(header.header.slot.position);
     Some(Message::share(header, share))
 }

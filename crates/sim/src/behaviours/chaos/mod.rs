@@ -41,10 +41,8 @@ impl Chaos {
     }
 
     fn keep(&mut self, context: &mut Context, message: &Message) {
-        let is_common = matches!(
-            message,
-            Message::Receipts(_) | Message::Ack { .. } | Message::TipSignature(..) | Message::Votes(_)
-        );
+        let is_common =
+            matches!(message, Message::Haves(_) | Message::Ack { .. } | Message::TipSignature(..) | Message::Votes(_));
         if !context.random.random_ratio(1, if is_common { 64 } else { 4 }) {
             return;
         }
