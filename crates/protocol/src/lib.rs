@@ -49,6 +49,9 @@ pub mod host_broadcast;
 pub mod opening_proof;
 mod switch;
 
+#[cfg(test)]
+mod tests;
+
 pub use archive::Archive;
 pub use branch::Branch;
 pub use check::{Checked, Invalid};

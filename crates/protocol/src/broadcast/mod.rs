@@ -15,6 +15,8 @@ mod piggyback;
 mod pull;
 mod slots;
 mod sync;
+#[cfg(test)]
+mod tests;
 mod voting;
 
 use std::sync::Arc;

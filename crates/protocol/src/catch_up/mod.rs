@@ -7,6 +7,8 @@
 mod fetch;
 mod request;
 mod sources;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 

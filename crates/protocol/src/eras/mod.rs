@@ -4,6 +4,8 @@
 
 mod resumption;
 mod rewind;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 

@@ -5,6 +5,8 @@
 
 mod certificates;
 mod checkpoints;
+#[cfg(test)]
+mod tests;
 
 use rorqual_types::MemberId;
 

@@ -8,6 +8,8 @@ mod enclave;
 mod setup;
 mod signing_record;
 mod terms;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 

@@ -3,6 +3,8 @@
 //! The rules in `consensus/` say which rounds are decided and what they deliver. The ledger turns that into commits.
 
 mod ledger;
+#[cfg(test)]
+mod tests;
 mod window;
 
 use std::sync::Arc;

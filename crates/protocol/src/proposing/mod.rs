@@ -9,6 +9,8 @@ mod anchor_wait;
 mod in_flight;
 mod inputs;
 mod parents;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 

@@ -11,6 +11,8 @@ mod opener;
 mod opening_proofs;
 mod parts;
 mod peer_openings;
+#[cfg(test)]
+mod tests;
 
 use std::ops::Range;
 use std::sync::Arc;

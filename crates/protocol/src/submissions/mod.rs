@@ -10,6 +10,8 @@ mod mempool;
 mod pace;
 mod stream;
 mod surplus;
+#[cfg(test)]
+mod tests;
 
 use rorqual_types::{MemberId, MemberSet, Payload, Position, TransactionId};
 
