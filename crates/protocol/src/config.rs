@@ -19,7 +19,8 @@ pub struct Config {
     pub has_enclave: bool,
     /// Whether its enclave can outlive this process. If not, a request is never made again and need not be stored.
     pub enclave_outlives_host: bool,
-    /// Its part of Bullshark's coin, which is one secret for each unit of its weight.
+    /// Its part of Bullshark's coin, which is one secret for each unit of its weight. Set it with
+    /// [`Self::set_coin_secrets`].
     pub coin_secrets: Vec<CoinSecret>,
     pub tuning: Tuning,
     /// A test switches off this rule, to show that it is needed.
@@ -42,6 +43,13 @@ impl Config {
             #[cfg(any(test, feature = "rule-switches"))]
             without_rule: None,
         }
+    }
+
+    /// Takes this member's part of the coin, unless that is invalid. Whoever proposed the era has dealt its coin, and a
+    /// newcomer has signed nothing. Shares of an invalid part would only cost the others checks, so none are sent.
+    pub fn set_coin_secrets(&mut self, secrets: Vec<CoinSecret>) {
+        let is_valid = self.chain.genesis().is_coin_part(self.chain.scheme(), self.me, &secrets);
+        self.coin_secrets = if is_valid { secrets } else { Vec::new() };
     }
 
     pub(crate) fn committee(&self) -> &Committee {

@@ -73,6 +73,4 @@ pub enum Rule {
     OneVoteAtRaggedEnd,
     /// A fallback leader commits directly only once the round above its votes has a quorum.
     FallbackAwaitsNextRound,
-    /// A member whose part of the coin is invalid sends no shares of it.
-    NoFalseCoinShares,
 }

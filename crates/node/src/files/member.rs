@@ -111,15 +111,12 @@ impl MemberFolder {
     /// Returns the protocol's config for an era, if the member has a seat in it.
     pub fn config_in(&self, era: &Chain) -> Option<Config> {
         let me = self.seat_in(era)?;
-        let parameters = era.genesis();
-        Some(Config {
-            has_enclave: self.has_enclave_in(era),
-            coin_secrets: parameters
-                .coin_secrets(me, self.signer.as_ref())
-                .unwrap_or_else(|| self.coin_secrets.clone()),
-            tuning: self.tuning,
-            ..Config::new(Arc::new(era.clone()), me, Arc::clone(&self.signer))
-        })
+        let mut config = Config::new(Arc::new(era.clone()), me, Arc::clone(&self.signer));
+        config.has_enclave = self.has_enclave_in(era);
+        config.tuning = self.tuning;
+        let dealt = era.genesis().coin_secrets(me, self.signer.as_ref());
+        config.set_coin_secrets(dealt.unwrap_or_else(|| self.coin_secrets.clone()));
+        Some(config)
     }
 
     /// Returns the protocol's config for `chain`, and fails if the member has no seat there.

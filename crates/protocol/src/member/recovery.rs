@@ -19,7 +19,6 @@ use crate::record::{Fact, Snapshot};
 use crate::sealing::Sealing;
 use crate::statuses::Statuses;
 use crate::submissions::Submissions;
-use crate::switch::switched_off;
 use crate::{Action, Archive, Branch, Config, Halt, Now, Record, window_start};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -40,23 +39,14 @@ pub struct Recovery {
     had_halted: bool,
 }
 
-/// Returns the context of a member that starts. Whoever proposed the era has dealt its coin, and a newcomer has signed
-/// nothing, so its part of the coin may be invalid. Shares of that would only cost the others checks, so none are sent.
-fn first_context(mut config: Config, now: Now) -> Context {
-    let is_valid = config.chain.genesis().is_coin_part(config.chain.scheme(), config.me, &config.coin_secrets);
-    if is_valid || switched_off!(config.switch(), NoFalseCoinShares) {
-        return Context::new(config, now);
-    }
-    config.coin_secrets.clear();
-    let mut cx = Context::new(config, now);
-    cx.took(Branch::FoundFalseCoinPart);
-    cx.notice("this member's part of the coin is false; have a change of members deal the coin again");
-    cx
-}
-
 impl Recovery {
     pub fn new(config: Config, now: Now, has_lost_data: bool) -> Self {
-        let cx = first_context(config, now);
+        let lacks_coin_part = config.chain.genesis().coin_key().is_some() && config.coin_secrets.is_empty();
+        let mut cx = Context::new(config, now);
+        if lacks_coin_part {
+            cx.took(Branch::FoundFalseCoinPart);
+            cx.notice("this member's part of the coin is false; have a change of members deal the coin again");
+        }
         let size = cx.committee().size();
         let member = Member {
             statuses: Statuses::new(size),

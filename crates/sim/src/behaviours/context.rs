@@ -39,6 +39,17 @@ impl Context<'_> {
         self.committee().everyone().without(self.config.me)
     }
 
+    /// Returns whether a message could show the member a vertex that its adversary has signed in its name. The member
+    /// would take that for a loss of its own records, and stop.
+    pub fn would_alarm_member(&self, message: &Message) -> bool {
+        let me = self.config.me;
+        match message {
+            Message::Status(status) => status.frontier[me.index()] > self.member.proposed(),
+            Message::EarlierOffer(_) => true,
+            _ => message.carried().is_some_and(|slot| slot.author == me),
+        }
+    }
+
     pub fn correct(&self) -> MemberSet {
         self.committee().everyone() - self.scenario.faulty
     }

@@ -13,16 +13,11 @@ impl Adversary for Equivocate {
     fn send(&mut self, context: &mut Context, to: MemberSet, message: Message) {
         let Message::Vertex(own) = message else { return context.send_unhelpfully(to, message) };
         let payload = context.junk();
-        let is_last = own.slot().position == context.member.proposed();
-        let mut versions = [own.clone(), context.sign_with_host_key(own.vertex.clone(), payload)];
+        let versions = [own.clone(), context.sign_with_host_key(own.vertex.clone(), payload)];
         let mut correct: Vec<_> = context.correct().iter().collect();
-        // A later vertex that its member has signed already descends from the first version.
-        if is_last {
-            versions.shuffle(context.random);
-        }
         correct.shuffle(context.random);
 
-        // One version can just be endorsed, so that the member goes on. Sometimes each side then gets the other's too.
+        // The member's own version can just be endorsed, so that it goes on. Sometimes each side gets the other's too.
         let most = context.bare_quorum(correct.into_iter());
         let sides = [most, context.committee().everyone() - most];
         for (side, version) in sides.into_iter().zip(&versions) {
@@ -49,6 +44,6 @@ impl Adversary for Equivocate {
                 context.send_after(after_us, half, context.vote_for(offer.ballot));
             }
         }
-        true
+        !context.would_alarm_member(message)
     }
 }

@@ -28,7 +28,7 @@ mod starve;
 mod stolen_key;
 mod withhold;
 
-use rorqual_protocol::{Config, Rule};
+use rorqual_protocol::Config;
 
 use crate::scenario::Behaviour;
 pub(crate) use adversary::Adversary;
@@ -63,16 +63,9 @@ pub(crate) fn adversary_for(behaviour: Behaviour) -> Box<dyn Adversary> {
     }
 }
 
-/// Changes a faulty member's configuration, where the real code would otherwise undo its adversary's work.
+/// Changes a faulty member's configuration, for what its adversary cannot do by changing messages.
 pub(crate) fn tamper_with(config: &mut Config, behaviour: Behaviour) {
-    match behaviour {
-        Behaviour::Forge => {
-            config.coin_secrets.iter_mut().for_each(|secret| secret[31] ^= 1);
-            // The member would otherwise notice that its part of the coin is invalid, and send no shares.
-            config.without_rule = Some(Rule::NoFalseCoinShares);
-        }
-        // The member would otherwise take its adversary's vertices for a loss of its own records, and stop.
-        Behaviour::Equivocate | Behaviour::Chaos => config.without_rule = Some(Rule::NoVertexAfterLoss),
-        _ => {}
+    if behaviour == Behaviour::Forge {
+        config.coin_secrets.iter_mut().for_each(|secret| secret[31] ^= 1);
     }
 }

@@ -68,7 +68,7 @@ impl Adversary for Chaos {
 
     fn receive(&mut self, context: &mut Context, _: MemberId, message: &Message) -> bool {
         self.keep(context, message);
-        true
+        !context.would_alarm_member(message)
     }
 
     /// Sends random messages. It stops when the load does, or the run would never drain.

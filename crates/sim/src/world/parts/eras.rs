@@ -55,7 +55,7 @@ impl Eras {
         let mut config = config.clone();
         config.chain = Arc::clone(chain);
         config.me = me;
-        config.coin_secrets = dealt.unwrap_or_else(|| self.first_coin_secrets[machine.index()].clone());
+        config.set_coin_secrets(dealt.unwrap_or_else(|| self.first_coin_secrets[machine.index()].clone()));
         Some(config)
     }
 }
