@@ -41,7 +41,7 @@ async function send(replica, given) {
   }
   if (await isMined()) return hash;
   if ((await replica.nonce(from)) > nonce) throw new RpcError("nonce too low");
-  throw new RpcError("it was ordered and skipped, for its balance, fee or gas; mend that, and sign it with another fee");
+  throw new RpcError("it was ordered and skipped, for its balance, fee or gas; fix that, and sign it with another fee");
 }
 
 /** @param {Replica} replica @param {any} request @returns {Promise<object>} */

@@ -103,10 +103,10 @@ impl MemberConfig {
             r#"# One Rorqual member's own settings. Restart the member after a change, except as [api] says.
 version = {FORMAT_VERSION}
 
-# Where it hears the other members. They dial its address in genesis.toml, which must lead here.
+# Where it listens for the other members. They dial its address in genesis.toml, which must lead here.
 peer_listen = "{peer_listen}"
 
-# Where it hears clients. For any address but loopback, set TLS and a token under [api] below.
+# Where it listens for clients. For any address but loopback, set TLS and a token under [api] below.
 api_listen = "{api_listen}"
 
 # Whether it has an enclave, if the genesis's broadcast uses them. Without one, its vertices need the others' votes.

@@ -5,6 +5,7 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
+use futures_util::future::{BoxFuture, LocalBoxFuture};
 use parking_lot::Mutex;
 use rorqual_api::certified::Reader;
 use rorqual_api::remote::Remote;
@@ -35,7 +36,13 @@ pub struct FollowOptions {
 }
 
 /// Runs until `stop` ends, the store fails, or no node will ever give the next commit.
-pub async fn run(folder: FollowerFolder, options: FollowOptions, stop: impl Future<Output = ()>) -> Result<()> {
+///
+/// The future is boxed so that it is compiled in this crate, and not in the less optimised command line.
+pub fn run(folder: FollowerFolder, options: FollowOptions, stop: BoxFuture<'_, ()>) -> LocalBoxFuture<'_, Result<()>> {
+    Box::pin(run_until(folder, options, stop))
+}
+
+async fn run_until(folder: FollowerFolder, options: FollowOptions, stop: BoxFuture<'_, ()>) -> Result<()> {
     ensure!(!options.nodes.is_empty(), "name a node to follow");
     let FollowerFolder { path, chain, api, retention } = folder;
     let shared = Arc::new(SharedState::new()?);
@@ -67,7 +74,7 @@ pub async fn run(folder: FollowerFolder, options: FollowOptions, stop: impl Futu
     let next = first_to_fetch(archive.log(), options.from);
     let latest_era = Arc::new(LatestEra::new(&path, chain.clone()));
     let scheme = policy.borrow().scheme();
-    tracing::info!("follows from commit {next}, and hears clients on {scheme}://{}", options.api_listen);
+    tracing::info!("follows from commit {next}, and listens for clients on {scheme}://{}", options.api_listen);
 
     let mut reader = Reader::new(options.nodes, chain, next, header_before(&archive, next), options.trusts_openings);
     let health = Arc::new(FollowerHealth::new(Arc::clone(&shared), reader.survey()));

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
+use futures_util::future::{BoxFuture, LocalBoxFuture};
 use rorqual_protocol::{Config, Member};
 use rorqual_store::Store;
 use rorqual_types::crypto::PublicKey;
@@ -28,7 +29,13 @@ use crate::warnings::log_retention;
 
 /// Runs until `stop` ends, the member has left the committee, or the store fails. The caller must then end the process,
 /// and must do so on a panic too. Only the API is drained, since all that was promised is on disk.
-pub async fn run(folder: MemberFolder, options: RunOptions, stop: impl Future<Output = ()>) -> Result<()> {
+///
+/// The future is boxed so that it is compiled in this crate, and not in the less optimised command line.
+pub fn run(folder: MemberFolder, options: RunOptions, stop: BoxFuture<'_, ()>) -> LocalBoxFuture<'_, Result<()>> {
+    Box::pin(run_until(folder, options, stop))
+}
+
+async fn run_until(folder: MemberFolder, options: RunOptions, stop: BoxFuture<'_, ()>) -> Result<()> {
     let latest_era = Arc::new(LatestEra::new(&folder.path, folder.chain.clone()));
     let address_overrides =
         options.dial.iter().map(|(member, address)| Ok((key_of(&folder.chain, *member)?, address.clone())));
@@ -176,7 +183,7 @@ impl Lifecycle {
         let listener = Arc::new(self.listen("peer_listen", folder.peer_listen)?);
         let api_listener = self.api_listener()?;
         let scheme = self.policy.borrow().scheme();
-        tracing::info!("hears peers on {} and clients on {scheme}://{}", folder.peer_listen, folder.api_listen);
+        tracing::info!("listens for peers on {} and for clients on {scheme}://{}", folder.peer_listen, folder.api_listen);
 
         let (inputs, inbox) = Inputs::channel();
         let reader = store.reader();

@@ -21,7 +21,7 @@ pub struct Args {
     genesis: PathBuf,
     #[command(flatten)]
     nodes: NodesArgs,
-    /// Where to hear clients
+    /// Where to listen for clients
     #[arg(long, value_name = "IP:PORT", default_value = "127.0.0.1:7002")]
     api: SocketAddr,
     /// Fetch no commit before this one. If that leaves a gap, what is stored before it is deleted
@@ -39,5 +39,5 @@ pub fn run(args: Args) -> Result<()> {
     let nodes = args.nodes.remotes()?;
     let options = FollowOptions { nodes, api_listen: args.api, from: args.from, trusts_openings: args.trust_openings };
     let folder = FollowerFolder::open(&args.folder, &read_root(&args.genesis)?)?;
-    daemon::block_on(async { follower::run(folder, options, stop_requested()?).await })
+    daemon::block_on(async { follower::run(folder, options, Box::pin(stop_requested()?)).await })
 }

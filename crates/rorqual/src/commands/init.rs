@@ -15,7 +15,7 @@ pub struct Args {
     /// Where to write genesis.toml and a folder for each member
     #[arg(long)]
     dir: PathBuf,
-    /// Member I hears peers on this port plus 10×I, and clients on the next
+    /// Member I listens for peers on this port plus 10×I, and for clients on the next
     #[arg(long, default_value_t = 7000)]
     base_port: u16,
     #[command(flatten)]

@@ -26,7 +26,7 @@ pub struct Args {
     /// The network's folder. Its log is kept from one run to the next
     #[arg(long, default_value = "localnet")]
     dir: PathBuf,
-    /// Member I hears peers on this port plus 10×I, and clients on the next [default: 7000]
+    /// Member I listens for peers on this port plus 10×I, and for clients on the next [default: 7000]
     #[arg(long)]
     base_port: Option<u16>,
     /// Also send this many transactions a second

@@ -53,5 +53,5 @@ pub fn run(args: Args) -> Result<()> {
         }
     };
     let options = RunOptions { dial: args.dial, enclave, allows_test_roots: args.allow_test_roots };
-    daemon::block_on(async { rorqual_node::run(folder, options, stop_requested()?).await })
+    daemon::block_on(async { rorqual_node::run(folder, options, Box::pin(stop_requested()?)).await })
 }

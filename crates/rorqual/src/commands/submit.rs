@@ -39,7 +39,7 @@ pub struct Args {
     /// The network's genesis.toml, from a source that you trust. The sealing key is checked against it
     #[arg(long, value_name = "FILE", requires = "sealed")]
     genesis: Option<PathBuf>,
-    /// Give up once the member has been away for this long
+    /// Give up once the member has been unreachable for this long
     #[arg(long, value_name = "DURATION", default_value = "2m", value_parser = parse_duration)]
     patience: Duration,
     /// Print one JSON object
