@@ -6,8 +6,8 @@ use rorqual_types::change::Change;
 use rorqual_types::commit::Certificate;
 use rorqual_types::dealing::{SignedDealing, UNIT_BYTES};
 use rorqual_types::limits::{
-    MAX_ATTACHMENT_BYTES, MAX_COMMIT_TRANSACTIONS, MAX_EVIDENCE_BYTES, MAX_FRAME_BYTES, MAX_LINKS, MAX_PAYLOAD_BYTES,
-    MAX_PAYLOAD_TRANSACTIONS, MAX_TERM, MAX_TOTAL_WEIGHT,
+    MAX_ATTACHMENT_BYTES, MAX_COMMIT_TRANSACTIONS, MAX_EVIDENCE_BYTES, MAX_FRAME_BYTES, MAX_PAYLOAD_BYTES,
+    MAX_PAYLOAD_TRANSACTIONS, MAX_TERM, MAX_TOTAL_WEIGHT, MAX_WEAK_EDGES,
 };
 use rorqual_types::{
     Ballot, Chain, Committee, Endorsement, MemberId, Offer, Payload, Position, SignedVertex, Slot, TransactionId,
@@ -288,8 +288,8 @@ fn check_edges(committee: &Committee, vertex: &Vertex) -> Result<(), Invalid> {
     require(round > 1 || vertex.parents.is_empty(), "parents in round 1")?;
     let parents_at = Position::new(term, round - 1);
     require(
-        vertex.links.len() <= MAX_LINKS
-            && vertex.links.iter().all(|link| is_slot(committee, link.slot) && link.slot.position < parents_at),
+        vertex.weak_edges.len() <= MAX_WEAK_EDGES
+            && vertex.weak_edges.iter().all(|edge| is_slot(committee, edge.slot) && edge.slot.position < parents_at),
         "a weak edge that does not point back",
     )
 }

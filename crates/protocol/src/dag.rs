@@ -55,7 +55,7 @@ struct Row {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) enum Edges {
+pub(crate) enum EdgeCheck {
     Satisfied,
     Missing(Vec<Slot>),
     /// The targets are here under other digests. Its author lies, or an enclave is broken.
@@ -176,24 +176,24 @@ impl Dag {
     }
 
     /// An edge that points below `floor` counts as satisfied.
-    pub fn check_edges(&self, vertex: &Vertex, floor: Position) -> Edges {
+    pub fn check_edges(&self, vertex: &Vertex, floor: Position) -> EdgeCheck {
         let below = vertex.slot.position.previous();
         let parents = if below < floor { MemberSet::EMPTY } else { vertex.parents };
-        let links = || vertex.links.iter().filter(|link| link.slot.position >= floor);
+        let weak_edges = || vertex.weak_edges.iter().filter(|edge| edge.slot.position >= floor);
 
         let mut missing: Vec<_> = (parents - self.held(below)).iter().map(|author| below.of(author)).collect();
-        missing.extend(links().map(|link| link.slot).filter(|slot| !self.contains(*slot)));
+        missing.extend(weak_edges().map(|edge| edge.slot).filter(|slot| !self.contains(*slot)));
         if !missing.is_empty() {
-            return Edges::Missing(missing);
+            return EdgeCheck::Missing(missing);
         }
 
         let mut wrong: Vec<_> =
-            links().filter(|link| self.digest(link.slot) != Some(link.digest)).map(|link| link.slot).collect();
+            weak_edges().filter(|edge| self.digest(edge.slot) != Some(edge.digest)).map(|edge| edge.slot).collect();
         let digests = vertex.parent_slots().filter_map(|slot| self.digest(slot));
         if !parents.is_empty() && Vertex::digest_parents(digests) != vertex.parents_digest {
             wrong.extend(vertex.parent_slots());
         }
-        if wrong.is_empty() { Edges::Satisfied } else { Edges::Mismatched(wrong) }
+        if wrong.is_empty() { EdgeCheck::Satisfied } else { EdgeCheck::Mismatched(wrong) }
     }
 
     fn occupy(&mut self, slot: Slot, digest: Digest) -> &mut Row {
@@ -240,8 +240,8 @@ impl Dag {
             let mut parents = MemberSet::EMPTY;
             for body in authors.iter().filter_map(|author| row.cells[author.index()].body.as_ref()) {
                 parents = parents | body.vertex.parents;
-                for link in &body.vertex.links {
-                    reached.entry(link.slot.position).or_default().insert(link.slot.author);
+                for edge in &body.vertex.weak_edges {
+                    reached.entry(edge.slot.position).or_default().insert(edge.slot.author);
                 }
             }
             if !parents.is_empty() {
@@ -298,7 +298,7 @@ impl Dag {
     }
 
     /// Notes that this member's next vertex has these vertices, and so all their ancestors, in its history.
-    pub fn link(&mut self, targets: impl Iterator<Item = Slot>) {
+    pub fn note_linked(&mut self, targets: impl Iterator<Item = Slot>) {
         let mut stack: Vec<_> = targets.collect();
         while let Some(slot) = stack.pop() {
             if self.unlinked.remove(&slot)

@@ -14,7 +14,7 @@
 // The member joins the parts.
 mod member;
 
-// Each part owns its state. `member/mod.rs` lists them in the order in which they may use one another.
+// These are the parts. `member/mod.rs` says which may use which.
 mod broadcast;
 mod catch_up;
 mod eras;

@@ -8,7 +8,7 @@ use rorqual_types::boundary::KeyClaim;
 use rorqual_types::commit::{Certificate, CommitHeader, Tip};
 use rorqual_types::crypto::PublicKey;
 use rorqual_types::era::{Closing, Era};
-use rorqual_types::{Ballot, Link, Offer, Payload, Position, SignedVertex, Slot, Term, TransactionId, Vertex};
+use rorqual_types::{Ballot, Edge, Offer, Payload, Position, SignedVertex, Slot, Term, TransactionId, Vertex};
 
 use crate::message::{Echo, Equivocation};
 pub use crate::opening_proof::Opening;
@@ -61,9 +61,9 @@ pub enum Fact {
     Wished(Term),
     Entered(Term),
     /// The vertex that this member's first one in the next term must link to.
-    LatestOwnVertex(Link),
+    LatestOwnVertex(Edge),
     /// Whether this member has lost stored data and not yet found its way back.
-    Amnesia(bool),
+    LostData(bool),
     Checkpoint(Arc<CertifiedCheckpoint>),
     Equivocation(Arc<Equivocation>),
     /// This member may have echoed others' keys for earlier terms than this, and lost the record.

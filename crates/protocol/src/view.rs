@@ -79,6 +79,7 @@ pub enum TransactionState {
     /// Show it only once an [`crate::Action::Log`] has covered the commit.
     Ordered {
         commit: u64,
+        /// The transaction's index in that commit, which the API calls its position.
         position: u32,
     },
 }

@@ -5,7 +5,7 @@ use std::mem::size_of;
 use std::sync::Arc;
 
 use rorqual_types::commit::CommitHeader;
-use rorqual_types::{Link, Payload, SignedVertex};
+use rorqual_types::{Edge, Payload, SignedVertex};
 
 use crate::entry::StoredContent;
 use crate::format::{Address, Extent};
@@ -66,7 +66,7 @@ impl Cache {
 
     /// Adds a vertex. `pins` are the accepted pieces of which it holds only a part.
     pub fn add_vertex(&mut self, entry: Extent, vertex: Arc<SignedVertex>, pins: Vec<Extent>) {
-        let bytes = payload_bytes(&vertex.payload) + vertex.vertex.links.len() * size_of::<Link>();
+        let bytes = payload_bytes(&vertex.payload) + vertex.vertex.weak_edges.len() * size_of::<Edge>();
         self.vertices.insert(entry.at, vertex);
         self.add(Item { entry, commit: None, bytes, pins });
     }

@@ -106,7 +106,7 @@ impl State {
                 self.vertices.insert(vertex.slot(), Placed::new(at, payload));
             }
             Entry::Fact(Fact::Reset { last }) => self.reset(*last)?,
-            Entry::Fact(fact) => self.lost &= !matches!(fact, Fact::Amnesia(_)),
+            Entry::Fact(fact) => self.lost &= !matches!(fact, Fact::LostData(_)),
             Entry::Snapshot(snapshot) => self.apply_snapshot(snapshot, at)?,
             Entry::Commit { header, content } => self.apply_commit(header, content)?,
             Entry::Opened(_) | Entry::OpeningProof(_) => {}

@@ -63,4 +63,4 @@ pub use ids::{TransactionId, transaction_id};
 pub use payload::Payload;
 pub use payload_error::PayloadError;
 pub use slot::{Position, Round, Slot, Term};
-pub use vertex::{Endorsement, Header, Link, SignedHeader, SignedVertex, Vertex};
+pub use vertex::{Edge, Endorsement, Header, SignedHeader, SignedVertex, Vertex};

@@ -17,7 +17,7 @@ pub const MAX_COMMIT_BYTES: usize = 7 << 20;
 pub const MAX_COMMIT_TRANSACTIONS: usize = 131_072;
 
 /// Bounds the edges of a vertex other than its strong parents.
-pub const MAX_LINKS: usize = 512;
+pub const MAX_WEAK_EDGES: usize = 512;
 /// Bounds a vertex's attachment, for each unit of its author's weight. A dealing has a size of its own.
 pub const MAX_ATTACHMENT_BYTES: usize = 256;
 

@@ -12,7 +12,7 @@ use crate::{Ballot, Chain, Digest, MemberSet, Offer, Payload, Position, Slot};
 
 /// This is an edge that names its target by both slot and digest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub struct Link {
+pub struct Edge {
     pub slot: Slot,
     pub digest: Digest,
 }
@@ -28,7 +28,7 @@ pub struct Vertex {
     /// Binds the parents' digests, in order of author.
     pub parents_digest: Digest,
     /// Holds the weak edges, and in round 1 the link to the author's latest vertex.
-    pub links: Vec<Link>,
+    pub weak_edges: Vec<Edge>,
     /// This is usually empty. In some rounds it holds the author's shares of Bullshark's coin, or a dealing of the sealing
     /// key.
     pub attachment: Vec<u8>,
@@ -46,7 +46,7 @@ impl Vertex {
 
     /// Returns the targets of all edges, strong and weak.
     pub fn edges(&self) -> impl Iterator<Item = Slot> {
-        self.parent_slots().chain(self.links.iter().map(|link| link.slot))
+        self.parent_slots().chain(self.weak_edges.iter().map(|edge| edge.slot))
     }
 
     pub fn body(&self, payload: &Payload) -> Blob {
@@ -160,8 +160,8 @@ impl SignedVertex {
         self.vertex.slot
     }
 
-    pub fn link(&self) -> Link {
-        Link { slot: self.slot(), digest: self.endorsement.digest() }
+    pub fn as_edge(&self) -> Edge {
+        Edge { slot: self.slot(), digest: self.endorsement.digest() }
     }
 
     pub fn body(&self) -> Blob {

@@ -19,7 +19,8 @@ fn vertex(payload: Payload) -> Arc<SignedVertex> {
     let digest = Digest::default();
     let offer = Offer { ballot: Ballot { slot, digest, commitment: None }, signature: Signature([0; 64]) };
     let parents = MemberSet::EMPTY;
-    let vertex = Vertex { slot, timestamp_ms: 0, parents, parents_digest: digest, links: vec![], attachment: vec![] };
+    let vertex =
+        Vertex { slot, timestamp_ms: 0, parents, parents_digest: digest, weak_edges: vec![], attachment: vec![] };
     Arc::new(SignedVertex { endorsement: Endorsement::Host(offer), vertex, payload })
 }
 

@@ -183,7 +183,11 @@ impl Lifecycle {
         let listener = Arc::new(self.listen("peer_listen", folder.peer_listen)?);
         let api_listener = self.api_listener()?;
         let scheme = self.policy.borrow().scheme();
-        tracing::info!("listens for peers on {} and for clients on {scheme}://{}", folder.peer_listen, folder.api_listen);
+        tracing::info!(
+            "listens for peers on {} and for clients on {scheme}://{}",
+            folder.peer_listen,
+            folder.api_listen
+        );
 
         let (inputs, inbox) = Inputs::channel();
         let reader = store.reader();

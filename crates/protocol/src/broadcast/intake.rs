@@ -17,7 +17,7 @@ use super::slots::Slots;
 use super::voting::Decision;
 use super::{Broadcast, Inputs};
 use crate::context::Context;
-use crate::dag::Edges;
+use crate::dag::EdgeCheck;
 use crate::keys::Keys;
 use crate::message::{Chunk, Equivocation};
 use crate::ordering::Ordering;
@@ -165,7 +165,7 @@ impl Broadcast {
     }
 
     /// Casts the votes that are due, and admits the vertices that have enough.
-    pub fn count_votes(&mut self, cx: &mut Context, inputs: &mut Inputs) {
+    pub fn endorse_offers(&mut self, cx: &mut Context, inputs: &mut Inputs) {
         while let Some(decision) = self.voting.next_decision(cx, inputs.slots(&self.parking), inputs.keys) {
             match decision {
                 Decision::Endorsed(arrival) => self.admit(cx, inputs, arrival),
@@ -231,7 +231,7 @@ impl Broadcast {
             self.dispersal.pass_on(cx, slots, &arrival.vertex, (!is_behind).then_some(hold_us));
         }
         if has_parent_quorum(cx, &arrival.vertex)
-            && slots.dag().check_edges(&arrival.vertex.vertex, slots.floor()) == Edges::Satisfied
+            && slots.dag().check_edges(&arrival.vertex.vertex, slots.floor()) == EdgeCheck::Satisfied
         {
             self.insert_arrival(cx, inputs, arrival);
         } else {
@@ -266,10 +266,10 @@ impl Broadcast {
         let judged_at = if switched_off!(cx.switch(), ParkFailedEdges) { parked.first_floor } else { floor };
         let highest = |slots: &[Slot]| slots.iter().max().copied().filter(|it| it.position >= floor);
         match inputs.ordering.dag().check_edges(&vertex.vertex, judged_at) {
-            Edges::Satisfied => {
+            EdgeCheck::Satisfied => {
                 self.parking.unpark(slot).into_iter().for_each(|arrival| self.insert_arrival(cx, inputs, arrival));
             }
-            Edges::Missing(ancestors) => {
+            EdgeCheck::Missing(ancestors) => {
                 self.parking.wait_for(slot, highest(&ancestors));
                 let slots = inputs.slots(&self.parking);
                 let child = Child { author: slot.author, from, is_direct };
@@ -278,7 +278,7 @@ impl Broadcast {
                     self.syncer.note_ahead(self.pulls.pull_ancestor(cx, slots, ancestor, holders, child));
                 }
             }
-            Edges::Mismatched(targets) => {
+            EdgeCheck::Mismatched(targets) => {
                 self.parking.wait_for(slot, highest(&targets));
                 cx.took(Branch::EdgesMismatched);
                 if self.parking.may_ask_again(slot, cx.now_us(), cx.after_deltas(MISMATCH_DELTAS)) {

@@ -263,7 +263,7 @@ impl Broadcast {
             // The floor has passed it while it was being signed. It is sent anyway, or it would earn a late mark.
             keys.record_mut().note_endorsed(&vertex);
             cx.store(Record::Vertex(Arc::clone(&vertex)));
-            cx.remember(Fact::LatestOwnVertex(vertex.link()));
+            cx.remember(Fact::LatestOwnVertex(vertex.as_edge()));
         }
         if switched_off!(cx.switch(), StoreBeforeSending) {
             return cx.send(cx.others(), Message::Vertex(vertex));

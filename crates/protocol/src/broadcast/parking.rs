@@ -23,7 +23,8 @@ pub(super) fn quota_bytes(size: usize) -> usize {
 pub(crate) struct Arrival {
     /// The peer that sent it, or this member if it was rebuilt or signed here.
     pub from: MemberId,
-    /// Whether its author sent it unasked.
+    /// Whether its author sent it unasked, and any votes for it came without a peer's certificate. If not, the author
+    /// is soon suspected of withholding.
     pub is_direct: bool,
     pub vertex: Arc<SignedVertex>,
     /// The ids of the vertex's transactions, in order.

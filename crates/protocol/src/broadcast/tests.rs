@@ -33,7 +33,7 @@ impl Receiver {
     }
 
     fn poll(&mut self) {
-        self.with_inputs(Broadcast::count_votes);
+        self.with_inputs(Broadcast::endorse_offers);
         self.with_inputs(Broadcast::retry_parked);
         self.broadcast.poll(&mut self.cx, &self.ordering, &self.keys, false);
         self.broadcast.send_votes(&mut self.cx);

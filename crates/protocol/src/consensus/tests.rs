@@ -2,7 +2,7 @@ use rand::seq::{IndexedRandom, IteratorRandom};
 use rand::{Rng, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 use rorqual_types::crypto::{Curve25519, Scheme};
-use rorqual_types::{Committee, Digest, Genesis, Link, MemberId, Seat, Slot, Vertex};
+use rorqual_types::{Committee, Digest, Edge, Genesis, MemberId, Seat, Slot, Vertex};
 
 use rorqual_types::MemberSet;
 
@@ -15,14 +15,14 @@ pub fn chain(members: u8, collection_depth_rounds: u32) -> Chain {
     Chain::new(Genesis { collection_depth_rounds, ..genesis }, &Curve25519).unwrap()
 }
 
-pub fn vertex(slot: Slot, parents: MemberSet, links: impl IntoIterator<Item = Slot>) -> Vertex {
-    let links = links.into_iter().map(|slot| Link { slot, digest: Digest::default() }).collect();
+pub fn vertex(slot: Slot, parents: MemberSet, weak_edges: impl IntoIterator<Item = Slot>) -> Vertex {
+    let weak_edges = weak_edges.into_iter().map(|slot| Edge { slot, digest: Digest::default() }).collect();
     Vertex {
         slot,
         timestamp_ms: slot.position.round,
         parents,
         parents_digest: Digest::default(),
-        links,
+        weak_edges,
         attachment: Vec::new(),
     }
 }

@@ -1,7 +1,7 @@
 //! The broadcasts that need no enclave. Where an enclave would refuse to sign twice, each host votes once a slot.
 //!
 //! They differ in what an author sends, what a vote is, and which votes endorse a vertex. Each says so by implementing
-//! `HostBroadcast`, and keeps no state. `broadcast/voting/` does the rest for all of them.
+//! `HostBroadcast`, and keeps no state. `broadcast/voting/` does the rest, and sends every vote to all.
 
 mod avid;
 mod bracha;

@@ -229,7 +229,7 @@ impl Keys {
         let mut facts = vec![
             Fact::Entered(self.term()),
             Fact::Wished(self.wish_of(cx.me())),
-            Fact::Amnesia(self.record.has_lost_data()),
+            Fact::LostData(self.record.has_lost_data()),
             Fact::EchoesFrom(self.echoes_from),
             Fact::AskedUpTo(self.record.last_position()),
         ];
@@ -247,13 +247,13 @@ impl Keys {
                 self.forget_earlier_setups();
             }
             Fact::Wished(term) => self.terms.note_wish(cx.me(), term),
-            Fact::Amnesia(has_lost_data) => self.record.restore_loss(has_lost_data),
+            Fact::LostData(has_lost_data) => self.record.restore_loss(has_lost_data),
             Fact::EchoesFrom(term) => {
                 self.echoes_from = term;
                 self.record.note_asked(Position::new(term.saturating_sub(1), 0));
             }
             Fact::AskedUpTo(position) => self.record.note_asked(position),
-            Fact::LatestOwnVertex(link) => self.record.restore_latest(link),
+            Fact::LatestOwnVertex(edge) => self.record.restore_latest(edge),
             Fact::Echoed(echo) => drop(self.echoed.insert((echo.claim.term, echo.claim.member), echo)),
             Fact::KeyCertificate(certificate) => self.certificates.restore(certificate),
             _ => debug_assert!(false, "a fact of another part"),

@@ -6,7 +6,7 @@
 use std::cmp::Reverse;
 use std::sync::Arc;
 
-use rorqual_types::{Link, MemberId, MemberSet, Position, SignedVertex, Term};
+use rorqual_types::{Edge, MemberId, MemberSet, Position, SignedVertex, Term};
 
 use crate::Branch;
 use crate::context::Context;
@@ -22,7 +22,7 @@ pub(crate) struct SigningRecord {
     /// The highest position that this member may have signed or asked an enclave to sign. It only rises.
     last_position: Position,
     /// This member's latest vertex that it knows to be endorsed.
-    latest: Option<Link>,
+    latest: Option<Edge>,
     /// That vertex itself, if this process has seen it.
     latest_vertex: Option<Arc<SignedVertex>>,
     /// While this is set, the member may have signed more than the fields above say.
@@ -52,7 +52,7 @@ impl SigningRecord {
         self.last_position
     }
 
-    pub fn latest(&self) -> Option<Link> {
+    pub fn latest(&self) -> Option<Edge> {
         self.latest
     }
 
@@ -79,13 +79,13 @@ impl SigningRecord {
         let slot = vertex.slot();
         if self.latest.is_none_or(|latest| latest.slot <= slot) {
             self.note_asked(slot.position);
-            self.latest = Some(vertex.link());
+            self.latest = Some(vertex.as_edge());
             self.latest_vertex = Some(Arc::clone(vertex));
         }
     }
 
-    pub(super) fn restore_latest(&mut self, link: Link) {
-        self.latest = Some(link);
+    pub(super) fn restore_latest(&mut self, edge: Edge) {
+        self.latest = Some(edge);
     }
 
     pub(super) fn restore_loss(&mut self, has_lost_data: bool) {
@@ -98,7 +98,7 @@ impl SigningRecord {
             return;
         }
         self.has_lost_data = true;
-        cx.remember(Fact::Amnesia(true));
+        cx.remember(Fact::LostData(true));
         cx.took(Branch::NotedLoss);
         let advice = if cx.committee().is_quorum(cx.others()) {
             "It signs nothing until the others have certified a new term"
@@ -153,7 +153,7 @@ impl SigningRecord {
         self.claimants = MemberSet::EMPTY;
         // Whatever it signed before the loss lies in earlier terms.
         self.note_asked(Position::new(term, 0));
-        cx.remember(Fact::Amnesia(false));
+        cx.remember(Fact::LostData(false));
         cx.took(Branch::RecoveredFromLoss);
         cx.poll_again();
         cx.notice(format!("recovered from the loss of stored data, in term {term}"));

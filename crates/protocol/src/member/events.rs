@@ -31,7 +31,7 @@ impl Member {
             Event::Enclave(response) => self.on_enclave(response),
             Event::Scanned(scan) => self.sealing.on_scanned(&mut self.cx, &self.ordering, &self.keys, scan),
         }
-        self.follow_keys();
+        self.react_to_keys();
     }
 
     fn on_message(&mut self, Checked { from, message, ids, verdict }: Checked) {
@@ -46,7 +46,7 @@ impl Member {
             // These are for keys and terms.
             Message::Key { echo, evidence } => {
                 if keys.on_key(cx, finality, echo, evidence, verdict) {
-                    self.follow_keys();
+                    self.react_to_keys();
                     self.keys.echo(&mut self.cx, &self.finality, echo);
                 }
             }

@@ -1,5 +1,5 @@
-//! Sends a status, and all that a peer may have lost, on each new link and on a timer. Nothing else repairs a lost
-//! message, so a new kind that must arrive is repeated from here.
+//! Sends a status, and all that a peer may have lost, on each new link and on a timer. A link never resends, so a
+//! message that must arrive is either repeated from here or has a timer in its own part.
 
 use std::sync::Arc;
 
@@ -48,13 +48,13 @@ impl Member {
             None => {
                 self.submissions.repeat_whether_full(&mut self.cx, to);
                 self.keys.announce(&mut self.cx, &self.finality, to);
-                self.follow_keys();
+                self.react_to_keys();
                 self.sealing.repeat_requests(&mut self.cx, &self.ordering, &self.keys, to);
                 if let Some(signature) = self.tip_signature() {
                     self.cx.send_once_stored(to, signature);
                 }
                 self.finality.checkpoints.send_signature(&mut self.cx, to);
-                self.follow_keys();
+                self.react_to_keys();
             }
         }
     }

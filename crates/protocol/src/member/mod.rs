@@ -1,9 +1,12 @@
 //! A member is its parts, and the order in which they run.
 //!
-//! Each part keeps its state to itself, and is given the other parts that it uses. It may use only those above it in
-//! [`Member`]. To reach one further down it returns a value, and the member passes that on. The files beside this one
-//! do that passing on, and hold no rule of their own: `events.rs` routes each input to its part, and `steps.rs` has the
-//! steps of [`Member::poll`] that join several parts.
+//! Each part keeps its fields private, and is given the other parts that it uses. One that it is given as `&mut` it may
+//! change, through that part's methods. It may use only those that [`Member`] declares before it. To reach a later one
+//! it returns a value, and the member passes that on.
+//!
+//! The files beside this one hold only what spans several parts. Begin with `events.rs`, which routes each input to its
+//! part, and `steps.rs`, which has the longer steps of [`Member::poll`]. After any step that can certify a key or show
+//! a loss of data, they call `react_to_keys`.
 
 mod clients;
 mod eras;
@@ -62,16 +65,19 @@ pub struct Member {
 }
 
 impl Member {
-    /// Acts on all that [`Self::handle`] has taken in, and on the timers. Returns what the driver must do.
+    /// Makes the decisions that follow from the inputs and the timers, and returns what the driver must do.
     ///
-    /// The member first learns what it can, and only then speaks, so that its vertex rests on the newest state.
+    /// [`Self::handle`] has already done what needs no decision: it has answered requests, put each vertex whose edges
+    /// are satisfied into the DAG, and published what the enclave has signed. Here the member first extends its log,
+    /// and only then proposes, so that its vertex rests on the newest state.
     pub fn poll(&mut self, now: Now) -> Step {
         self.cx.begin_poll(now);
         if !self.cx.is_halted() {
             // A catch-up goes first, since it can replace the DAG's floor and all that ordering builds on.
             self.poll_catch_up();
-            // Votes endorse vertices, which enter the DAG. The DAG then gives commits.
-            self.count_votes();
+            // Hosts' votes endorse the vertices that no enclave has signed, which then enter the DAG.
+            self.endorse_offers();
+            // The strong edges in the DAG commit anchors, and each decided round makes commits.
             self.order();
         }
         // Those steps can find a proof that halts the member, and then it must sign nothing more.

@@ -132,7 +132,7 @@ impl Recovery {
     fn fact(&mut self, fact: Fact) {
         let is_of_log = matches!(fact, Fact::Unopened(_) | Fact::ProvedOpenings(_) | Fact::Fetched(_));
         // A member that has lost data may have voted in any later era too.
-        if !self.is_current() && !is_of_log && !matches!(fact, Fact::Amnesia(_)) {
+        if !self.is_current() && !is_of_log && !matches!(fact, Fact::LostData(_)) {
             self.had_halted |= matches!(fact, Fact::Equivocation(_) | Fact::Diverged(_));
             return;
         }
@@ -143,7 +143,7 @@ impl Recovery {
             | Fact::Wished(_)
             | Fact::Entered(_)
             | Fact::LatestOwnVertex(_)
-            | Fact::Amnesia(_)
+            | Fact::LostData(_)
             | Fact::EchoesFrom(_)
             | Fact::AskedUpTo(_) => keys.restore(cx, fact),
             Fact::Voted(_) | Fact::Readied(_) | Fact::TwoOffers(_) => broadcast.restore(fact),
@@ -156,7 +156,7 @@ impl Recovery {
             Fact::Superseded => cx.restore_halt(Halt::Superseded),
             Fact::Era(_) | Fact::Reset { .. } => {}
         }
-        self.member.follow_keys();
+        self.member.react_to_keys();
     }
 
     /// Returns the member. Its first poll orders whatever the stored vertices decide beyond the stored log.
@@ -165,7 +165,7 @@ impl Recovery {
         if self.has_lost_data {
             member.keys.record_mut().note_loss(&mut member.cx, "its store is missing or cut short");
         }
-        member.follow_keys();
+        member.react_to_keys();
         member.proposer.finish_recovery(&member.cx, &member.ordering, &member.keys);
         let chain = Arc::clone(&member.cx.config().chain);
         member.begin_era(archive, &chain.successions_since(self.stored_era), self.had_halted);

@@ -36,7 +36,7 @@ impl Member {
 
     /// Follows up on three things that many steps can bring about: a checkpoint has expired old keys, a key is newly
     /// certified, or data turns out to be lost. It must run after any step that can, before the next one reads them.
-    pub(super) fn follow_keys(&mut self) {
+    pub(super) fn react_to_keys(&mut self) {
         self.keys.collect(&self.finality);
         while let Some((term, author)) = self.keys.take_newly_certified() {
             self.with_broadcast(|broadcast, cx, inputs| broadcast.on_key_certified(cx, inputs, term, author));
@@ -52,7 +52,7 @@ impl Member {
     pub(super) fn poll_catch_up(&mut self) {
         if let Some(reached) = self.catch_up.take_reached_checkpoint(&self.ordering) {
             self.finality.checkpoints.keep(&mut self.cx, reached);
-            self.follow_keys();
+            self.react_to_keys();
         }
         self.catch_up.begin_if_due(&mut self.cx, self.ordering.ledger());
         while let Some(commits) = self.catch_up.take_commits() {
@@ -87,13 +87,13 @@ impl Member {
         // A restart could not replay its way here.
         self.take_snapshot();
         self.finality.checkpoints.keep(&mut self.cx, certified);
-        self.follow_keys();
+        self.react_to_keys();
         self.sign_tip();
     }
 
-    pub(super) fn count_votes(&mut self) {
-        self.with_broadcast(Broadcast::count_votes);
-        self.follow_keys();
+    pub(super) fn endorse_offers(&mut self) {
+        self.with_broadcast(Broadcast::endorse_offers);
+        self.react_to_keys();
     }
 
     /// Output moves the floor, which can free parked vertices, which can bring more output.
@@ -126,7 +126,7 @@ impl Member {
         }
         if let Some(checkpoint) = round.checkpoint {
             self.finality.checkpoints.sign(&mut self.cx, checkpoint);
-            self.follow_keys();
+            self.react_to_keys();
         }
     }
 
@@ -170,7 +170,7 @@ impl Member {
             self.broadcast.reconsider_offers();
         }
         self.keys.poll_setup(&mut self.cx, &self.finality);
-        self.follow_keys();
+        self.react_to_keys();
     }
 
     pub(super) fn can_sign(&self) -> bool {

@@ -157,8 +157,8 @@ impl Ordering {
     }
 
     /// Notes that this member's next vertex has these vertices, and so all their ancestors, in its history.
-    pub fn link(&mut self, targets: impl Iterator<Item = Slot>) {
-        self.dag.link(targets);
+    pub fn note_linked(&mut self, targets: impl Iterator<Item = Slot>) {
+        self.dag.note_linked(targets);
     }
 
     pub fn is_stale(&self) -> bool {

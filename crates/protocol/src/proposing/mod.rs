@@ -194,11 +194,11 @@ fn make_vertex(cx: &Context, inputs: &mut Inputs, below: Position, parents: Memb
     let latest = inputs.keys.record().latest().filter(|latest| {
         below.round == 0 && latest.slot.position < below && !switched_off!(cx.switch(), LinkToLatestVertex)
     });
-    let links = parents::choose_links(cx, inputs, below, parents, Vec::from_iter(latest));
+    let weak_edges = parents::choose_weak_edges(cx, inputs, below, parents, Vec::from_iter(latest));
     let slot = below.next().of(cx.me());
     let of_sealing = inputs.sealing.take_attachment(cx, inputs.ordering, slot.position);
     let attachment = of_sealing.unwrap_or_else(|| inputs.ordering.rule().attachment(cx.config(), slot.position));
-    Vertex { slot, timestamp_ms: cx.unix_ms(), parents, parents_digest, links, attachment }
+    Vertex { slot, timestamp_ms: cx.unix_ms(), parents, parents_digest, weak_edges, attachment }
 }
 
 /// These see the proposal in flight through to its endorsement, or drop it.

@@ -1,7 +1,7 @@
 //! The paper's choice of parents: which vertices the next one links to, and how long it waits for them.
 
-use rorqual_types::limits::MAX_LINKS;
-use rorqual_types::{Link, MemberId, MemberSet, Position, Slot};
+use rorqual_types::limits::MAX_WEAK_EDGES;
+use rorqual_types::{Edge, MemberId, MemberSet, Position, Slot};
 
 use super::anchor_wait::AnchorWait;
 use super::inputs::Inputs;
@@ -110,25 +110,27 @@ fn would_end_deserved_ban(cx: &Context, inputs: &Inputs, slot: Slot, round: Posi
         && inputs.broadcast.dispersal().is_withholding(cx, slot.author)
 }
 
-/// Adds a weak edge to each vertex that has spread and that the history of the parents and `links` leaves out.
-pub(super) fn choose_links(
+/// Adds a weak edge to each vertex that has spread and that the history of the parents and `weak_edges` leaves out.
+pub(super) fn choose_weak_edges(
     cx: &Context,
     inputs: &mut Inputs,
     round: Position,
     parents: MemberSet,
-    mut links: Vec<Link>,
-) -> Vec<Link> {
-    inputs.ordering.link(parents.iter().map(|author| round.of(author)).chain(links.iter().map(|link| link.slot)));
+    mut weak_edges: Vec<Edge>,
+) -> Vec<Edge> {
+    inputs
+        .ordering
+        .note_linked(parents.iter().map(|author| round.of(author)).chain(weak_edges.iter().map(|edge| edge.slot)));
     let mut before = round.of(MemberId(0));
-    while links.len() < MAX_LINKS
+    while weak_edges.len() < MAX_WEAK_EDGES
         && let Some(slot) = inputs.ordering.dag().unlinked_before(before)
     {
         before = slot;
         let is_ready = has_spread(cx, inputs, slot) && !would_end_deserved_ban(cx, inputs, slot, round);
         if let Some(digest) = inputs.ordering.dag().digest(slot).filter(|_| is_ready) {
-            links.push(Link { slot, digest });
-            inputs.ordering.link([slot].into_iter());
+            weak_edges.push(Edge { slot, digest });
+            inputs.ordering.note_linked([slot].into_iter());
         }
     }
-    links
+    weak_edges
 }

@@ -144,7 +144,7 @@ fn sign_with_stolen_key(chain: &Chain, timestamp_ms: u64) -> Message {
         timestamp_ms,
         parents: MemberSet::EMPTY,
         parents_digest,
-        links: Vec::new(),
+        weak_edges: Vec::new(),
         attachment: Vec::new(),
     };
     let bodies = vertex.body(&payload);

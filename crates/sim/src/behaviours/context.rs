@@ -120,7 +120,7 @@ impl Context<'_> {
             timestamp_ms: 0,
             parents,
             parents_digest: Vertex::digest_parents(digests),
-            links: Vec::new(),
+            weak_edges: Vec::new(),
             attachment: Vec::new(),
         }
     }

@@ -1,7 +1,7 @@
 //! Links to a vertex that does not exist, just below its own floor, and then goes silent.
 
 use rorqual_protocol::Message;
-use rorqual_types::{Digest, Link, MemberSet};
+use rorqual_types::{Digest, Edge, MemberSet};
 
 use super::{Adversary, Command, Context};
 
@@ -21,7 +21,7 @@ impl Adversary for Dangling {
                 if below.round > 4 && below < own.slot().position.previous() && to == context.others() =>
             {
                 let mut vertex = own.vertex.clone();
-                vertex.links.push(Link { slot: below.of(me), digest: Digest([1; 32]) });
+                vertex.weak_edges.push(Edge { slot: below.of(me), digest: Digest([1; 32]) });
                 if let Some(vertex) = context.sign_with_own_key(vertex, own.payload.clone()) {
                     context.send(to, Message::Vertex(vertex));
                 }

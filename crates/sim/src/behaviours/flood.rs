@@ -36,7 +36,7 @@ impl Adversary for Flood {
                 timestamp_ms: u64::MAX,
                 parents: everyone,
                 parents_digest,
-                links: Vec::new(),
+                weak_edges: Vec::new(),
                 attachment: Vec::new(),
             };
             if let Some(vertex) = context.sign_with_own_key(vertex, Default::default()) {

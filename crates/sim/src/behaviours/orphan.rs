@@ -16,7 +16,7 @@ impl Adversary for Orphan {
             return context.send(if reveals_original { MemberSet::EMPTY } else { to }, message);
         };
         let parents_digest = Vertex::digest_parents(std::iter::empty());
-        let vertex = Vertex { parents: MemberSet::EMPTY, parents_digest, links: Vec::new(), ..own.vertex.clone() };
+        let vertex = Vertex { parents: MemberSet::EMPTY, parents_digest, weak_edges: Vec::new(), ..own.vertex.clone() };
         if let Some(vertex) = context.sign_with_own_key(vertex, Payload::default()) {
             context.send(to, Message::Vertex(vertex));
         }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 use rorqual_protocol::{Member, Record};
-use rorqual_types::{Chain, Digest, Link, MemberId, MemberSet, Position, SignedVertex, Slot, Vertex};
+use rorqual_types::{Chain, Digest, Edge, MemberId, MemberSet, Position, SignedVertex, Slot, Vertex};
 
 use super::Verdict;
 use crate::scenario::Scenario;
@@ -19,7 +19,7 @@ pub(super) struct DagProperties {
     /// Each slot has the digest that every correct member must hold there.
     digests: HashMap<Slot, Digest>,
     /// These are the vertices that each member has written and not synced.
-    unsynced: BTreeMap<MemberId, Vec<Link>>,
+    unsynced: BTreeMap<MemberId, Vec<Edge>>,
     /// For each member, this was the round below its output when that was last checked.
     outputs: BTreeMap<MemberId, Position>,
     /// These are the correct members' vertices, each with the time when it was first sent.
@@ -49,11 +49,11 @@ impl DagProperties {
     pub fn on_written(&mut self, id: MemberId, records: &[Record], is_synced: bool) -> Verdict {
         let unsynced = self.unsynced.entry(id).or_default();
         unsynced.extend(records.iter().filter_map(|record| match record {
-            Record::Vertex(vertex) => Some(vertex.link()),
+            Record::Vertex(vertex) => Some(vertex.as_edge()),
             _ => None,
         }));
         let synced = if is_synced { std::mem::take(unsynced) } else { Vec::new() };
-        synced.into_iter().try_for_each(|link| self.check_consistency(link))
+        synced.into_iter().try_for_each(|edge| self.check_consistency(edge))
     }
 
     /// Forgets the vertices of a member that is gone for good, since they may never have left its uplink.
@@ -65,7 +65,7 @@ impl DagProperties {
         self.unsynced.remove(&id);
     }
 
-    fn check_consistency(&mut self, Link { slot, digest }: Link) -> Verdict {
+    fn check_consistency(&mut self, Edge { slot, digest }: Edge) -> Verdict {
         let is_same = *self.digests.entry(slot).or_insert(digest) == digest;
         is_same.then_some(()).ok_or_else(|| format!("consistency: correct members hold two versions of {slot}"))
     }
@@ -78,12 +78,12 @@ impl DagProperties {
         // synced, so until then a crash can undo the vertex.
         let is_others_work = slot.author != id && signed.endorsement.header().is_some();
         if is_others_work || self.digests.contains_key(&slot) {
-            self.check_consistency(signed.link())?;
+            self.check_consistency(signed.as_edge())?;
         }
 
         let is_collected = |edge: Slot| edge.position < member.floor();
         let has_links =
-            vertex.links.iter().all(|it| is_collected(it.slot) || member.digest(it.slot) == Some(it.digest));
+            vertex.weak_edges.iter().all(|it| is_collected(it.slot) || member.digest(it.slot) == Some(it.digest));
         let has_parents = vertex.parent_slots().all(is_collected)
             || Vertex::digest_parents(vertex.parent_slots().filter_map(|it| member.digest(it)))
                 == vertex.parents_digest;

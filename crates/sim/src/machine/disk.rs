@@ -72,7 +72,7 @@ impl Disk {
                 self.commits.split_off(&commits);
                 self.first_commit = self.first_commit.min(commits);
             }
-            Record::Fact(Fact::Amnesia(_)) => self.knows_of_loss = true,
+            Record::Fact(Fact::LostData(_)) => self.knows_of_loss = true,
             Record::Opened(opening) => drop(self.openings.insert(opening.commit, Arc::clone(opening))),
             Record::OpeningProof(proof) => drop(self.opening_proofs.insert(proof.opening.commit, Arc::clone(proof))),
             Record::Commit(commit) => self.index_commit(commit),

@@ -19,6 +19,7 @@ use std::rc::Rc;
 
 use rorqual_protocol::Message;
 use rorqual_types::codec;
+use rorqual_types::codec::Framed;
 
 use crate::world::World;
 use crate::world::parts::Delivery;
@@ -97,7 +98,9 @@ fn the_unscripted_adversary_gets_every_kind_of_message_past_the_checks_but_a_pro
         });
         assert_eq!(world.run(|_| ()).violations, [""; 0], "seed {seed}");
     }
-    let last = codec::to_vec(&Message::VouchersRequest { from: 0 })[0];
+    let decodes = |kind: u8, zeros| Message::decode([vec![kind], vec![0; zeros]].concat().into()).is_ok();
+    let last = (0..=u8::MAX).rfind(|kind| (0..256).any(|zeros| decodes(*kind, zeros))).unwrap();
+    assert!(last >= codec::to_vec(&Message::VouchersRequest { from: 0 })[0]);
     let missing: Vec<_> = (0..=last).filter(|kind| !kinds.borrow().contains(kind)).collect();
     assert_eq!(missing.len(), 1, "{missing:?}");
 }

@@ -7,7 +7,7 @@ use rorqual_protocol::message::{Echo, Status};
 use rorqual_protocol::{Activity, Archive, Message, Record};
 use rorqual_types::boundary::{KeyClaim, Mode, Platform};
 use rorqual_types::limits::MAX_TERM;
-use rorqual_types::{Digest, Link, MemberId, MemberSet, Order, Payload, Position, Setting, Vertex};
+use rorqual_types::{Digest, Edge, MemberId, MemberSet, Order, Payload, Position, Setting, Vertex};
 
 use super::quick;
 use super::script::*;
@@ -22,7 +22,7 @@ fn bare(position: Position, author: MemberId) -> Vertex {
         timestamp_ms: 0,
         parents: MemberSet::EMPTY,
         parents_digest: Vertex::digest_parents(std::iter::empty()),
-        links: Vec::new(),
+        weak_edges: Vec::new(),
         attachment: Vec::new(),
     }
 }
@@ -100,12 +100,12 @@ fn vertices_that_can_never_enter_the_dag_cost_later_rounds_almost_nothing() {
         if let Some((term, first)) = term_and_first_round {
             world.certify_key_of_z(term);
             for round in first..first + 250 {
-                let link = |nth: u64| Link { slot: first_term((1 << 30) + nth).of(P), digest: Digest::default() };
+                let edge = |nth: u64| Edge { slot: first_term((1 << 30) + nth).of(P), digest: Digest::default() };
                 let parents = set([P, Q, R]);
-                let links = (0..512).map(link).collect();
+                let weak_edges = (0..512).map(edge).collect();
                 world.send_signed(
                     set([P, Q, R]),
-                    Vertex { parents, links, ..bare(Position::new(term, round), Z) },
+                    Vertex { parents, weak_edges, ..bare(Position::new(term, round), Z) },
                     Payload::default(),
                 );
             }
@@ -347,8 +347,8 @@ fn one_vertex_that_cannot_be_parked_does_not_stop_a_sync() {
         let parents = set([1, 3, 4, 5, 6].map(MemberId));
         let digests = parents.iter().map(|it| world.member(Q).digest(first_term(stuck - 1).of(it)).unwrap());
         let parents_digest = Vertex::digest_parents(digests);
-        let links = vec![Link { slot: first_term(stuck - 20).of(Q), digest: Digest::default() }];
-        world.send_signed(parents, Vertex { parents, parents_digest, links, ..bare(stuck) }, bytes(20));
+        let weak_edges = vec![Edge { slot: first_term(stuck - 20).of(Q), digest: Digest::default() }];
+        world.send_signed(parents, Vertex { parents, parents_digest, weak_edges, ..bare(stuck) }, bytes(20));
         world.run_for(15_000);
         assert!(world.member(Q).digest(first_term(stuck).of(first)).is_some());
         [first, second].into_iter().for_each(|member| world.crash(member, true, |all| all));

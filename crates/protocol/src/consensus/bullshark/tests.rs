@@ -203,11 +203,11 @@ fn ragged_dag(random: &mut Xoshiro256PlusPlus, committee: &Committee) -> Vec<Ver
                     parents.remove(below.iter().choose(random).unwrap());
                 }
                 let own: Option<Slot> = latest[author.index()].replace(slot).filter(|_| author.0 > 0);
-                let link = own.filter(|own| own.position < slot.position.previous());
-                if own.is_some() && link.is_none() {
+                let edge = own.filter(|own| own.position < slot.position.previous());
+                if own.is_some() && edge.is_none() {
                     parents.insert(author);
                 }
-                vertices.push(vertex(slot, parents, link));
+                vertices.push(vertex(slot, parents, edge));
             }
             below = here;
         }

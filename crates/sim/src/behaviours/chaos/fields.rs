@@ -4,8 +4,8 @@ use rand::Rng;
 use rorqual_protocol::Archive;
 use rorqual_types::commit::Tip;
 use rorqual_types::envelope::MARKER;
-use rorqual_types::limits::{MAX_LINKS, MAX_ROUND, MAX_TERM};
-use rorqual_types::{Ballot, Broadcast, Digest, Link, MemberId, MemberSet, Payload, Position, Slot, Term, Vertex};
+use rorqual_types::limits::{MAX_ROUND, MAX_TERM, MAX_WEAK_EDGES};
+use rorqual_types::{Ballot, Broadcast, Digest, Edge, MemberId, MemberSet, Payload, Position, Slot, Term, Vertex};
 
 use crate::behaviours::Context;
 use crate::random::pick;
@@ -46,7 +46,7 @@ impl Context<'_> {
 
     /// Returns a short list, or now and then one as long as a message may hold.
     pub(super) fn any_list<T>(&mut self, mut item: impl FnMut(&mut Self) -> T) -> Vec<T> {
-        let length = if self.random.random_ratio(1, 40) { MAX_LINKS } else { self.random.random_range(0..4) };
+        let length = if self.random.random_ratio(1, 40) { MAX_WEAK_EDGES } else { self.random.random_range(0..4) };
         (0..length).map(|_| item(self)).collect()
     }
 
@@ -83,15 +83,15 @@ impl Context<'_> {
         let held = self.held(below);
         let choices = [held, held, held.without(self.config.me), self.committee().everyone(), self.any_members()];
         let parents = if below.round == 0 { MemberSet::EMPTY } else { pick(self.random, &choices) };
-        let link = |context: &mut Self| {
+        let edge = |context: &mut Self| {
             let slot = context.any_slot();
-            Link { slot, digest: context.any_digest(context.member.digest(slot)) }
+            Edge { slot, digest: context.any_digest(context.member.digest(slot)) }
         };
-        let mut links = if self.random.random() { self.any_list(link) } else { Vec::new() };
-        links.retain(|link| link.slot.position < below);
+        let mut weak_edges = if self.random.random() { self.any_list(edge) } else { Vec::new() };
+        weak_edges.retain(|edge| edge.slot.position < below);
         let length = pick(self.random, &[0, 0, 16, 48]);
         let attachment = (0..length).map(|_| self.random.random()).collect();
         let timestamp_ms = pick(self.random, &[0, u64::MAX]);
-        Vertex { links, attachment, timestamp_ms, ..self.vertex_on(below, parents) }
+        Vertex { weak_edges, attachment, timestamp_ms, ..self.vertex_on(below, parents) }
     }
 }
