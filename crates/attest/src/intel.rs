@@ -1,5 +1,5 @@
-//! SGX and TDX quotes. dcap-qvl checks the chains, lists and signatures and finds the TCB's status, but takes any status
-//! short of revoked.
+//! SGX and TDX quotes. dcap-qvl checks the chains, lists and signatures and finds the TCB's status, but takes any
+//! status short of revoked.
 
 pub use dcap_qvl::QuoteCollateralV3 as IntelCollateral;
 use dcap_qvl::QuotePolicy;

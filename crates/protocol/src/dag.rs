@@ -1,4 +1,5 @@
-//! The DAG holds the vertices at or above the floor. A delivered vertex shrinks to its digest, and no payload is kept here.
+//! The DAG holds the vertices at or above the floor. A delivered vertex shrinks to its digest, and no payload is kept
+//! here.
 
 use std::cell;
 use std::collections::{BTreeMap, BTreeSet};

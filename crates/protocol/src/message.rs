@@ -206,7 +206,8 @@ pub enum Backing {
     Delivered,
 }
 
-/// A status is sent on connecting, when the wish rises, and on a timer. It lets each side repair what the other has lost.
+/// A status is sent on connecting, when the wish rises, and on a timer. It lets each side repair what the other has
+/// lost.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Status {
     /// The highest term that the sender wishes for. It counts for all lower ones.

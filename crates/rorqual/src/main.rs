@@ -1,5 +1,9 @@
 //! The `rorqual` command.
 
+// The commands that the small build leaves out share helpers with the rest.
+#![cfg_attr(not(feature = "full"), allow(dead_code))]
+
+#[cfg(feature = "full")]
 mod abci;
 mod cluster;
 mod commands;

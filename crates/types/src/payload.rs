@@ -18,8 +18,8 @@ pub struct Payload {
     blob: Blob,
     /// Always equals the number of transactions in `blob`.
     count: usize,
-    /// This is noted while the lengths are read anyway. A part inherits it from the whole, so it can name a marker that the
-    /// part lacks, but never misses one.
+    /// This is noted while the lengths are read anyway. A part inherits it from the whole, so it can name a marker that
+    /// the part lacks, but never misses one.
     markers: Markers,
 }
 

@@ -29,8 +29,8 @@ pub struct Vertex {
     pub parents_digest: Digest,
     /// Holds the weak edges, and in round 1 the link to the author's latest vertex.
     pub weak_edges: Vec<Edge>,
-    /// This is usually empty. In some rounds it holds the author's shares of Bullshark's coin, or a dealing of the sealing
-    /// key.
+    /// This is usually empty. In some rounds it holds the author's shares of Bullshark's coin, or a dealing of the
+    /// sealing key.
     pub attachment: Vec<u8>,
 }
 

@@ -69,7 +69,8 @@ impl Reader {
         self.survey.subscribe()
     }
 
-    /// Returns the next commit, trying the nodes for as long as one may yet give it. `report` is told of each new fault.
+    /// Returns the next commit, trying the nodes for as long as one may yet give it. `report` is told of each new
+    /// fault.
     pub async fn next(&mut self, mut report: impl FnMut(&Fault)) -> Result<Certified, Fault> {
         loop {
             if let Some(certified) = self.step(&mut report).await? {

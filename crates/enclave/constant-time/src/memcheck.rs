@@ -39,7 +39,8 @@ pub fn declassify<T: Copy>(mut value: T) -> T {
 fn request(code: usize, [first, second, third]: [usize; 3]) -> usize {
     let words = [code, first, second, third, 0, 0];
     let mut answer = 0;
-    // SAFETY: On a real CPU it changes only the flags. Valgrind writes only to GET_VBITS's buffer, which is large enough.
+    // SAFETY: On a real CPU it changes only the flags. Valgrind writes only to GET_VBITS's buffer, which is large
+    // enough.
     unsafe {
         std::arch::asm!(
             "rol rdi, 3", "rol rdi, 13", "rol rdi, 61", "rol rdi, 51", "xchg rbx, rbx",

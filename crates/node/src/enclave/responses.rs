@@ -6,7 +6,7 @@ use std::sync::mpsc::{self, Receiver, SyncSender};
 use rorqual_protocol::Event;
 use rorqual_types::boundary::{Platform, Request, Response};
 
-use super::collateral::{RawReport, needs_collateral};
+use super::report::{RawReport, needs_collateral};
 use crate::driver::{Inputs, Outbox};
 use crate::shared::SharedState;
 use crate::util::frames::Chunks;

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use hyper::Uri;
 use ipnet::IpNet;
 use rorqual_api::files::credentials::read_token;
 use rorqual_api::files::document::{Section, integer, list, read_text, string};
@@ -11,7 +12,6 @@ use rorqual_api::files::text::is_blank;
 use rorqual_api::files::units::parse_size;
 use rorqual_api::remote::Token;
 use toml::Value;
-use ureq::http::Uri;
 
 use super::CONFIG_FILE;
 use crate::clients::Rates;

@@ -164,7 +164,7 @@ fn listen(value: &Value) -> Result<SocketAddr> {
 
 fn url(value: &Value) -> Result<String> {
     let url = string(value)?.trim_end_matches('/');
-    let parsed = url.parse::<ureq::http::Uri>().ok().filter(|it| it.host().is_some() && it.query().is_none());
+    let parsed = url.parse::<hyper::Uri>().ok().filter(|it| it.host().is_some() && it.query().is_none());
     ensure!(parsed.is_some_and(|it| matches!(it.scheme_str(), Some("http" | "https"))), "{url:?} is no such address");
     Ok(url.into())
 }

@@ -7,6 +7,7 @@ mod chain;
 mod change;
 mod config;
 mod create;
+#[cfg(feature = "hardware")]
 pub(crate) mod evidence;
 mod follower;
 mod join;
@@ -32,6 +33,7 @@ pub use chain::{read_chain, write_changes};
 pub use change::{Proposal, Signed};
 pub use config::{CollateralService, MemberConfig};
 pub use create::{NewMember, create_member, create_network};
+#[cfg(feature = "hardware")]
 pub use evidence::read_evidence;
 pub use follower::FollowerFolder;
 pub use join::{Joined, Past, join};

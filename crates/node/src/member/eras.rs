@@ -12,6 +12,7 @@ use super::RunOptions;
 use crate::clients::MempoolUsage;
 use crate::driver::{Backlog, Driver, Effects, Inbox, Input, Inputs, worker, writer};
 use crate::enclave::ResponseRouter;
+#[cfg(feature = "hardware")]
 use crate::enclave::collateral::{self, CollateralCache};
 use crate::enclave::link::EnclaveLink;
 use crate::files::MemberFolder;
@@ -99,7 +100,9 @@ impl Eras<'_> {
             let inputs = inputs.clone();
             move || worker::run(&config, &reader, &effects, &inputs)
         })?;
+        #[cfg_attr(not(feature = "hardware"), expect(unused_variables))]
         let (responses, reports) = ResponseRouter::new(Arc::clone(&self.shared));
+        #[cfg(feature = "hardware")]
         if !self.options.starts_enclave() {
             let cache = CollateralCache::new(self.folder, chain.genesis());
             let shared = Arc::clone(&self.shared);

@@ -44,6 +44,12 @@ impl RunOptions {
             folder.path.join(file).display()
         );
         ensure!(
+            cfg!(feature = "hardware") || parameters.accepted_enclaves().is_empty(),
+            "{}: it accepts enclaves on TEE hardware, and this small build cannot check them; use the binary from \
+             `cargo build --release` or `cargo install`",
+            folder.path.join(file).display()
+        );
+        ensure!(
             !parameters.has_test_roots() || self.allows_test_roots,
             "{}: {TEST_ROOTS_WARNING}. Remove each `insecure_test_root`, or for a test pass --allow-test-roots",
             folder.path.join(file).display()

@@ -170,7 +170,8 @@ impl Broadcast {
             match decision {
                 Decision::Endorsed(arrival) => self.admit(cx, inputs, arrival),
                 Decision::LacksBody { ballot, voters, holds_rival } => {
-                    // The body is usually just behind its votes, unless its author sent another or has lately sent none.
+                    // The body is usually just behind its votes, unless its author sent another or has lately sent
+                    // none.
                     let is_left_out =
                         ballot.commitment.is_none() && self.dispersal.is_suspected(cx, ballot.slot.author);
                     let slots = inputs.slots(&self.parking);

@@ -144,7 +144,8 @@ impl Parking {
         !self.stale.is_empty()
     }
 
-    /// Returns a vertex to try again. The lowest goes first, so that a whole chain goes in with one look at each vertex.
+    /// Returns a vertex to try again. The lowest goes first, so that a whole chain goes in with one look at each
+    /// vertex.
     pub fn take_stale(&mut self) -> Option<Slot> {
         self.stale.pop_first()
     }

@@ -1,4 +1,5 @@
-//! The commit rules, which turn the DAG into one sequence of vertices. An [`OrderingRule`] says which anchors commit, and the rest is shared.
+//! The commit rules, which turn the DAG into one sequence of vertices. An [`OrderingRule`] says which anchors commit,
+//! and the rest is shared.
 //!
 //! Output goes a round at a time, once all the round's anchors are decided. So commit boundaries, reputation, the
 //! floor and timestamps depend on the sequence of output rounds alone, never on when verdicts arrived.

@@ -2,8 +2,8 @@
 
 use rorqual_types::{Chain, Rules};
 
-/// Returns how many units each turn goes on. Under rules 1 that is one, so a member leads for as many turns in a row as it
-/// has weight. Without weights, that is as good as any.
+/// Returns how many units each turn goes on. Under rules 1 that is one, so a member leads for as many turns in a row as
+/// it has weight. Without weights, that is as good as any.
 pub(super) fn stride(chain: &Chain, units: u64) -> u64 {
     let has_weights = u64::from(chain.committee().total_weight()) > chain.committee().size() as u64;
     if has_weights && chain.genesis().rules() >= Rules::V2 { spreading_stride(units) } else { 1 }

@@ -18,7 +18,8 @@ pub(crate) struct Decided {
 pub(super) type History = BTreeMap<Position, MemberSet>;
 
 pub(crate) trait OrderingRule: Send {
-    /// Returns the first round after the output with a committed anchor, once every correct member is bound to agree on it.
+    /// Returns the first round after the output with a committed anchor, once every correct member is bound to agree on
+    /// it.
     fn decide(&mut self, chain: &Chain, dag: &Dag, progress: &Progress) -> Option<Decided>;
 
     /// Updates the rule for a round that is about to be output.

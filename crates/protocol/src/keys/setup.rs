@@ -71,7 +71,8 @@ impl Keys {
         }
     }
 
-    /// Checks a Key, and counts it as its owner's Echo. Returns whether it is accepted, and should go to [`Self::echo`].
+    /// Checks a Key, and counts it as its owner's Echo. Returns whether it is accepted, and should go to
+    /// [`Self::echo`].
     pub fn on_key(
         &mut self,
         cx: &mut Context,

@@ -25,7 +25,8 @@ pub struct Args {
     /// What its enclave runs on. A software enclave does not protect against a malicious operator
     #[arg(long, default_value = "software", value_parser = named(&Card::PLATFORMS, Card::platform_name))]
     platform: std::option::Option<Platform>,
-    /// Where to listen for the other members [default: the port of --address, on every interface unless that is loopback]
+    /// Where to listen for the other members [default: the port of --address, on every interface unless that is
+    /// loopback]
     #[arg(long, value_name = "IP:PORT")]
     listen: Option<SocketAddr>,
     /// Where to listen for clients

@@ -1,9 +1,13 @@
 //! Lists the commands and runs the chosen one. Each command has a file or a folder here.
 
+#[cfg(feature = "full")]
 mod abci;
+#[cfg(feature = "full")]
 mod attest;
+#[cfg(feature = "full")]
 mod bench;
 mod change;
+#[cfg(feature = "full")]
 mod compare;
 mod completions;
 mod enclave;
@@ -14,6 +18,7 @@ mod join;
 mod keygen;
 mod localnet;
 mod run;
+#[cfg(feature = "full")]
 mod sim;
 mod status;
 mod submit;
@@ -51,20 +56,28 @@ pub enum Command {
     /// Show a member and its view of the others
     Status(status::Args),
     /// Feed the log to an ABCI application: commit I is height I+1
+    #[cfg(feature = "full")]
     Abci(abci::Args),
     /// Check a transaction's proof, the sealing key, or evidence of a broken enclave, offline
     Verify(verify::Args),
     /// Check evidence from TEE hardware, offline
     #[command(subcommand)]
+    #[cfg(feature = "full")]
     Attest(attest::AttestCommand),
     /// Run the protocol in virtual time, and check its properties
+    #[cfg(feature = "full")]
     Sim(sim::Args),
     /// Compare the four broadcasts in simulated runs, as the paper's Table 1 does
+    #[cfg(feature = "full")]
     Compare(compare::Args),
     /// Measure real members on this machine under a fixed load
+    #[cfg(feature = "full")]
     Bench(bench::Args),
     /// Print completions for a shell, as in `source <(rorqual completions bash)`
     Completions(completions::Args),
+    #[cfg(not(feature = "full"))]
+    #[command(external_subcommand)]
+    LeftOut(Vec<String>),
 }
 
 impl Command {
@@ -83,13 +96,24 @@ impl Command {
             Self::Submit(args) => block_on(submit::run(args)),
             Self::Tail(args) => block_on(tail::run(args)),
             Self::Status(args) => block_on(status::run(args)),
+            #[cfg(feature = "full")]
             Self::Abci(args) => block_on(abci::run(args)),
             Self::Verify(args) => verify::run(args),
+            #[cfg(feature = "full")]
             Self::Attest(command) => attest::run(command),
+            #[cfg(feature = "full")]
             Self::Sim(args) => sim::run(args),
+            #[cfg(feature = "full")]
             Self::Compare(args) => compare::run(args),
+            #[cfg(feature = "full")]
             Self::Bench(args) => block_on(bench::run(args)),
             Self::Completions(args) => completions::run(args, cli()),
+            #[cfg(not(feature = "full"))]
+            Self::LeftOut(words) => anyhow::bail!(
+                "this small build has no command {:?}. It leaves out abci, attest, bench, compare and sim; \
+                 `cargo build --release` builds them, and `rorqual --help` lists the rest",
+                words[0]
+            ),
         }
     }
 }

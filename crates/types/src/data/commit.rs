@@ -28,8 +28,8 @@ pub struct CommitHeader {
     pub transaction_count: u32,
     /// This is the root of the Merkle tree over its transactions' ids.
     pub ids_root: Digest,
-    /// This is the digest of the committee that certifies the commits after this one. If this commit ends an era, it is the
-    /// digest of the [`Closing`](crate::era::Closing) that names that committee.
+    /// This is the digest of the committee that certifies the commits after this one. If this commit ends an era, it is
+    /// the digest of the [`Closing`](crate::era::Closing) that names that committee.
     pub next_committee: Digest,
 }
 

@@ -6,4 +6,4 @@ mod service;
 mod thread;
 
 pub(crate) use cache::CollateralCache;
-pub(crate) use thread::{RawReport, needs_collateral, run};
+pub(crate) use thread::run;

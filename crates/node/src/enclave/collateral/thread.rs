@@ -5,29 +5,18 @@ use std::time::Duration;
 
 use rorqual_attest::{Collateral, Evidence};
 use rorqual_protocol::Event;
-use rorqual_types::Term;
-use rorqual_types::boundary::{Platform, Response};
+use rorqual_types::boundary::Response;
 use rorqual_types::limits::MAX_EVIDENCE_BYTES;
 
 use super::CollateralCache;
 use crate::driver::Inputs;
+use crate::enclave::report::{RawReport, needs_collateral};
 use crate::shared::SharedState;
 use crate::util::clock::Clock;
 
 const CHECK_EVERY: Duration = Duration::from_secs(3600);
 /// The collateral is checked this often while the operator has a warning to act on.
 const RECHECK_AFTER: Duration = Duration::from_secs(10);
-
-/// Holds a report as the enclave gave it, without collateral.
-pub(crate) struct RawReport {
-    pub platform: Platform,
-    pub term: Term,
-    pub raw: Vec<u8>,
-}
-
-pub(crate) fn needs_collateral(platform: Platform) -> bool {
-    matches!(platform, Platform::Sgx | Platform::Tdx | Platform::Snp)
-}
 
 /// Completes each report, and checks the last one's collateral again from time to time. Returns when the era's
 /// `ResponseRouter` is dropped.

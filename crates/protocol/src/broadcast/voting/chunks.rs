@@ -85,7 +85,8 @@ impl Chunks {
         }
     }
 
-    /// Returns the chunks of n−2f or more holders under one ballot. One holder is correct, so the ballot is its author's.
+    /// Returns the chunks of n−2f or more holders under one ballot. One holder is correct, so the ballot is its
+    /// author's.
     fn enough_for(&self, committee: &Committee, slot: Slot) -> Option<Vec<Chunk>> {
         let chunks: Vec<_> =
             self.held.iter().filter_map(|held| held.iter().rfind(|chunk| chunk.offer.ballot.slot == slot)).collect();

@@ -243,7 +243,8 @@ impl Voting {
 
 /// These repair lost offers and votes.
 impl Voting {
-    /// Sends this member's proposal to those among `peers` whose vote is missing. The rest are only asked to vote again.
+    /// Sends this member's proposal to those among `peers` whose vote is missing. The rest are only asked to vote
+    /// again.
     pub fn send_offer(
         &mut self,
         cx: &mut Context,

@@ -18,7 +18,8 @@ impl SteadyLeaders {
         Self { stride: rotation::stride(chain, chain.committee().total_weight().into()) }
     }
 
-    /// Returns a round's steady leader. Odd rounds have one, except for round 1, which cannot settle the end of an earlier term.
+    /// Returns a round's steady leader. Odd rounds have one, except for round 1, which cannot settle the end of an
+    /// earlier term.
     pub fn of(self, committee: &Committee, position: Position) -> Option<MemberId> {
         let turn = position.round / 2 + u64::from(position.term);
         let unit = rotation::unit(turn, self.stride, committee.total_weight().into());

@@ -41,7 +41,8 @@ impl Batch {
         self.payload.byte_len() + self.ids.len() * TRANSACTION_OVERHEAD_BYTES + BATCH_OVERHEAD_BYTES
     }
 
-    /// Keeps some of the transactions. It copies if it leaves any out, so that a few transactions never keep a large buffer in memory.
+    /// Keeps some of the transactions. It copies if it leaves any out, so that a few transactions never keep a large
+    /// buffer in memory.
     pub(super) fn retain(self, keep: impl FnMut(&TransactionId) -> bool) -> Self {
         let kept: Vec<bool> = self.ids.iter().map(keep).collect();
         if !kept.contains(&false) {

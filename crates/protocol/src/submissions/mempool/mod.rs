@@ -132,7 +132,8 @@ impl Mempool {
         self.queue.own_bytes()
     }
 
-    /// Returns whether a transaction of its own clients has been queued since before then, and the peers of whom one has.
+    /// Returns whether a transaction of its own clients has been queued since before then, and the peers of whom one
+    /// has.
     pub fn waiting_since(&self, time_us: u64) -> (bool, MemberSet) {
         self.queue.waiting_since(time_us)
     }

@@ -106,7 +106,8 @@ impl Queue {
         self.own.bytes
     }
 
-    /// Returns whether a piece of this member's own clients has waited since before then, and the peers of whom one has.
+    /// Returns whether a piece of this member's own clients has waited since before then, and the peers of whom one
+    /// has.
     pub fn waiting_since(&self, time_us: u64) -> (bool, MemberSet) {
         let has_waited = |line: &Line| line.pieces.front().is_some_and(|piece| piece.queued_us < time_us);
         (has_waited(&self.own), self.handing.filter(|peer| has_waited(&self.handed[peer.index()])))
