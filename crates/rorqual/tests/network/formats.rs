@@ -90,6 +90,8 @@ fn released_messages_keep_their_meaning() {
         .map(|name| fs::read_to_string(format!("{FORMAT_1}/{name}")).unwrap());
     for line in files.iter().flat_map(|file| file.lines()) {
         let (kind, bytes) = line.split_once(' ').unwrap();
+        // The fixtures name each kind as its release did.
+        let kind = if kind == "Receipts" { "Haves" } else { kind };
         let bytes = Bytes::from(hex::decode(bytes).unwrap());
         let message = Message::decode(bytes.clone()).unwrap();
         assert!(format!("{message:?}").starts_with(kind) && message.encode().contiguous() == bytes, "{kind}");
