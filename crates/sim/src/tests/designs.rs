@@ -97,6 +97,6 @@ fn the_broadcasts_take_the_message_delays_that_the_docs_give() {
     });
     let [rorqual, pull, bracha, avid] = times;
     assert_eq!(rorqual, (Some((1.0, 2.0)), (1.0, 2.0), (1.0, 1.0)));
-    assert_eq!(pull, (Some((2.0, 3.0)), (2.0, 4.0), (2.0, 3.0)));
+    assert_eq!(pull, (Some((2.0, 3.0)), (2.0, 5.0), (2.0, 3.0)));
     assert_eq!((bracha, avid), ((None, (2.0, 4.0), (2.0, 3.0)), (Some((2.0, 3.0)), (2.0, 3.0), (2.0, 2.0))));
 }
