@@ -64,21 +64,13 @@ impl Store {
 
     /// Gives a store that no member has opened yet to another genesis or member.
     pub fn reassign_unused(path: &Path, genesis: Digest, member: MemberId) -> Result<(), StoreError> {
-        let (folder, _lock) = Folder::open(path)?;
-        let files = Files::new(Arc::new(folder), Owner { genesis, member });
-        if !manifest::is_unused(&files)? {
-            return Err(StoreError::Exists { path: path.into() });
-        }
+        let (files, _lock) = lock_unused(path, Owner { genesis, member })?;
         initialize(&files, false).map(drop)
     }
 
     /// Removes a store that no member has opened yet. Other files in its folder stay.
     pub fn remove_unused(path: &Path, genesis: Digest) -> Result<(), StoreError> {
-        let (folder, _lock) = Folder::open(path)?;
-        let files = Files::new(Arc::new(folder), Owner { genesis, member: Self::NEWCOMER });
-        if !manifest::is_unused(&files)? {
-            return Err(StoreError::Exists { path: path.into() });
-        }
+        let (files, _lock) = lock_unused(path, Owner { genesis, member: Self::NEWCOMER })?;
         files.list()?.into_iter().try_for_each(|name| files.remove(name))?;
         files.sync_folder()
     }
@@ -196,6 +188,16 @@ fn owner(config: &Config) -> Owner {
     let first = config.chain.eras().skip(1).last();
     let member = first.map_or(Some(config.me), |first| first.member_with(&config.signer.identity().signing));
     Owner { genesis: config.chain.root(), member: member.unwrap_or(Store::NEWCOMER) }
+}
+
+/// Locks a store, and fails if a member has opened it.
+fn lock_unused(path: &Path, owner: Owner) -> Result<(Files, Lock)> {
+    let (folder, lock) = Folder::open(path)?;
+    let files = Files::new(Arc::new(folder), owner);
+    if !manifest::is_unused(&files)? {
+        return Err(StoreError::Exists { path: path.into() });
+    }
+    Ok((files, lock))
 }
 
 /// Writes the first segment and the manifest of an empty store. `lost` says that its member has lost data.

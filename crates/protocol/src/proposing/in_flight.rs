@@ -35,12 +35,8 @@ impl InFlight {
         Self { proposal, ids, load, is_offer, offer_due_us: 0, offers: 0 }
     }
 
-    pub fn proposal(&self) -> &Proposal {
+    pub fn proposal(&self) -> &Arc<Proposal> {
         &self.proposal
-    }
-
-    pub fn shared_proposal(&self) -> Arc<Proposal> {
-        Arc::clone(&self.proposal)
     }
 
     pub fn ids(&self) -> Arc<[TransactionId]> {

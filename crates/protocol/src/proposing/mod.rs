@@ -80,7 +80,7 @@ impl Proposer {
 
     /// Returns the proposal in flight if it is an offer for votes.
     pub fn offer(&self) -> Option<&Proposal> {
-        self.in_flight.as_ref().filter(|it| it.is_offer()).map(InFlight::proposal)
+        self.in_flight.as_ref().filter(|it| it.is_offer()).map(|it| it.proposal().as_ref())
     }
 
     /// Tells whether a restart would need the last stored proposal.
@@ -232,7 +232,7 @@ impl Proposer {
     pub fn send_offer(&self, cx: &mut Context, inputs: &mut Inputs, to: MemberSet) {
         if let Some(offer) = self.in_flight.as_ref().filter(|it| it.is_offer()) {
             let term = inputs.keys.term();
-            inputs.broadcast.send_offer(cx, inputs.ordering, term, &offer.shared_proposal(), &offer.ids(), to);
+            inputs.broadcast.send_offer(cx, inputs.ordering, term, offer.proposal(), &offer.ids(), to);
         }
     }
 
