@@ -43,7 +43,7 @@ impl Sealing {
         let secret = Zeroizing::new(stream.scalar());
         let dealing = match chain.genesis().rules() {
             Rules::V1 => dealer::split(chain, &secret, &mut stream, own, self.earlier_keys(chain)?),
-            Rules::V2 => dealer::deal(chain, &secret, self.earlier_keys(chain)?),
+            Rules::V2 | Rules::V3 => dealer::deal(chain, &secret, self.earlier_keys(chain)?),
         };
         Ok(SignedDealing { signature: own.sign(&chain.message(&dealing)), dealing })
     }

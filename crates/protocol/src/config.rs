@@ -29,9 +29,9 @@ pub struct Config {
 }
 
 impl Config {
-    /// Returns a member with an enclave if the chain uses them, the default tuning, and no part of a coin.
+    /// Returns a member with an enclave if the chain allows it one, the default tuning, and no part of a coin.
     pub fn new(chain: Arc<Chain>, me: MemberId, signer: Arc<dyn Signer>) -> Self {
-        let has_enclave = chain.genesis().broadcast().uses_enclaves();
+        let has_enclave = chain.allows_enclave(me);
         Self {
             chain,
             me,

@@ -70,4 +70,6 @@ pub use submissions::{Batch, MAX_BATCH_BYTES, MAX_BATCH_TRANSACTIONS, TRANSACTIO
 #[cfg(any(test, feature = "rule-switches"))]
 pub use switch::Rule;
 pub use task::{Outcome, Scan, Task};
-pub use view::{Activity, LateEvidence, Lateness, PeerView, TransactionState, VertexView, View};
+pub use view::{
+    Activity, FreezeStep, FreezeView, LateEvidence, Lateness, PeerView, TransactionState, VertexView, View,
+};

@@ -236,6 +236,11 @@ pub struct Equivocation {
 }
 
 impl Equivocation {
+    /// Returns the proofs on which the era before this one ended, if a recovery ended it. They name its members.
+    pub fn that_began(era: &rorqual_types::Chain) -> Vec<Self> {
+        era.genesis().recovery().and_then(|proofs| borsh::from_slice(proofs).ok()).unwrap_or_default()
+    }
+
     pub fn slot(&self) -> Slot {
         self.headers[0].header.slot
     }

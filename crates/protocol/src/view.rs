@@ -1,9 +1,12 @@
 //! What a member shows its operator and its clients.
 
+use std::sync::Arc;
+
 use rorqual_types::boundary::Platform;
 use rorqual_types::{MemberId, MemberSet, Position, Round, Slot, Term};
 
 use crate::Halt;
+use crate::message::Equivocation;
 
 #[derive(Clone, Debug)]
 pub struct View {
@@ -37,7 +40,30 @@ pub enum Activity {
     CatchingUp,
     /// It has lost stored data, and signs nothing until a new term has a certified checkpoint.
     Recovering,
+    /// An enclave is broken. It signs no vertex or commit until the members have agreed where the era ends, and still
+    /// accepts transactions.
+    Frozen(FreezeView),
     Halted(Halt),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct FreezeView {
+    pub step: FreezeStep,
+    /// There is one for each member that it knows to have broken an enclave in this era.
+    pub proofs: Vec<Arc<Equivocation>>,
+}
+
+/// How far a recovery has come at this member.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum FreezeStep {
+    /// It waits for its peers to say where their logs end, and fetches the longer ones.
+    Level,
+    /// It has signed the end of its log, and waits for a quorum to sign the same.
+    End,
+    /// It votes on which end to take.
+    Agree,
+    /// It has signed the resumption, and waits for a quorum to sign it.
+    Resume,
 }
 
 #[derive(Clone, Debug)]

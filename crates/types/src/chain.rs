@@ -9,7 +9,8 @@ use crate::crypto::{PublicKey, Scheme, Signature, Statement};
 use crate::data::commit::CommitHeader;
 use crate::data::dealing::Dealing;
 use crate::data::era::Succession;
-use crate::{Committee, Digest, Genesis, GenesisError, MemberId, Position, Rules, Setting};
+use crate::limits::{MAX_ERAS, MAX_PARAMETERS_BYTES, MAX_RECOVERY_BYTES};
+use crate::{Committee, Digest, Genesis, GenesisError, MemberId, Order, Position, Rules, Setting, codec};
 
 /// Holds one era's valid genesis, the scheme that checks signatures under it, and the eras before it.
 #[derive(Clone, Debug)]
@@ -70,8 +71,23 @@ impl Chain {
     /// Returns the parameters of a change that would change nothing.
     pub fn next_parameters(&self) -> Genesis {
         let mut parameters = Genesis { nonce: self.hash.0, ..self.genesis.clone() };
-        parameters.settings.retain(|setting| !matches!(setting, Setting::Ancestry(_) | Setting::VoidFrom(_)));
+        let is_of_this_era =
+            |it: &Setting| matches!(it, Setting::Ancestry(_) | Setting::VoidFrom(_) | Setting::Recovery(_));
+        parameters.settings.retain(|setting| !is_of_this_era(setting));
         parameters
+    }
+
+    /// Tells whether a broken enclave leads to a recovery in this era. If not, it halts the members.
+    pub fn recovers(&self) -> bool {
+        self.genesis.rules() >= Rules::V3
+            && self.genesis.order() == Order::Pipelined
+            && self.era() + 1 < MAX_ERAS
+            && codec::to_vec(&self.next_parameters()).len() + MAX_RECOVERY_BYTES <= MAX_PARAMETERS_BYTES
+    }
+
+    /// Tells whether a member may have an enclave in this era.
+    pub fn allows_enclave(&self, member: MemberId) -> bool {
+        self.genesis.broadcast().uses_enclaves() && !self.genesis.convicted().contains(member)
     }
 
     pub fn earlier_eras(&self) -> &[EarlierEra] {
@@ -111,7 +127,7 @@ impl Chain {
 
     /// Returns the index of this era's first commit.
     pub fn first_commit(&self) -> u64 {
-        self.succession().map_or(0, |succession| succession.last.tip().commits)
+        self.succession().map_or(0, |succession| succession.tip().commits)
     }
 
     /// Returns the era whose members certify that commit, as far as this one knows.

@@ -97,6 +97,9 @@ impl Change {
         if change.statement.void_from().is_some() {
             return Err(ChangeError::DropsKey);
         }
+        if change.statement.recovery().is_some() {
+            return Err(ChangeError::Malformed);
+        }
         change.verify(chain).then_some(change).ok_or(ChangeError::NoQuorum)
     }
 

@@ -2,15 +2,15 @@
 
 pub use crate::ancestry::{Ancestry, EarlierEra, Era};
 use crate::change::{ChangeError, check_key_holders, check_parameters};
-use crate::commit::Certificate;
-pub use crate::data::era::{Closing, EraKey, Resumption, Succession};
+use crate::commit::{Certificate, Tip};
+pub use crate::data::era::{Closing, EraKey, Resumption, Succession, no_commit};
 use crate::{Chain, Digest, Setting};
 
 impl Chain {
     /// Returns the next era, if this one's members have agreed to `succession`.
     pub fn follow(&self, succession: Succession) -> Result<Self, ChangeError> {
         succession.verify(self)?;
-        let Succession { closing, last, .. } = &succession;
+        let closing = &succession.closing;
         let (mut earlier, inherited) =
             self.genesis().ancestry().map(|it| (it.earlier.clone(), it.inherited)).unwrap_or_default();
         earlier.push(EarlierEra { hash: self.hash(), has_key: closing.key.is_some() });
@@ -19,7 +19,7 @@ impl Chain {
             earlier.iter_mut().for_each(|era| era.has_key = false);
             inherited = None;
         }
-        let beginning = Digest::of("rorqual v1 beginning", &(closing.digest(), last.tip()));
+        let beginning = Digest::of("rorqual v1 beginning", &(closing.digest(), succession.tip()));
         let mut genesis = closing.parameters.clone();
         genesis.set(Setting::Ancestry(Ancestry { earlier, inherited, beginning }));
         Ok(self.successor(genesis, succession)?)
@@ -37,14 +37,17 @@ impl Closing {
 impl Succession {
     /// Returns whether it names a certified commit with which this era can end.
     pub fn ends_certified(&self, chain: &Chain) -> bool {
-        let tip = self.last.tip();
-        self.certificate.statement == tip && tip.commits >= chain.first_commit() && self.certificate.certifies(chain)
+        let tip = self.tip();
+        let is_certified = match self.last_commit() {
+            Some(_) => self.certificate.certifies(chain),
+            None => tip == Tip::genesis(chain) && self.certificate.signatures.is_empty(),
+        };
+        self.certificate.statement == tip && tip.commits >= chain.first_commit() && is_certified
     }
 
     fn verify(&self, chain: &Chain) -> Result<(), ChangeError> {
         self.closing.check(chain)?;
-        if self.closing.parameters.void_from().is_some_and(|from| !self.is_resumed() || from > self.last.tip().commits)
-        {
+        if self.closing.parameters.void_from().is_some_and(|from| !self.is_resumed() || from > self.tip().commits) {
             return Err(ChangeError::DropsKey);
         }
         let is_agreed = if self.is_resumed() {

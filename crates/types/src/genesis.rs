@@ -5,9 +5,9 @@ use alloc::vec::Vec;
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::ancestry::Ancestry;
-use crate::keys::ExchangeKey;
+use crate::keys::{ExchangeKey, PublicKey};
 use crate::policy::{AcceptedEnclave, MAX_ACCEPTED_ENCLAVES};
-use crate::{Committee, Digest};
+use crate::{Committee, Digest, MemberSet};
 
 /// Holds the members and settings of one era. Without its ancestry, these are called the era's parameters.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -49,6 +49,11 @@ pub enum Setting {
     /// Drops all earlier sealing keys, which unseal nothing from this commit on. Only a resumption's parameters have
     /// it.
     VoidFrom(u64),
+    /// The members with these host keys, in ascending order, have been proved to break an enclave and may use none.
+    Convicted(Vec<PublicKey>),
+    /// Holds the encoded proofs on which the members ended the last era by themselves. Only a recovery's parameters
+    /// have it.
+    Recovery(Vec<u8>),
 }
 
 /// Names the version of what members must compute alike. A network keeps its version until a change adopts a later one.
@@ -59,11 +64,13 @@ pub enum Rules {
     V1,
     /// A sealing key needs approvals, no member leads for long whatever its weight, and a failed coin stops nothing.
     V2,
+    /// Under the pipelined rule, the members recover from a broken enclave by themselves.
+    V3,
 }
 
 impl Rules {
-    pub const ALL: [Self; 2] = [Self::V1, Self::V2];
-    pub const NEWEST: Self = Self::V2;
+    pub const ALL: [Self; 3] = [Self::V1, Self::V2, Self::V3];
+    pub const NEWEST: Self = Self::V3;
 
     pub const fn number(self) -> u16 {
         self as u16 + 1
@@ -170,6 +177,7 @@ impl Genesis {
             Setting::Broadcast(Broadcast::default()),
             Setting::AcceptedEnclaves(Vec::new()),
             Setting::Rules(Rules::default()),
+            Setting::Convicted(Vec::new()),
         ];
         if !defaults.contains(&setting) {
             self.settings.push(setting);
@@ -189,6 +197,26 @@ impl Genesis {
 
     pub fn void_from(&self) -> Option<u64> {
         self.settings.iter().find_map(|it| if let Setting::VoidFrom(commit) = it { Some(*commit) } else { None })
+    }
+
+    /// Returns the members that may use no enclave, because they have broken one.
+    pub fn convicted(&self) -> MemberSet {
+        let keys =
+            self.settings.iter().find_map(|it| if let Setting::Convicted(keys) = it { Some(keys) } else { None });
+        keys.into_iter().flatten().filter_map(|key| self.committee.member_with(key)).collect()
+    }
+
+    /// Replaces the set of convicted members. They are named by key, so they stay convicted if they are renumbered.
+    pub fn set_convicted(&mut self, members: MemberSet) {
+        let mut keys: Vec<_> =
+            members.iter().filter_map(|it| Some(self.committee.seat(it)?.identity.signing)).collect();
+        keys.sort_unstable();
+        self.set(Setting::Convicted(keys));
+    }
+
+    /// Returns the encoded proofs of broken enclaves, if this era began with a recovery from them.
+    pub fn recovery(&self) -> Option<&[u8]> {
+        self.settings.iter().find_map(|it| if let Setting::Recovery(proofs) = it { Some(&proofs[..]) } else { None })
     }
 
     pub fn coin_key(&self) -> Option<&[CoinPoint]> {

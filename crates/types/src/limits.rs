@@ -39,5 +39,9 @@ pub const MAX_TERM: u32 = 1 << 31;
 pub const MAX_ERAS: u32 = 1024;
 /// Bounds the encoding of an era's parameters, which are its members and settings.
 pub const MAX_PARAMETERS_BYTES: usize = 200 << 10;
+/// One recovery convicts at most this many members. Any others are convicted if they break an enclave again.
+pub const MAX_RECOVERY_PROOFS: usize = 8;
+/// Bounds what a recovery adds to the parameters. A proof with the signatures of the largest committee has under 9 KiB.
+pub const MAX_RECOVERY_BYTES: usize = MAX_RECOVERY_PROOFS * (10 << 10);
 /// An envelope is unsealed under the newest sealing key or one of those before it: this many keys in all.
 pub const LIVE_SEALING_KEYS: usize = 4;

@@ -105,7 +105,8 @@ impl MemberFolder {
     }
 
     pub(crate) fn has_enclave_in(&self, era: &Chain) -> bool {
-        self.wants_enclave && era.genesis().broadcast().uses_enclaves()
+        let is_convicted = self.seat_in(era).is_some_and(|me| era.genesis().convicted().contains(me));
+        self.wants_enclave && era.genesis().broadcast().uses_enclaves() && !is_convicted
     }
 
     /// Returns the protocol's config for an era, if the member has a seat in it.

@@ -170,6 +170,7 @@ fn of_activity(report: &HealthReport) -> Option<Problem> {
             (Code::AwaitingKey, "its enclave's key, or its lack of one, is not certified in this term yet")
         }
         Activity::CatchingUp => (Code::CatchingUp, "it is catching up"),
+        Activity::Frozen(_) => (Code::Recovering, "an enclave is broken, and the members are recovering from that"),
         Activity::Recovering => (Code::Recovering, "it has lost stored data"),
     };
     Some(code.because(with_waits(message, report)))

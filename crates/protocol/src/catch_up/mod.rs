@@ -82,7 +82,7 @@ impl CatchUp {
             self.fetch = Some(Fetch::new(certified.into(), next));
         }
         if let Some(began) = cx.chain().succession().filter(|_| !ledger.has_reached_era()) {
-            let target = Target { tip: began.last.tip(), window_commit: began.closing.window_commit, checkpoint: None };
+            let target = Target { tip: began.tip(), window_commit: began.closing.window_commit, checkpoint: None };
             self.fetch.get_or_insert_with(|| Fetch::new(target, next));
         }
     }

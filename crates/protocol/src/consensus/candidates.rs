@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use rorqual_types::dealing::{Dealing, SignedDealing};
-use rorqual_types::{Committee, MemberId, MemberSet, Position};
+use rorqual_types::{Chain, Committee, MemberId, MemberSet, Position};
 
 use super::chosen_key::ChosenKey;
 use crate::dag::DagVertex;
@@ -41,19 +41,17 @@ impl Candidates {
     }
 
     /// Returns the key that this output makes active. The checkers must be 2f+1, so that f+1 correct members have
-    /// enclaves, and can vouch for an opening.
-    pub(super) fn advance(
-        &mut self,
-        committee: &Committee,
-        position: Position,
-        vertices: &[DagVertex],
-    ) -> Option<ChosenKey> {
+    /// enclaves, and can vouch for an opening. A convicted member counts as one, since it is known to be among the f.
+    pub(super) fn advance(&mut self, chain: &Chain, position: Position, vertices: &[DagVertex]) -> Option<ChosenKey> {
+        let committee = chain.committee();
+        let convicted = chain.genesis().convicted();
         for held in vertices.iter().filter(|held| !held.vertex.attachment.is_empty()) {
             self.add_dealing(committee, held);
             self.add_approvals(held);
         }
-        let is_approved =
-            |it: &&Candidate| committee.is_quorum(it.approvers) && committee.has_correct_majority(it.checkers);
+        let is_approved = |it: &&Candidate| {
+            committee.is_quorum(it.approvers) && committee.has_correct_majority(it.checkers | convicted)
+        };
         let Candidate { dealing, checkers, .. } = self.0.iter().find(is_approved)?.clone();
         self.0.clear();
         Some(ChosenKey { dealing, dealers: checkers, active_after: Some(position) })

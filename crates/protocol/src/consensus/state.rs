@@ -53,9 +53,9 @@ impl Interval {
     fn advance_sealing(&mut self, chain: &Chain, position: Position, vertices: &[DagVertex]) -> bool {
         match chain.genesis().rules() {
             Rules::V1 => ChosenKey::advance(&mut self.sealing, chain.committee(), position, vertices),
-            Rules::V2 if self.sealing.is_some() => false,
-            Rules::V2 => {
-                self.sealing = self.candidates.advance(chain.committee(), position, vertices);
+            Rules::V2 | Rules::V3 if self.sealing.is_some() => false,
+            Rules::V2 | Rules::V3 => {
+                self.sealing = self.candidates.advance(chain, position, vertices);
                 self.sealing.is_some()
             }
         }

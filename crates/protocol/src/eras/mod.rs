@@ -7,6 +7,7 @@ mod rewind;
 #[cfg(test)]
 mod tests;
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use rorqual_types::Chain;
@@ -29,12 +30,18 @@ pub(crate) struct EraEnd {
     closing: Option<Arc<Closing>>,
     /// Whether the driver has been told that the era is over. It is told once.
     is_announced: bool,
+    /// The commits that clients may have seen, and that were taken back when this era began.
+    taken_back: Option<Range<u64>>,
 }
 
 impl EraEnd {
     /// Returns what a snapshot must repeat of this part.
     pub fn fact(&self) -> Option<Fact> {
         self.closing.clone().map(Fact::Closing)
+    }
+
+    pub fn taken_back(&self) -> Option<Range<u64>> {
+        self.taken_back.clone()
     }
 
     pub fn restore(&mut self, closing: Arc<Closing>) {

@@ -21,7 +21,7 @@ impl Member {
         self.rewind(archive, ended, had_halted);
         self.cx.remember(Fact::Reset { last: self.ordering.ledger().last() });
         let own = self.ordering.ledger().tip();
-        let agreed = ended.last.tip();
+        let agreed = ended.tip();
         if has_opened_void || (own.commits >= agreed.commits && own != agreed) {
             self.cx.restore_halt(Halt::Diverged { commits: own.commits });
         }

@@ -1,5 +1,6 @@
 //! What a member shows of its state. Nothing here changes it.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use rorqual_types::{Chain, Digest, MemberId, MemberSet, Position, Slot};
@@ -54,6 +55,12 @@ impl Member {
     /// Returns the checkpoint that proves the sealing key, once there is one.
     pub fn sealing_checkpoint(&self) -> Option<Arc<CertifiedCheckpoint>> {
         self.finality.checkpoints.certified().filter(|it| it.checkpoint.sealing_key().is_some()).cloned()
+    }
+
+    /// Returns the commits that it had shown as ordered, and took back when this era began. Other commits get their
+    /// indices.
+    pub fn taken_back(&self) -> Option<Range<u64>> {
+        self.era_end.taken_back()
     }
 
     fn activity(&self) -> Activity {

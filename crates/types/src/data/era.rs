@@ -34,7 +34,8 @@ impl Closing {
     }
 }
 
-/// States that an era ends with this certified commit. Operators sign it when the members can order nothing more.
+/// States that an era ends with this certified commit. It is signed when the members can order nothing more:
+/// by them in a recovery, or else by their operators.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Resumption {
     /// This is the digest of the era's [`Closing`].
@@ -50,21 +51,52 @@ impl Statement for Resumption {
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Succession {
     pub closing: Closing,
-    /// This is the header of the last commit before the next era.
+    /// This is the header of the last commit before the next era, or [`no_commit`] if the log is still empty.
     pub last: CommitHeader,
-    /// Certifies the log that ends with `last`.
+    /// Certifies the log that ends with `last`. An empty log's has no signatures.
     pub certificate: Certificate<Tip>,
     /// Holds the signatures on its [`Resumption`]. It is empty if the change was ordered, in the last commit.
     pub resumed_by: Vec<(MemberId, Signature)>,
 }
 
+/// Returns what stands for the last commit of an empty log, in the network whose first genesis has this hash. No log
+/// can hold it, since no certificate names its own tip.
+pub fn no_commit(root: Digest) -> CommitHeader {
+    CommitHeader {
+        index: u64::MAX,
+        previous: root,
+        position: Position::default(),
+        vertices_through: 0,
+        timestamp_ms: 0,
+        transactions_before: 0,
+        transaction_count: 0,
+        ids_root: Digest::default(),
+        next_committee: Digest::default(),
+    }
+}
+
 impl Succession {
+    /// Returns the last commit before the next era, unless the log is still empty.
+    pub fn last_commit(&self) -> Option<CommitHeader> {
+        Some(self.last).filter(|last| *last != no_commit(last.previous))
+    }
+
+    /// Returns the end of the log at which the next era begins.
+    pub fn tip(&self) -> Tip {
+        self.last_commit().map_or(Tip { commits: 0, digest: self.last.previous }, |last| last.tip())
+    }
+
     /// Returns the statement that operators sign to end the era this way.
     pub fn resumption(&self) -> Resumption {
-        Resumption { closing: self.closing.digest(), tip: self.last.tip() }
+        Resumption { closing: self.closing.digest(), tip: self.tip() }
     }
 
     pub fn is_resumed(&self) -> bool {
         !self.resumed_by.is_empty()
+    }
+
+    /// Tells whether the members have resumed by themselves, after a broken enclave.
+    pub fn is_recovery(&self) -> bool {
+        self.closing.parameters.recovery().is_some()
     }
 }

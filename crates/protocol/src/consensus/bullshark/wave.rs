@@ -117,7 +117,7 @@ impl Wave {
         if committee.has_correct(fallback_voters) && committee.is_quorum(dag.held(last_round)) {
             let tossed = match rules {
                 Rules::V1 => Some((tosses.leader(chain, dag, last_round)?, fallback_voters)),
-                Rules::V2 => tosses.leader_by(chain, dag, last_round, fallback_voters),
+                Rules::V2 | Rules::V3 => tosses.leader_by(chain, dag, last_round, fallback_voters),
             };
             first.fallback = tossed.map(|(leader, voters)| {
                 let voters = voters.filter(|voter| roots[3][voter.index()].by_strong_edges.contains(leader));

@@ -54,7 +54,7 @@ pub async fn run(args: &Args) -> Result<()> {
     let latest = latest.await.context("the change is not in force yet, and may still come to be; see `status`")??;
     let succession = latest.successions_since(chain.era())[0];
     ensure!(succession.closing.parameters == signed.statement, "another change came first; propose this one again");
-    print(&format!("Era {} begins at commit {}.", chain.era() + 1, succession.last.tip().commits))
+    print(&format!("Era {} begins at commit {}.", chain.era() + 1, succession.tip().commits))
 }
 
 /// Sends the change, and returns a later era than `chain` once there is one. A member that the change removes stops
