@@ -17,6 +17,7 @@ use rorqual_types::{
 use crate::evidence::Verdict;
 use crate::message::{Backing, Chunk, Echo, MAX_HEADERS, MAX_LIST, Vote};
 use crate::opening_proof::MAX_VOUCHERS;
+use crate::plan::{CertifiedPlan, Phase, leader_of};
 use crate::{Message, host_broadcast};
 
 /// No correct member sends such a message. The link that it came on should be dropped.
@@ -52,7 +53,9 @@ impl Checked {
 
     fn with_ids(from: MemberId, message: Message) -> Self {
         let ids = match &message {
-            Message::Vertex(vertex) | Message::Relay(vertex) => Some(vertex.payload.ids().into()),
+            Message::Vertex(vertex) | Message::Relay(vertex) | Message::Witness(vertex) => {
+                Some(vertex.payload.ids().into())
+            }
             Message::Handover(payload) | Message::Commits { payload, .. } => Some(payload.ids().into()),
             _ => None,
         };
@@ -96,7 +99,7 @@ fn check(chain: &Chain, from: MemberId, message: &Message) -> Result<(), Invalid
             require(host_broadcast::of(chain).sends_whole_vertex(), "a whole vertex where a chunk is due")?;
             check_vertex(chain, vertex)
         }
-        Message::Relay(vertex) => check_vertex(chain, vertex),
+        Message::Relay(vertex) | Message::Witness(vertex) => check_vertex(chain, vertex),
         // The header's signature waits until a rebuild needs it, which saves n² checks a round.
         Message::Share { header, share, .. } => require(
             is_slot(committee, header.header.slot)
@@ -109,7 +112,7 @@ fn check(chain: &Chain, from: MemberId, message: &Message) -> Result<(), Invalid
                 && haves.iter().all(|(at, authors)| at.is_valid() && committee.everyone().includes(*authors)),
             "malformed have notices",
         ),
-        Message::Missed(members) | Message::Delay { members, .. } => {
+        Message::Missed(members) | Message::Delay { members, .. } | Message::Frozen { culprits: members, .. } => {
             require(committee.everyone().includes(*members), "a complaint about no member")
         }
         Message::VotesRequest(_) if host_broadcast::of(chain).signs_votes() => {
@@ -161,7 +164,29 @@ fn check(chain: &Chain, from: MemberId, message: &Message) -> Result<(), Invalid
             let are_signed = vouchers.iter().all(|it| chain.verify_host(from, &it.opening, &it.signature));
             require(are_signed, "a bad signature on an opening")
         }
+        Message::WitnessRequest(request) => require(request.delivered.len() <= MAX_LIST, "a malformed request"),
+        Message::End(end, signature) => require(chain.verify_host(from, end, signature), "a bad signature on an end"),
+        Message::Attempt { lock, .. } => {
+            require(lock.as_ref().is_none_or(|lock| lock.verify(chain, Phase::Prepare)), "a false lock on a plan")
+        }
+        Message::Proposal { attempt, plan, prepared } => {
+            require(leader_of(chain, *attempt) == from, "a proposal for an attempt that it does not lead")?;
+            let is_valid = match prepared.clone() {
+                Some(votes) => CertifiedPlan { plan: Arc::clone(plan), votes }.verify(chain, Phase::Prepare),
+                None => plan.verify(chain),
+            };
+            require(is_valid, "a false plan")
+        }
+        Message::PlanVote(vote, signature) => {
+            require(chain.verify_host(from, vote, signature), "a bad signature on a plan")
+        }
+        Message::Decision(decision) => require(decision.verify(chain, Phase::Confirm), "a false decision"),
+        Message::Resumed { resumption, signature, on_tip } => require(
+            chain.verify_host(from, resumption, signature) && chain.verify_host(from, &resumption.tip, on_tip),
+            "a bad signature on a resumption",
+        ),
         Message::KeyRequest { .. }
+        | Message::WitnessEnd { .. }
         | Message::VouchersRequest { .. }
         | Message::PartRequest { .. }
         | Message::CandidatePartRequest { .. }

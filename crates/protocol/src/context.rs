@@ -5,6 +5,7 @@ use std::sync::Arc;
 use rorqual_types::boundary::Request;
 use rorqual_types::{Chain, Committee, MemberId, MemberSet};
 
+use crate::equivocation::Equivocation;
 use crate::record::Fact;
 use crate::switch::Switch;
 use crate::task::{Task, Work};
@@ -36,6 +37,10 @@ pub(crate) struct Context {
     deadline_us: u64,
     /// Once this is set, it stays for the rest of the era.
     halt: Option<Halt>,
+    /// Whether a broken enclave has frozen the member. That too stays for the rest of the era.
+    is_frozen: bool,
+    /// The proofs of broken enclaves that have come since the last poll, with one for each culprit.
+    proofs: Vec<Arc<Equivocation>>,
     growth: JournalGrowth,
 }
 
@@ -50,6 +55,8 @@ impl Context {
             step: Step::default(),
             deadline_us: now.monotonic_us,
             halt: None,
+            is_frozen: false,
+            proofs: Vec::new(),
             growth: JournalGrowth::default(),
         }
     }
@@ -84,6 +91,11 @@ impl Context {
     /// Takes on a halt that is stored already, or that the next snapshot stores.
     pub fn restore_halt(&mut self, halt: Halt) {
         self.halt = Some(halt);
+    }
+
+    /// Returns the proofs that have frozen the member, or have come since. The caller stores them.
+    pub fn take_proofs(&mut self) -> Vec<Arc<Equivocation>> {
+        std::mem::take(&mut self.proofs)
     }
 }
 
@@ -258,6 +270,32 @@ impl Context {
         }
         self.act_once_stored(Action::Halt(halt.clone()));
         self.halt = Some(halt);
+    }
+
+    /// Freezes the member until the members have recovered, or halts it where they cannot.
+    pub fn on_broken_enclave(&mut self, proof: Arc<Equivocation>) {
+        if !self.is_frozen && !self.chain().recovers() {
+            return self.halt(Halt::BrokenEnclave(proof));
+        }
+        self.is_frozen = true;
+        self.poll_again();
+        if self.proofs.iter().all(|known| known.slot().author != proof.slot().author) {
+            self.proofs.push(proof);
+        }
+    }
+
+    /// Takes on a freeze that is stored already.
+    pub fn restore_freeze(&mut self) {
+        self.is_frozen = true;
+    }
+
+    pub fn is_frozen(&self) -> bool {
+        self.is_frozen
+    }
+
+    /// Tells whether the member is frozen or has halted. Either way it signs no more vertices or commits.
+    pub fn is_stopped(&self) -> bool {
+        self.is_frozen || self.is_halted()
     }
 
     pub fn halt_reason(&self) -> Option<&Halt> {

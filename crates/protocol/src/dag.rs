@@ -298,6 +298,27 @@ impl Dag {
         }
     }
 
+    /// Returns the slots in which an enclave has signed this DAG's vertex, and a checkpoint has delivered another.
+    pub fn rivals_of(&self, delivered: &[DeliveredSlots]) -> Vec<Slot> {
+        let edges =
+            delivered.iter().flat_map(|it| it.authors.iter().map(|author| it.position.of(author)).zip(&it.digests));
+        let is_rival =
+            |(slot, digest): &(Slot, &Digest)| self.header(*slot).is_some_and(|it| it.header.digest != **digest);
+        edges.filter(is_rival).map(|(slot, _)| slot).collect()
+    }
+
+    /// Takes out every vertex that is not delivered, with the votes for it.
+    pub fn drop_undelivered(&mut self) {
+        self.unlinked.clear();
+        self.loaded.clear();
+        self.rows.retain(|_, row| {
+            let dropped = std::mem::take(&mut row.undelivered);
+            dropped.iter().for_each(|author| row.cells[author.index()] = Cell::default());
+            row.held = row.held - dropped;
+            !row.held.is_empty()
+        });
+    }
+
     /// Notes that this member's next vertex has these vertices, and so all their ancestors, in its history.
     pub fn note_linked(&mut self, targets: impl Iterator<Item = Slot>) {
         let mut stack: Vec<_> = targets.collect();

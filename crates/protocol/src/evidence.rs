@@ -16,9 +16,6 @@ pub(crate) fn judge(chain: &Chain, claim: &KeyClaim, evidence: &[u8], unix_ms: u
     let genesis = chain.genesis();
     let binding = chain.message(claim);
     match claim.platform() {
-        Some(_) if genesis.convicted().contains(claim.member) => {
-            Err("it has broken an enclave, and may use none until a change of members allows it".into())
-        }
         Some(Platform::Software) if !genesis.allows_software_enclaves() => {
             Err("it is a software enclave, and the genesis allows none".into())
         }

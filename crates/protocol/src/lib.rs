@@ -19,6 +19,7 @@ mod broadcast;
 mod catch_up;
 mod eras;
 mod finality;
+mod freeze;
 mod keys;
 mod ordering;
 mod proposing;
@@ -44,10 +45,13 @@ mod view;
 mod checkpoint;
 mod consensus;
 mod dag;
+mod equivocation;
 mod evidence;
 pub mod host_broadcast;
 pub mod opening_proof;
+pub mod plan;
 mod switch;
+pub mod witness;
 
 #[cfg(test)]
 mod tests;

@@ -13,16 +13,20 @@ use rorqual_types::boundary::KeyClaim;
 use rorqual_types::codec::{self, Blob, DecodeError, Framed};
 use rorqual_types::commit::{Certificate, CommitHeader, Tip};
 use rorqual_types::crypto::{AckTag, Signature};
+use rorqual_types::era::Resumption;
 use rorqual_types::erasure::Share;
 use rorqual_types::{
     Ballot, MemberId, MemberSet, Offer, Payload, Position, SignedHeader, SignedVertex, Slot, Term, TransactionId,
 };
 
+pub use crate::equivocation::Equivocation;
 use crate::opening_proof::{Opening, Voucher};
+use crate::plan::{Attempt, CertifiedPlan, End, Plan, PlanVote};
+use crate::witness::WitnessRequest;
 use crate::{CertifiedCheckpoint, CheckpointId};
 
 /// Two members talk only if theirs are equal.
-pub const WIRE_VERSION: u16 = 4;
+pub const WIRE_VERSION: u16 = 5;
 
 /// A list in any message but a catch-up's has at most this many entries.
 pub(crate) const MAX_LIST: usize = 1024;
@@ -178,6 +182,42 @@ pub enum Message {
     VouchersRequest {
         from: u64,
     },
+
+    /// The sender is frozen, has output this round, and holds proofs against these members.
+    Frozen {
+        output: Position,
+        culprits: MemberSet,
+    },
+    WitnessRequest(WitnessRequest),
+    /// Carries one vertex of a page of a witness.
+    Witness(Arc<SignedVertex>),
+    /// Ends the page that began at a slot, and says where the next begins if there is more.
+    WitnessEnd {
+        page: Slot,
+        more_from: Option<Slot>,
+    },
+    End(End, Signature),
+    /// Says which attempt the sender wishes for, and which it has entered. That one's leader also gets its lock.
+    Attempt {
+        wish: Attempt,
+        attempt: Attempt,
+        lock: Option<Arc<CertifiedPlan>>,
+    },
+    /// Comes from the attempt's leader, with the votes of a quorum if that has prepared the plan before.
+    Proposal {
+        attempt: Attempt,
+        plan: Arc<Plan>,
+        prepared: Option<Certificate<PlanVote>>,
+    },
+    PlanVote(PlanVote, Signature),
+    /// Carries the plan that a quorum has confirmed.
+    Decision(Arc<CertifiedPlan>),
+    /// Carries the sender's signatures on the resumption that is decided, and on its tip.
+    Resumed {
+        resumption: Resumption,
+        signature: Signature,
+        on_tip: Signature,
+    },
 }
 
 /// One member's part of a vertex under Semi-AVID-PR.
@@ -228,35 +268,6 @@ pub struct Echo {
     pub signature: Signature,
 }
 
-/// Proof that an enclave is broken: its certified key signed two vertices for one slot.
-#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub struct Equivocation {
-    pub key: Certificate<KeyClaim>,
-    pub headers: [SignedHeader; 2],
-}
-
-impl Equivocation {
-    /// Returns the proofs on which the era before this one ended, if a recovery ended it. They name its members.
-    pub fn that_began(era: &rorqual_types::Chain) -> Vec<Self> {
-        era.genesis().recovery().and_then(|proofs| borsh::from_slice(proofs).ok()).unwrap_or_default()
-    }
-
-    pub fn slot(&self) -> Slot {
-        self.headers[0].header.slot
-    }
-
-    pub fn verify(&self, chain: &rorqual_types::Chain) -> bool {
-        let [first, second] = &self.headers;
-        let claim = &self.key.statement;
-        let slot = self.slot();
-        second.header.slot == slot
-            && first.header.digest != second.header.digest
-            && (claim.member, claim.term) == (slot.author, slot.position.term)
-            && self.headers.iter().all(|signed| claim.has_key(&signed.key) && signed.verify(chain))
-            && self.key.verify(chain)
-    }
-}
-
 impl Message {
     /// Returns the slot of the vertex that it carries, whole or in part.
     pub fn carried(&self) -> Option<Slot> {
@@ -276,7 +287,7 @@ impl Message {
 impl Framed for Message {
     fn blob(&self) -> Option<&Blob> {
         match self {
-            Self::Vertex(vertex) | Self::Relay(vertex) => vertex.blob(),
+            Self::Vertex(vertex) | Self::Relay(vertex) | Self::Witness(vertex) => vertex.blob(),
             Self::Handover(payload) | Self::Commits { payload, .. } => Some(payload.blob()),
             Self::Share { shards, .. } => Some(shards),
             Self::Chunk(chunk) => Some(&chunk.columns),
@@ -286,7 +297,9 @@ impl Framed for Message {
 
     fn set_blob(&mut self, rest: Bytes) -> Result<(), DecodeError> {
         match self {
-            Self::Vertex(vertex) | Self::Relay(vertex) => Arc::make_mut(vertex).set_blob(rest)?,
+            Self::Vertex(vertex) | Self::Relay(vertex) | Self::Witness(vertex) => {
+                Arc::make_mut(vertex).set_blob(rest)?
+            }
             Self::Handover(payload) | Self::Commits { payload, .. } => *payload = Payload::parse(rest)?,
             Self::Share { share, shards, .. } => {
                 share.shards = rest.clone();

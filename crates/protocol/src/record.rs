@@ -13,6 +13,8 @@ use rorqual_types::{Ballot, Edge, Offer, Payload, Position, SignedVertex, Slot, 
 use crate::message::{Echo, Equivocation};
 pub use crate::opening_proof::Opening;
 use crate::opening_proof::OpeningProof;
+use crate::plan::Pledges;
+use crate::witness::WitnessPart;
 use crate::{CertifiedCheckpoint, Halt, OrderState};
 
 /// After a crash the store must hold every record up to its last sync, and a prefix of the later ones.
@@ -94,6 +96,16 @@ pub enum Fact {
     Fetched(u64),
     /// Each opening below this commit has its proof stored, or can get none.
     ProvedOpenings(u64),
+    /// An enclave is broken, and this member froze when its log had this many commits. No snapshot of that era follows.
+    Frozen {
+        proof: Arc<Equivocation>,
+        commits: u64,
+    },
+    /// A frozen member has taken a longer log on this witness. It is stored before that log's commits.
+    Witness(Arc<WitnessPart>),
+    Pledges(Pledges),
+    /// Clients may have seen these commits, which were taken back when this era began.
+    TookBack(Range<u64>),
 }
 
 /// A snapshot stands for the whole journal before it, except for the records that it names.

@@ -6,7 +6,7 @@ use rorqual_types::boundary::{Request, Response};
 use rorqual_types::era::Succession;
 use rorqual_types::{MemberId, MemberSet, Payload};
 
-use crate::record::Content;
+use crate::record::{Content, Fact};
 use crate::{Branch, Checked, Halt, Message, Record, Scan, Task};
 
 /// The driver's two clocks.
@@ -109,6 +109,7 @@ impl Write {
         let bytes = self.records.iter().map(|record| match record {
             Record::Accepted { payload, .. } => payload.byte_len(),
             Record::Vertex(vertex) => vertex.payload.byte_len(),
+            Record::Fact(Fact::Witness(part)) => part.vertex.len(),
             Record::Opened(opening) => opening.plaintexts.byte_len(),
             Record::Commit(commit) => match &commit.content {
                 Content::Fetched(payload) => size_of_val(&*commit.ids) + payload.byte_len(),

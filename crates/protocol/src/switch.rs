@@ -73,4 +73,38 @@ pub enum Rule {
     OneVoteAtRaggedEnd,
     /// A fallback leader commits directly only once the round above its votes has a quorum.
     FallbackAwaitsNextRound,
+    /// A member takes no checkpoint that has delivered a rival of a vertex in its DAG.
+    NoCheckpointOverRival,
+    /// A frozen member signs no commit.
+    NoCommitsWhenFrozen,
+    /// A member is still frozen after a restart.
+    StoreFreeze,
+    /// A frozen member shows no commit that it has taken from a peer.
+    HideLeveledCommits,
+    /// A frozen member fetches longer logs.
+    Level,
+    /// Each vertex of a witness is signed under its author's certified key.
+    CheckWitnessKeys,
+    /// The edges of a witness must match their targets' digests.
+    CheckWitnessEdges,
+    /// A member passes on the witness on which it has taken a log.
+    PassWitnessOn,
+    /// That witness is on disk before the log.
+    StoreWitness,
+    /// A member waits for its peers' logs before it signs an end.
+    AwaitLongerLogs,
+    /// Members resume only from the one end that they have agreed on.
+    AgreeOnOneEnd,
+    /// A leader that is late gives way to the next.
+    ReplaceLeader,
+    /// A member that is locked on a plan prepares no other.
+    KeepLock,
+    /// A leader proposes the plan of the highest lock.
+    ProposeHighestLock,
+    /// A member's votes and its lock are on disk before they are sent.
+    StorePledges,
+    /// A member proposes again the transactions of the commits that it takes back.
+    PromiseAgain,
+    /// A convicted member gets no enclave's key certified.
+    RefuseConvicted,
 }

@@ -213,7 +213,7 @@ impl Broadcast {
         }
         let header = arrival.vertex.endorsement.header();
         if !is_new {
-            return header.into_iter().for_each(|header| halt_if_rival(cx, slots, inputs.keys, header));
+            return header.into_iter().for_each(|header| stop_if_rival(cx, slots, inputs.keys, header));
         }
         if let Some(signed) = header {
             self.late_marks.note_enclave_mark(cx, slots, &signed.header);
@@ -327,14 +327,14 @@ fn has_parent_quorum(cx: &Context, signed: &SignedVertex) -> bool {
         || switched_off!(cx.switch(), ParentQuorum)
 }
 
-/// Halts the member if it holds another vertex that the same enclave has signed for this slot.
-fn halt_if_rival(cx: &mut Context, slots: Slots, keys: &Keys, new: &SignedHeader) {
+/// Stops the member if it holds another vertex that the same enclave has signed for this slot.
+fn stop_if_rival(cx: &mut Context, slots: Slots, keys: &Keys, new: &SignedHeader) {
     let slot = new.header.slot;
     let held = slots.dag().header(slot).or_else(|| slots.parking.vertex(slot)?.endorsement.header());
     if let Some(held) = held.filter(|held| held.header.digest != new.header.digest)
         && let Some(key) = keys.certificate(slot.position.term, slot.author)
     {
-        cx.halt(Halt::BrokenEnclave(Arc::new(Equivocation { key: key.clone(), headers: [*held, *new] })));
+        cx.on_broken_enclave(Arc::new(Equivocation { key: key.clone(), headers: [*held, *new] }));
     }
 }
 

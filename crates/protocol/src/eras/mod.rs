@@ -36,8 +36,16 @@ pub(crate) struct EraEnd {
 
 impl EraEnd {
     /// Returns what a snapshot must repeat of this part.
-    pub fn fact(&self) -> Option<Fact> {
-        self.closing.clone().map(Fact::Closing)
+    pub fn facts(&self) -> impl Iterator<Item = Fact> {
+        self.closing.clone().map(Fact::Closing).into_iter().chain(self.taken_back().map(Fact::TookBack))
+    }
+
+    pub fn closing(&self) -> Option<&Closing> {
+        self.closing.as_deref()
+    }
+
+    pub fn note_taken_back(&mut self, commits: Range<u64>) {
+        self.taken_back = Some(commits).filter(|commits| !commits.is_empty());
     }
 
     pub fn taken_back(&self) -> Option<Range<u64>> {

@@ -27,6 +27,8 @@ pub enum ResumptionError {
          to --after; if too few can sign, propose it again from another member"
     )]
     Unconfirmed,
+    #[error("the members have already agreed on a recovery; start them all again, and they finish it")]
+    Recovering,
     #[error(transparent)]
     Parameters(#[from] ChangeError),
 }
@@ -74,6 +76,9 @@ impl StoredLog<'_> {
     pub fn check(&self, proposed: &Succession, earlier: MemberSet) -> Result<(), ResumptionError> {
         let Succession { closing, last, certificate, .. } = proposed;
         closing.check(self.chain)?;
+        if proposed.is_recovery() {
+            return Err(ChangeError::Malformed.into());
+        }
         if !proposed.ends_certified(self.chain) {
             return Err(ResumptionError::NotCertified);
         }

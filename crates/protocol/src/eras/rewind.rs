@@ -21,10 +21,13 @@ impl Rewind {
     /// Returns what to take back of a log of `commits` commits, for the era that begins where `ended` says.
     ///
     /// What is certified stays, and so does all that the log shares with the next era. If it does not reach that era's
-    /// start, or differs there, only what was `fetched` in a catch-up is known to be shared.
+    /// start, or differs there, only what was `fetched` in a catch-up is known to be shared. But in an era that a
+    /// recovery has ended, a shorter log is always a prefix.
     pub fn plan(archive: &dyn Archive, ended: &Succession, commits: u64, certified: u64, fetched: u64) -> Option<Self> {
-        let is_shared = archive.header(ended.last.index) == Some(ended.last);
-        let kept = certified.max(if is_shared { ended.last.index + 1 } else { fetched });
+        let agreed = ended.tip().commits;
+        let is_shared = ended.last_commit().is_none_or(|last| archive.header(last.index) == Some(last))
+            || (ended.is_recovery() && commits < agreed);
+        let kept = certified.max(if is_shared { agreed } else { fetched });
         let last = match kept.checked_sub(1) {
             Some(index) => Some(archive.header(index)?),
             None => None,

@@ -14,6 +14,7 @@ use crate::evidence::{self, Verdict};
 use crate::finality::Finality;
 use crate::message::Echo;
 use crate::record::Fact;
+use crate::switch::switched_off;
 use crate::task::Work;
 
 fn own_echo(cx: &Context, claim: KeyClaim) -> Echo {
@@ -98,7 +99,11 @@ impl Keys {
         let owner = echo.claim.member;
         let peer = Some(owner).filter(|owner| *owner != cx.me());
         let is_echoed = self.echoed.get(&(echo.claim.term, owner)).is_some_and(|known| known.claim == echo.claim);
+        let is_barred = echo.claim.identity().is_some() && !cx.chain().allows_enclave(owner);
         let verdict = match verdict {
+            _ if is_barred && !switched_off!(cx.switch(), RefuseConvicted) => {
+                Err("it has broken an enclave, and may use none until a change of members allows it".into())
+            }
             Some(verdict) => verdict,
             None if is_echoed && peer.is_some() => Ok(()),
             None if evidence::is_expensive(&echo.claim) => {

@@ -5,6 +5,7 @@ use rorqual_types::change::ChangeError;
 
 use super::Member;
 use crate::sealing::MAX_LAG_COMMITS;
+use crate::switch::switched_off;
 use crate::{AwaitedOutflow, Batch, Now, Ticket, TransactionState, eras};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -97,12 +98,21 @@ impl Member {
         if self.submissions.mempool().is_pending(id) {
             return Some(TransactionState::Pending);
         }
-        self.ordering.ledger().locate(id).map(|(commit, position)| TransactionState::Ordered { commit, position })
+        let (commit, position) = self.ordering.ledger().locate(id)?;
+        let is_hidden = commit >= self.most_shown_commits();
+        Some(if is_hidden { TransactionState::Pending } else { TransactionState::Ordered { commit, position } })
+    }
+
+    /// A frozen member shows no commit that it has taken since, unless that is certified. A faulty member can have
+    /// given it to this one alone, and the others may end the era without it.
+    fn most_shown_commits(&self) -> u64 {
+        let frozen = self.freeze.frozen_commits().filter(|_| !switched_off!(self.cx.switch(), HideLeveledCommits));
+        frozen.map_or(u64::MAX, |commits| commits.max(self.finality.certified_commits()))
     }
 
     /// Returns how many commits clients may see.
     pub fn opened_commits(&self) -> u64 {
-        self.sealing.opened_commits(self.ordering.ledger())
+        self.sealing.opened_commits(self.ordering.ledger()).min(self.most_shown_commits())
     }
 
     /// Returns how many commits have every proof of an opening that they will get.

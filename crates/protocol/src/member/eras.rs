@@ -8,17 +8,28 @@ use rorqual_types::{Genesis, MemberSet, Payload};
 use super::Member;
 use crate::eras::{Rewind, StoredLog, first_plaintext_from, transactions_to_promise_again};
 use crate::record::Fact;
+use crate::switch::switched_off;
 use crate::{Archive, Batch, Branch, Halt, ResumptionError, Write};
+
+/// Says how an earlier era ended for this member.
+#[derive(Clone, Copy, Default)]
+pub(super) struct OwnEnding {
+    pub had_halted: bool,
+    /// If it was frozen, it showed only this many commits.
+    pub frozen_commits: Option<u64>,
+}
 
 impl Member {
     /// Takes over a store of an earlier era. `since` has the ends of that era and of each later one. Nothing counts
     /// until the snapshot is stored, and all of this is done again if it is not.
-    pub(super) fn begin_era(&mut self, archive: &dyn Archive, since: &[&Succession], had_halted: bool) {
+    pub(super) fn begin_era(&mut self, archive: &dyn Archive, since: &[&Succession], ending: OwnEnding) {
         let Some(ended) = since.first() else { return };
         let void_from = since.iter().filter_map(|it| it.closing.parameters.void_from()).min();
         let commits = self.ordering.ledger().tip().commits;
         let has_opened_void = void_from.is_some_and(|from| first_plaintext_from(archive, from, commits).is_some());
-        self.rewind(archive, ended, had_halted);
+        self.rewind(archive, ended, ending.had_halted);
+        let kept = self.ordering.ledger().tip().commits;
+        self.era_end.note_taken_back(kept..ending.frozen_commits.unwrap_or(commits).min(commits));
         self.cx.remember(Fact::Reset { last: self.ordering.ledger().last() });
         let own = self.ordering.ledger().tip();
         let agreed = ended.tip();
@@ -36,7 +47,8 @@ impl Member {
         let Some(Rewind { commits, last }) = planned.filter(|_| ended.is_resumed() || had_halted) else { return };
         self.catch_up.restore_fetched_commits(fetched.min(commits.start));
         self.ordering.rewind(self.cx.chain(), archive, last);
-        for payload in commits.clone().filter_map(|index| archive.transactions(index)) {
+        let promises_again = !switched_off!(self.cx.switch(), PromiseAgain);
+        for payload in commits.clone().filter(|_| promises_again).filter_map(|index| archive.transactions(index)) {
             let batch = Batch::new(transactions_to_promise_again(self.cx.chain(), &payload));
             self.submissions.promise(&mut self.cx, self.ordering.ledger(), batch);
         }
@@ -58,6 +70,7 @@ impl Member {
         parameters: Genesis,
         drops_key: bool,
     ) -> Result<Succession, ResumptionError> {
+        self.check_undecided()?;
         self.stored_log(archive).propose(parameters, drops_key)
     }
 
@@ -69,9 +82,15 @@ impl Member {
         proposed: &Succession,
         earlier: MemberSet,
     ) -> Result<(Write, Signature), ResumptionError> {
+        self.check_undecided()?;
         self.stored_log(archive).check(proposed, earlier)?;
         self.cx.halt(Halt::Superseded);
         Ok((self.cx.take_step().write, self.cx.config().sign(&proposed.resumption())))
+    }
+
+    /// A member that has signed the members' own resumption signs no other, or both could get a quorum.
+    fn check_undecided(&self) -> Result<(), ResumptionError> {
+        self.freeze.agreement.decision().map_or(Ok(()), |_| Err(ResumptionError::Recovering))
     }
 
     fn stored_log<'a>(&'a mut self, archive: &'a dyn Archive) -> StoredLog<'a> {

@@ -8,7 +8,20 @@ use crate::broadcast::Arrival;
 use crate::message::Status;
 use crate::sealing::{WhichKey, on_part_request};
 use crate::task::Work;
-use crate::{Batch, Checked, Event, Halt, Message, Now};
+use crate::{Batch, Checked, Event, Message, Now};
+
+/// A frozen member takes only what serves its recovery: keys for witnesses, certificates, and catching up.
+fn is_taken_when_frozen(message: &Message) -> bool {
+    use Message::*;
+    matches!(message, Status(_) | Equivocation(_) | KeyRequest { .. } | KeyCertificate(_))
+        || matches!(message, TipSignature(..) | TipCertificate(_) | CheckpointSignature(..) | Checkpoint(_))
+        || matches!(
+            message,
+            HeadersRequest { .. } | Headers { .. } | CommitsRequest { .. } | Commits { .. } | Pruned { .. }
+        )
+        || matches!(message, Frozen { .. } | WitnessRequest(_) | Witness(_) | WitnessEnd { .. } | End(..))
+        || matches!(message, Attempt { .. } | Proposal { .. } | PlanVote(..) | Decision(_) | Resumed { .. })
+}
 
 impl Member {
     /// Takes one input. Whatever should follow from it comes out of the next [`Self::poll`].
@@ -21,7 +34,9 @@ impl Member {
             }
             Event::Disconnected(peer) => self.cx.set_connected(self.cx.connected().without(peer)),
             _ if self.cx.is_halted() => {}
+            Event::Message(checked) if self.cx.is_frozen() && !is_taken_when_frozen(checked.message()) => {}
             Event::Message(checked) => self.on_message(checked),
+            _ if self.cx.is_frozen() => {}
             Event::EnclaveConnected => {
                 self.keys.detach_enclave();
                 let genesis = self.cx.chain().genesis().clone();
@@ -41,7 +56,7 @@ impl Member {
         let term = keys.term();
         match message {
             Message::Status(status) => self.on_status(from, status),
-            Message::Equivocation(proof) => cx.halt(Halt::BrokenEnclave(proof)),
+            Message::Equivocation(proof) => cx.on_broken_enclave(proof),
 
             // These are for keys and terms.
             Message::Key { echo, evidence } => {
@@ -123,12 +138,26 @@ impl Member {
             Message::Openings { first_commit, openings } => sealing.on_openings(from, first_commit, openings),
             Message::VouchersRequest { from: commit } => sealing.on_vouchers_request(from, commit),
             Message::Vouchers { commits, vouchers } => sealing.on_vouchers(cx, from, commits, &vouchers),
+
+            // These are for the freeze.
+            Message::Frozen { .. }
+            | Message::WitnessRequest(_)
+            | Message::Witness(_)
+            | Message::WitnessEnd { .. }
+            | Message::End(..)
+            | Message::Attempt { .. }
+            | Message::Proposal { .. }
+            | Message::PlanVote(..)
+            | Message::Decision(_)
+            | Message::Resumed { .. } => self.on_freeze_message(from, message, ids),
         }
     }
 
     fn on_status(&mut self, from: MemberId, status: Status) {
-        self.keys.on_status(&mut self.cx, from, &status);
-        self.broadcast.on_status(&mut self.cx, &self.ordering, self.keys.term(), from, &status);
+        if !self.cx.is_frozen() {
+            self.keys.on_status(&mut self.cx, from, &status);
+            self.broadcast.on_status(&mut self.cx, &self.ordering, self.keys.term(), from, &status);
+        }
         self.finality.help_stuck_peer(&mut self.cx, from, self.statuses.of(from), &status);
         self.statuses.replace(self.cx.committee(), from, status);
     }

@@ -17,7 +17,7 @@ impl Member {
         self.heartbeat_due_us = self.cx.now_us() + self.cx.heartbeat_period_us();
         self.cx.wake_at(self.heartbeat_due_us);
         self.broadcast.on_heartbeat();
-        if self.broadcast.has_parked_to_retry() && !self.cx.is_halted() {
+        if self.broadcast.has_parked_to_retry() && !self.cx.is_stopped() {
             self.cx.poll_again();
         }
         self.finality.checkpoints.on_heartbeat();
@@ -29,7 +29,7 @@ impl Member {
         let to = MemberSet::only(peer);
         self.repeat(to);
         self.keys.repeat_echoes(&mut self.cx, peer);
-        if self.cx.is_halted() {
+        if self.cx.is_stopped() {
             return;
         }
         // A vertex that votes have endorsed need not be sent, since the status names it and the peer pulls it.
@@ -45,6 +45,7 @@ impl Member {
         match self.cx.halt_reason() {
             Some(Halt::BrokenEnclave(proof)) => self.cx.send(to, Message::Equivocation(Arc::clone(proof))),
             Some(Halt::Diverged { .. } | Halt::Superseded) => {}
+            None if self.cx.is_frozen() => self.freeze.repeat(&mut self.cx, to),
             None => {
                 self.submissions.repeat_whether_full(&mut self.cx, to);
                 self.keys.announce(&mut self.cx, &self.finality, to);

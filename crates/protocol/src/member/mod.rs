@@ -11,6 +11,7 @@
 mod clients;
 mod eras;
 mod events;
+mod freeze;
 mod heartbeat;
 mod recovery;
 mod report;
@@ -26,6 +27,7 @@ use crate::catch_up::CatchUp;
 use crate::context::Context;
 use crate::eras::EraEnd;
 use crate::finality::Finality;
+use crate::freeze::Freeze;
 use crate::keys::Keys;
 use crate::ordering::Ordering;
 use crate::proposing::Proposer;
@@ -58,6 +60,8 @@ pub struct Member {
     proposer: Proposer,
     /// It proves that the era is over.
     era_end: EraEnd,
+    /// It ends the era after a broken enclave.
+    freeze: Freeze,
 
     heartbeat_due_us: u64,
     /// How many commits there were, and how many were certified, opened and proved, when the driver was last told.
@@ -72,7 +76,7 @@ impl Member {
     /// and only then proposes, so that its vertex rests on the newest state.
     pub fn poll(&mut self, now: Now) -> Step {
         self.cx.begin_poll(now);
-        if !self.cx.is_halted() {
+        if !self.cx.is_stopped() {
             // A catch-up goes first, since it can replace the DAG's floor and all that ordering builds on.
             self.poll_catch_up();
             // Hosts' votes endorse the vertices that no enclave has signed, which then enter the DAG.
@@ -80,11 +84,14 @@ impl Member {
             // The strong edges in the DAG commit anchors, and each decided round makes commits.
             self.order();
         }
-        // Those steps can find a proof that halts the member, and then it must sign nothing more.
-        if !self.cx.is_halted() {
+        // Those steps can find a proof that stops the member, and then it must sign nothing more.
+        if !self.cx.is_stopped() {
             // Output decides when a term may end. The term decides which key signs, and which enclave gets the
             // sealing key.
             self.poll_keys();
+        }
+        // A new key lets in the vertices that have waited for it, which can show a proof too.
+        if !self.cx.is_stopped() {
             self.sealing.poll(&mut self.cx, &self.ordering, &self.keys, self.finality.certified_commits());
             // This repairs what is missing above the new floor, and updates the late marks that choose parents.
             self.broadcast.poll(&mut self.cx, &self.ordering, &self.keys, self.catch_up.is_fetching());
@@ -94,11 +101,14 @@ impl Member {
             // The snapshot stands for all that the steps above have stored.
             self.snapshot_if_due();
         }
+        if self.cx.is_frozen() && !self.cx.is_halted() {
+            self.poll_freeze();
+        }
         // Even a halted member sends what it has signed, reports its log, and tells its peers why it has halted.
         self.broadcast.send_overdue_held(&mut self.cx, &self.keys, self.proposer.round_us());
         self.poll_era();
         // This follows the era, which may just have certified the last commit of the one before.
-        if !self.cx.is_halted() {
+        if !self.cx.is_stopped() {
             self.sealing.poll_proofs(&mut self.cx, self.ordering.ledger(), self.finality.certified_commits());
         }
         // These two come last, so that the driver and the peers are told how this poll has ended.

@@ -7,11 +7,13 @@ use rorqual_types::commit::{Certificate, CommitHeader, Tip};
 use rorqual_types::era::Era;
 
 use super::Member;
+use super::eras::OwnEnding;
 use crate::broadcast::Broadcast;
 use crate::catch_up::CatchUp;
 use crate::context::Context;
 use crate::eras::EraEnd;
 use crate::finality::Finality;
+use crate::freeze::Freeze;
 use crate::keys::Keys;
 use crate::ordering::Ordering;
 use crate::proposing::Proposer;
@@ -19,6 +21,7 @@ use crate::record::{Fact, Snapshot};
 use crate::sealing::Sealing;
 use crate::statuses::Statuses;
 use crate::submissions::Submissions;
+use crate::switch::switched_off;
 use crate::{Action, Archive, Branch, Config, Halt, Now, Record, window_start};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -35,8 +38,8 @@ pub struct Recovery {
     has_lost_data: bool,
     /// The era of the last snapshot. If it is an earlier one, only the log and the promises to clients are taken over.
     stored_era: Era,
-    /// Whether that earlier era had ended in a halt for this member.
-    had_halted: bool,
+    /// How that earlier era ended for this member.
+    ending: OwnEnding,
 }
 
 impl Recovery {
@@ -59,11 +62,12 @@ impl Recovery {
             submissions: Submissions::new(&cx),
             proposer: Proposer::new(&cx),
             era_end: EraEnd::default(),
+            freeze: Freeze::new(size),
             heartbeat_due_us: 0,
             announced: None,
             cx,
         };
-        Self { member, has_lost_data, stored_era: 0, had_halted: false }
+        Self { member, has_lost_data, stored_era: 0, ending: OwnEnding::default() }
     }
 
     /// Returns the ordinal of the first transaction in the duplicate window of a log that ends with `last`.
@@ -133,10 +137,13 @@ impl Recovery {
         let is_of_log = matches!(fact, Fact::Unopened(_) | Fact::ProvedOpenings(_) | Fact::Fetched(_));
         // A member that has lost data may have voted in any later era too.
         if !self.is_current() && !is_of_log && !matches!(fact, Fact::LostData(_)) {
-            self.had_halted |= matches!(fact, Fact::Equivocation(_) | Fact::Diverged(_));
+            self.ending.had_halted |= matches!(fact, Fact::Equivocation(_) | Fact::Diverged(_));
+            if let Fact::Frozen { commits, .. } = fact {
+                self.ending.frozen_commits = Some(commits);
+            }
             return;
         }
-        let Member { cx, finality, keys, catch_up, broadcast, sealing, era_end, .. } = &mut self.member;
+        let Member { cx, finality, keys, catch_up, broadcast, sealing, era_end, freeze, .. } = &mut self.member;
         match fact {
             Fact::Echoed(_)
             | Fact::KeyCertificate(_)
@@ -151,6 +158,9 @@ impl Recovery {
             Fact::Fetched(commits) => catch_up.restore_fetched_commits(commits),
             Fact::Checkpoint(certified) => finality.checkpoints.restore(certified),
             Fact::Closing(closing) => era_end.restore(closing),
+            Fact::TookBack(commits) => era_end.note_taken_back(commits),
+            Fact::Frozen { .. } if switched_off!(cx.switch(), StoreFreeze) => {}
+            Fact::Frozen { .. } | Fact::Witness(_) | Fact::Pledges(_) => freeze.restore(cx, fact),
             Fact::Equivocation(proof) => cx.restore_halt(Halt::BrokenEnclave(proof)),
             Fact::Diverged(commits) => cx.restore_halt(Halt::Diverged { commits }),
             Fact::Superseded => cx.restore_halt(Halt::Superseded),
@@ -168,7 +178,7 @@ impl Recovery {
         member.react_to_keys();
         member.proposer.finish_recovery(&member.cx, &member.ordering, &member.keys);
         let chain = Arc::clone(&member.cx.config().chain);
-        member.begin_era(archive, &chain.successions_since(self.stored_era), self.had_halted);
+        member.begin_era(archive, &chain.successions_since(self.stored_era), self.ending);
         member.sealing.resume(member.ordering.ledger(), member.finality.certified_commits());
         if let Some(halt) = member.cx.halt_reason().cloned() {
             member.cx.act(Action::Halt(halt));

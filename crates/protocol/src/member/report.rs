@@ -6,7 +6,7 @@ use std::sync::Arc;
 use rorqual_types::{Chain, Digest, MemberId, MemberSet, Position, Slot};
 
 use super::Member;
-use crate::{Activity, CertifiedCheckpoint, PeerView, VertexView, View};
+use crate::{Activity, CertifiedCheckpoint, FreezeStep, PeerView, VertexView, View};
 
 /// A member whose output trails a correct peer's by more than this is catching up.
 const BEHIND_ROUNDS: u64 = 64;
@@ -67,6 +67,7 @@ impl Member {
         let is_behind = self.statuses.correct_output() > self.output().plus(BEHIND_ROUNDS);
         match self.cx.halt_reason() {
             Some(halt) => Activity::Halted(halt.clone()),
+            None if self.cx.is_frozen() => Activity::Frozen(self.freeze.view()),
             None if !self.cx.is_connected_to_quorum() => Activity::NoQuorum,
             None if self.catch_up.is_fetching() || is_behind => Activity::CatchingUp,
             None if self.keys.record().has_lost_data() => Activity::Recovering,
@@ -142,6 +143,10 @@ impl Member {
     /// Returns a count of the work that it has done since it started: how often it has looked into its DAG.
     pub fn work(&self) -> u64 {
         self.ordering.dag().lookups()
+    }
+
+    pub fn freeze_step(&self) -> Option<FreezeStep> {
+        self.cx.is_frozen().then(|| self.freeze.view().step)
     }
 
     pub fn late_members(&self) -> MemberSet {

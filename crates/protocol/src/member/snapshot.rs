@@ -21,11 +21,12 @@ impl Member {
     }
 
     pub(super) fn take_snapshot(&mut self) {
+        debug_assert!(!self.cx.is_frozen(), "a snapshot would replace the witness of a frozen log");
         *self.cx.growth() = JournalGrowth::default();
         let mut facts = self.keys.facts(&self.cx);
         facts.extend(self.sealing.facts());
         facts.extend(self.broadcast.facts());
-        facts.extend(self.era_end.fact());
+        facts.extend(self.era_end.facts());
         facts.extend(self.finality.checkpoints.certified().cloned().map(Fact::Checkpoint));
         let fetched = Some(self.catch_up.fetched_commits()).filter(|it| *it > self.finality.certified_commits());
         facts.extend(fetched.map(Fact::Fetched));

@@ -5,9 +5,11 @@ use std::sync::Arc;
 use super::Member;
 use crate::broadcast::{self, Broadcast};
 use crate::context::Context;
+use crate::message::MAX_LIST;
 use crate::ordering::OrderedRound;
 use crate::proposing::{self, Proposer};
 use crate::record::{CommitRecord, Content, Fact};
+use crate::switch::switched_off;
 use crate::{Action, Branch, CertifiedCheckpoint, Halt, Message, Record, eras};
 
 /// These give a part the others that it needs, and pass on what it has changed.
@@ -39,7 +41,9 @@ impl Member {
     pub(super) fn react_to_keys(&mut self) {
         self.keys.collect(&self.finality);
         while let Some((term, author)) = self.keys.take_newly_certified() {
-            self.with_broadcast(|broadcast, cx, inputs| broadcast.on_key_certified(cx, inputs, term, author));
+            if !self.cx.is_frozen() {
+                self.with_broadcast(|broadcast, cx, inputs| broadcast.on_key_certified(cx, inputs, term, author));
+            }
         }
         if self.keys.record().has_lost_data() {
             self.proposer.abandon(&mut self.submissions);
@@ -80,12 +84,25 @@ impl Member {
         if self.ordering.ledger().digest_at(checkpoint.tip.commits).is_some_and(|own| own != checkpoint.tip.digest) {
             return self.cx.halt(Halt::Diverged { commits });
         }
+        if self.cx.is_frozen() {
+            self.ordering.drop_undelivered();
+        }
+        // Vertices that descend from a rival would stay in the DAG, and no peer could order a log that rests on their
+        // votes. Any answer proves an enclave broken.
+        let mut rivals = self.ordering.dag().rivals_of(&checkpoint.order.delivered);
+        if !rivals.is_empty() && !switched_off!(self.cx.switch(), NoCheckpointOverRival) {
+            rivals.truncate(MAX_LIST);
+            self.cx.took(Branch::AskedAboutRivalInCheckpoint);
+            return self.cx.send(self.cx.connected(), Message::Request(rivals));
+        }
         self.cx.notice(format!("caught up to the checkpoint of {}, with {commits} commits", checkpoint.position()));
         self.cx.took(Branch::AdoptedCheckpoint);
         self.ordering.restore_state(&self.cx, &checkpoint.order);
-        self.finality.checkpoints.raise_serve_from(self.ordering.dag().floor());
-        // A restart could not replay its way here.
-        self.take_snapshot();
+        // A restart could not replay its way here. A frozen member's goes by the stored checkpoint instead.
+        if !self.cx.is_frozen() {
+            self.finality.checkpoints.raise_serve_from(self.ordering.dag().floor());
+            self.take_snapshot();
+        }
         self.finality.checkpoints.keep(&mut self.cx, certified);
         self.react_to_keys();
         self.sign_tip();
@@ -98,14 +115,14 @@ impl Member {
 
     /// Output moves the floor, which can free parked vertices, which can bring more output.
     pub(super) fn order(&mut self) {
-        while (self.ordering.is_stale() || self.broadcast.has_parked_to_retry()) && !self.cx.is_halted() {
+        while (self.ordering.is_stale() || self.broadcast.has_parked_to_retry()) && !self.cx.is_stopped() {
             self.with_broadcast(Broadcast::retry_parked);
             if !self.ordering.take_stale() {
                 continue;
             }
-            let may_order = !self.catch_up.is_fetching() && self.ordering.has_whole_log(self.cx.chain());
+            let may_order = self.may_order();
             while may_order
-                && !self.cx.is_halted()
+                && !self.cx.is_stopped()
                 && let Some(round) = self.ordering.next_round(&self.cx)
             {
                 self.store_round(round);
@@ -114,7 +131,11 @@ impl Member {
         }
     }
 
-    fn store_round(&mut self, round: OrderedRound) {
+    pub(super) fn may_order(&self) -> bool {
+        !self.catch_up.is_fetching() && self.ordering.has_whole_log(self.cx.chain())
+    }
+
+    pub(super) fn store_round(&mut self, round: OrderedRound) {
         self.cx.growth().rounds += 1;
         if let Some(closing) = round.closing {
             self.era_end.close(&mut self.cx, closing);
@@ -124,7 +145,7 @@ impl Member {
             // Every member signs the end of every round, so that their signatures meet.
             self.sign_tip();
         }
-        if let Some(checkpoint) = round.checkpoint {
+        if let Some(checkpoint) = round.checkpoint.filter(|_| !self.cx.is_frozen()) {
             self.finality.checkpoints.sign(&mut self.cx, checkpoint);
             self.react_to_keys();
         }
@@ -148,7 +169,8 @@ impl Member {
 
     /// The tip of a log that is being fetched is certified already, or in the middle of a round.
     pub(super) fn tip_signature(&mut self) -> Option<Message> {
-        if self.catch_up.is_fetching() {
+        let is_frozen = self.cx.is_frozen() && !switched_off!(self.cx.switch(), NoCommitsWhenFrozen);
+        if is_frozen || self.catch_up.is_fetching() {
             return None;
         }
         self.finality.certificates.sign(&mut self.cx, self.ordering.ledger())

@@ -1,6 +1,7 @@
 //! Explains to an operator what a member is waiting for.
 
 use super::Member;
+use crate::FreezeStep;
 
 impl Member {
     /// Returns phrases that each complete "it waits for". There is none while the member has nothing to do.
@@ -9,6 +10,9 @@ impl Member {
         let certified = self.finality.certified_commits();
         let opened = self.opened_commits();
         let mut waits = Vec::from_iter(self.wait_before_next_vertex());
+        if self.cx.is_frozen() {
+            return waits;
+        }
         if certified < commits {
             waits.push(format!("a quorum's signatures on commit {certified}"));
         }
@@ -33,6 +37,14 @@ impl Member {
             format!("links to a quorum; it has none to members {}", cx.others() - cx.connected())
         } else if self.catch_up.is_fetching() {
             format!("the commits from {} on, which it fetches from its peers", ordering.ledger().tip().commits)
+        } else if cx.is_frozen() {
+            match self.freeze.view().step {
+                FreezeStep::Level => "its peers to freeze, and to show it any longer log",
+                FreezeStep::End => "a quorum to sign the end of its log",
+                FreezeStep::Agree => "the members to agree on where the era ends",
+                FreezeStep::Resume => "a quorum to sign the resumption",
+            }
+            .into()
         } else if keys.record().has_lost_data() {
             format!("a term after {term} to have a certified checkpoint, since it has lost data")
         } else if cx.has_enclave() && keys.enclave().is_none() {

@@ -3,6 +3,7 @@
 //! The rules in `consensus/` say which rounds are decided and what they deliver. The ledger turns that into commits.
 
 mod ledger;
+mod scratch;
 #[cfg(test)]
 mod tests;
 mod window;
@@ -16,6 +17,7 @@ use rorqual_types::{Chain, Position, SignedVertex, Slot, Term, TransactionId};
 
 pub use ledger::Ledger;
 pub(crate) use ledger::RECENT_COMMITS;
+pub(crate) use scratch::Hashed;
 pub use window::{Window, window_start};
 
 use crate::check::has_dealing;
@@ -79,6 +81,12 @@ impl Ordering {
         self.orderer.output()
     }
 
+    /// Returns the last round that the log stands for. A restart does not replay a log that has ended its era, so the
+    /// output can trail that.
+    pub fn reach(&self) -> Position {
+        if self.ledger.is_closed() { self.ledger.position() } else { self.output() }
+    }
+
     pub fn output_at_us(&self) -> u64 {
         self.output_at_us
     }
@@ -126,6 +134,11 @@ impl Ordering {
     pub fn restore_state(&mut self, cx: &Context, state: &OrderState) {
         self.orderer = Orderer::new(cx.chain(), state.progress.clone(), cx.switch());
         self.dag.restore(state.progress.floor, &state.delivered);
+    }
+
+    /// Empties the DAG of all that is not delivered, so that a witness can take its place.
+    pub fn drop_undelivered(&mut self) {
+        self.dag.drop_undelivered();
     }
 
     /// Appends a commit that comes from the store or from a peer.

@@ -74,6 +74,11 @@ impl Submissions {
         !self.admission.admits(self.mempool.queued_bytes())
     }
 
+    /// Lets a member whose queue no longer moves accept all that its mempool has room for.
+    pub fn lift_overload(&mut self) {
+        self.admission = Admission::default();
+    }
+
     /// Takes a client's batch. Its ticket is answered once the new transactions in it are on disk.
     pub fn submit(&mut self, cx: &mut Context, ledger: &Ledger, batch: Batch) -> Ticket {
         cx.growth().bytes += self.promise(cx, ledger, batch);

@@ -9,12 +9,15 @@ use rorqual_types::{Payload, Position, SignedVertex, Slot};
 
 use crate::message::{MAX_HEADERS, MAX_LIST, USUAL_HEADERS};
 use crate::opening_proof::{MAX_VOUCHERS, Voucher};
+use crate::witness::{Witness, WitnessRequest};
 use crate::{Archive, Config, Message, host_broadcast};
 
 /// An answer of vertices ends with the one that passes this size.
 const MAX_ANSWER_BYTES: usize = 8 << 20;
 /// A range is asked for again as each part comes, so its parts can be small enough for a slow link.
 const MAX_RANGE_BYTES: usize = 1 << 20;
+/// Each page of a witness costs a round trip, and the members wait only so long for a longer log.
+const MAX_PAGE_BYTES: usize = 4 << 20;
 const MAX_ANSWER_VERTICES: usize = 2048;
 const MAX_SEARCHED_SLOTS: usize = 65_536;
 /// Every member answers a request for openings, so each answer is small, unless one commit is not.
@@ -65,6 +68,26 @@ fn read(archive: &dyn Archive, slots: &[Slot], most_bytes: usize) -> (Vec<Arc<Si
         }
     }
     (vertices, None)
+}
+
+/// Returns one page of a witness with its end. Without a `witness`, the page is of the stored DAG.
+pub(super) fn witness_page(archive: &dyn Archive, request: &WitnessRequest, witness: Option<&Witness>) -> Vec<Message> {
+    let stored = if witness.is_none() { archive.slots(request.from.position, MAX_SEARCHED_SLOTS) } else { Vec::new() };
+    let mut more_from = stored.last().filter(|_| stored.len() == MAX_SEARCHED_SLOTS).copied();
+    let of_store = stored.iter().filter(|slot| request.wants(**slot)).filter_map(|slot| archive.vertex(*slot));
+    let of_witness = witness.into_iter().flat_map(|it| &it.vertices).filter(|it| request.wants(it.slot())).cloned();
+    let mut page = Vec::new();
+    let mut bytes = 0;
+    for vertex in of_store.chain(of_witness) {
+        if bytes > MAX_PAGE_BYTES || page.len() == MAX_ANSWER_VERTICES {
+            more_from = Some(vertex.slot());
+            break;
+        }
+        bytes += vertex.encoded_len();
+        page.push(Message::Witness(vertex));
+    }
+    page.push(Message::WitnessEnd { page: request.from, more_from });
+    page
 }
 
 pub(super) fn openings(archive: &dyn Archive, commits: Range<u64>) -> Message {

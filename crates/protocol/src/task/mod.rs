@@ -9,12 +9,13 @@ use std::sync::Arc;
 use rorqual_types::erasure::{self, Coder, Share};
 use rorqual_types::{Chain, Endorsement, MemberId, MemberSet, SignedHeader, SignedVertex, Slot, TransactionId};
 
-use answers::{answer, openings, sign_stored};
+use answers::{answer, openings, sign_stored, witness_page};
 pub use scan::Scan;
 pub(crate) use scan::Search;
 
 use crate::message::{Chunk, Echo};
 use crate::record::Proposal;
+use crate::witness::{Witness, WitnessRequest};
 use crate::{Archive, Checked, Config, Message, evidence, host_broadcast};
 
 #[derive(Clone, Debug)]
@@ -37,6 +38,12 @@ pub(crate) enum Work {
     Answer {
         to: MemberId,
         request: Message,
+    },
+    /// Sends a page of a witness, or else of the stored DAG.
+    SendWitness {
+        to: MemberId,
+        request: WitnessRequest,
+        witness: Option<Arc<Witness>>,
     },
     /// Signs a stored proposal with the host's key. `ids` are those of its payload.
     Offer {
@@ -82,7 +89,7 @@ impl Task {
     /// Returns the peer that asked for this work, if one did, so that the driver can bound each peer's part.
     pub fn requester(&self) -> Option<MemberId> {
         match self.0 {
-            Work::Answer { to, .. } | Work::SendOpenings { to, .. } => Some(to),
+            Work::Answer { to, .. } | Work::SendOpenings { to, .. } | Work::SendWitness { to, .. } => Some(to),
             Work::Judge { owner: peer, .. } | Work::SignOpenings { to: peer, .. } => peer,
             _ => None,
         }
@@ -138,6 +145,10 @@ impl Task {
                 let verdict = Some(evidence::judge(chain, &echo.claim, &evidence, unix_ms));
                 let message = Message::Key { echo: *echo, evidence: Vec::new() };
                 vec![Outcome::Made(Checked { from: echo.signer, message, ids: None, verdict })]
+            }
+            Work::SendWitness { to, request, witness } => {
+                let page = witness_page(archive, &request, witness.as_deref());
+                page.into_iter().map(|message| Outcome::Send { to: MemberSet::only(to), message }).collect()
             }
             Work::Answer { to, request } => {
                 let to = MemberSet::only(to);

@@ -1,0 +1,197 @@
+//! Fetches a witness from each peer that claims a longer log.
+//!
+//! All such peers are asked at once, so that a faulty one cannot use up the wait for a correct one's log. Each answer
+//! is kept apart, since two can hold rival vertices.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use rorqual_types::codec::Framed;
+use rorqual_types::{Endorsement, MemberId, MemberSet, Position, SignedVertex, Slot, Term};
+
+use crate::context::Context;
+use crate::keys::Keys;
+use crate::message::MAX_LIST;
+use crate::ordering::{Hashed, Ordering};
+use crate::switch::switched_off;
+use crate::witness::WitnessRequest;
+use crate::{Branch, Message};
+
+/// A page is asked for again after this many Δ in which nothing of it came. That doubles with each repeat.
+const TIMEOUT_DELTAS: u64 = 4;
+const MAX_DOUBLINGS: u32 = 3;
+/// A whole witness waits this many Δ for its authors' keys, and a peer whose witness was of no use rests as long.
+const PAUSE_DELTAS: u64 = 2;
+/// One peer's witness may take this much at first.
+const LEAST_ALLOWANCE_BYTES: usize = 16 << 20;
+/// A peer whose witness was cut off at its allowance rests this many Δ, so that the recovery usually ends before a
+/// faulty peer's allowance has grown.
+const OVERFLOW_PAUSE_DELTAS: u64 = 10;
+/// Each vertex counts for this much beyond its size, which bounds their number too.
+const VERTEX_OVERHEAD_BYTES: usize = 1 << 10;
+
+fn cost_bytes(vertex: &SignedVertex) -> usize {
+    vertex.encoded_len() + 32 * vertex.payload.count() + VERTEX_OVERHEAD_BYTES
+}
+
+/// One witness on its way.
+struct Fetch {
+    /// This member's output when it asked for the first page.
+    base: Position,
+    /// The first slot of the page that is awaited. It is `None` once no more is taken.
+    page: Option<Slot>,
+    /// When to ask for that page again, or else to stop waiting for keys.
+    due_us: u64,
+    timeouts: u32,
+    vertices: BTreeMap<Slot, Hashed>,
+    /// The sum of their costs. It passes the allowance by at most one vertex.
+    bytes: usize,
+    /// The keys that the peer has been asked for, by term and owner.
+    asked_keys: BTreeSet<(Term, MemberId)>,
+}
+
+#[derive(Default)]
+struct Peer {
+    /// The last round that it says it has output. It is `None` until it says that it is frozen.
+    claim: Option<Position>,
+    fetch: Option<Fetch>,
+    rests_until_us: u64,
+    /// The cost of those vertices of its last witness that fitted into a DAG. The next may take twice as much, so a
+    /// correct peer's witness gets through however large it is, and junk earns nothing.
+    valid_bytes: usize,
+}
+
+impl Peer {
+    fn allowance_bytes(&self) -> usize {
+        LEAST_ALLOWANCE_BYTES.max(2 * self.valid_bytes)
+    }
+}
+
+/// A witness that has arrived, and has not been tried yet.
+pub(crate) struct Fetched {
+    peer: MemberId,
+    base: Position,
+    is_cut_off: bool,
+    /// They are in ascending order, and each is endorsed.
+    pub vertices: Vec<Hashed>,
+}
+
+pub(crate) struct Leveling {
+    peers: Vec<Peer>,
+}
+
+impl Leveling {
+    pub(super) fn new(size: usize) -> Self {
+        Self { peers: (0..size).map(|_| Peer::default()).collect() }
+    }
+
+    pub(super) fn on_claim(&mut self, from: MemberId, output: Position) {
+        let claim = &mut self.peers[from.index()].claim;
+        *claim = (*claim).max(Some(output));
+    }
+
+    fn peers_that(&self, holds: impl Fn(&Peer) -> bool) -> MemberSet {
+        (0..).map(MemberId).zip(&self.peers).filter(|(_, peer)| holds(peer)).map(|(id, _)| id).collect()
+    }
+
+    pub(super) fn frozen_peers(&self) -> MemberSet {
+        self.peers_that(|peer| peer.claim.is_some())
+    }
+
+    /// Returns the frozen peers whose logs are no longer than one with this output.
+    pub(super) fn peers_within(&self, output: Position) -> MemberSet {
+        self.peers_that(|peer| peer.claim.is_some_and(|claim| claim <= output))
+    }
+
+    /// Asks each peer that is ahead for the next page of its witness, when that is due.
+    pub fn ask(&mut self, cx: &mut Context, ordering: &Ordering) {
+        let base = ordering.reach();
+        for (id, peer) in (0..).map(MemberId).zip(&mut self.peers) {
+            if peer.claim <= Some(base) || !cx.connected().contains(id) || switched_off!(cx.switch(), Level) {
+                peer.fetch = None;
+                continue;
+            }
+            if peer.fetch.is_none() && cx.is_due(peer.rests_until_us) {
+                peer.fetch = Some(Fetch {
+                    base,
+                    page: Some(ordering.dag().floor().of(MemberId(0))),
+                    due_us: cx.now_us(),
+                    timeouts: 0,
+                    vertices: BTreeMap::new(),
+                    bytes: 0,
+                    asked_keys: BTreeSet::new(),
+                });
+            }
+            if let Some(fetch) = &mut peer.fetch
+                && let Some(from) = fetch.page.filter(|_| cx.is_due(fetch.due_us))
+            {
+                let delivered = ordering.dag().delivered_slots().into_iter().rev().take(MAX_LIST).rev();
+                let delivered = delivered.map(|round| (round.position, round.authors)).collect();
+                cx.reply(id, Message::WitnessRequest(WitnessRequest { output: fetch.base, from, delivered }));
+                fetch.due_us = cx.after_deltas(TIMEOUT_DELTAS << fetch.timeouts.min(MAX_DOUBLINGS));
+                fetch.timeouts = fetch.timeouts.saturating_add(1);
+                cx.wake_at(fetch.due_us);
+            }
+        }
+    }
+
+    pub fn on_vertex(&mut self, cx: &mut Context, keys: &Keys, from: MemberId, hashed: Hashed) {
+        let peer = &mut self.peers[from.index()];
+        let allowance_bytes = peer.allowance_bytes();
+        let Some(fetch) = peer.fetch.as_mut().filter(|fetch| fetch.page.is_some()) else { return };
+        let slot = hashed.vertex.slot();
+        let (term, member) = (slot.position.term, slot.author);
+        if keys.key(term, member).is_none() && fetch.asked_keys.insert((term, member)) {
+            cx.reply(from, Message::KeyRequest { member, term });
+        }
+        fetch.bytes += cost_bytes(&hashed.vertex);
+        // A late answer to an earlier request can be of another witness, so the last vertex of a slot counts.
+        fetch.bytes -= fetch.vertices.insert(slot, hashed).map_or(0, |earlier| cost_bytes(&earlier.vertex));
+        fetch.due_us = fetch.due_us.max(cx.after_deltas(TIMEOUT_DELTAS));
+        if fetch.bytes > allowance_bytes {
+            cx.took(Branch::CutOffWitness);
+            fetch.page = None;
+        }
+    }
+
+    /// Takes the end of the page that began at `page`, which says where the next one begins if there is more.
+    pub fn on_page_end(&mut self, cx: &Context, from: MemberId, page: Slot, more_from: Option<Slot>) {
+        let Some(fetch) = self.peers[from.index()].fetch.as_mut().filter(|it| it.page == Some(page)) else { return };
+        fetch.page = more_from.filter(|next| *next > page);
+        fetch.due_us = cx.after_deltas(if fetch.page.is_some() { 0 } else { PAUSE_DELTAS });
+        fetch.timeouts = 0;
+    }
+
+    /// Returns a witness that has arrived, without any vertex that is not endorsed.
+    pub fn take_fetched(&mut self, cx: &mut Context, keys: &Keys) -> Option<Fetched> {
+        (0..).map(MemberId).zip(&mut self.peers).find_map(|(id, peer)| {
+            let has_keys = |it: &Fetch| it.asked_keys.iter().all(|(term, member)| keys.key(*term, *member).is_some());
+            let fetch = peer.fetch.take_if(|it| it.page.is_none() && (has_keys(it) || cx.is_due(it.due_us)))?;
+            let is_trusted = switched_off!(cx.switch(), CheckWitnessKeys);
+            let vertices = fetch.vertices.into_values().filter(|it| is_trusted || is_endorsed(keys, &it.vertex));
+            let is_cut_off = fetch.bytes > peer.allowance_bytes();
+            Some(Fetched { peer: id, base: fetch.base, is_cut_off, vertices: vertices.collect() })
+        })
+    }
+
+    /// Notes what came of a witness: the vertices that fitted into a DAG, and this member's output afterwards.
+    pub fn on_tried(&mut self, cx: &Context, fetched: &Fetched, valid: &[Arc<SignedVertex>], output: Position) {
+        let peer = &mut self.peers[fetched.peer.index()];
+        peer.valid_bytes = valid.iter().map(|vertex| cost_bytes(vertex)).sum();
+        if output == fetched.base {
+            peer.rests_until_us =
+                cx.after_deltas(if fetched.is_cut_off { OVERFLOW_PAUSE_DELTAS } else { PAUSE_DELTAS });
+        }
+    }
+}
+
+fn is_endorsed(keys: &Keys, vertex: &SignedVertex) -> bool {
+    let slot = vertex.slot();
+    match &vertex.endorsement {
+        Endorsement::Enclave(signed) => {
+            keys.key(slot.position.term, slot.author).is_some_and(|it| it.has_key(&signed.key))
+        }
+        Endorsement::Votes(_) => true,
+        Endorsement::Host(_) => false,
+    }
+}
