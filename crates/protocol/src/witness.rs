@@ -38,7 +38,7 @@ pub struct WitnessRequest {
 }
 
 impl WitnessRequest {
-    pub(crate) fn wants(&self, slot: Slot) -> bool {
+    pub fn wants(&self, slot: Slot) -> bool {
         let row = self.delivered.binary_search_by_key(&slot.position, |(position, _)| *position);
         slot >= self.from && !row.is_ok_and(|row| self.delivered[row].1.contains(slot.author))
     }

@@ -12,7 +12,7 @@ fn main() {
     for broadcast in Broadcast::ALL {
         for order in Order::ALL {
             for seed in 200..205 {
-                print_trace(seed, Pinned { broadcast: Some(broadcast), order: Some(order) });
+                print_trace(seed, Pinned { broadcast: Some(broadcast), order: Some(order), ..Pinned::default() });
             }
         }
     }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use rorqual_protocol::message::{Backing, Vote};
 use rorqual_protocol::{Config, Member, Message, host_broadcast};
+use rorqual_types::crypto::{Signature, Statement};
 use rorqual_types::{Ballot, Broadcast, Committee, MemberId, MemberSet, Payload, Position, SignedVertex, Vertex};
 
 use crate::machine::{Disk, VirtualEnclave};
@@ -130,6 +131,10 @@ impl Context<'_> {
         self.committee().everyone().filter(|author| self.member.digest(position.of(author)).is_some())
     }
 
+    pub fn sign_as_host(&self, statement: &impl Statement) -> Signature {
+        self.config.signer.sign(&self.config.chain.message(statement))
+    }
+
     pub fn sign_with_host_key(&self, vertex: Vertex, payload: Payload) -> Arc<SignedVertex> {
         host_broadcast::offer(self.config, vertex, payload, MemberSet::EMPTY).vertex
     }
@@ -139,7 +144,7 @@ impl Context<'_> {
     pub fn vote_for(&self, ballot: Ballot) -> Message {
         let backing = match self.scenario.design.broadcast {
             Broadcast::Bracha => Backing::Delivered,
-            _ => Backing::Signed(self.config.signer.sign(&self.config.chain.message(&ballot))),
+            _ => Backing::Signed(self.sign_as_host(&ballot)),
         };
         Message::Votes(vec![Vote { ballot, backing }])
     }

@@ -5,6 +5,7 @@
 
 mod adversary;
 mod both_ways;
+mod broken;
 mod chaos;
 mod clone_enclave;
 mod context;
@@ -25,7 +26,6 @@ mod short_answers;
 mod silent_anchor;
 mod slow;
 mod starve;
-mod stolen_key;
 mod withhold;
 
 use rorqual_protocol::Config;
@@ -55,7 +55,12 @@ pub(crate) fn adversary_for(behaviour: Behaviour) -> Box<dyn Adversary> {
         Behaviour::Forge => Box::new(forge::Forge),
         Behaviour::Replay => Box::<replay::Replay>::default(),
         Behaviour::Clone => Box::<clone_enclave::CloneEnclave>::default(),
-        Behaviour::StolenKey => Box::new(stolen_key::StolenKey),
+        Behaviour::StolenKey => Box::new(broken::StolenKey),
+        Behaviour::Twins => Box::<broken::Twins>::default(),
+        Behaviour::Drip => Box::<broken::Drip>::default(),
+        Behaviour::ManyEnds => Box::<broken::ManyEnds>::default(),
+        Behaviour::FalseWitness => Box::<broken::FalseWitness>::default(),
+        Behaviour::BrokenChaos => Box::new(chaos::Chaos::with_broken_enclave()),
         Behaviour::Flood => Box::new(flood::Flood),
         Behaviour::FalseCatchUp => Box::<false_catch_up::FalseCatchUp>::default(),
         Behaviour::Orphan => Box::new(orphan::Orphan),

@@ -17,6 +17,9 @@ pub(super) struct Gaps {
     since_us: Vec<Option<u64>>,
     /// This is each machine's longest gap that has ended.
     longest_us: Vec<u64>,
+    /// This is when the latest era began. Each recovery may take as long as any gap, but a gap that spans
+    /// several is reported whole.
+    era_began_us: u64,
     /// No time after this counts. It is 0 in a run without load.
     load_ends_us: u64,
 }
@@ -24,7 +27,12 @@ pub(super) struct Gaps {
 impl Gaps {
     pub fn new(scenario: &Scenario) -> Self {
         let load_ends_us = if scenario.load_tps > 0 { scenario.load_ends_us() } else { 0 };
-        Self { since_us: vec![None; scenario.machines()], longest_us: vec![0; scenario.machines()], load_ends_us }
+        Self {
+            since_us: vec![None; scenario.machines()],
+            longest_us: vec![0; scenario.machines()],
+            era_began_us: 0,
+            load_ends_us,
+        }
     }
 
     /// Returns how long a machine's present gap has lasted.
@@ -32,8 +40,18 @@ impl Gaps {
         self.since_us[machine.index()].map_or(0, |since_us| now_us.min(self.load_ends_us).saturating_sub(since_us))
     }
 
+    /// A gap goes on while a machine passes from one era to the next.
     pub fn on_up(&mut self, machine: MemberId, now_us: u64) {
+        self.since_us[machine.index()].get_or_insert(now_us);
+    }
+
+    /// Begins a new gap, and forgets the one that is open.
+    pub fn on_restart(&mut self, machine: MemberId, now_us: u64) {
         self.since_us[machine.index()] = Some(now_us);
+    }
+
+    pub fn on_era(&mut self, now_us: u64) {
+        self.era_began_us = now_us;
     }
 
     pub fn on_down(&mut self, machine: MemberId, now_us: u64) {
@@ -58,7 +76,7 @@ impl Gaps {
         let needs_luck = scenario.rules == Rules::V1 && scenario.design.order == Order::Bullshark;
         let allowed_deltas = LONGEST_GAP_DELTAS * if needs_luck { COIN_FACTOR } else { 1 };
         let allowed_us = allowed_deltas * scenario.delta_us;
-        if !(settled_us + allowed_us..self.load_ends_us).contains(&now_us) {
+        if !(settled_us.max(self.era_began_us) + allowed_us..self.load_ends_us).contains(&now_us) {
             return None;
         }
         Some(match correct.iter().find(|it| self.open_us(*it, now_us) > allowed_us) {

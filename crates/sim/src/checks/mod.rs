@@ -8,6 +8,7 @@ mod dag;
 mod gaps;
 mod late_marks;
 mod openings;
+mod recovery;
 mod signing;
 mod verdict;
 mod work;
@@ -57,6 +58,8 @@ pub(crate) struct Checks {
     work: work::Work,
     pub openings: openings::Openings,
     signing: Vec<signing::Signing>,
+    /// It is `None` unless the members must recover from broken enclaves.
+    recovery: Option<recovery::Recovery>,
 }
 
 impl Checks {
@@ -68,8 +71,9 @@ impl Checks {
             Check::Agreement | Check::Signing | Check::Work | Check::Drained => true,
             Check::DagProperties | Check::ChainQuality => !scenario.tolerates_broken_enclaves,
             Check::Openings | Check::OpeningProofs => scenario.seals_one_in.is_some(),
-            Check::LateMarks => settled_us.is_some(),
-            Check::LateMarksAfterFaults => settled_us > Some(0),
+            Check::LateMarks => settled_us.is_some() && !scenario.tolerates_broken_enclaves,
+            Check::LateMarksAfterFaults => settled_us > Some(0) && !scenario.tolerates_broken_enclaves,
+            Check::OrderedPrefixes | Check::RecoveryKeepsCommits | Check::UndoneCommits => scenario.recovers(),
             Check::ProgressUnderLoad => settled_us.is_some() && scenario.has_steady_load(),
             Check::ProgressAfterFaults => settled_us > Some(0) && scenario.has_steady_load(),
             Check::Idleness => scenario.ends_idle,
@@ -90,6 +94,7 @@ impl Checks {
             late_marks: late_marks::LateMarks::new(scenario),
             openings: openings::Openings::new(scenario),
             signing: Vec::new(),
+            recovery: scenario.recovers().then(|| recovery::Recovery::new(scenario.machines())),
         }
     }
 
@@ -98,6 +103,29 @@ impl Checks {
         debug_assert_eq!(chain.era() as usize, self.dag.len());
         self.dag.push(dag::DagProperties::new(scenario, chain));
         self.signing.push(signing::Signing::default());
+        self.recovery.iter_mut().for_each(recovery::Recovery::begin_era);
+    }
+
+    /// Checks how the era before this chain's has ended. Those `machines` had its seats, and `faulty` are numbered as
+    /// in it.
+    pub fn on_era_ended(&mut self, chain: &Chain, machines: &[MemberId], faulty: MemberSet, now_us: u64) {
+        self.gaps.on_era(now_us);
+        if let Some(recovery) = self.recovery.as_mut() {
+            let verdict = recovery.on_era_ended(chain, machines, faulty);
+            self.record(Check::RecoveryKeepsCommits, verdict);
+        }
+    }
+
+    /// Notes that these machines are down or cut off, which can excuse the loss of an ordered commit.
+    pub fn on_cut_off(&mut self, machines: MemberSet, now_us: u64) {
+        self.recovery.iter_mut().for_each(|recovery| recovery.on_cut_off(machines, now_us));
+    }
+
+    /// Checks what a correct member has taken back as it starts.
+    pub fn on_correct_start(&mut self, member: &Member, machine: MemberId) {
+        if let Some(verdict) = self.recovery.as_mut().and_then(|recovery| recovery.on_start(member, machine)) {
+            self.record(Check::UndoneCommits, verdict);
+        }
     }
 
     /// Notes that a property has broken.
@@ -123,6 +151,7 @@ impl Checks {
         self.work.on_start(machine);
     }
 
+    /// Notes that a machine has crashed, or has lost its seat.
     pub fn on_crash(&mut self, machine: MemberId, now_us: u64) {
         self.gaps.on_down(machine, now_us);
     }
@@ -135,7 +164,7 @@ impl Checks {
     /// Notes that a member counts as correct again. All that it shows is checked, but not the late marks that it has
     /// made.
     pub fn on_recovered(&mut self, member: &Member, machine: MemberId, now_us: u64) {
-        self.gaps.on_up(machine, now_us);
+        self.gaps.on_restart(machine, now_us);
         self.late_marks.on_recovered(member, machine);
         self.agreement.on_recovered(machine);
         self.coverage.reach(Check::RecoveredMember);
@@ -148,7 +177,8 @@ impl Checks {
 
     /// Checks a correct member's late marks, work and output after a poll.
     pub fn on_poll(&mut self, member: &Member, config: &Config, machine: MemberId, now_us: u64) {
-        let is_settled = self.settled_us.is_some_and(|settled_us| now_us >= settled_us);
+        // A broken enclave can leave a member without vertices that it needs, and so make it late.
+        let is_settled = self.settled_us.is_some_and(|it| now_us >= it) && !self.tolerates_broken_enclaves;
         let verdict = self.late_marks.on_poll(member, machine, is_settled);
         self.require(verdict);
         if is_settled {
@@ -186,6 +216,9 @@ impl Checks {
             let verdict = self.dag[config.chain.era() as usize].on_written(config.me, records, is_synced);
             self.require(verdict);
         }
+        if let Some(recovery) = &self.recovery {
+            self.require(recovery.on_written(&config.chain, records));
+        }
     }
 
     /// Checks a correct member's message. Returns the slot if it carries the member's own vertex for the first time.
@@ -194,16 +227,17 @@ impl Checks {
         let era = config.chain.era() as usize;
         let verdict = self.signing[era].on_send(from, message);
         self.record(Check::Signing, verdict);
+        self.recovery.iter_mut().for_each(|recovery| recovery.on_send(era, from, message, now_us));
         let is_first_hand = matches!(message, Message::Vertex(_) | Message::Chunk(_));
         message
             .carried()
             .filter(|slot| is_first_hand && slot.author == from && self.dag[era].on_dispersed(*slot, now_us))
     }
 
-    /// Notes that a correct member has halted, which is a violation unless enclaves may be broken.
+    /// Notes that a correct member has halted, which is a violation unless enclaves may be broken and nobody recovers.
     pub fn on_halt(&mut self, member: MemberId, halt: &Halt) {
         self.has_halted = true;
-        if !self.tolerates_broken_enclaves {
+        if !self.tolerates_broken_enclaves || (self.recovery.is_some() && *halt != Halt::Superseded) {
             self.fail(format!("member {member} halted: {halt}"));
         }
     }
@@ -223,8 +257,12 @@ impl Checks {
         if certified > before.certified {
             self.gaps.on_certified(machine, now_us);
         }
+        if let Some(recovery) = self.recovery.as_mut().filter(|_| !self.may_resume) {
+            let verdict = recovery.on_log(disk, machine, commits);
+            self.record(Check::OrderedPrefixes, verdict);
+        }
         // An era that is resumed takes back what was not certified.
-        let least = if self.may_resume { before.certified } else { before.commits };
+        let least = if self.may_resume || self.recovery.is_some() { before.certified } else { before.commits };
         if commits < least || commits > disk.commit_count() || certified > commits {
             return self.fail(format!("member {machine} shows {commits} commits, after {}", before.commits));
         }

@@ -3,6 +3,7 @@
 use hashbrown::HashMap;
 use rorqual_protocol::Message;
 use rorqual_protocol::message::Backing;
+use rorqual_protocol::plan::{Attempt, Phase};
 use rorqual_types::{Digest, MemberId, Position, Slot, Term};
 
 use super::Verdict;
@@ -15,6 +16,11 @@ enum Subject {
     Key(Term, MemberId),
     Tip(u64),
     Checkpoint(Position),
+    End(Position),
+    /// The flag is set for a confirmation.
+    PlanVote(Attempt, bool),
+    /// No two correct members may sign different ones either.
+    Resumption,
 }
 
 #[derive(Default)]
@@ -43,6 +49,12 @@ impl Signing {
             }
             Message::TipSignature(tip, _) => (Subject::Tip(tip.commits), tip.digest),
             Message::CheckpointSignature(id, _) => (Subject::Checkpoint(id.position), id.digest),
+            Message::End(end, _) => (Subject::End(end.output), end.ending),
+            Message::PlanVote(vote, _) => (Subject::PlanVote(vote.attempt, vote.phase == Phase::Confirm), vote.plan),
+            Message::Resumed { resumption, .. } => {
+                let verdict = self.note(MemberId(0), Subject::Resumption, Digest::of("resumption", resumption));
+                return verdict.map_err(|_| "agreement: correct members have signed two resumptions".into());
+            }
             _ => return Ok(()),
         };
         self.note(from, subject, content)

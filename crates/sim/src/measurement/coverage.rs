@@ -23,11 +23,14 @@ pub(crate) enum Check {
     Idleness,
     RecoveredMember,
     CrashAfterRecovery,
+    OrderedPrefixes,
+    RecoveryKeepsCommits,
+    UndoneCommits,
 }
 
 impl Check {
     /// Each check is at the index that is its number.
-    const ALL: [Self; 15] = [
+    const ALL: [Self; 18] = [
         Self::Agreement,
         Self::Signing,
         Self::DagProperties,
@@ -43,6 +46,9 @@ impl Check {
         Self::Idleness,
         Self::RecoveredMember,
         Self::CrashAfterRecovery,
+        Self::OrderedPrefixes,
+        Self::RecoveryKeepsCommits,
+        Self::UndoneCommits,
     ];
 }
 

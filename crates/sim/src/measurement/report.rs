@@ -30,7 +30,7 @@ pub struct Report {
     pub flagged: Vec<u16>,
     /// This is the highest term that a correct member entered.
     pub term: u32,
-    /// This many changes of members took effect.
+    /// This many changes of members, recoveries and resumptions took effect.
     pub era: u32,
     /// This many of Bullshark's fallback leaders were output, at the correct member that counted most.
     pub fallback_commits: u64,

@@ -25,11 +25,16 @@ pub enum Behaviour {
     ShortAnswers,
     JunkHandovers,
     Chaos,
+    Twins,
+    Drip,
+    ManyEnds,
+    FalseWitness,
+    BrokenChaos,
 }
 
 impl Behaviour {
     /// These are the names that `--behaviour` takes. The swarm draws by place in this list, so add new ones at its end.
-    pub const NAMES: [(&'static str, Self); 23] = [
+    pub const NAMES: [(&'static str, Self); 28] = [
         ("crash", Self::Crash),
         ("withhold", Self::Withhold),
         ("starve", Self::Starve),
@@ -53,7 +58,20 @@ impl Behaviour {
         ("short-answers", Self::ShortAnswers),
         ("junk-handovers", Self::JunkHandovers),
         ("chaos", Self::Chaos),
+        ("twins", Self::Twins),
+        ("drip", Self::Drip),
+        ("many-ends", Self::ManyEnds),
+        ("false-witness", Self::FalseWitness),
+        ("broken-chaos", Self::BrokenChaos),
     ];
+
+    /// These have their enclaves' keys, and sign rival vertices.
+    pub const BREAKING: [Self; 6] =
+        [Self::StolenKey, Self::Twins, Self::Drip, Self::ManyEnds, Self::FalseWitness, Self::BrokenChaos];
+
+    pub fn breaks_enclave(self) -> bool {
+        Self::BREAKING.contains(&self)
+    }
 
     pub fn name(self) -> &'static str {
         Self::NAMES.iter().find(|(_, it)| *it == self).expect("each has a name").0
@@ -61,6 +79,6 @@ impl Behaviour {
 
     /// Returns whether only a member with an enclave can behave like this.
     pub fn needs_enclave(self) -> bool {
-        matches!(self, Self::Restart | Self::Clone | Self::StolenKey | Self::BothWays | Self::FalseDealing)
+        self.breaks_enclave() || matches!(self, Self::Restart | Self::Clone | Self::BothWays | Self::FalseDealing)
     }
 }

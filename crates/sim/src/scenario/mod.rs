@@ -1,6 +1,7 @@
 //! A scenario is plain data, and holds all that decides a run.
 
 mod behaviour;
+mod breaking;
 mod delays;
 mod fault;
 
@@ -8,6 +9,7 @@ use rorqual_protocol::Tuning;
 use rorqual_types::{Broadcast, Genesis, MemberId, MemberSet, Order, Rules};
 
 pub use behaviour::Behaviour;
+pub(crate) use breaking::{Breaking, Interruption};
 pub use delays::Delays;
 pub(crate) use fault::{Degradation, Fault};
 
@@ -115,9 +117,11 @@ pub struct Scenario {
     /// Members break this rule, so that a test can show that it is needed.
     #[cfg(test)]
     pub(crate) without_rule: Option<rorqual_protocol::Rule>,
-    /// Enclaves may be broken, so only certified commits must agree, and the chain may halt.
+    /// Enclaves may be broken, so DAGs may differ. Unless the members recover, only certified commits must agree, and
+    /// the chain may halt.
     pub(crate) tolerates_broken_enclaves: bool,
-    /// The change at index n ends era n.
+    pub(crate) breaking: Breaking,
+    /// These changes follow one another, with any recoveries between them.
     pub(crate) changes: Vec<PlannedChange>,
     /// If the chain halts, operators resume it without the faulty members.
     pub(crate) resumes: bool,
@@ -171,6 +175,7 @@ impl Scenario {
             #[cfg(test)]
             without_rule: None,
             tolerates_broken_enclaves: false,
+            breaking: Breaking::default(),
             changes: Vec::new(),
             resumes: false,
         }
@@ -181,7 +186,7 @@ impl Scenario {
         Self {
             faulty: (0..count).map(MemberId).collect(),
             behaviour: Some(behaviour),
-            tolerates_broken_enclaves: behaviour == Behaviour::StolenKey && count > 0,
+            tolerates_broken_enclaves: behaviour.breaks_enclave() && count > 0,
             ..self
         }
     }
@@ -194,7 +199,14 @@ impl Scenario {
 
     /// Returns how a machine's adversary behaves, if it has one.
     pub(crate) fn behaviour_of(&self, machine: MemberId) -> Option<Behaviour> {
-        self.behaviour.filter(|_| (self.faulty - self.losing_disks).contains(machine))
+        let own = |_| Behaviour::BREAKING[(self.seed as usize % 64 + machine.index()) % Behaviour::BREAKING.len()];
+        let behaviour = if self.breaking.are_mixed { self.behaviour.map(own) } else { self.behaviour };
+        behaviour.filter(|_| (self.faulty - self.losing_disks).contains(machine))
+    }
+
+    /// Returns whether enclaves may be broken, and the members must then recover by themselves.
+    pub(crate) fn recovers(&self) -> bool {
+        self.tolerates_broken_enclaves && self.rules >= Rules::V3 && self.design.order == Order::Pipelined
     }
 
     /// Returns when the last transaction is sent, at the latest.
@@ -209,15 +221,17 @@ impl Scenario {
         self.uplinks_bits_per_s.iter().min().map_or(0, |rate| bits.saturating_mul(1_000_000) / rate)
     }
 
-    /// Returns whether messages take at most Δ once the faults have healed, and no enclave is broken.
+    /// Returns whether messages take at most Δ once the faults have healed, and nothing halts the chain.
     pub(crate) fn becomes_timely(&self) -> bool {
+        self.has_timely_links() && (!self.tolerates_broken_enclaves || self.recovers()) && !self.is_scripted
+    }
+
+    /// Returns whether messages take at most Δ, but for faults and scripts.
+    pub(crate) fn has_timely_links(&self) -> bool {
         // An uplink's queue is part of a message's delay, and only a very fast one is sure to keep it short.
         let largest_queue_bits = if self.large_one_in.is_some() { 8 << 24 } else { 8 << 18 };
         let queue_us = self.uplinks_bits_per_s.iter().min().map_or(0, |rate| largest_queue_bits * 1_000_000 / rate);
-        self.delays.most_us() + queue_us + 2 * self.write_us + self.enclave_us <= self.delta_us
-            && !self.tolerates_broken_enclaves
-            && !self.is_scripted
-            && !self.delays_leaders
+        self.delays.most_us() + queue_us + 2 * self.write_us + self.enclave_us <= self.delta_us && !self.delays_leaders
     }
 
     /// Returns whether transactions come often enough, and from the start, for a gap to be the protocol's doing.

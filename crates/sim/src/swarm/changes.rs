@@ -10,9 +10,9 @@ use crate::scenario::{Delays, Fault, PlannedChange, Scenario};
 /// A committee has a machine and its weight for each seat.
 type Seats = Vec<(MemberId, u16)>;
 
-/// Draws up to three changes. If enclaves may be broken, it plans a resumption instead.
+/// Draws up to three changes. If the chain may halt, it plans a resumption instead.
 pub(super) fn draw(random: &mut Random, scenario: &mut Scenario) {
-    if scenario.tolerates_broken_enclaves {
+    if scenario.tolerates_broken_enclaves && !scenario.recovers() {
         scenario.resumes = true;
         return;
     }

@@ -15,6 +15,8 @@ const BEHAVIOURS_WITHOUT_ENCLAVE: usize = 4;
 pub struct Pinned {
     pub broadcast: Option<Broadcast>,
     pub order: Option<Order>,
+    /// Faulty members break their enclaves, and the others must recover. That leaves no choice of broadcast or order.
+    pub breaks_enclaves: bool,
 }
 
 pub(super) fn draw(random: &mut Random, scenario: &mut Scenario, pinned: Pinned) {
@@ -27,7 +29,7 @@ pub(super) fn draw(random: &mut Random, scenario: &mut Scenario, pinned: Pinned)
     let mut without_tee = members(scenario).into_iter().filter(|_| random.random_bool(odds)).collect();
 
     if let Some(behaviour) = &mut scenario.behaviour {
-        if odds > 0.0 && random.random_ratio(1, 4) {
+        if odds > 0.0 && random.random_ratio(1, 4) && !pinned.breaks_enclaves {
             *behaviour = pick(random, &Behaviour::NAMES[COMMON_BEHAVIOURS..][..BEHAVIOURS_WITHOUT_ENCLAVE]).1;
         }
         if behaviour.needs_enclave() && !broadcast.uses_enclaves() {
@@ -35,7 +37,7 @@ pub(super) fn draw(random: &mut Random, scenario: &mut Scenario, pinned: Pinned)
         } else if behaviour.needs_enclave() {
             without_tee = without_tee - scenario.faulty;
         }
-        scenario.tolerates_broken_enclaves = *behaviour == Behaviour::StolenKey;
+        scenario.tolerates_broken_enclaves = behaviour.breaks_enclave();
     }
     scenario.design = Design { broadcast, order, without_tee };
 

@@ -4,6 +4,7 @@ use rand::Rng;
 use rand::seq::SliceRandom;
 use rorqual_types::{Broadcast, MemberId, MemberSet, Rules};
 
+use super::design::Pinned;
 use crate::checks::SETTLING_DELTAS;
 use crate::random::{Random, pick};
 use crate::scenario::{AfterRecovery, Behaviour, Fault, Scenario};
@@ -55,11 +56,11 @@ pub(super) fn draw_adversary(random: &mut Random, scenario: &mut Scenario) {
 
 /// Sometimes scales four equal weights, which keeps the faulty within f. It runs before the changes are drawn, and
 /// leaves out AVID, which would take minutes.
-pub(super) fn draw_large_weights(random: &mut Random, scenario: &mut Scenario) {
+pub(super) fn draw_large_weights(random: &mut Random, scenario: &mut Scenario, pinned: Pinned) {
     if scenario.weights == [1; 4] && scenario.design.broadcast != Broadcast::Avid && random.random_ratio(1, 40) {
         scenario.weights.fill(pick(random, &[25, 100, 250]));
         // Weight matters most where it decides for how long an absent member leads.
-        if scenario.behaviour.is_some() && random.random() {
+        if scenario.behaviour.is_some() && random.random() && !pinned.breaks_enclaves {
             scenario.behaviour = Some(Behaviour::Crash);
             scenario.tolerates_broken_enclaves = false;
         }
@@ -70,7 +71,7 @@ pub(super) fn draw_large_weights(random: &mut Random, scenario: &mut Scenario) {
 pub(super) fn draw(random: &mut Random, scenario: &mut Scenario) {
     let is_heavy = max_faulty(scenario) > 10;
     let may_deal_falsely = scenario.behaviour == Some(Behaviour::FalseDealing);
-    if !is_heavy && !may_deal_falsely && random.random_ratio(1, 6) {
+    if !is_heavy && !may_deal_falsely && random.random_ratio(1, 6) && !scenario.tolerates_broken_enclaves {
         scenario.rules = Rules::V1;
     }
     scenario.deals_false_coins = random.random_ratio(1, 3);
@@ -82,7 +83,7 @@ pub(super) fn draw(random: &mut Random, scenario: &mut Scenario) {
         let is_fast = scenario.uplinks_bits_per_s.iter().all(|rate| rate * scenario.delta_us >= 8_000_000 * 1_000_000);
         scenario.large_one_in = is_fast.then_some(scenario.load_tps * scenario.duration_us / 5_000_000 + 2);
     }
-    if !scenario.tolerates_broken_enclaves {
+    if !scenario.tolerates_broken_enclaves || scenario.recovers() {
         draw_lost_disk_beside_adversary(random, scenario);
     }
     if scenario.changes.is_empty() && !scenario.tolerates_broken_enclaves {

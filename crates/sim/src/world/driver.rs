@@ -21,6 +21,7 @@ impl World {
         host.deadline_us = running.deadline_us();
         if self.correct.contains(member) {
             self.observe_poll(member, step.write.records());
+            self.interrupt_recovery(member);
         }
         let host = &mut self.hosts[member.index()];
         if host.adversary.is_none() {

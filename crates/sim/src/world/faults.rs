@@ -10,22 +10,15 @@ use crate::scenario::{Degradation, Fault};
 
 impl World {
     pub fn inject(&mut self, fault: Fault) {
+        // Whoever is cut off has been so until now, whether or not this fault ends that.
+        self.checks.on_cut_off(self.cut_off_machines(), self.now_us);
         match fault {
             Fault::Crash { member, noticed } => {
                 let draw = self.random.random::<u32>() as usize;
                 self.crash(member, noticed, |unsynced| draw % (unsynced + 1));
             }
             Fault::Start(member) => self.start(member),
-            Fault::ReplaceEnclave(member) => {
-                let host = &mut self.hosts[member.index()];
-                let retired = std::mem::replace(&mut host.enclave, VirtualEnclave::new(&self.chain, &mut self.random));
-                host.enclave_session += 1;
-                if let Some(adversary) = &mut host.adversary {
-                    adversary.keep_enclave(retired);
-                }
-                self.give_event(member, Event::EnclaveLost);
-                self.connect_enclave(member);
-            }
+            Fault::ReplaceEnclave(member) => self.replace_enclave(member),
             Fault::LoseEnclave { member, noticed } => {
                 self.hosts[member.index()].enclave_session += 1;
                 self.hosts[member.index()].is_enclave_down = true;
@@ -35,7 +28,7 @@ impl World {
             }
             Fault::SwitchMode(member) => {
                 let host = &mut self.hosts[member.index()];
-                host.config.has_enclave ^= !host.is_up;
+                host.wants_enclave ^= !host.is_up;
             }
             Fault::BackUpDisk(member) => {
                 let host = &mut self.hosts[member.index()];
@@ -65,15 +58,41 @@ impl World {
         }
     }
 
+    pub(super) fn replace_enclave(&mut self, member: MemberId) {
+        let host = &mut self.hosts[member.index()];
+        let retired = std::mem::replace(&mut host.enclave, VirtualEnclave::new(&self.chain, &mut self.random));
+        host.enclave_session += 1;
+        if let Some(adversary) = &mut host.adversary {
+            adversary.keep_enclave(retired);
+        }
+        self.give_event(member, Event::EnclaveLost);
+        self.connect_enclave(member);
+    }
+
+    /// Returns the machines that are down, or have a link on which a message can be lost or take longer than Δ.
+    pub(super) fn cut_off_machines(&self) -> MemberSet {
+        if self.network.is_degraded() || !self.scenario.has_timely_links() {
+            return self.machines();
+        }
+        let is_cut = |from: MemberId, to: MemberId| self.network.cut[from.index()].contains(to);
+        let has_cut_link = |one| self.machines().iter().any(|other| is_cut(one, other) || is_cut(other, one));
+        self.machines().filter(|machine| !self.hosts[machine.index()].is_up || has_cut_link(machine))
+    }
+
     /// Takes a machine down. If that is `noticed`, its peers see their links close. `survivors` picks how many of the
     /// unsynced records had reached the disk.
     pub fn crash(&mut self, member: MemberId, noticed: bool, survivors: impl FnOnce(usize) -> usize) {
+        self.checks.on_crash(member, self.now_us);
+        self.take_down(member, noticed, survivors);
+    }
+
+    /// Does what a crash does, for a machine that starts again in the same instant and so ends no gap.
+    pub(super) fn take_down(&mut self, member: MemberId, noticed: bool, survivors: impl FnOnce(usize) -> usize) {
         let host = &mut self.hosts[member.index()];
         host.crash(survivors);
         if !host.config.enclave_outlives_host {
             host.enclave = VirtualEnclave::new(&self.chain, &mut self.random);
         }
-        self.checks.on_crash(member, self.now_us);
         self.load.forget_tickets(member);
         self.network.connected[member.index()] = MemberSet::EMPTY;
         for peer in self.machines().iter().filter(|_| noticed) {
@@ -90,6 +109,9 @@ impl World {
             let host = &mut self.hosts[member.index()];
             host.start_member(config, self.scenario.uplink_bits_per_s(member).is_some(), self.now_us);
             self.checks.on_start(&host.config, member, self.now_us);
+            if let Some(running) = host.member.as_ref().filter(|_| self.correct.contains(member)) {
+                self.checks.on_correct_start(running, member);
+            }
             self.connect_enclave(member);
             self.connect(member, true);
         }

@@ -4,7 +4,7 @@
 //! one job. A file calls only those of files in an earlier step:
 //!
 //! 1. `uplinks` moves frames, `faults` crashes and starts machines, `clients` submits the load, and `observer` shows
-//!    members to the checks and the metrics.
+//!    members to the checks and the metrics. `interruptions` schedules faults in a recovery.
 //! 2. `traffic` moves messages, and `recovery` follows members that have lost their disks.
 //! 3. `driver` polls a member and performs its actions.
 //! 4. `succession` takes machines into the next era.
@@ -21,6 +21,7 @@ mod driver;
 mod end_checks;
 mod event_loop;
 mod faults;
+mod interruptions;
 mod observer;
 mod operators;
 pub(crate) mod parts;

@@ -7,7 +7,7 @@ use rand::Rng;
 use rand::seq::IteratorRandom;
 use rorqual_protocol::Member;
 use rorqual_types::change::{Change, check_key_holders};
-use rorqual_types::{Chain, Committee, Genesis, MemberId, Rules, Seat, Setting, transaction_id};
+use rorqual_types::{Chain, Committee, Genesis, MemberId, MemberSet, Rules, Seat, Setting, transaction_id};
 
 use super::World;
 use super::parts::SimEvent;
@@ -35,6 +35,8 @@ impl World {
         let committee = Committee::new(seats.iter().map(seat).collect()).expect("the planned committee is valid");
         let mut parameters = Genesis { committee, ..chain.next_parameters() };
         parameters.set(Setting::Rules(Rules::NEWEST));
+        let convicted = if self.scenario.breaking.is_pardoned { MemberSet::EMPTY } else { parameters.convicted() };
+        parameters.set_convicted(convicted);
         if parameters.coin_key().is_some() {
             parameters.deal_coin(chain.scheme(), &self.random.random()).expect("a seed deals a coin");
         }

@@ -27,7 +27,7 @@ impl World {
                 self.run_until(quiet_us.max(self.now_us + 20 * delta_us));
                 self.resume(false);
             }
-            if self.now_us > quiet_us && self.is_drained(quiet_us) {
+            if self.now_us > quiet_us.max(self.healed_us) && self.is_drained(quiet_us) {
                 break;
             }
         }

@@ -41,12 +41,14 @@ impl World {
             leader_delay: LeaderDelay::new(scenario.delta_us),
             load: Load::new(size, scenario.transaction_bytes),
             operators: Operators::default(),
+            interruptions: scenario.breaking.interruptions.clone(),
+            healed_us: scenario.healed_us(),
             checks: Checks::new(&scenario),
             metrics: Metrics::new(&scenario),
             scenario,
         };
         world.record_era(&Arc::clone(&world.chain));
-        if world.scenario.resumes || !world.scenario.changes.is_empty() {
+        if world.scenario.resumes || world.scenario.recovers() || !world.scenario.changes.is_empty() {
             world.queue.push(0, SimEvent::OperatorsTick);
         }
         for member in world.machines().iter() {

@@ -11,7 +11,7 @@ use super::parts::{Eras, Host, LeaderDelay, Load, Network, Operators, Queue, Sim
 use crate::checks::Checks;
 use crate::measurement::Metrics;
 use crate::random::Random;
-use crate::scenario::{PlannedChange, Scenario};
+use crate::scenario::{Interruption, PlannedChange, Scenario};
 
 pub(crate) struct World {
     /// The scenario does not change during a run.
@@ -43,6 +43,10 @@ pub(crate) struct World {
     pub(super) leader_delay: LeaderDelay,
     pub load: Load,
     pub(super) operators: Operators,
+    /// These wait for a correct member to reach their step of a recovery.
+    pub(super) interruptions: Vec<Interruption>,
+    /// All faults that are scheduled so far have healed by this time.
+    pub(super) healed_us: u64,
 
     pub checks: Checks,
     pub metrics: Metrics,
@@ -71,12 +75,17 @@ impl World {
 
     /// Returns a machine's configuration for the era of this chain, or `None` if it has no seat there.
     pub(super) fn config_in(&self, machine: MemberId, chain: &Arc<Chain>) -> Option<Config> {
-        self.eras.config_in(chain, machine, &self.hosts[machine.index()].config)
+        let host = &self.hosts[machine.index()];
+        let mut config = self.eras.config_in(chain, machine, &host.config)?;
+        let is_stubborn = self.scenario.breaking.keeps_enclave && host.adversary.is_some();
+        config.has_enclave = host.wants_enclave && (chain.allows_enclave(config.me) || is_stubborn);
+        Some(config)
     }
 
     /// Returns the next change of members, unless none is left or the operators have given up.
     pub(super) fn planned_change(&self) -> Option<&PlannedChange> {
-        self.scenario.changes.get(self.eras.len() - 1).filter(|_| !self.operators.has_given_up)
+        let changed = self.eras.latest().chain.successions_since(0).into_iter().filter(|it| !it.is_recovery()).count();
+        self.scenario.changes.get(changed).filter(|_| !self.operators.has_given_up)
     }
 
     /// Gives an event to a machine's member, if one runs there. The member is polled later in the same instant.

@@ -7,7 +7,7 @@ use rorqual_types::{Chain, MemberId, Seat};
 use super::World;
 use super::parts::{Era, SimEvent};
 use crate::behaviours::adversary_for;
-use crate::scenario::{Behaviour, Fault, Scenario};
+use crate::scenario::{Behaviour, Scenario};
 
 impl World {
     /// Adds the era of this chain if it is new. If it is known, it must be the same.
@@ -24,7 +24,11 @@ impl World {
         let machines: Vec<_> = chain.committee().seats().iter().filter_map(machine).collect();
         let faulty = chain.committee().everyone().filter(|it| self.scenario.faulty.contains(machines[it.index()]));
         let scenario = Scenario { faulty, ..self.scenario.clone() };
+        self.checks.on_cut_off(self.cut_off_machines(), self.now_us);
         self.checks.begin_era(&scenario, chain);
+        if let Some(ended) = self.eras.last() {
+            self.checks.on_era_ended(chain, &ended.machines, ended.scenario.faulty, self.now_us);
+        }
         self.eras.push(Era { chain: Arc::clone(chain), machines, scenario });
     }
 
@@ -33,7 +37,7 @@ impl World {
         while self.hosts[machine.index()].writing.is_some() {
             self.finish_write(machine);
         }
-        self.crash(machine, true, |unsynced| unsynced);
+        self.take_down(machine, true, |unsynced| unsynced);
     }
 
     /// Restarts a machine in the era of this chain, if it is up and knows of no such era yet.
@@ -47,12 +51,15 @@ impl World {
         host.disk.latest_era = Some(chain);
         // An adversary must know its enclave's seed, and only one that replays has a use for what it has kept.
         if let Some(behaviour) =
-            self.scenario.behaviour.filter(|it| host.adversary.is_some() && *it != Behaviour::Replay)
+            self.scenario.behaviour_of(machine).filter(|it| host.adversary.is_some() && *it != Behaviour::Replay)
         {
-            self.inject(Fault::ReplaceEnclave(machine));
+            self.replace_enclave(machine);
             self.hosts[machine.index()].adversary = Some(adversary_for(behaviour));
         }
         self.start(machine);
+        if self.hosts[machine.index()].member.is_none() {
+            self.checks.on_crash(machine, self.now_us);
+        }
     }
 
     /// Has each machine tell the others of a later era, as two ends do when they greet each other. A machine that has

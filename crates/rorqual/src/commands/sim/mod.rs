@@ -81,6 +81,9 @@ pub struct Args {
         "delay_leaders", "without_tee", "sealed", "mbit", "weights",
     ])]
     swarm: Option<u64>,
+    /// In every seed of the swarm, faulty members break their enclaves and the others must recover
+    #[arg(long, requires = "swarm", conflicts_with_all = ["broadcast", "order"])]
+    broken_enclaves: bool,
     #[command(flatten)]
     design: DesignArgs,
     /// Print one JSON object
@@ -205,7 +208,11 @@ impl Args {
 
 pub fn run(args: Args) -> Result<()> {
     if let Some(seeds) = args.swarm {
-        let pinned = Pinned { broadcast: args.design.broadcast, order: args.design.order };
+        let pinned = Pinned {
+            broadcast: args.design.broadcast,
+            order: args.design.order,
+            breaks_enclaves: args.broken_enclaves,
+        };
         return swarm::run(args.seed, seeds, pinned, args.json);
     }
     let bar = progress_bar(args.seconds, "virtual seconds");
@@ -241,6 +248,7 @@ fn describe(report: &Report) -> String {
         format!("flagged late  {flagged:?}"),
         format!("fallbacks     {}", report.fallback_commits),
         format!("last term     {term}"),
+        format!("last era      {}", report.era),
         format!("trace         {trace}"),
     ]
     .join("\n")

@@ -14,8 +14,9 @@ use crate::terminal::{print, print_json, progress_bar};
 
 pub fn run(first: u64, seeds: u64, pinned: Pinned, as_json: bool) -> Result<()> {
     let broadcast = pinned.broadcast.map(|it| format!(" --broadcast {}", it.name()));
-    let options: String =
-        broadcast.into_iter().chain(pinned.order.map(|it| format!(" --order {}", it.name()))).collect();
+    let order = pinned.order.map(|it| format!(" --order {}", it.name()));
+    let broken = pinned.breaks_enclaves.then(|| " --broken-enclaves".into());
+    let options: String = [broadcast, order, broken].into_iter().flatten().collect();
     let bar = progress_bar(seeds, "seeds");
     let taken = AtomicU64::new(0);
     let failures = Mutex::new(BTreeMap::new());

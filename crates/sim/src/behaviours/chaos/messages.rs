@@ -9,7 +9,7 @@ use rorqual_protocol::opening_proof::Voucher;
 use rorqual_protocol::record::Opening;
 use rorqual_protocol::{Archive, CheckpointId, Message};
 use rorqual_types::boundary::{KeyClaim, Mode, Platform};
-use rorqual_types::crypto::{AckTag, Signature, Statement};
+use rorqual_types::crypto::AckTag;
 use rorqual_types::dealing::UNIT_BYTES;
 use rorqual_types::erasure::Coder;
 use rorqual_types::{Broadcast, MemberId, Offer, Position};
@@ -40,12 +40,12 @@ const KINDS: &[fn(&mut Context) -> Option<Message>] = &[
     |it| Some(Message::Handover(it.any_payload())),
     |it| {
         let tip = it.any_tip();
-        Some(Message::TipSignature(tip, sign(it, &tip)))
+        Some(Message::TipSignature(tip, it.sign_as_host(&tip)))
     },
     |it| Some(Message::TipCertificate(it.disk.next_certificate(it.any_commit().min(u64::MAX - 1))?.into())),
     |it| {
         let id = CheckpointId { position: it.any_position(), digest: it.any_digest(None) };
-        Some(Message::CheckpointSignature(id, sign(it, &id)))
+        Some(Message::CheckpointSignature(id, it.sign_as_host(&id)))
     },
     |it| Some(Message::HeadersRequest { from: it.any_commit(), until: it.any_commit() }),
     |it| {
@@ -68,7 +68,7 @@ const KINDS: &[fn(&mut Context) -> Option<Message>] = &[
     |it| {
         let slot = it.any_position().of(it.config.me);
         let ballot = it.any_ballot(slot);
-        Some(Message::EarlierOffer(Offer { ballot, signature: sign(it, &ballot) }))
+        Some(Message::EarlierOffer(Offer { ballot, signature: it.sign_as_host(&ballot) }))
     },
     |it| Some(Message::PartRequest { term: it.any_term() }),
     |it| Some(Message::Part { term: it.any_term(), masked: part(it) }),
@@ -132,10 +132,6 @@ fn statuses_beyond_any_quota(context: &mut Context) -> Vec<Message> {
     (0..600).map(|nth| Message::Status(Status { frontier: far(nth), ..model.clone() })).collect()
 }
 
-fn sign(context: &Context, statement: &impl Statement) -> Signature {
-    context.config.signer.sign(&context.config.chain.message(statement))
-}
-
 fn status(context: &mut Context) -> Status {
     let size = context.committee().size();
     Status {
@@ -163,7 +159,7 @@ fn claim(context: &mut Context, member: MemberId) -> KeyClaim {
 }
 
 fn echo(context: &Context, claim: KeyClaim) -> Echo {
-    Echo { claim, signer: context.config.me, signature: sign(context, &claim) }
+    Echo { claim, signer: context.config.me, signature: context.sign_as_host(&claim) }
 }
 
 fn key(context: &mut Context) -> Option<Message> {
@@ -184,7 +180,7 @@ fn vote(context: &mut Context) -> Vote {
     let ballot = context.any_ballot(slot);
     let backing = match context.scenario.design.broadcast {
         Broadcast::Bracha => pick(context.random, &[Backing::Echo, Backing::Ready, Backing::Delivered]),
-        _ => Backing::Signed(sign(context, &ballot)),
+        _ => Backing::Signed(context.sign_as_host(&ballot)),
     };
     Vote { ballot, backing }
 }

@@ -1,14 +1,16 @@
 //! Follows no plan. It sends well-formed, well-signed messages of every kind with seeded fields, and drops, delays and
-//! replays its member's own. Its enclave is not broken.
+//! replays its member's own. If its enclave is broken, it also signs rivals, and does the same in the recovery.
 
 mod fields;
 mod messages;
+mod recovery;
 
 use rand::Rng;
 use rand::seq::IndexedRandom;
 use rorqual_protocol::Message;
 use rorqual_types::{MemberId, MemberSet};
 
+use super::broken::send_with_rivals;
 use super::{Adversary, Context};
 use crate::random::pick;
 
@@ -26,12 +28,29 @@ struct Rates {
 #[derive(Default)]
 pub(super) struct Chaos {
     rates: Option<Rates>,
+    breaks_enclave: bool,
+    /// These are the latest messages of a recovery that it has received. It holds at most `KEPT_MESSAGES`.
+    seen_in_recovery: Vec<Message>,
     /// This is a sample of its own and others' messages, for replays and for what only a quorum can sign. It holds at
     /// most `KEPT_MESSAGES`.
     seen: Vec<Message>,
 }
 
 impl Chaos {
+    pub fn with_broken_enclave() -> Self {
+        Self { breaks_enclave: true, ..Self::default() }
+    }
+
+    /// Sends random messages of a recovery. It is called for each message that comes during one, since that is short.
+    fn disturb_recovery(&mut self, context: &mut Context, message: &Message) {
+        if self.seen_in_recovery.len() == KEPT_MESSAGES {
+            self.seen_in_recovery.remove(0);
+        }
+        self.seen_in_recovery.push(message.clone());
+        let to = context.any_members() & context.correct();
+        recovery::draw(context, &self.seen_in_recovery).into_iter().for_each(|message| context.send(to, message));
+    }
+
     fn rates(&mut self, context: &mut Context) -> Rates {
         *self.rates.get_or_insert_with(|| Rates {
             drops: pick(context.random, &[0.0, 0.02, 0.3]),
@@ -63,11 +82,18 @@ impl Adversary for Chaos {
             let after_us = context.random.random_range(0..8 * context.scenario.delta_us);
             context.send_after(after_us, late, message.clone());
         }
-        context.send(to - late, message);
+        if self.breaks_enclave {
+            send_with_rivals(context, to - late, message)
+        } else {
+            context.send(to - late, message)
+        }
     }
 
-    fn receive(&mut self, context: &mut Context, _: MemberId, message: &Message) -> bool {
+    fn receive(&mut self, context: &mut Context, from: MemberId, message: &Message) -> bool {
         self.keep(context, message);
+        if context.member.freeze_step().is_some() && context.correct().contains(from) {
+            self.disturb_recovery(context, message);
+        }
         !context.would_alarm_member(message)
     }
 

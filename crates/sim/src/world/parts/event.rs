@@ -36,6 +36,6 @@ pub(crate) enum SimEvent {
     AdversarySend { from: MemberId, era: usize, to: MemberSet, message: Box<Message> },
     /// A machine learns of a later era.
     EraAnnouncement { to: MemberId, incarnation: u32, chain: Arc<Chain> },
-    /// The operators get their turn, as they do every Δ in a run that can have a second era.
+    /// The operators get their turn, as they do every Δ in a run that can have a later era.
     OperatorsTick,
 }

@@ -23,6 +23,8 @@ pub(crate) struct Host {
     /// The machine's wall clock is ahead by this much.
     clock_skew_ms: i64,
 
+    /// Its operator has given it an enclave, which it uses in each era that allows it one.
+    pub wants_enclave: bool,
     pub enclave: VirtualEnclave,
     /// The enclave takes this long to answer.
     pub enclave_us: u64,
@@ -52,6 +54,7 @@ impl Host {
     pub fn new(scenario: &Scenario, config: Config, enclave: VirtualEnclave) -> Self {
         let machine = config.me;
         Self {
+            wants_enclave: config.has_enclave,
             config,
             is_up: false,
             member: None,

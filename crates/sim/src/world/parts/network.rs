@@ -59,6 +59,10 @@ impl Network {
         2 * self.longest_delay_us
     }
 
+    pub fn is_degraded(&self) -> bool {
+        self.degradation.loss > 0.0 || self.degradation.most_extra_us > 0 || self.degradation.reorders
+    }
+
     /// Decides whether a message reaches a receiver.
     pub fn delivery(&mut self, random: &mut Random, from: MemberId, to: MemberId, message: &Message) -> Delivery {
         if self.cut[from.index()].contains(to)

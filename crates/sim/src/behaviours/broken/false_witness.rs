@@ -1,0 +1,117 @@
+//! Breaks its enclave, and then claims a far longer log to all. Its witnesses are forged, have a rival in place of its
+//! own vertex, never end, or are huge.
+
+use std::sync::Arc;
+
+use rand::Rng;
+use rorqual_protocol::Message;
+use rorqual_protocol::witness::WitnessRequest;
+use rorqual_types::crypto::Signer;
+use rorqual_types::limits::MAX_TRANSACTION_BYTES;
+use rorqual_types::{
+    Digest, Endorsement, Header, MemberId, MemberSet, Payload, Position, SignedHeader, SignedVertex, Vertex,
+};
+
+use super::rivals::{send_with_rivals, send_witness, sign_any_tip, stored_vertices};
+use crate::behaviours::{Adversary, Context};
+
+/// One run in this many has a huge witness, which takes longer to check than all the rest of the run.
+const HUGE_ONE_IN: u64 = 16;
+/// This many of the largest transactions pass a witness's first allowance.
+const HUGE_VERTICES: u64 = 17;
+const EVERYTHING: Position = Position::new(u32::MAX, 0);
+
+#[derive(Default)]
+pub(in crate::behaviours) struct FalseWitness {
+    answers: u64,
+}
+
+/// Signs as an enclave with this key would, but for the shares, which no witness needs.
+fn sign(context: &Context, key: &dyn Signer, vertex: Vertex, payload: Payload) -> Arc<SignedVertex> {
+    let body = vertex.body(&payload);
+    let digest = Vertex::digest_body(body.chunks());
+    let header = Header {
+        slot: vertex.slot,
+        digest,
+        body_bytes: body.len() as u32,
+        shares_root: Digest::default(),
+        delay: None,
+    };
+    let signature = key.sign(&context.config.chain.message(&header));
+    let endorsement = Endorsement::Enclave(SignedHeader { header, key: key.identity().signing, signature });
+    Arc::new(SignedVertex { endorsement, vertex, payload })
+}
+
+fn own_key(context: &Context) -> Box<dyn Signer> {
+    context.config.chain.scheme().signer(&context.enclave.seed)
+}
+
+/// Returns three whole rounds above the peer's output, all signed with this member's own key.
+fn forged(context: &mut Context, request: &WitnessRequest) -> Vec<Arc<SignedVertex>> {
+    let delivered = request.delivered.iter().find(|(position, _)| *position == request.output);
+    let mut model = context.vertex_on(request.output, delivered.map_or(MemberSet::EMPTY, |(_, authors)| *authors));
+    let mut vertices: Vec<Arc<SignedVertex>> = Vec::new();
+    for _ in 0..3 {
+        let first = vertices.len();
+        for author in context.committee().members() {
+            let payload = context.junk();
+            let vertex = Vertex { slot: model.slot.position.of(author), ..model.clone() };
+            vertices.push(sign(context, own_key(context).as_ref(), vertex, payload));
+        }
+        model.slot.position = model.slot.position.next();
+        model.parents = context.committee().everyone();
+        model.parents_digest = Vertex::digest_parents(vertices[first..].iter().map(|it| it.endorsement.digest()));
+    }
+    vertices
+}
+
+/// Returns the true witness, with a rival in each of this member's own slots.
+fn with_rivals(context: &mut Context, request: &WitnessRequest) -> Vec<Arc<SignedVertex>> {
+    let mut vertices = stored_vertices(context, request, EVERYTHING);
+    for own in vertices.iter_mut().filter(|it| it.slot().author == context.config.me).collect::<Vec<_>>() {
+        let payload = context.junk();
+        *own = sign(context, own_key(context).as_ref(), own.vertex.clone(), payload);
+    }
+    vertices
+}
+
+fn huge(context: &mut Context, request: &WitnessRequest) -> Vec<Arc<SignedVertex>> {
+    let payload = Payload::from_transactions([vec![7; MAX_TRANSACTION_BYTES]]).expect("the size is within the limit");
+    let vertex = |nth| context.vertex_on(request.output.plus(1 + nth), context.committee().everyone());
+    (0..HUGE_VERTICES).map(|nth| sign(context, own_key(context).as_ref(), vertex(nth), payload.clone())).collect()
+}
+
+impl Adversary for FalseWitness {
+    fn send(&mut self, context: &mut Context, to: MemberSet, message: Message) {
+        if context.member.freeze_step().is_none() {
+            send_with_rivals(context, to, message);
+        }
+    }
+
+    fn receive(&mut self, context: &mut Context, from: MemberId, message: &Message) -> bool {
+        sign_any_tip(context, from, message);
+        match message {
+            Message::Frozen { output, .. } if context.correct().contains(from) => {
+                let claim = Message::Frozen { output: output.plus(1000), culprits: context.committee().everyone() };
+                context.send(MemberSet::only(from), claim);
+            }
+            Message::WitnessRequest(request) => {
+                self.answers += 1;
+                let is_huge = self.answers == 1 && context.scenario.seed % HUGE_ONE_IN == HUGE_ONE_IN - 1;
+                let vertices = match context.random.random_range(0..5) {
+                    _ if is_huge => huge(context, request),
+                    0 | 1 => forged(context, request),
+                    2 | 3 => with_rivals(context, request),
+                    _ => {
+                        let more_from = Some(request.from.position.next().of(request.from.author));
+                        context.send(MemberSet::only(from), Message::WitnessEnd { page: request.from, more_from });
+                        return false;
+                    }
+                };
+                send_witness(context, from, request, vertices);
+            }
+            _ => {}
+        }
+        !matches!(message, Message::Equivocation(_))
+    }
+}

@@ -1,0 +1,60 @@
+//! Has the moves that all adversaries with a broken enclave share.
+
+use std::sync::Arc;
+
+use rorqual_protocol::witness::WitnessRequest;
+use rorqual_protocol::{Archive, Message};
+use rorqual_types::{MemberId, MemberSet, Position, SignedVertex};
+
+use crate::behaviours::Context;
+
+/// Tells whether the member should have rivals in this round.
+pub(super) fn is_breaking(context: &Context, position: Position) -> bool {
+    let breaking = &context.scenario.breaking;
+    let chain = &context.config.chain;
+    let unconvicted = context.scenario.faulty - chain.genesis().convicted();
+    context.now_us >= breaking.after_us
+        && position.round > breaking.honest_rounds
+        && (!breaking.awaits_term || position.term > 0 || chain.era() > 0)
+        && (!breaking.take_turns || unconvicted.iter().next() == Some(context.config.me))
+}
+
+/// Returns the correct members that are shown the rivals.
+pub(super) fn deceived(context: &Context) -> MemberSet {
+    context.scenario.breaking.deceived & context.correct()
+}
+
+/// Sends a member's message. Once its enclave is broken, some members get a rival in place of its vertex, and nobody
+/// gets help with finding the proof.
+pub(in crate::behaviours) fn send_with_rivals(context: &mut Context, to: MemberSet, message: Message) {
+    match &message {
+        Message::Vertex(own) if context.config.has_enclave && is_breaking(context, own.slot().position) => {
+            let payload = context.junk();
+            if let Some(second) = context.sign_with_own_key(own.vertex.clone(), payload) {
+                context.send(to & deceived(context), Message::Vertex(second));
+            }
+            context.send(to - deceived(context), message);
+        }
+        Message::Equivocation(_) => {}
+        _ => context.send_unhelpfully(to, message),
+    }
+}
+
+/// Answers a correct member's signature on a tip with the host's own, whatever the tip is.
+pub(super) fn sign_any_tip(context: &mut Context, from: MemberId, message: &Message) {
+    if let (Message::TipSignature(tip, _), true) = (message, context.correct().contains(from)) {
+        context.send(MemberSet::only(from), Message::TipSignature(*tip, context.sign_as_host(tip)));
+    }
+}
+
+/// Returns the stored vertices that a request asks for, up to a round.
+pub(super) fn stored_vertices(context: &Context, request: &WitnessRequest, top: Position) -> Vec<Arc<SignedVertex>> {
+    let slots = context.disk.slots(request.from.position, usize::MAX).into_iter();
+    slots.filter(|slot| slot.position <= top && request.wants(*slot)).filter_map(|it| context.disk.vertex(it)).collect()
+}
+
+/// Answers a request with one page that has all these vertices.
+pub(super) fn send_witness(context: &mut Context, to: MemberId, request: &WitnessRequest, all: Vec<Arc<SignedVertex>>) {
+    let end = Message::WitnessEnd { page: request.from, more_from: None };
+    all.into_iter().map(Message::Witness).chain([end]).for_each(|it| context.send(MemberSet::only(to), it));
+}

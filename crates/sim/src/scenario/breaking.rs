@@ -1,0 +1,52 @@
+//! Describes how enclaves are broken in a run, and what else goes wrong while the members recover.
+
+use rorqual_protocol::FreezeStep;
+use rorqual_types::{MemberId, MemberSet, Round};
+
+/// A faulty member signs rivals of its vertices once all of the first three fields allow it.
+#[derive(Clone, Debug)]
+pub(crate) struct Breaking {
+    pub after_us: u64,
+    /// This many rounds of each term are honest.
+    pub honest_rounds: Round,
+    /// It waits for the first era's second term.
+    pub awaits_term: bool,
+    /// These members are shown the rivals.
+    pub deceived: MemberSet,
+    /// Each faulty member waits until those before it are convicted, so that it causes a recovery of its own.
+    pub take_turns: bool,
+    /// Each faulty member has another of the behaviours that break enclaves.
+    pub are_mixed: bool,
+    /// A convicted member goes on asking to have its enclave's key certified.
+    pub keeps_enclave: bool,
+    /// Each change of members lifts all convictions.
+    pub is_pardoned: bool,
+    pub interruptions: Vec<Interruption>,
+}
+
+impl Default for Breaking {
+    fn default() -> Self {
+        Self {
+            after_us: 0,
+            honest_rounds: 8,
+            awaits_term: false,
+            deceived: (1..128).step_by(2).map(MemberId).collect(),
+            take_turns: false,
+            are_mixed: false,
+            keeps_enclave: false,
+            is_pardoned: false,
+            interruptions: Vec::new(),
+        }
+    }
+}
+
+/// This happens once, when the first correct member has reached a step of a recovery.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Interruption {
+    pub step: FreezeStep,
+    pub after_us: u64,
+    pub members: MemberSet,
+    /// The members crash. Otherwise they are cut off from the rest.
+    pub is_crash: bool,
+    pub lasts_us: u64,
+}
