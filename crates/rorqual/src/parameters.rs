@@ -36,9 +36,12 @@ pub fn describe_change(before: &Genesis, after: &Genesis) -> Vec<String> {
 }
 
 fn members(parameters: &Genesis) -> Vec<String> {
-    let seats =
-        parameters.committee.seats().iter().enumerate().map(|(index, it)| format!("member {index}: {}", seat(it)));
-    seats.chain(warning(parameters)).collect()
+    let convicted = parameters.convicted();
+    let describe = |(member, it)| {
+        let note = if convicted.contains(member) { "\n    convicted, and may use no enclave" } else { "" };
+        format!("member {member}: {}{note}", seat(it))
+    };
+    parameters.committee.members().zip(parameters.committee.seats()).map(describe).chain(warning(parameters)).collect()
 }
 
 /// Returns a warning if the committee has a member whose failure alone would stop the chain.
@@ -70,6 +73,9 @@ fn settings(parameters: &Genesis) -> Vec<String> {
         lines.push("software enclaves; a software enclave does not protect against a malicious operator".into());
     }
     lines.extend(parameters.accepted_enclaves().iter().map(enclave));
+    // They are named by address, since a change can renumber them.
+    let convicted = parameters.convicted().iter().filter_map(|member| parameters.committee.seat(member));
+    lines.extend(convicted.map(|seat| format!("the member at {} is convicted, and may use no enclave", seat.address)));
     lines
 }
 

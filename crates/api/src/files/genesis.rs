@@ -186,7 +186,8 @@ pub fn render_parameters(genesis: &Genesis) -> String {
         r#"nonce = "{nonce}"
 {rules}
 # A software enclave does not protect against a malicious operator, since it has no TEE hardware behind it.
-# While this is true, every member's operator must be trusted not to tamper with theirs.
+# While this is true, any operator can read sealed transactions early, and pause the chain. Under Bullshark, or
+# before rules 3, any operator can halt it.
 allow_software_enclaves = {allows_software}
 
 # "rorqual" trusts the enclaves of those members that have one. "pull", "bracha" and "avid" use no enclave.

@@ -24,6 +24,8 @@ pub(crate) struct ResponseRouter {
 impl ResponseRouter {
     /// Also returns the receiver for the collateral thread, which ends when the router is dropped.
     pub fn new(shared: Arc<SharedState>) -> (Self, Receiver<RawReport>) {
+        // A member may have no enclave in the new era, and must then not warn of its last one's collateral.
+        *shared.collateral.lock() = None;
         let (reports, received) = mpsc::sync_channel(MAX_WAITING_REPORTS);
         (Self { platform: Platform::Software, reports, shared }, received)
     }

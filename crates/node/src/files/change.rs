@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use rorqual_api::files::document::{FORMAT_VERSION, Section, hex_bytes, integer, string};
+use rorqual_api::files::document::{FORMAT_VERSION, Section, hex_bytes, integer, list, string};
 use rorqual_api::files::genesis::{KEYS, read_parameters, render_parameters};
 use rorqual_api::files::text::parse_encoded;
 use rorqual_types::change::check_parameters;
@@ -24,10 +24,11 @@ pub enum Proposal {
 impl Proposal {
     /// Reads a proposal, and fails unless it can follow `chain`.
     pub fn read(path: &Path, chain: &Chain) -> Result<Self> {
-        let mut file = Section::open(path, &[KEYS, &["resume", "void_from"]].concat())?;
+        let mut file = Section::open(path, &[KEYS, &["resume", "void_from", "convicted"]].concat())?;
         let mut parameters = read_parameters(&mut file)?;
         let void_from = file.field("void_from", PROPOSE_AGAIN).optional(|value| integer(value, 0..=u64::MAX))?;
         void_from.into_iter().for_each(|commit| parameters.set(Setting::VoidFrom(commit)));
+        read_convicted(&mut file, &mut parameters)?;
         check_parameters(chain, &parameters)
             .with_context(|| format!("{} cannot end era {}", path.display(), chain.era()))?;
         let resume = file.field("resume", PROPOSE_AGAIN);
@@ -68,13 +69,14 @@ impl Proposal {
                 let dropped = closing.parameters.void_from().map(|commit| {
                     format!("# The sealing keys are dropped, and open nothing from this commit on.\nvoid_from = {commit}\n\n")
                 });
-                format!("# The log resumes after commit {}.\nresume = \"{encoded}\"\n\n", last.index)
+                format!("# The log resumes at commit {}.\nresume = \"{encoded}\"\n\n", succession.tip().commits)
                     + &dropped.unwrap_or_default()
             }
         };
         format!(
             "# A proposed change to a Rorqual network: all its terms as they will be. An edit voids every signature.\n\
-             version = {FORMAT_VERSION}\n\n{resume}# The hash of the era that it ends.\n{}",
+             version = {FORMAT_VERSION}\n\n{resume}{}# The hash of the era that it ends.\n{}",
+            render_convicted(self.parameters()),
             render_parameters(self.parameters())
         )
     }
@@ -105,6 +107,33 @@ impl Proposal {
         );
         Ok(signatures.into_iter().collect())
     }
+}
+
+/// Reads the list of convicted members. Only a change has it, since nobody is convicted in a first genesis.
+fn read_convicted(file: &mut Section, parameters: &mut Genesis) -> Result<()> {
+    let member = |key: &toml::Value| {
+        let key = PublicKey(hex_bytes(key)?);
+        parameters.committee.member_with(&key).with_context(|| format!("no member has the key {}", hex::encode(key.0)))
+    };
+    let field = file.field("convicted", "list the `signing_key` of each convicted member that stays");
+    let members = field.optional(|value| list(value, member))?;
+    parameters.set_convicted(members.into_iter().flatten().collect());
+    Ok(())
+}
+
+fn render_convicted(parameters: &Genesis) -> String {
+    let convicted = parameters.convicted();
+    if convicted.is_empty() {
+        return String::new();
+    }
+    let line = |member: MemberId| {
+        let key = parameters.committee.seats()[member.index()].identity.signing;
+        format!("    \"{}\", # Member {member}\n", hex::encode(key.0))
+    };
+    let lines: String = convicted.iter().map(line).collect();
+    format!(
+        "# The members with these signing keys have broken an enclave, and may use none.\nconvicted = [\n{lines}]\n\n"
+    )
 }
 
 /// Holds one operator's signature on a proposal's hash.

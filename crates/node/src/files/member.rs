@@ -104,9 +104,13 @@ impl MemberFolder {
         })
     }
 
+    /// Returns whether its config and that era's broadcast give it an enclave, even if a conviction forbids one now.
+    pub fn wants_enclave_in(&self, era: &Chain) -> bool {
+        self.wants_enclave && era.genesis().broadcast().uses_enclaves()
+    }
+
     pub(crate) fn has_enclave_in(&self, era: &Chain) -> bool {
-        let is_convicted = self.seat_in(era).is_some_and(|me| era.genesis().convicted().contains(me));
-        self.wants_enclave && era.genesis().broadcast().uses_enclaves() && !is_convicted
+        self.wants_enclave_in(era) && self.seat_in(era).is_none_or(|me| era.allows_enclave(me))
     }
 
     /// Returns the protocol's config for an era, if the member has a seat in it.

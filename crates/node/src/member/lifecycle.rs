@@ -124,7 +124,7 @@ impl Lifecycle {
         let checks = [
             self.api_listener().map(drop),
             self.listen("peer_listen", self.folder.peer_listen).map(drop),
-            self.options.check(&self.folder, &chain, self.folder.has_enclave_in(&chain)),
+            self.options.check(&self.folder, &chain),
         ];
         for error in checks.into_iter().filter_map(Result::err) {
             tracing::warn!("as things are, this member cannot start once it has a seat: {error:#}");

@@ -25,20 +25,21 @@ impl RunOptions {
 
     /// Adds the options to an era's config, and fails unless they fit its parameters.
     pub(crate) fn apply(&self, folder: &MemberFolder, config: Config) -> Result<Config> {
-        self.check(folder, &config.chain, config.has_enclave)?;
+        self.check(folder, &config.chain)?;
         Ok(Config { enclave_outlives_host: !self.starts_enclave(), ..config })
     }
 
-    pub(crate) fn check(&self, folder: &MemberFolder, chain: &Chain, has_enclave: bool) -> Result<()> {
+    pub(crate) fn check(&self, folder: &MemberFolder, chain: &Chain) -> Result<()> {
         let parameters = chain.genesis();
         let file = if chain.era() == 0 { GENESIS_FILE } else { CHANGES_FILE };
+        // A convicted member keeps --enclave, which it needs again once a change pardons it.
         ensure!(
-            has_enclave || self.starts_enclave(),
+            folder.wants_enclave_in(chain) || self.starts_enclave(),
             "--enclave is given, but this member has none: its `enclave` in {CONFIG_FILE} is false, or the `broadcast` \
              in {file} uses none; leave --enclave out"
         );
         ensure!(
-            !has_enclave || parameters.allows_software_enclaves() || !self.starts_enclave(),
+            !folder.has_enclave_in(chain) || parameters.allows_software_enclaves() || !self.starts_enclave(),
             "{}: `allow_software_enclaves` is false, so this member cannot start one; give --enclave the address of \
              one on TEE hardware, or write enclave = false in its {CONFIG_FILE}",
             folder.path.join(file).display()

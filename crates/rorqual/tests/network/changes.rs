@@ -56,6 +56,8 @@ fn wrong_cards_changes_and_signatures_are_refused_with_the_cause() {
         ("--remove 4", "there is no member 4"),
         ("--remove 0 --remove 1 --add node-5/card.toml", "change fewer at a time"),
         ("--add node-1/card.toml", "the same key"),
+        ("--pardon 1", "member 1 is not convicted"),
+        ("--pardon 60000", "member 60000 is not convicted"),
         ("--weight 1=0", "a weight is 1 to"),
         ("--refuse 00ff", "no accepted enclave has"),
         ("--address 0=a:1 --address 1=A:1", "two members have the address"),
@@ -157,12 +159,21 @@ fn a_member_moves_to_another_address() {
 }
 
 #[test]
-fn operators_resume_without_a_member_whose_enclave_is_broken() {
-    let mut network = Network::init();
+fn under_rules_2_operators_resume_without_a_member_whose_enclave_is_broken() {
+    resumes_by_hand(Network::init().with_rules_2());
+}
+
+#[test]
+fn under_bullshark_operators_resume_without_a_member_whose_enclave_is_broken() {
+    resumes_by_hand(Network::init_with(&["--order", "bullshark"]));
+}
+
+fn resumes_by_hand(mut network: Network) {
     network.start(0..3);
     let before = network.clients[0].order("before");
     let log = network.settled_log();
     break_the_enclave_of_member_3(&network);
+    assert_eq!(network.clients[0].status()["state"], "halted");
     network.refuses("change propose node-0 --remove 3 --resume --out c", "Stop it first");
 
     network.kill(0..3);
@@ -202,12 +213,12 @@ fn a_member_does_not_sign_a_change_that_deals_it_a_false_part_of_the_coin() {
 #[test]
 fn a_change_adopts_the_newest_rules_and_keeps_the_sealing_key_of_the_old_ones() {
     let network = Network::init();
-    network.edit_genesis("rules = 2\n", "");
+    network.edit_genesis("rules = 3\n", "");
     let network = network.start_all();
     network.seal(0, "before");
     let old_envelope =
         Sealer::check(&network.clients[0].get(Sealer::PATH).body, &read_root(&network.path("genesis.toml")).unwrap());
-    assert!(network.operate("change propose node-0 --out c").contains("- rules 1\n+ rules 2\n"));
+    assert!(network.operate("change propose node-0 --out c").contains("- rules 1\n+ rules 3\n"));
     network.change("", &[0, 1, 2]);
     let answer =
         network.clients[1].post("/v1/transactions?wait=certified", &old_envelope.unwrap().seal(b"across").unwrap());
@@ -219,7 +230,7 @@ fn a_change_adopts_the_newest_rules_and_keeps_the_sealing_key_of_the_old_ones() 
     );
 
     network.operate("change propose node-0 --out d");
-    edit(&network.path("d"), "rules = 2", "rules = 1");
+    edit(&network.path("d"), "rules = 3", "rules = 2");
     network.refuses("change sign node-0 d --out s", "cannot go back");
 }
 

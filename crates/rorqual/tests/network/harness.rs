@@ -164,6 +164,12 @@ impl Network {
         }
     }
 
+    /// Under these rules a broken enclave halts the members.
+    pub fn with_rules_2(self) -> Self {
+        self.edit_genesis("rules = 3", "rules = 2");
+        self
+    }
+
     /// Makes a short absence outlast the vertices that peers keep.
     pub fn with_short_memory(self) -> Self {
         self.edit_genesis("collection_depth_rounds = 256", "collection_depth_rounds = 4");

@@ -173,8 +173,8 @@ pub fn break_the_enclave_of_member_3(network: &Network) {
 }
 
 #[test]
-fn proof_of_a_broken_enclave_halts_every_member_and_is_stored_and_served() {
-    let mut network = Network::init();
+fn under_rules_2_proof_of_a_broken_enclave_halts_every_member_and_is_stored_and_served() {
+    let mut network = Network::init().with_rules_2();
     network.start(0..3);
     network.clients[0].order("before");
     let log = network.settled_log();

@@ -40,7 +40,10 @@ impl ChangeArgs {
 pub fn show(chain: &Chain, proposal: &Proposal) -> Result<()> {
     print(&match proposal {
         Proposal::Ordered(_) => format!("A change that ends era {}:", chain.era()),
-        Proposal::Resumed(it) => format!("A resumption that ends era {} after commit {}:", chain.era(), it.last.index),
+        Proposal::Resumed(it) => match it.last_commit() {
+            Some(last) => format!("A resumption that ends era {} after commit {}:", chain.era(), last.index),
+            None => format!("A resumption that ends era {} before the first commit:", chain.era()),
+        },
     })?;
     print(&describe_change(chain.genesis(), proposal.parameters()).join("\n"))?;
     print(&format!("\nIts hash is {}", proposal.hash(chain)))

@@ -10,7 +10,7 @@ use rorqual_api::files::units::parse_address;
 use rorqual_node::files::{Card, MemberFolder, Proposal, committee_of, read_chain, write_new};
 use rorqual_node::resumption;
 use rorqual_types::change::check_parameters;
-use rorqual_types::{Chain, Genesis, MemberId, Rules, Seat, Setting};
+use rorqual_types::{Chain, Committee, Genesis, MemberId, MemberSet, Rules, Seat, Setting};
 
 use super::proposal::show;
 use crate::options::{of_member, parse_delta, parse_weight};
@@ -39,6 +39,9 @@ pub struct Args {
     /// Give a member another address
     #[arg(long, value_name = "I=HOST:PORT", value_parser = of_member(parse_address))]
     address: Vec<(MemberId, String)>,
+    /// Let a member that was convicted of breaking an enclave use one again
+    #[arg(long, value_name = "I")]
+    pardon: Vec<u16>,
     /// Accept the enclaves in this file of [[enclave]] tables
     #[arg(long, value_name = "FILE")]
     accept: Vec<PathBuf>,
@@ -84,6 +87,7 @@ impl Args {
         parameters.set(Setting::Rules(Rules::NEWEST));
         let (seats, cards) = self.seats(chain)?;
         parameters.committee = committee_of(seats)?;
+        parameters.set_convicted(self.still_convicted(chain, &parameters.committee)?);
         parameters.delta_us = self.delta.map_or(parameters.delta_us, |delta| delta.as_micros() as u64);
         self.set_enclaves(&mut parameters)?;
         cards.iter().for_each(|card| card.add_enclaves_to(&mut parameters));
@@ -119,6 +123,18 @@ impl Args {
             seats.push(cards.push_mut(Card::read(path)?).seat.clone());
         }
         Ok((seats, cards))
+    }
+
+    /// Returns the convicted members that stay and are not pardoned, by their numbers in the `next` committee.
+    fn still_convicted(&self, chain: &Chain, next: &Committee) -> Result<MemberSet> {
+        let convicted = chain.genesis().convicted();
+        for &member in &self.pardon {
+            let is_convicted = convicted.iter().any(|it| it.0 == member);
+            ensure!(is_convicted, "--pardon: member {member} is not convicted in era {}", chain.era());
+        }
+        let seats =
+            convicted.iter().filter(|it| !self.pardon.contains(&it.0)).filter_map(|it| chain.committee().seat(it));
+        Ok(seats.filter_map(|seat| next.member_with(&seat.identity.signing)).collect())
     }
 
     fn set_enclaves(&self, parameters: &mut Genesis) -> Result<()> {

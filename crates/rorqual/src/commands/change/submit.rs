@@ -53,6 +53,10 @@ pub async fn run(args: &Args) -> Result<()> {
         timeout(args.patience, order(&node, &chain, signed.transaction().into(), || read_chain(&change.folder)));
     let latest = latest.await.context("the change is not in force yet, and may still come to be; see `status`")??;
     let succession = latest.successions_since(chain.era())[0];
+    ensure!(
+        !succession.is_recovery(),
+        "the members have recovered from a broken enclave since this change was proposed; propose it again"
+    );
     ensure!(succession.closing.parameters == signed.statement, "another change came first; propose this one again");
     print(&format!("Era {} begins at commit {}.", chain.era() + 1, succession.tip().commits))
 }
