@@ -40,5 +40,5 @@ pub mod resumption;
 
 pub use enclave::EnclaveSource;
 pub use member::{RunOptions, run};
-pub use peers::{client_config, server_config};
+pub use peers::{client_config, send_single_message, server_config};
 pub use warnings::fault_tolerance_warning;

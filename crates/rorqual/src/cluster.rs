@@ -35,10 +35,15 @@ pub struct Cluster {
 impl Cluster {
     /// Starts every member of the network in this folder. `extra` goes on each member's command line.
     pub fn start(network: &Path, extra: &[String]) -> Result<Self> {
+        Self::start_each(network, |_| extra.to_vec())
+    }
+
+    /// Starts every member, each with what `extra` returns for its number.
+    pub fn start_each(network: &Path, extra: impl Fn(usize) -> Vec<String>) -> Result<Self> {
         let size = read_genesis(&network.join(GENESIS_FILE))?.committee.size();
         let mut cluster = Self { members: Vec::new() };
         for index in 0..size {
-            cluster.members.push(Process::start(&member_path(network, index), extra)?);
+            cluster.members.push(Process::start(&member_path(network, index), &extra(index))?);
         }
         Ok(cluster)
     }

@@ -14,6 +14,10 @@ use crate::util::frames::read_body;
 /// This is over three times what a change of the largest committee needs.
 const MAX_CHANGE_BYTES: usize = 1 << 20;
 
+pub(super) fn greeting(chain: &Chain) -> Vec<u8> {
+    [&WIRE_VERSION.to_be_bytes()[..], &chain.hash().0].concat()
+}
+
 /// Greets the other end, and succeeds only if both are in `chain`'s era. If the other proves a later era, `latest_era`
 /// advances to it.
 pub(super) async fn exchange(
@@ -21,7 +25,7 @@ pub(super) async fn exchange(
     chain: &Chain,
     latest_era: &LatestEra,
 ) -> io::Result<()> {
-    stream.write_all(&[&WIRE_VERSION.to_be_bytes()[..], &chain.hash().0].concat()).await?;
+    stream.write_all(&greeting(chain)).await?;
     stream.flush().await?;
     let version = stream.read_u16().await?;
     if version != WIRE_VERSION {

@@ -1,10 +1,14 @@
 //! `rorqual localnet` runs a whole network on this machine.
 
+mod copied_enclave;
+mod faulty_operator;
+
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use rorqual_api::files::genesis::read_genesis;
+use rorqual_api::files::units::parse_duration;
 use rorqual_node::files::{GENESIS_FILE, MemberFolder, Retention, member_path};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
@@ -16,10 +20,11 @@ use crate::options::{NetworkArgs, describe_enclaves};
 use crate::parameters::warning;
 use crate::signals::stop_requested;
 use crate::stderr::tell;
-use crate::terminal::{print, program, quoted};
+use crate::terminal::{StdoutClosed, print, program, quoted};
+use faulty_operator::FaultyOperator;
 
 const LOAD_TRANSACTION_BYTES: usize = 128;
-const FROZEN_AFTER: Duration = Duration::from_secs(5);
+const HUNG_AFTER: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -32,6 +37,12 @@ pub struct Args {
     /// Also send this many transactions a second
     #[arg(long, value_name = "TPS", default_value_t = 0, value_parser = clap::value_parser!(u64).range(..=10_000_000))]
     load: u64,
+    /// Play the operator who breaks this member's software enclave, and watch the network recover
+    #[arg(long, value_name = "MEMBER")]
+    break_enclave: Option<usize>,
+    /// Break it this long after the network is ready
+    #[arg(long, value_name = "DURATION", default_value = "5s", requires = "break_enclave", value_parser = parse_duration)]
+    break_after: Duration,
     #[command(flatten)]
     network: NetworkArgs,
 }
@@ -39,11 +50,14 @@ pub struct Args {
 pub async fn run(args: Args) -> Result<()> {
     let stop = stop_requested()?;
     let is_new = prepare(&args)?;
-    let mut cluster = Cluster::start(&args.dir, &[])?;
+    let operator = args.break_enclave.map(|member| FaultyOperator::new(&args.dir, member));
+    let operator = operator.transpose().context("cannot use --break-enclave")?;
+    let options_of = |index| operator.as_ref().map(|it| it.options_of(index)).unwrap_or_default();
+    let mut cluster = Cluster::start_each(&args.dir, options_of)?;
     tokio::select! {
         biased;
         () = stop => Ok(()),
-        failed = watch(&args, &mut cluster, is_new) => failed,
+        failed = watch(&args, &mut cluster, is_new, operator.as_ref()) => failed,
     }
 }
 
@@ -67,7 +81,7 @@ fn prepare(args: &Args) -> Result<bool> {
         let without_tee = design.members_without_tee(genesis.committee.size() as u16)?;
         for member in genesis.committee.members().filter(|_| genesis.broadcast().uses_enclaves()) {
             let folder = MemberFolder::load(&member_path(&args.dir, member.index()))?;
-            has_same_enclaves &= folder.config()?.has_enclave != without_tee.contains(member);
+            has_same_enclaves &= folder.wants_enclave_in(&folder.chain) != without_tee.contains(member);
         }
     }
     for (option, is_same) in [
@@ -87,22 +101,22 @@ fn prepare(args: &Args) -> Result<bool> {
     Ok(false)
 }
 
-/// Reports each time that a member freezes. One that has ended refuses connections at once, and one that has frozen
+/// Reports each time that a member hangs. One that has ended refuses connections at once, and one that has hung
 /// leaves them unanswered.
-async fn watch_for_freeze(index: usize, node: NodeClient) {
-    let mut was_frozen = false;
+async fn watch_for_hang(index: usize, node: NodeClient) {
+    let mut was_hung = false;
     loop {
-        sleep(FROZEN_AFTER).await;
-        let is_frozen = timeout(FROZEN_AFTER, node.get("/healthz")).await.is_err();
-        if is_frozen && !was_frozen {
-            tell(format!("member {index} has not answered for {FROZEN_AFTER:?}"));
+        sleep(HUNG_AFTER).await;
+        let is_hung = timeout(HUNG_AFTER, node.get("/healthz")).await.is_err();
+        if is_hung && !was_hung {
+            tell(format!("member {index} has not answered for {HUNG_AFTER:?}"));
         }
-        was_frozen = is_frozen;
+        was_hung = is_hung;
     }
 }
 
 /// Prints how to use the network once it is ready, and then reports members that stop, until all have.
-async fn watch(args: &Args, cluster: &mut Cluster, is_new: bool) -> Result<()> {
+async fn watch(args: &Args, cluster: &mut Cluster, is_new: bool, operator: Option<&FaultyOperator>) -> Result<()> {
     let size = cluster.members.len();
     print(&format!("Starting {} network of {size} in {}", if is_new { "a new" } else { "the" }, args.dir.display()))?;
     cluster.await_ready().await?;
@@ -123,14 +137,29 @@ async fn watch(args: &Args, cluster: &mut Cluster, is_new: bool) -> Result<()> {
          Or watch it in a browser, at {first}/ (best with --load 1000).\n\
          Ctrl-C stops them all."
     ))?;
+    let nodes: Vec<_> = cluster.members.iter().map(|member| member.node.clone()).collect();
     if args.load > 0 {
-        let nodes = cluster.members.iter().map(|member| member.node.clone()).collect();
-        Load::start(nodes, Transactions::new(vec![random_template(LOAD_TRANSACTION_BYTES)], args.load), Duration::MAX);
+        let transactions = Transactions::new(vec![random_template(LOAD_TRANSACTION_BYTES)], args.load);
+        Load::start(nodes.clone(), transactions, Duration::MAX);
     }
 
     // The watchers end with this function.
-    let nodes = cluster.members.iter().map(|member| member.node.clone());
-    let _watchers: JoinSet<_> = nodes.enumerate().map(|(index, node)| watch_for_freeze(index, node)).collect();
+    let _watchers: JoinSet<_> = (0..).zip(&nodes).map(|(index, node)| watch_for_hang(index, node.clone())).collect();
+    let play = async {
+        let Some(operator) = operator else { return Ok(()) };
+        match operator.play(&nodes, args.break_after).await {
+            // The network runs on, so that the user can see what went wrong.
+            Err(error) if !error.is::<StdoutClosed>() => tell(format!("--break-enclave has failed: {error:#}")),
+            ended => return ended,
+        }
+        Ok(())
+    };
+    tokio::try_join!(play, report_stops(args, cluster)).map(drop)
+}
+
+/// Reports each member that stops, and fails once all have.
+async fn report_stops(args: &Args, cluster: &mut Cluster) -> Result<()> {
+    let program = program();
     let mut running: Vec<_> = cluster.members.iter_mut().enumerate().collect();
     loop {
         sleep(Duration::from_millis(500)).await;
