@@ -63,7 +63,7 @@ struct Calls {
 }
 
 #[derive(Clone, Default)]
-struct Recorder(Arc<Mutex<Calls>>);
+pub struct Recorder(Arc<Mutex<Calls>>);
 
 impl Application for Recorder {
     fn info(&self, _: RequestInfo) -> ResponseInfo {
@@ -87,7 +87,7 @@ impl Application for Recorder {
 }
 
 impl Recorder {
-    fn serve(height: i64) -> (Self, SocketAddr) {
+    pub fn serve(height: i64) -> (Self, SocketAddr) {
         let recorder = Self(Arc::new(Mutex::new(Calls { height, ..Calls::default() })));
         let server = ServerBuilder::default().bind("127.0.0.1:0", recorder.clone()).unwrap();
         let address = server.local_addr().parse().unwrap();
@@ -95,7 +95,12 @@ impl Recorder {
         (recorder, address)
     }
 
-    fn height(&self) -> i64 {
+    /// Returns the hash of each block that it has been given, in hex.
+    pub fn hashes(&self) -> Vec<String> {
+        self.0.lock().unwrap().blocks.iter().map(|block| hex::encode(&block.hash)).collect()
+    }
+
+    pub fn height(&self) -> i64 {
         self.0.lock().unwrap().height
     }
 }

@@ -7,6 +7,7 @@ mod api;
 mod changes;
 mod client;
 mod commands;
+mod copied_enclave;
 mod designs;
 mod disk;
 mod evidence;
@@ -28,6 +29,7 @@ mod operators;
 #[cfg(target_os = "linux")]
 mod partitions;
 mod readiness;
+mod recovery;
 mod relays;
 mod restarts;
 mod sealing;
