@@ -12,21 +12,38 @@ use rorqual_types::codec::Framed;
 use serde_json::Value;
 
 use crate::client::transactions;
+use crate::copied_enclave::{CopiedEnclave, is_frozen};
 use crate::harness::*;
 
 const FORMAT_1: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-1");
 const FORMAT_2: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-2");
 const RULES_2: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/rules-2");
+const RULES_3: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/rules-3");
 
-/// Each fixture is a committee of one.
+fn copy(from: &Path, to: &Path) {
+    assert!(Command::new("cp").arg("-R").args([from, to]).status().unwrap().success());
+}
+
+/// Moves a member's config from one network's ports to another's.
+fn move_ports(folder: &Path, index: usize, from: u16, to: u16) {
+    for offset in [0, 1].map(|nth| 10 * index as u16 + nth) {
+        edit(&folder.join("config.toml"), &format!(":{}\"", from + offset), &format!(":{}\"", to + offset));
+    }
+}
+
+/// Puts a fixture's member in the place of the network's own.
+fn install(network: &Network, fixture: &Path, index: usize) {
+    let folder = network.folder(index);
+    fs::remove_dir_all(&folder).unwrap();
+    copy(&fixture.join(format!("node-{index}")), &folder);
+    fs::set_permissions(folder.join("key.toml"), fs::Permissions::from_mode(0o600)).unwrap();
+    move_ports(&folder, index, 7000, network.base_port);
+}
+
+/// Starts a fixture that is a committee of one.
 fn start_from(fixture: &Path) -> Network {
     let mut network = Network::init();
-    let folder = network.folder(0);
-    fs::remove_dir_all(&folder).unwrap();
-    assert!(Command::new("cp").arg("-R").args([&fixture.join("node-0"), &folder]).status().unwrap().success());
-    fs::set_permissions(folder.join("key.toml"), fs::Permissions::from_mode(0o600)).unwrap();
-    edit(&folder.join("config.toml"), ":7000\"", &format!(":{}\"", network.base_port));
-    edit(&folder.join("config.toml"), ":7001\"", &format!(":{}\"", network.base_port + 1));
+    install(&network, fixture, 0);
     network.start([0]);
     network
 }
@@ -82,6 +99,75 @@ fn one_node_proves_its_stored_openings_whether_or_not_their_format_had_proofs() 
         let printed = succeeds(&["tail", "--node", &url, "--genesis", &genesis], b"");
         assert!(printed.contains("\"opened\"  (sealed)"), "{printed}");
     }
+}
+
+/// Stores members 0 to 2 of four twice: after member 3's enclave has frozen two of them, and after their recovery.
+fn store_a_recovery(fixture: &Path) {
+    let store = |network: &mut Network, name: &str| {
+        network.kill(0..4);
+        fs::create_dir(fixture.join(name)).unwrap();
+        for index in 0..3 {
+            let folder = fixture.join(format!("{name}/node-{index}"));
+            copy(&network.folder(index), &folder);
+            fs::remove_file(folder.join("data/lock")).unwrap();
+            move_ports(&folder, index, network.base_port, 7000);
+        }
+    };
+    let mut network = Network::init();
+    let enclave = CopiedEnclave::serve();
+    enclave.start_all(&mut network);
+    network.seal(0, "before");
+    network.settled_log();
+    network.kill([2, 3]);
+    enclave.equivocate(&network, 0);
+    eventually(|| is_frozen(&network, 1));
+    assert_eq!(network.clients[1].post("/v1/transactions", b"while frozen").status, 202);
+    store(&mut network, "frozen");
+
+    network.start(0..3);
+    network.clients[..3].iter().for_each(|client| eventually(|| client.count("era") == 1));
+    let id = network.clients[1].order("while frozen")["id"].take();
+    let proof = network.clients[1].get(&format!("/v1/transactions/{}/proof", id.as_str().unwrap()));
+    fs::write(fixture.join("proof.json"), proof.body).unwrap();
+    network.settled_log();
+    store(&mut network, "recovered");
+}
+
+fn assert_stored_recovery_works(fixture: &Path) {
+    let genesis = fixture.join("frozen/node-0/genesis.toml");
+    let [genesis, proof] = [genesis, fixture.join("proof.json")].map(|path| path.to_str().unwrap().to_owned());
+    assert!(succeeds(&["verify", "--genesis", &genesis, &proof], b"").contains("certified commit 1"));
+    for name in ["frozen", "recovered"] {
+        let mut network = Network::init();
+        let dials = (0..4).map(|peer| format!("--dial={peer}=127.0.0.1:{}", network.base_port + 10 * peer));
+        let dials: Vec<_> = dials.collect();
+        for index in 0..3 {
+            install(&network, &fixture.join(name), index);
+            network.start_with(index, Command::new(RORQUAL), &dials);
+            eventually(|| network.clients[index].is_up());
+            assert!(index > 0 || is_frozen(&network, 0) == (name == "frozen"));
+        }
+        network.clients[..3].iter().for_each(|client| eventually(|| client.count("era") == 1));
+        network.settled_log();
+        succeeds(&["submit", "--sealed", "--genesis", &genesis, "--node", &network.clients[0].url()], b"later");
+        assert_eq!(transactions(&network.settled_log()), ["before", "while frozen", "later"].map(str::as_bytes));
+        assert!(network.operate("change propose node-0 --pardon 3 --out c").contains("is convicted"));
+    }
+}
+
+#[test]
+fn members_that_were_stored_during_and_after_a_recovery_under_rules_3_go_on() {
+    assert_stored_recovery_works(Path::new(RULES_3));
+}
+
+/// To make a new fixture, name a folder that does not exist yet in `RORQUAL_NEW_FIXTURE`.
+#[test]
+fn a_recovery_that_this_release_stores_can_serve_as_a_fixture() {
+    let scratch = tempfile::tempdir().unwrap();
+    let fixture = std::env::var_os("RORQUAL_NEW_FIXTURE").map_or(scratch.path().join("fixture"), Into::into);
+    fs::create_dir(&fixture).unwrap();
+    store_a_recovery(&fixture);
+    assert_stored_recovery_works(&fixture);
 }
 
 #[test]
