@@ -44,6 +44,7 @@ branches! {
     FoundFalseCoinPart,
     RecordedTwoOffers,
     TookBackCommits,
+    ListedHeldInStall,
     AskedAboutRivalInCheckpoint,
     Froze,
     TookLongerLog,

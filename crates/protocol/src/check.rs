@@ -122,6 +122,10 @@ fn check(chain: &Chain, from: MemberId, message: &Message) -> Result<(), Invalid
             slots.len() <= MAX_LIST && slots.iter().all(|slot| is_slot(committee, *slot)),
             "a malformed request",
         ),
+        Message::Held(held) => require(
+            held.len() <= MAX_LIST && held.iter().all(|edge| is_slot(committee, edge.slot)),
+            "a malformed list of vertices",
+        ),
         Message::Sync { held, .. } => require(held.len() <= MAX_LIST, "a malformed request"),
         Message::Handover(payload) => check_payload(chain, payload),
         Message::TipSignature(tip, signature) => {

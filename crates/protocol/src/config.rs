@@ -79,11 +79,19 @@ pub struct Tuning {
     pub mempool_bytes: usize,
     /// Rounds go on for this long after the last transaction, so that the next one finds them running.
     pub linger_us: u64,
+    /// In a recovery, the peers' witnesses may take this much at first. It is shared evenly among the members.
+    pub witness_bytes: usize,
 }
 
 impl Default for Tuning {
     fn default() -> Self {
-        Self { rho_rounds: 100, shares: Shares::Adaptive, mempool_bytes: 32 << 20, linger_us: 1_000_000 }
+        Self {
+            rho_rounds: 100,
+            shares: Shares::Adaptive,
+            mempool_bytes: 32 << 20,
+            linger_us: 1_000_000,
+            witness_bytes: 512 << 20,
+        }
     }
 }
 

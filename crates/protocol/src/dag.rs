@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use rorqual_types::{
-    Committee, Digest, Genesis, MemberId, MemberSet, Position, Round, SignedHeader, Slot, Term, TransactionId, Vertex,
+    Committee, Digest, Edge, Genesis, MemberId, MemberSet, Position, Round, SignedHeader, Slot, Term, TransactionId,
+    Vertex,
 };
 
 /// One round's delivered vertices. Their digests let later edges be checked.
@@ -174,6 +175,13 @@ impl Dag {
 
     pub fn undelivered_slots(&self) -> impl Iterator<Item = Slot> {
         self.rows.iter().flat_map(|(position, row)| row.undelivered.iter().map(|author| position.of(author)))
+    }
+
+    pub fn undelivered_edges(&self) -> impl Iterator<Item = Edge> {
+        self.rows.iter().flat_map(|(position, row)| {
+            let edge = |author: MemberId| Edge { slot: position.of(author), digest: row.cells[author.index()].digest };
+            row.undelivered.iter().map(edge)
+        })
     }
 
     /// An edge that points below `floor` counts as satisfied.

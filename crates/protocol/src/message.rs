@@ -16,7 +16,7 @@ use rorqual_types::crypto::{AckTag, Signature};
 use rorqual_types::era::Resumption;
 use rorqual_types::erasure::Share;
 use rorqual_types::{
-    Ballot, MemberId, MemberSet, Offer, Payload, Position, SignedHeader, SignedVertex, Slot, Term, TransactionId,
+    Ballot, Edge, MemberId, MemberSet, Offer, Payload, Position, SignedHeader, SignedVertex, Slot, Term, TransactionId,
 };
 
 pub use crate::equivocation::Equivocation;
@@ -218,6 +218,9 @@ pub enum Message {
         signature: Signature,
         on_tip: Signature,
     },
+
+    /// Lists vertices that the sender holds and has not delivered, and asks for a rival of any of them.
+    Held(Vec<Edge>),
 }
 
 /// One member's part of a vertex under Semi-AVID-PR.

@@ -104,8 +104,13 @@ pub enum Fact {
     /// A frozen member has taken a longer log on this witness. It is stored before that log's commits.
     Witness(Arc<WitnessPart>),
     Pledges(Pledges),
-    /// Clients may have seen these commits, which were taken back when this era began.
-    TookBack(Range<u64>),
+    /// Clients may have seen these commits, which were taken back when that era began. It comes before the `Reset`.
+    TookBack {
+        era: Era,
+        commits: Range<u64>,
+    },
+    /// Of the batches accepted so far, all but these are in the log. They are in ascending order.
+    LiveBatches(Vec<u64>),
 }
 
 /// A snapshot stands for the whole journal before it, except for the records that it names.

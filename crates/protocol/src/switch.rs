@@ -73,6 +73,8 @@ pub enum Rule {
     OneVoteAtRaggedEnd,
     /// A fallback leader commits directly only once the round above its votes has a quorum.
     FallbackAwaitsNextRound,
+    /// A member whose output has stopped lists what it holds, so that a peer can send it a rival.
+    ListHeldInStall,
     /// A member takes no checkpoint that has delivered a rival of a vertex in its DAG.
     NoCheckpointOverRival,
     /// A frozen member signs no commit.
@@ -87,6 +89,8 @@ pub enum Rule {
     CheckWitnessKeys,
     /// The edges of a witness must match their targets' digests.
     CheckWitnessEdges,
+    /// A peer whose witness was cut off may send a larger one, if its vertices could be in a DAG.
+    GrowAllowance,
     /// A member passes on the witness on which it has taken a log.
     PassWitnessOn,
     /// That witness is on disk before the log.

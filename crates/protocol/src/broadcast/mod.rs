@@ -4,6 +4,7 @@
 //! Without an enclave it takes the hosts' votes, in `voting/`. Either way the vertex then takes the same steps, which
 //! `intake.rs` has in order: it is acknowledged, passed on, and parked until its edges are in the DAG. What does not
 //! come by itself is rebuilt from shares (`dispersal/`), pulled by slot (`pull.rs`) or fetched as a range (`sync.rs`).
+//! If the output stops all the same, `rivals.rs` looks for a broken enclave.
 
 mod acks;
 mod dispersal;
@@ -13,6 +14,7 @@ mod lateness;
 mod parking;
 mod piggyback;
 mod pull;
+mod rivals;
 mod slots;
 mod sync;
 #[cfg(test)]
@@ -24,7 +26,9 @@ use std::sync::Arc;
 use rorqual_types::commit::Certificate;
 use rorqual_types::crypto::AckTag;
 use rorqual_types::erasure::Share;
-use rorqual_types::{Ballot, MemberId, MemberSet, Position, SignedHeader, SignedVertex, Slot, Term, TransactionId};
+use rorqual_types::{
+    Ballot, Edge, MemberId, MemberSet, Position, SignedHeader, SignedVertex, Slot, Term, TransactionId,
+};
 
 use acks::Acks;
 use dispersal::Dispersal;
@@ -34,6 +38,7 @@ pub(crate) use parking::Arrival;
 use parking::Parking;
 use piggyback::Piggyback;
 use pull::Pulls;
+use rivals::RivalSearch;
 use slots::{DEEP_GAP_ROUNDS, Slots};
 use sync::Syncer;
 use voting::Voting;
@@ -71,6 +76,7 @@ pub(crate) struct Broadcast {
     piggyback: Piggyback,
     pulls: Pulls,
     syncer: Syncer,
+    rival_search: RivalSearch,
     late_marks: LateMarks,
 }
 
@@ -86,6 +92,7 @@ impl Broadcast {
             piggyback: Piggyback::default(),
             pulls: Pulls::new(size),
             syncer: Syncer::new(size),
+            rival_search: RivalSearch::default(),
             late_marks: LateMarks::new(size),
         }
     }
@@ -212,6 +219,11 @@ impl Broadcast {
         }
     }
 
+    /// Returns a slot in which this member holds a rival of a vertex that a peer has listed.
+    pub fn rival_among(&self, ordering: &Ordering, term: Term, held: &[Edge]) -> Option<Slot> {
+        rivals::first_rival(Slots::new(ordering, term, &self.parking), held)
+    }
+
     pub fn on_sync_end(&mut self, cx: &Context, ordering: &Ordering, from: MemberId, more_from: Option<Position>) {
         self.syncer.on_end(cx, ordering.dag(), from, more_from);
     }
@@ -320,6 +332,7 @@ impl Broadcast {
         self.acks.poll(cx);
         self.pulls.poll(cx, slots, is_catching_up);
         self.syncer.poll(cx, slots, is_catching_up);
+        self.rival_search.poll(cx, slots, ordering.output_at_us());
         self.late_marks.poll(cx, slots, keys);
     }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use rorqual_types::codec::Framed;
 use rorqual_types::limits::MAX_FRAME_BYTES;
-use rorqual_types::{MemberId, Position, SignedVertex, Slot, TransactionId};
+use rorqual_types::{Edge, MemberId, Position, SignedVertex, Slot, TransactionId};
 
 /// Parked vertices may take this much, shared evenly among their authors. Vertices that wait for a key may take as much
 /// again, and so may those that wait for votes.
@@ -97,6 +97,10 @@ impl Parking {
     pub fn may_ask_again(&mut self, slot: Slot, now_us: u64, next_us: u64) -> bool {
         let due = self.vertices.get_mut(&slot).filter(|parked| parked.ask_again_us <= now_us);
         due.map(|parked| parked.ask_again_us = next_us).is_some()
+    }
+
+    pub fn edges(&self) -> impl Iterator<Item = Edge> {
+        self.vertices.values().map(|parked| parked.arrival.vertex.as_edge())
     }
 
     pub fn slots_from(&self, position: Position) -> impl Iterator<Item = Slot> {

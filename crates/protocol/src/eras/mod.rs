@@ -36,16 +36,24 @@ pub(crate) struct EraEnd {
 
 impl EraEnd {
     /// Returns what a snapshot must repeat of this part.
-    pub fn facts(&self) -> impl Iterator<Item = Fact> {
-        self.closing.clone().map(Fact::Closing).into_iter().chain(self.taken_back().map(Fact::TookBack))
+    pub fn facts(&self, chain: &Chain) -> impl Iterator<Item = Fact> {
+        let taken_back = self.taken_back().map(|commits| Fact::TookBack { era: chain.era(), commits });
+        self.closing.clone().map(Fact::Closing).into_iter().chain(taken_back)
     }
 
     pub fn closing(&self) -> Option<&Closing> {
         self.closing.as_deref()
     }
 
-    pub fn note_taken_back(&mut self, commits: Range<u64>) {
-        self.taken_back = Some(commits).filter(|commits| !commits.is_empty());
+    pub fn note_taken_back(&mut self, cx: &mut Context, commits: Range<u64>) {
+        if !commits.is_empty() {
+            cx.remember(Fact::TookBack { era: cx.chain().era(), commits: commits.clone() });
+            self.restore_taken_back(commits);
+        }
+    }
+
+    pub fn restore_taken_back(&mut self, commits: Range<u64>) {
+        self.taken_back = Some(commits);
     }
 
     pub fn taken_back(&self) -> Option<Range<u64>> {

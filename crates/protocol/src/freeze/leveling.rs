@@ -4,12 +4,12 @@
 //! is kept apart, since two can hold rival vertices.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 
 use rorqual_types::codec::Framed;
-use rorqual_types::{Endorsement, MemberId, MemberSet, Position, SignedVertex, Slot, Term};
+use rorqual_types::{Committee, Endorsement, MemberId, MemberSet, Position, SignedVertex, Slot, Term};
 
 use crate::context::Context;
+use crate::dag::Dag;
 use crate::keys::Keys;
 use crate::message::MAX_LIST;
 use crate::ordering::{Hashed, Ordering};
@@ -22,8 +22,6 @@ const TIMEOUT_DELTAS: u64 = 4;
 const MAX_DOUBLINGS: u32 = 3;
 /// A whole witness waits this many Δ for its authors' keys, and a peer whose witness was of no use rests as long.
 const PAUSE_DELTAS: u64 = 2;
-/// One peer's witness may take this much at first.
-const LEAST_ALLOWANCE_BYTES: usize = 16 << 20;
 /// A peer whose witness was cut off at its allowance rests this many Δ, so that the recovery usually ends before a
 /// faulty peer's allowance has grown.
 const OVERFLOW_PAUSE_DELTAS: u64 = 10;
@@ -56,14 +54,14 @@ struct Peer {
     claim: Option<Position>,
     fetch: Option<Fetch>,
     rests_until_us: u64,
-    /// The cost of those vertices of its last witness that fitted into a DAG. The next may take twice as much, so a
-    /// correct peer's witness gets through however large it is, and junk earns nothing.
-    valid_bytes: usize,
+    /// The cost of those vertices of its last witness that could be in a correct member's DAG. The next may take twice
+    /// as much. So a correct peer's witness gets through however large it is, and no other grows beyond such a DAG.
+    plausible_bytes: usize,
 }
 
 impl Peer {
-    fn allowance_bytes(&self) -> usize {
-        LEAST_ALLOWANCE_BYTES.max(2 * self.valid_bytes)
+    fn allowance_bytes(&self, cx: &Context) -> usize {
+        (cx.config().tuning.witness_bytes / cx.committee().size()).max(2 * self.plausible_bytes)
     }
 }
 
@@ -137,7 +135,7 @@ impl Leveling {
 
     pub fn on_vertex(&mut self, cx: &mut Context, keys: &Keys, from: MemberId, hashed: Hashed) {
         let peer = &mut self.peers[from.index()];
-        let allowance_bytes = peer.allowance_bytes();
+        let allowance_bytes = peer.allowance_bytes(cx);
         let Some(fetch) = peer.fetch.as_mut().filter(|fetch| fetch.page.is_some()) else { return };
         let slot = hashed.vertex.slot();
         let (term, member) = (slot.position.term, slot.author);
@@ -163,26 +161,44 @@ impl Leveling {
     }
 
     /// Returns a witness that has arrived, without any vertex that is not endorsed.
-    pub fn take_fetched(&mut self, cx: &mut Context, keys: &Keys) -> Option<Fetched> {
+    pub fn take_fetched(&mut self, cx: &mut Context, dag: &Dag, keys: &Keys) -> Option<Fetched> {
         (0..).map(MemberId).zip(&mut self.peers).find_map(|(id, peer)| {
             let has_keys = |it: &Fetch| it.asked_keys.iter().all(|(term, member)| keys.key(*term, *member).is_some());
             let fetch = peer.fetch.take_if(|it| it.page.is_none() && (has_keys(it) || cx.is_due(it.due_us)))?;
             let is_trusted = switched_off!(cx.switch(), CheckWitnessKeys);
-            let vertices = fetch.vertices.into_values().filter(|it| is_trusted || is_endorsed(keys, &it.vertex));
-            let is_cut_off = fetch.bytes > peer.allowance_bytes();
-            Some(Fetched { peer: id, base: fetch.base, is_cut_off, vertices: vertices.collect() })
+            let endorsed = fetch.vertices.into_values().filter(|it| is_trusted || is_endorsed(keys, &it.vertex));
+            let vertices: Vec<_> = endorsed.collect();
+            let is_cut_off = fetch.bytes > peer.allowance_bytes(cx);
+            if !switched_off!(cx.switch(), GrowAllowance) {
+                peer.plausible_bytes = plausible_bytes(cx.committee(), dag, &vertices);
+            }
+            Some(Fetched { peer: id, base: fetch.base, is_cut_off, vertices })
         })
     }
 
-    /// Notes what came of a witness: the vertices that fitted into a DAG, and this member's output afterwards.
-    pub fn on_tried(&mut self, cx: &Context, fetched: &Fetched, valid: &[Arc<SignedVertex>], output: Position) {
-        let peer = &mut self.peers[fetched.peer.index()];
-        peer.valid_bytes = valid.iter().map(|vertex| cost_bytes(vertex)).sum();
+    /// Lets a peer rest if this member's output is no further after its witness than before.
+    pub fn on_tried(&mut self, cx: &Context, fetched: &Fetched, output: Position) {
         if output == fetched.base {
-            peer.rests_until_us =
-                cx.after_deltas(if fetched.is_cut_off { OVERFLOW_PAUSE_DELTAS } else { PAUSE_DELTAS });
+            let pause_deltas = if fetched.is_cut_off { OVERFLOW_PAUSE_DELTAS } else { PAUSE_DELTAS };
+            self.peers[fetched.peer.index()].rests_until_us = cx.after_deltas(pause_deltas);
         }
     }
+}
+
+/// Returns the cost of the vertices that lie just above a round which a correct member has reached. Their edges need
+/// not fit here, since a peer with a higher floor has not checked them all.
+fn plausible_bytes(committee: &Committee, dag: &Dag, vertices: &[Hashed]) -> usize {
+    let mut authors: BTreeMap<Position, MemberSet> = BTreeMap::new();
+    let mut bytes = 0;
+    for Hashed { vertex, .. } in vertices {
+        let Slot { position, author } = vertex.slot();
+        authors.entry(position).or_default().insert(author);
+        let below = dag.held(position.previous()) | authors.get(&position.previous()).copied().unwrap_or_default();
+        if position.round == 1 || position == dag.floor() || committee.has_correct(below) {
+            bytes += cost_bytes(vertex);
+        }
+    }
+    bytes
 }
 
 fn is_endorsed(keys: &Keys, vertex: &SignedVertex) -> bool {

@@ -141,6 +141,11 @@ impl Freeze {
         self.leveling.on_claim(from, output);
     }
 
+    /// A peer on a new link may have lost its disk, and its proofs with it.
+    pub fn on_connected(&mut self, peer: MemberId) {
+        self.known_to[peer.index()] = MemberSet::EMPTY;
+    }
+
     /// Takes each step as far as it goes. `ending` gives the end of this member's log, unless it is still fetching
     /// commits. A member that has lost data cannot know what it has signed, and only follows.
     pub fn poll(

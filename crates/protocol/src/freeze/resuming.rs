@@ -10,6 +10,7 @@ use rorqual_types::{MemberId, MemberSet};
 use super::signatures::Signatures;
 use crate::context::Context;
 use crate::plan::CertifiedPlan;
+use crate::switch::switched_off;
 use crate::{Action, Branch, Message};
 
 pub(crate) struct Resuming {
@@ -74,6 +75,8 @@ impl Resuming {
         };
         cx.send_once_stored(to, Message::Resumed { resumption, signature, on_tip });
         let undecided = to - self.resumptions.signers(cx.committee(), resumption);
-        cx.send_once_stored(undecided, Message::Decision(Arc::clone(decision)));
+        if !switched_off!(cx.switch(), AgreeOnOneEnd) {
+            cx.send_once_stored(undecided, Message::Decision(Arc::clone(decision)));
+        }
     }
 }

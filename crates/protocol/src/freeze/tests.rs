@@ -1,1 +1,116 @@
+use rorqual_types::commit::Certificate;
+use rorqual_types::{Broadcast, Digest, Payload, SignedVertex};
 
+use super::*;
+use crate::ordering::{Hashed, Ordering};
+use crate::record::Content;
+use crate::tests::{
+    certified_keys, claim, context, distinct, effects, full_rounds, insert, members, messages, signed, wait_deltas,
+};
+use crate::witness::Witness;
+use crate::{Action, Record};
+
+const CULPRIT: MemberId = MemberId(3);
+
+fn frozen(cx: &mut Context) -> Freeze {
+    let headers = ["one", "other"].map(|it| *signed(CULPRIT.0, &[], it).endorsement.header().unwrap());
+    let key = Certificate { statement: claim(CULPRIT, 0), signatures: Vec::new() };
+    let mut freeze = Freeze::new(4);
+    freeze.on_proof(cx, Arc::new(Equivocation { key, headers }), 0);
+    freeze
+}
+
+fn ending(cx: &Context) -> Option<Ending> {
+    let closing = rorqual_types::era::Closing { parameters: cx.chain().next_parameters(), window_commit: 0, key: None };
+    Some(Ending { output: Position::default(), last: rorqual_types::era::no_commit(Digest::default()), closing })
+}
+
+fn has_ended(freeze: &mut Freeze, cx: &mut Context) -> bool {
+    freeze.poll(cx, Position::default(), false, ending);
+    freeze.view().step == FreezeStep::End
+}
+
+#[test]
+fn the_wait_for_longer_logs_runs_only_once_a_quorum_is_frozen() {
+    let cx = &mut context(Broadcast::Rorqual);
+    let mut freeze = frozen(cx);
+    freeze.on_frozen(MemberId(1), Position::default(), MemberSet::EMPTY);
+    assert!(!has_ended(&mut freeze, cx));
+    wait_deltas(cx, 100);
+    freeze.on_frozen(MemberId(2), Position::new(0, 5), MemberSet::EMPTY);
+    assert!(!has_ended(&mut freeze, cx));
+    wait_deltas(cx, LEVELING_DELTAS);
+    assert!(has_ended(&mut freeze, cx));
+}
+
+#[test]
+fn nobody_waits_for_the_culprit_and_a_member_that_has_lost_data_signs_nothing() {
+    let cx = &mut context(Broadcast::Rorqual);
+    let mut freeze = frozen(cx);
+    members(&[1, 2]).iter().for_each(|peer| freeze.on_frozen(peer, Position::default(), MemberSet::EMPTY));
+    freeze.poll(cx, Position::default(), true, ending);
+    assert_eq!(freeze.view().step, FreezeStep::Level);
+    assert!(has_ended(&mut freeze, cx));
+    let is_end = |(_, message): &(MemberSet, Message)| matches!(message, Message::End(..));
+    let effects = effects(cx);
+    assert!(messages(&effects.once_stored).iter().any(is_end) && !messages(&effects.at_once).iter().any(is_end));
+}
+
+#[test]
+fn a_witness_gives_the_commits_that_its_vertices_give_the_usual_way() {
+    let cx = context(Broadcast::Rorqual);
+    let rounds = full_rounds(6, distinct);
+    let mut ordering = Ordering::new(&cx);
+    insert(&cx, &mut ordering, rounds[..3].iter().flatten());
+    insert(&cx, &mut ordering, [&signed(CULPRIT.0, &rounds[2], "rival")]);
+    while ordering.next_round(&cx).is_some() {}
+    ordering.drop_undelivered();
+
+    let witness: Vec<_> = rounds.iter().flatten().map(Hashed::new).collect();
+    let (_, output) = ordering.order_witness(&cx, &witness);
+    assert_eq!(ordering.ledger().tip(), crate::tests::ordered(&cx, 6).0.ledger().tip());
+    let last = &output.last().unwrap().commits[0];
+    assert!(matches!(&last.content, Content::Fetched(payload) if payload.ids() == last.ids));
+}
+
+#[test]
+fn a_witness_that_a_crash_has_cut_short_counts_for_nothing() {
+    let cx = &mut context(Broadcast::Rorqual);
+    let vertices: Vec<_> = full_rounds(2, distinct).concat();
+    Witnesses::default()
+        .keep(cx, Witness { base: Position::default(), output: Position::new(0, 2), vertices: vertices.clone() });
+    let records = effects(cx).records;
+    let mut freeze = Freeze::new(4);
+    for record in records[..3].iter().chain(&records).chain(&records[..5]) {
+        let Record::Fact(fact) = record else { unreachable!() };
+        freeze.restore(cx, fact.clone());
+    }
+    let restored = freeze.witnesses.take_for_replay().unwrap();
+    assert_eq!(restored.iter().map(|it| &it.vertices).collect::<Vec<_>>(), [&vertices]);
+}
+
+#[test]
+fn a_peers_allowance_grows_only_by_what_could_be_in_a_dag() {
+    let cx = &mut context(Broadcast::Rorqual);
+    let keys = certified_keys(cx);
+    let ordering = Ordering::new(cx);
+    let payload = Payload::from_transactions([vec![7; 1 << 20]]).unwrap();
+    let large = |round, author| {
+        let mut vertex = SignedVertex { payload: payload.clone(), ..(*signed(author, &[], "large")).clone() };
+        vertex.vertex.slot.position.round = round;
+        Hashed { vertex: Arc::new(vertex), ids: Arc::default() }
+    };
+    let mut leveling = Leveling::new(4);
+    leveling.on_claim(CULPRIT, Position::new(0, 1000));
+    let taken = [3, 3, 2, 2, 2].map(|first_author| {
+        wait_deltas(cx, 10);
+        leveling.ask(cx, &ordering);
+        assert!(matches!(effects(cx).at_once[..], [Action::Send { message: Message::WitnessRequest(_), .. }]));
+        let slots = (1..1000).flat_map(|round| (first_author..4).map(move |author| (round, author)));
+        slots.for_each(|(round, author)| leveling.on_vertex(cx, &keys, CULPRIT, large(round, author)));
+        let fetched = leveling.take_fetched(cx, ordering.dag(), &keys).unwrap();
+        leveling.on_tried(cx, &fetched, Position::default());
+        fetched.vertices.len()
+    });
+    assert_eq!(taken, [128, 128, 128, 257, 515]);
+}

@@ -29,7 +29,7 @@ impl Member {
         let has_opened_void = void_from.is_some_and(|from| first_plaintext_from(archive, from, commits).is_some());
         self.rewind(archive, ended, ending.had_halted);
         let kept = self.ordering.ledger().tip().commits;
-        self.era_end.note_taken_back(kept..ending.frozen_commits.unwrap_or(commits).min(commits));
+        self.era_end.note_taken_back(&mut self.cx, kept..ending.frozen_commits.unwrap_or(commits).min(commits));
         self.cx.remember(Fact::Reset { last: self.ordering.ledger().last() });
         let own = self.ordering.ledger().tip();
         let agreed = ended.tip();

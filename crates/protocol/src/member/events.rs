@@ -1,7 +1,7 @@
 //! Routes each input to the part that owns it.
 
 use rorqual_types::boundary::{Refusal, Request, Response};
-use rorqual_types::{MemberId, Position};
+use rorqual_types::{MemberId, Position, Slot};
 
 use super::Member;
 use crate::broadcast::Arrival;
@@ -77,11 +77,9 @@ impl Member {
             Message::Haves(haves) => broadcast.on_haves(cx, ordering, term, from, &haves),
             Message::Missed(authors) => broadcast.on_missed(cx, from, authors),
             Message::Delay { position, members } => broadcast.on_delay(cx, ordering, term, from, position, members),
-            Message::Request(mut slots) => {
-                slots.sort_unstable();
-                slots.dedup();
-                broadcast.relay_waiting(cx, from, &slots);
-                self.answer_from_store(from, slots.first().map(|slot| slot.position), Message::Request(slots));
+            Message::Request(slots) => self.on_request(from, slots),
+            Message::Held(held) => {
+                broadcast.rival_among(ordering, term, &held).into_iter().for_each(|it| self.on_request(from, vec![it]))
             }
             Message::Sync { from: lowest, .. } => self.answer_from_store(from, Some(lowest), message),
             Message::SyncEnd { more_from } => broadcast.on_sync_end(cx, ordering, from, more_from),
@@ -160,6 +158,13 @@ impl Member {
         }
         self.finality.help_stuck_peer(&mut self.cx, from, self.statuses.of(from), &status);
         self.statuses.replace(self.cx.committee(), from, status);
+    }
+
+    fn on_request(&mut self, from: MemberId, mut slots: Vec<Slot>) {
+        slots.sort_unstable();
+        slots.dedup();
+        self.broadcast.relay_waiting(&mut self.cx, from, &slots);
+        self.answer_from_store(from, slots.first().map(|slot| slot.position), Message::Request(slots));
     }
 
     fn on_vertex(&mut self, arrival: Arrival) {

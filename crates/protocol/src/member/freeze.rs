@@ -34,6 +34,7 @@ impl Member {
         if may_order && !self.ordering.ledger().is_closed() && self.freeze.agreement.decision().is_none() {
             self.level();
         }
+        self.store_live_batches_if_due();
         let Self { cx, ordering, keys, freeze, era_end, .. } = self;
         let ending = |cx: &Context| ending(cx, ordering, era_end).filter(|_| may_order);
         freeze.poll(cx, ordering.reach(), keys.record().has_lost_data(), ending);
@@ -62,11 +63,11 @@ impl Member {
 
     /// Tries each witness that has arrived, and asks for those that are missing.
     fn level(&mut self) {
-        while let Some(fetched) = self.freeze.leveling.take_fetched(&mut self.cx, &self.keys) {
+        while let Some(fetched) = self.freeze.leveling.take_fetched(&mut self.cx, self.ordering.dag(), &self.keys) {
             let base = self.ordering.reach();
             let (vertices, rounds) = self.ordering.order_witness(&self.cx, &fetched.vertices);
             let output = self.ordering.reach();
-            self.freeze.leveling.on_tried(&self.cx, &fetched, &vertices, output);
+            self.freeze.leveling.on_tried(&self.cx, &fetched, output);
             if output > base {
                 self.cx.took(Branch::TookLongerLog);
                 self.freeze.witnesses.keep(&mut self.cx, Witness { base, output, vertices });

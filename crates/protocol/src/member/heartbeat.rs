@@ -27,6 +27,7 @@ impl Member {
     /// Brings a peer up to date on a new link.
     pub(super) fn greet(&mut self, peer: MemberId) {
         let to = MemberSet::only(peer);
+        self.freeze.on_connected(peer);
         self.repeat(to);
         self.keys.repeat_echoes(&mut self.cx, peer);
         if self.cx.is_stopped() {

@@ -134,7 +134,11 @@ impl Recovery {
     }
 
     fn fact(&mut self, fact: Fact) {
-        let is_of_log = matches!(fact, Fact::Unopened(_) | Fact::ProvedOpenings(_) | Fact::Fetched(_));
+        let is_of_log = match fact {
+            Fact::Unopened(_) | Fact::ProvedOpenings(_) | Fact::Fetched(_) | Fact::LiveBatches(_) => true,
+            Fact::TookBack { era, .. } => era == self.member.chain().era(),
+            _ => false,
+        };
         // A member that has lost data may have voted in any later era too.
         if !self.is_current() && !is_of_log && !matches!(fact, Fact::LostData(_)) {
             self.ending.had_halted |= matches!(fact, Fact::Equivocation(_) | Fact::Diverged(_));
@@ -143,7 +147,8 @@ impl Recovery {
             }
             return;
         }
-        let Member { cx, finality, keys, catch_up, broadcast, sealing, era_end, freeze, .. } = &mut self.member;
+        let Member { cx, finality, keys, catch_up, broadcast, sealing, submissions, era_end, freeze, .. } =
+            &mut self.member;
         match fact {
             Fact::Echoed(_)
             | Fact::KeyCertificate(_)
@@ -158,7 +163,8 @@ impl Recovery {
             Fact::Fetched(commits) => catch_up.restore_fetched_commits(commits),
             Fact::Checkpoint(certified) => finality.checkpoints.restore(certified),
             Fact::Closing(closing) => era_end.restore(closing),
-            Fact::TookBack(commits) => era_end.note_taken_back(commits),
+            Fact::TookBack { commits, .. } => era_end.restore_taken_back(commits),
+            Fact::LiveBatches(batches) => submissions.keep_only(&batches),
             Fact::Frozen { .. } if switched_off!(cx.switch(), StoreFreeze) => {}
             Fact::Frozen { .. } | Fact::Witness(_) | Fact::Pledges(_) => freeze.restore(cx, fact),
             Fact::Equivocation(proof) => cx.restore_halt(Halt::BrokenEnclave(proof)),

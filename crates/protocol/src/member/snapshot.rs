@@ -12,11 +12,22 @@ const EVERY_BYTES: usize = 64 << 20;
 
 impl Member {
     pub(super) fn snapshot_if_due(&mut self) {
-        let JournalGrowth { rounds, bytes, transactions } = *self.cx.growth();
-        // Recovery tells by the duplicate window which accepted transactions are ordered, so it must still hold them.
-        let most_transactions = self.cx.chain().genesis().duplicate_window as usize / 4;
-        if rounds >= EVERY_ROUNDS || bytes >= EVERY_BYTES || transactions > most_transactions {
+        let JournalGrowth { rounds, bytes, .. } = *self.cx.growth();
+        if rounds >= EVERY_ROUNDS || bytes >= EVERY_BYTES || self.is_window_passing() {
             self.take_snapshot();
+        }
+    }
+
+    /// A restart tells by the duplicate window which accepted transactions are ordered, so that must still hold them.
+    fn is_window_passing(&mut self) -> bool {
+        self.cx.growth().transactions > self.cx.chain().genesis().duplicate_window as usize / 4
+    }
+
+    /// A frozen member stores this in place of a snapshot.
+    pub(super) fn store_live_batches_if_due(&mut self) {
+        if self.is_window_passing() {
+            self.cx.growth().transactions = 0;
+            self.cx.remember(Fact::LiveBatches(self.submissions.mempool().live_batches()));
         }
     }
 
@@ -26,7 +37,7 @@ impl Member {
         let mut facts = self.keys.facts(&self.cx);
         facts.extend(self.sealing.facts());
         facts.extend(self.broadcast.facts());
-        facts.extend(self.era_end.facts());
+        facts.extend(self.era_end.facts(self.cx.chain()));
         facts.extend(self.finality.checkpoints.certified().cloned().map(Fact::Checkpoint));
         let fetched = Some(self.catch_up.fetched_commits()).filter(|it| *it > self.finality.certified_commits());
         facts.extend(fetched.map(Fact::Fetched));

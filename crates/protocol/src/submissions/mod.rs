@@ -103,6 +103,11 @@ impl Submissions {
         self.mempool.accept(batch, Batch::new(payload), ledger, cx.now_us());
     }
 
+    /// Drops the stored promises that are not among these batches, which are in ascending order.
+    pub fn keep_only(&mut self, batches: &[u64]) {
+        self.mempool.keep_only(batches);
+    }
+
     pub fn restore_next_batch(&mut self, batch: u64) {
         self.mempool.restore_next_batch(batch);
     }

@@ -43,6 +43,7 @@ impl Work {
                 Message::Vertex(it) | Message::Relay(it) | Message::Witness(it) => it.vertex.edges().count(),
                 Message::Haves(haves) => haves.iter().map(|(_, authors)| authors.len()).sum(),
                 Message::Request(slots) | Message::VotesRequest(slots) => slots.len(),
+                Message::Held(held) => held.len(),
                 Message::Votes(votes) => votes.len(),
                 Message::Status(status) => status.frontier.len(),
                 _ => 0,

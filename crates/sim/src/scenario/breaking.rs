@@ -13,6 +13,10 @@ pub(crate) struct Breaking {
     pub awaits_term: bool,
     /// These members are shown the rivals.
     pub deceived: MemberSet,
+    /// The rivals have false edges, so they stay parked and nobody builds on them.
+    pub has_false_edges: bool,
+    /// A faulty member crashes after one rival in this many, so that the others need all of their own votes.
+    pub crashes_one_in: Option<u32>,
     /// Each faulty member waits until those before it are convicted, so that it causes a recovery of its own.
     pub take_turns: bool,
     /// Each faulty member has another of the behaviours that break enclaves.
@@ -31,6 +35,8 @@ impl Default for Breaking {
             honest_rounds: 8,
             awaits_term: false,
             deceived: (1..128).step_by(2).map(MemberId).collect(),
+            has_false_edges: false,
+            crashes_one_in: None,
             take_turns: false,
             are_mixed: false,
             keeps_enclave: false,

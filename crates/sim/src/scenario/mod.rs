@@ -226,12 +226,14 @@ impl Scenario {
         self.has_timely_links() && (!self.tolerates_broken_enclaves || self.recovers()) && !self.is_scripted
     }
 
-    /// Returns whether messages take at most Δ, but for faults and scripts.
+    /// Returns whether messages take at most Δ, but for faults and scripts. A witness that is cut off takes longer.
     pub(crate) fn has_timely_links(&self) -> bool {
         // An uplink's queue is part of a message's delay, and only a very fast one is sure to keep it short.
         let largest_queue_bits = if self.large_one_in.is_some() { 8 << 24 } else { 8 << 18 };
         let queue_us = self.uplinks_bits_per_s.iter().min().map_or(0, |rate| largest_queue_bits * 1_000_000 / rate);
-        self.delays.most_us() + queue_us + 2 * self.write_us + self.enclave_us <= self.delta_us && !self.delays_leaders
+        self.delays.most_us() + queue_us + 2 * self.write_us + self.enclave_us <= self.delta_us
+            && !self.delays_leaders
+            && self.tuning.witness_bytes >= Tuning::default().witness_bytes
     }
 
     /// Returns whether transactions come often enough, and from the start, for a gap to be the protocol's doing.

@@ -39,6 +39,7 @@ pub(crate) fn default_design(seed: u64) -> Scenario {
             shares: pick(random, &[Shares::Adaptive, Shares::Adaptive, Shares::Adaptive, Shares::Eager]),
             mempool_bytes: pick(random, &[8 << 10, 64 << 20, 64 << 20]),
             linger_us: pick(random, &[0, 2 * delta_us]),
+            ..Tuning::default()
         },
         collection_depth_rounds: pick(random, &[2, 3, 8, 8, 32, 256]),
         checkpoint_interval_rounds: pick(random, &[1, 1, 4, 16, 64]),

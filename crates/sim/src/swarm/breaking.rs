@@ -27,6 +27,8 @@ pub(super) fn draw(random: &mut Random, scenario: &mut Scenario) {
         honest_rounds: pick(random, &[0, 0, 0, 2, 8]),
         awaits_term: false,
         deceived: some_but_not_all(random, correct),
+        has_false_edges: random.random_ratio(1, 4),
+        crashes_one_in: pick(random, &[None, None, None, None, Some(1), Some(4)]),
         take_turns: random.random(),
         are_mixed: random.random(),
         keeps_enclave: random.random_ratio(1, 8),
@@ -58,6 +60,9 @@ pub(super) fn draw(random: &mut Random, scenario: &mut Scenario) {
         scenario.faults.push((from_us, Fault::Cut { from, to, noticed }));
         scenario.faults.push((from_us, Fault::Cut { from: to, to: from, noticed }));
         scenario.faults.push((from_us + pick(random, &[2, 10, 40]) * delta_us, Fault::Heal));
+    }
+    if random.random_ratio(1, 8) {
+        scenario.tuning.witness_bytes = pick(random, &[8 << 10, 64 << 10]) * scenario.weights.len();
     }
     scenario.faults.sort_by_key(|(time_us, _)| *time_us);
     if scenario.light_load_until_us > 0 {

@@ -30,7 +30,7 @@ fn each_design_orders_everything_with_real_cryptography() {
 fn no_behaviour_stops_any_design() {
     for (design, (name, behaviour)) in designs(4).flat_map(|design| Behaviour::NAMES.map(|named| (design, named))) {
         let scenario = Scenario { design, collection_depth_rounds: 8, duration_us: 1_000_000, ..quick(4) };
-        if behaviour != Behaviour::StolenKey && (!behaviour.needs_enclave() || scenario.has_enclave(MemberId(0))) {
+        if !behaviour.breaks_enclave() && (!behaviour.needs_enclave() || scenario.has_enclave(MemberId(0))) {
             let report = crate::run(scenario.with_faulty(1, behaviour), |_| ());
             assert!(report.safe && report.ordered == 400, "{design:?}, {name}: {report:?}");
         }

@@ -5,6 +5,8 @@ mod figures;
 mod links;
 mod liveness;
 mod opening_proofs;
+mod recovery;
+mod recovery_rules;
 mod restarts;
 mod safety;
 mod script;
@@ -23,7 +25,7 @@ use rorqual_types::codec::Framed;
 
 use crate::world::World;
 use crate::world::parts::Delivery;
-use crate::{Behaviour, Coverage, Delays, Report, Scenario, swarm};
+use crate::{Behaviour, Coverage, Delays, Design, Report, Scenario, swarm};
 
 /// Returns a short scenario, with ten rounds to each 100 ms, and a transaction in every vertex.
 fn quick(members: usize) -> Scenario {
@@ -41,6 +43,10 @@ fn swarm_seed(seed: u64) -> Result<Report, Vec<String>> {
     swarm::run(swarm::scenario(seed, swarm::Pinned::default()))
 }
 
+fn broken_seed(seed: u64) -> Result<Report, Vec<String>> {
+    swarm::run(swarm::scenario(seed, swarm::Pinned { breaks_enclaves: true, ..swarm::Pinned::default() }))
+}
+
 #[test]
 fn the_swarm_passes_and_reaches_every_check_and_rare_branch() {
     // The later seeds are the first to take the rarest branches. `rorqual sim --swarm` prints such seeds.
@@ -48,8 +54,13 @@ fn the_swarm_passes_and_reaches_every_check_and_rare_branch() {
         .chain([1028, 1238, 3799])
         .map(|seed| swarm_seed(seed).unwrap_or_else(|it| panic!("{it:?}; replay: rorqual sim --swarm 1 --seed {seed}")))
         .collect();
+    let broken = |seed| {
+        let replay = format!("rorqual sim --swarm 1 --seed {seed} --broken-enclaves");
+        broken_seed(seed).unwrap_or_else(|it| panic!("{it:?}; replay: {replay}"))
+    };
+    let recoveries: Vec<_> = (0..200).map(broken).collect();
     let mut coverage = Coverage::default();
-    reports.iter().for_each(|report| coverage.add(&report.coverage));
+    reports.iter().chain(&recoveries).for_each(|report| coverage.add(&report.coverage));
     let missed: Vec<_> = coverage.counts().into_iter().filter(|(_, count)| count.reached == 0).collect();
     assert!(missed.is_empty(), "never reached: {missed:?}");
     assert!(reports.iter().filter(|report| report.term > 1).count() > 20);
@@ -86,11 +97,12 @@ fn handovers_do_not_choke_a_slow_uplink() {
 }
 
 #[test]
-fn the_unscripted_adversary_gets_every_kind_of_message_past_the_checks_but_a_proof_of_equivocation() {
+fn the_unscripted_adversary_gets_every_kind_of_message_past_the_checks() {
     let kinds = Rc::new(RefCell::new(BTreeSet::new()));
-    for (seed, design) in (0..20).zip(crate::samples::designs().into_iter().cycle()) {
+    let designs = crate::samples::designs().into_iter().cycle().take(20).map(|design| (design, Behaviour::Chaos));
+    for (seed, (design, behaviour)) in (0..).zip(designs.chain([(Design::default(), Behaviour::BrokenChaos); 10])) {
         let scenario = Scenario { seed, design, load_tps: 50, checkpoint_interval_rounds: 4, ..quick(4) };
-        let mut world = World::new(scenario.with_faulty(1, Behaviour::Chaos));
+        let mut world = World::new(scenario.with_faulty(1, behaviour));
         let sent = Rc::clone(&kinds);
         world.filter(move |from, _, message| {
             sent.borrow_mut().extend((from == script::P).then(|| codec::to_vec(message)[0]));
@@ -102,7 +114,7 @@ fn the_unscripted_adversary_gets_every_kind_of_message_past_the_checks_but_a_pro
     let last = (0..=u8::MAX).rfind(|kind| (0..256).any(|zeros| decodes(*kind, zeros))).unwrap();
     assert!(last >= codec::to_vec(&Message::VouchersRequest { from: 0 })[0]);
     let missing: Vec<_> = (0..=last).filter(|kind| !kinds.borrow().contains(kind)).collect();
-    assert_eq!(missing.len(), 1, "{missing:?}");
+    assert_eq!(missing, []);
 }
 
 #[test]
@@ -132,7 +144,7 @@ fn small_committees_are_safe_and_live() {
 
 #[test]
 fn no_behaviour_stops_the_chain_or_loses_a_transaction() {
-    for (name, behaviour) in Behaviour::NAMES.into_iter().filter(|(_, it)| *it != Behaviour::StolenKey) {
+    for (name, behaviour) in Behaviour::NAMES.into_iter().filter(|(_, it)| !it.breaks_enclave()) {
         let report = crate::run(Scenario { collection_depth_rounds: 16, ..quick(7) }.with_faulty(2, behaviour), |_| ());
         assert!(report.safe && report.ordered == 1400, "{name}: {report:?}");
     }

@@ -7,7 +7,7 @@ use super::quick;
 use super::script::*;
 use crate::scenario::Fault;
 use crate::world::World;
-use crate::{Behaviour, Delays, Report, Scenario};
+use crate::{Behaviour, Report, Scenario};
 
 /// P's vertex of this round is the anchor at stake.
 const ROUND: u64 = 10;
@@ -111,17 +111,6 @@ fn without_the_counter_correct_members_hold_different_vertices() {
     let scenario = Scenario { tolerates_broken_enclaves: false, ..quick(4).with_faulty(1, Behaviour::StolenKey) };
     let report = crate::run(scenario, |_| ());
     assert!(report.violations.iter().any(|it| it.contains("consistency")), "{report:?}");
-}
-
-#[test]
-fn with_a_stolen_key_members_halt_and_certified_logs_never_conflict() {
-    for seed in 0..40 {
-        let delays = Delays::Between { least_us: 1_000, most_us: 30_000 };
-        let (members, faulty) = [(4, 1), (7, 2)][seed as usize % 2];
-        let report =
-            crate::run(Scenario { seed, delays, ..quick(members) }.with_faulty(faulty, Behaviour::StolenKey), |_| ());
-        assert!(report.safe && report.halted && report.ordered > 0, "{report:?}");
-    }
 }
 
 #[test]

@@ -1,10 +1,13 @@
 //! Runs four members under a script that decides what becomes of each message.
 
-use rorqual_protocol::{Member, Message, Record, Rule};
+use std::sync::Arc;
+
+use rorqual_protocol::{Archive, Member, Message, Record, Rule};
 use rorqual_types::change::Change;
-use rorqual_types::{Genesis, MemberId, MemberSet, Position, Round};
+use rorqual_types::{Genesis, MemberId, MemberSet, Payload, Position, Round, SignedVertex, Slot, Vertex};
 
 use super::quick;
+use crate::machine::VirtualEnclave;
 use crate::scenario::PlannedChange;
 use crate::world::World;
 use crate::world::parts::Delivery;
@@ -69,6 +72,16 @@ impl World {
         let sign = |it: MemberId| (it, self.hosts[it.index()].config.signer.sign(&self.chain.message(&parameters)));
         let change = Change { signatures: self.chain.committee().members().map(sign).collect(), statement: parameters };
         self.submit_bytes(member, &change.transaction());
+    }
+
+    /// Returns a second vertex for a slot, signed with a copy of its author's enclave.
+    pub fn rival_of(&self, slot: Slot) -> Arc<SignedVertex> {
+        self.sign_with_copy(self.hosts[slot.author.index()].disk.vertex(slot).unwrap().vertex.clone(), b"rival")
+    }
+
+    pub fn sign_with_copy(&self, vertex: Vertex, transaction: &[u8]) -> Arc<SignedVertex> {
+        let mut copy = VirtualEnclave::from_seed(&self.chain, self.hosts[vertex.slot.author.index()].enclave.seed);
+        copy.sign(&self.chain, 0, vertex, Payload::from_transactions([transaction]).unwrap()).unwrap()
     }
 
     pub fn has_signed(&self, member: MemberId, round: Round) -> bool {

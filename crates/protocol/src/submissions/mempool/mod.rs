@@ -199,6 +199,12 @@ impl Mempool {
         );
     }
 
+    /// Settles every batch but these, which are in ascending order.
+    pub fn keep_only(&mut self, batches: &[u64]) {
+        let others = self.pending.iter().filter(|(_, batch)| batches.binary_search(batch).is_err());
+        self.settle(&others.map(|(id, _)| *id).collect::<Vec<_>>());
+    }
+
     fn release(&mut self, run: Option<(u64, usize)>) {
         let Some((number, count)) = run else { return };
         let Some(promise) = self.promises.get_mut(&number) else { return };

@@ -7,7 +7,7 @@ use rand::Rng;
 use rorqual_protocol::Message;
 use rorqual_types::{MemberId, MemberSet, Position};
 
-use super::rivals::{is_breaking, send_with_rivals, send_witness, sign_any_tip, stored_vertices};
+use super::rivals::{deceived, is_breaking, send_rival, send_with_rivals, send_witness, sign_any_tip, stored_vertices};
 use crate::behaviours::{Adversary, Context};
 
 #[derive(Default)]
@@ -34,8 +34,12 @@ impl Adversary for Drip {
     fn send(&mut self, context: &mut Context, to: MemberSet, message: Message) {
         match &message {
             Message::Frozen { .. } | Message::Witness(_) | Message::WitnessEnd { .. } | Message::End(..) => {}
-            // A vote that it keeps to itself can commit an anchor for it alone.
-            Message::Vertex(own) if is_breaking(context, own.slot().position) && context.random.random() => {}
+            // A vote that it keeps to itself can commit an anchor for it alone. In the end it shows both vertices.
+            Message::Vertex(own) if context.config.has_enclave && is_breaking(context, own.slot().position) => {
+                let to = deceived(context).filter(|_| context.random.random());
+                send_rival(context, to, own);
+                context.send(to, message);
+            }
             _ => send_with_rivals(context, to, message),
         }
     }

@@ -7,7 +7,6 @@ use rand::Rng;
 use rorqual_protocol::Message;
 use rorqual_protocol::witness::WitnessRequest;
 use rorqual_types::crypto::Signer;
-use rorqual_types::limits::MAX_TRANSACTION_BYTES;
 use rorqual_types::{
     Digest, Endorsement, Header, MemberId, MemberSet, Payload, Position, SignedHeader, SignedVertex, Vertex,
 };
@@ -15,10 +14,11 @@ use rorqual_types::{
 use super::rivals::{send_with_rivals, send_witness, sign_any_tip, stored_vertices};
 use crate::behaviours::{Adversary, Context};
 
-/// One run in this many has a huge witness, which takes longer to check than all the rest of the run.
-const HUGE_ONE_IN: u64 = 16;
-/// This many of the largest transactions pass a witness's first allowance.
-const HUGE_VERTICES: u64 = 17;
+/// Only this many of its first answers can be huge, since those take long to check.
+const HUGE_ANSWERS: u64 = 4;
+/// A huge witness passes the allowance of a scenario that has made that small.
+const HUGE_VERTICES: u64 = 20;
+const HUGE_TRANSACTION_BYTES: usize = 64 << 10;
 const EVERYTHING: Position = Position::new(u32::MAX, 0);
 
 #[derive(Default)]
@@ -76,7 +76,7 @@ fn with_rivals(context: &mut Context, request: &WitnessRequest) -> Vec<Arc<Signe
 }
 
 fn huge(context: &mut Context, request: &WitnessRequest) -> Vec<Arc<SignedVertex>> {
-    let payload = Payload::from_transactions([vec![7; MAX_TRANSACTION_BYTES]]).expect("the size is within the limit");
+    let payload = Payload::from_transactions([vec![7; HUGE_TRANSACTION_BYTES]]).expect("the size is within the limit");
     let vertex = |nth| context.vertex_on(request.output.plus(1 + nth), context.committee().everyone());
     (0..HUGE_VERTICES).map(|nth| sign(context, own_key(context).as_ref(), vertex(nth), payload.clone())).collect()
 }
@@ -97,7 +97,7 @@ impl Adversary for FalseWitness {
             }
             Message::WitnessRequest(request) => {
                 self.answers += 1;
-                let is_huge = self.answers == 1 && context.scenario.seed % HUGE_ONE_IN == HUGE_ONE_IN - 1;
+                let is_huge = self.answers <= HUGE_ANSWERS && context.random.random_ratio(1, 4);
                 let vertices = match context.random.random_range(0..5) {
                     _ if is_huge => huge(context, request),
                     0 | 1 => forged(context, request),

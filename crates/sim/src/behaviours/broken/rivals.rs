@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
+use rand::Rng;
 use rorqual_protocol::witness::WitnessRequest;
 use rorqual_protocol::{Archive, Message};
 use rorqual_types::{MemberId, MemberSet, Position, SignedVertex};
 
-use crate::behaviours::Context;
+use crate::behaviours::{Command, Context};
 
 /// Tells whether the member should have rivals in this round.
 pub(super) fn is_breaking(context: &Context, position: Position) -> bool {
@@ -29,15 +30,22 @@ pub(super) fn deceived(context: &Context) -> MemberSet {
 pub(in crate::behaviours) fn send_with_rivals(context: &mut Context, to: MemberSet, message: Message) {
     match &message {
         Message::Vertex(own) if context.config.has_enclave && is_breaking(context, own.slot().position) => {
-            let payload = context.junk();
-            if let Some(second) = context.sign_with_own_key(own.vertex.clone(), payload) {
-                context.send(to & deceived(context), Message::Vertex(second));
-            }
+            send_rival(context, to & deceived(context), own);
             context.send(to - deceived(context), message);
+            if context.scenario.breaking.crashes_one_in.is_some_and(|odds| context.random.random_ratio(1, odds)) {
+                context.commands.push(Command::Crash);
+            }
         }
         Message::Equivocation(_) => {}
         _ => context.send_unhelpfully(to, message),
     }
+}
+
+pub(super) fn send_rival(context: &mut Context, to: MemberSet, own: &SignedVertex) {
+    let mut vertex = own.vertex.clone();
+    vertex.parents_digest.0[0] ^= u8::from(context.scenario.breaking.has_false_edges);
+    let payload = context.junk();
+    context.sign_with_own_key(vertex, payload).into_iter().for_each(|it| context.send(to, Message::Vertex(it)));
 }
 
 /// Answers a correct member's signature on a tip with the host's own, whatever the tip is.

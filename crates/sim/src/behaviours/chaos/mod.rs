@@ -31,6 +31,8 @@ pub(super) struct Chaos {
     breaks_enclave: bool,
     /// These are the latest messages of a recovery that it has received. It holds at most `KEPT_MESSAGES`.
     seen_in_recovery: Vec<Message>,
+    /// It answers this many more of those before its next tick. Without a limit, each answer could bring several more.
+    answers_left: usize,
     /// This is a sample of its own and others' messages, for replays and for what only a quorum can sign. It holds at
     /// most `KEPT_MESSAGES`.
     seen: Vec<Message>,
@@ -41,12 +43,14 @@ impl Chaos {
         Self { breaks_enclave: true, ..Self::default() }
     }
 
-    /// Sends random messages of a recovery. It is called for each message that comes during one, since that is short.
+    /// Answers a message that comes during a recovery with a random one, since ticks are too rare for that.
     fn disturb_recovery(&mut self, context: &mut Context, message: &Message) {
         if self.seen_in_recovery.len() == KEPT_MESSAGES {
             self.seen_in_recovery.remove(0);
         }
         self.seen_in_recovery.push(message.clone());
+        let Some(left) = self.answers_left.checked_sub(1) else { return };
+        self.answers_left = left;
         let to = context.any_members() & context.correct();
         recovery::draw(context, &self.seen_in_recovery).into_iter().for_each(|message| context.send(to, message));
     }
@@ -102,6 +106,7 @@ impl Adversary for Chaos {
         if context.now_us >= context.scenario.load_ends_us() {
             return;
         }
+        self.answers_left = 4 * self.rates(context).messages_per_tick;
         for _ in 0..self.rates(context).messages_per_tick {
             let to = if context.random.random() { context.others() } else { context.any_members() & context.others() };
             let messages = match self.seen.choose(context.random).filter(|_| context.random.random_ratio(1, 4)) {

@@ -7,6 +7,7 @@ use rand::seq::IteratorRandom;
 use rorqual_protocol::plan::{Attempt, End, Phase, PlanVote};
 use rorqual_protocol::witness::WitnessRequest;
 use rorqual_protocol::{Archive, Message};
+use rorqual_types::Edge;
 use rorqual_types::era::Resumption;
 
 use crate::behaviours::Context;
@@ -21,7 +22,7 @@ pub(super) fn draw(context: &mut Context, seen: &[Message]) -> Option<Message> {
     if let Some(message) = model.and_then(|model| vary(context, model)) {
         return Some(message);
     }
-    Some(match context.random.random_range(0..8) {
+    Some(match context.random.random_range(0..9) {
         0 => Message::Frozen { output: context.any_position(), culprits: context.any_members() },
         1 => Message::WitnessRequest(WitnessRequest {
             output: context.any_position(),
@@ -40,6 +41,7 @@ pub(super) fn draw(context: &mut Context, seen: &[Message]) -> Option<Message> {
                 PlanVote { phase: Phase::Prepare, attempt: any_attempt(context), plan: context.any_digest(None) };
             Message::PlanVote(vote, context.sign_as_host(&vote))
         }
+        7 => Message::Held(context.any_list(|it| Edge { slot: it.any_slot(), digest: it.any_digest(None) })),
         _ => {
             let resumption = Resumption { closing: context.any_digest(None), tip: context.any_tip() };
             let on_tip = context.sign_as_host(&resumption.tip);
