@@ -11,6 +11,15 @@ groups:
         expr: rorqual_halted == 1
         labels: {severity: critical}
         annotations: {summary: "{{ $labels.instance }} has halted; see rorqual status"}
+      - alert: RorqualFrozen
+        expr: rorqual_problem{code="frozen"} == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} does not finish recovering from a broken enclave"}
+      - alert: RorqualCommitsTakenBack
+        expr: rorqual_taken_back_commits > 0 unless rorqual_taken_back_commits offset 1h > 0
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} has taken back ordered commits; check its readers"}
       - alert: RorqualStalled
         expr: rorqual_mempool_transactions > 0 and increase(rorqual_certified_commits_total[2m]) == 0
         for: 1m
@@ -60,6 +69,10 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.instance }} refuses the evidence of member {{ $labels.member }}"}
+      - alert: RorqualMemberConvicted
+        expr: rorqual_member_convicted == 1
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} has proof that member {{ $labels.member }} broke an enclave"}
       - alert: RorqualMemberDuplicated
         expr: rorqual_member_duplicated == 1
         labels: {severity: warning}

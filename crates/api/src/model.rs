@@ -1,5 +1,7 @@
 //! The JSON objects that the API sends.
 
+use std::fmt;
+
 use rorqual_types::{Digest, TransactionId};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -72,6 +74,18 @@ pub struct Status {
     pub reload_error: Option<String>,
     /// This says why the member has stopped for good, if it has.
     pub halted: Option<String>,
+    /// It is present while the member takes part in a recovery from a broken enclave.
+    #[serde(default)]
+    pub frozen: Option<Frozen>,
+    /// These recoveries have ended an era, the oldest first.
+    #[serde(default)]
+    pub recoveries: Vec<Recovery>,
+    /// These members of the present era may use no enclave, because they have broken one.
+    #[serde(default)]
+    pub convicted: Vec<u16>,
+    /// It is present if this member took back commits when the present era began.
+    #[serde(default)]
+    pub taken_back: Option<TakenBack>,
     /// This describes the first corruption that a read of the store has met.
     pub damage: Option<String>,
     #[serde(with = "hex_digest")]
@@ -96,6 +110,49 @@ pub struct Problem {
     /// The codes are listed in docs/operations.md. Later versions may add more.
     pub code: String,
     pub message: String,
+}
+
+/// Describes a recovery that is under way.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Frozen {
+    /// The steps are `level`, `end`, `agree` and `resume`.
+    pub step: String,
+    pub culprits: Vec<Culprit>,
+}
+
+/// Describes a recovery that is over.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Recovery {
+    /// The recovery ended this era.
+    pub era: u32,
+    /// The log had this many commits then, so the next era begins with the commit of this index.
+    pub commits: u64,
+    pub culprits: Vec<Culprit>,
+}
+
+/// Names a member whose enclave signed two vertices for one round. `/v1/evidence` has the proof.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Culprit {
+    /// The member had this number in the era in which it did so.
+    pub member: u16,
+    /// This is its host's key, which names it in every era.
+    pub signing_key: String,
+    pub term: u32,
+    pub round: u64,
+}
+
+/// Names the commits that a member had shown as ordered, and then took back. Other commits get their indices.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct TakenBack {
+    pub first: u64,
+    pub last: u64,
+}
+
+impl fmt::Display for TakenBack {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { first, last } = self;
+        if first == last { write!(f, "commit {first}") } else { write!(f, "commits {first} to {last}") }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]

@@ -8,7 +8,9 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use rorqual_protocol::CertifiedCheckpoint;
 use rorqual_protocol::message::Equivocation;
 use rorqual_types::commit::{Certificate, CommitHeader, IDS_PER_LEAF, Tip, ids_leaves};
+use rorqual_types::crypto::PublicKey;
 use rorqual_types::envelope::SealingKey;
+use rorqual_types::era::Era;
 use rorqual_types::{Chain, Digest, TransactionId, codec, merkle};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -127,13 +129,19 @@ impl BrokenEnclave {
         Self { version: VERSION, genesis, member, term, round, equivocation, changes }
     }
 
-    pub fn verify(&self, chain: &Chain) -> Result<()> {
+    /// Returns the era in which the enclave signed twice. `member` is a number of that era.
+    pub fn era(&self) -> Era {
+        self.changes.len() as Era
+    }
+
+    /// Checks the proof, and returns the key of the culprit's host.
+    pub fn verify(&self, chain: &Chain) -> Result<PublicKey> {
         let (proof, era): (Equivocation, _) =
             decode_with_era(self.version, self.genesis, &self.changes, &self.equivocation, chain)?;
         let Self { member, term, round, .. } = Self::new(&era, &proof);
         ensure!(proof.verify(&era), "it does not show two headers for one slot under a certified key");
         ensure!((member, term, round) == (self.member, self.term, self.round), "it is about another member or round");
-        Ok(())
+        Ok(era.committee().seat(proof.slot().author).context("it is about no member")?.identity.signing)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use anyhow::{Context, Result, anyhow};
 use rorqual_types::envelope::{MAX_PLAINTEXT_BYTES, SealingKey};
+use rorqual_types::era::Era;
 use rorqual_types::{Chain, Digest};
 use zeroize::Zeroizing;
 
@@ -13,6 +14,7 @@ use crate::remote::parse_answer;
 pub struct Sealer {
     key: SealingKey,
     genesis: Digest,
+    era: Era,
 }
 
 impl Sealer {
@@ -20,7 +22,13 @@ impl Sealer {
 
     /// Checks what the route [`PATH`](Self::PATH) answered, and returns a sealer for the key in it.
     pub fn check(answer: &[u8], chain: &Chain) -> Result<Self> {
-        Ok(Self { key: parse_answer::<SealingKeyProof>(answer)?.verify(chain)?, genesis: chain.root() })
+        let proof: SealingKeyProof = parse_answer(answer)?;
+        Ok(Self { key: proof.verify(chain)?, genesis: chain.root(), era: proof.changes.len() as Era })
+    }
+
+    /// Returns the era in which the key was dealt.
+    pub fn era(&self) -> Era {
+        self.era
     }
 
     /// Returns a new envelope that holds `plaintext`.

@@ -2,6 +2,7 @@
 
 import { drawDag } from "./dag.js";
 import { Unauthorized, ask, element, textElement } from "./page.js";
+import { showRecoveries } from "./recoveries.js";
 import { submit } from "./submit.js";
 import { hasToken, keepToken, openWithToken } from "./token.js";
 
@@ -10,7 +11,8 @@ import { hasToken, keepToken, openWithToken } from "./token.js";
  *   late: {since_ms: number}?, equivocated: object?, link: Link?}} Member
  * @typedef {{bytes_per_second: number, round_trip_us: number?, backlog_bytes: number}} Link
  * @typedef {{member: number, state: string, term: number, certified_commits: number, members: Member[],
- *   halted: string?, damage: string?, warning: string?, mempool: {unsent_bytes: number}}} Status
+ *   halted: string?, damage: string?, warning: string?, mempool: {unsent_bytes: number}, convicted: number[]}
+ *   & import("./recoveries.js").Recoveries} Status
  * @typedef {{status: Status, vertices: import("./dag.js").Vertex[], commits: import("./dag.js").Commit[],
  *   ordered: number, timed: number, timed_seconds: number}} State
  */
@@ -27,9 +29,10 @@ function show(id, text) {
   if (element(id).textContent !== text) element(id).textContent = text;
 }
 
-/** @param {Member} member @returns {string} */
-function describe({ connected, key_refusal, late, equivocated }) {
+/** @param {Member} member @param {number[]} convicted @returns {string} */
+function describe({ member, connected, key_refusal, late, equivocated }, convicted) {
   const faults = [
+    convicted.includes(member) && "convicted: may use no enclave",
     !connected && "no link",
     late && `late since ${new Date(late.since_ms).toLocaleTimeString()}`,
     key_refusal && `key refused: ${key_refusal}`,
@@ -66,15 +69,16 @@ function showRates(state) {
 
 /** @param {State} state @returns {void} */
 function render({ status, vertices, commits, ordered }) {
-  show("identity", `Member ${status.member} of ${status.members.length}, term ${status.term}: ${status.state.replace("_", " ")}`);
+  show("identity", `Member ${status.member} of ${status.members.length}, era ${status.era}, term ${status.term}: ${status.state.replace("_", " ")}`);
   const warning = status.halted ?? status.damage ?? status.warning;
   show("warning", warning ? `Warning: ${warning}` : "");
+  showRecoveries(status);
   show("commits", status.certified_commits.toLocaleString());
   show("ordered", ordered.toLocaleString());
   show("unsent", kilobytes(status.mempool.unsent_bytes));
   const rows = status.members.map((member) => {
     const row = document.createElement("tr");
-    const cells = [member.member, member.enclave, member.round ?? "–", ...linkCells(member.link), describe(member)];
+    const cells = [member.member, member.enclave, member.round ?? "–", ...linkCells(member.link), describe(member, status.convicted)];
     row.append(...cells.map((it) => textElement("td", String(it))));
     return row;
   });
@@ -119,7 +123,7 @@ element("unlock").addEventListener("submit", (event) => {
   element("unlock").hidden = true;
   void refresh();
 });
-document.querySelector("nav")?.addEventListener("click", (event) => {
+document.addEventListener("click", (event) => {
   if (!hasToken() || !(event.target instanceof HTMLAnchorElement)) return;
   event.preventDefault();
   void openWithToken(event.target.href);

@@ -18,9 +18,10 @@ export async function submit(text) {
   try {
     const { id } = await post("");
     show(`Accepted ${after()}, with id ${id.slice(0, 16)}…`);
-    const { commit, position } = await post("?wait=ordered");
-    show(`Ordered ${after()}, at position ${position} of commit ${commit}`);
-    await post("?wait=certified");
+    const ordered = await post("?wait=ordered");
+    show(`Ordered ${after()}, at position ${ordered.position} of commit ${ordered.commit}`);
+    // A recovery can move a transaction until it is certified.
+    const { commit, position } = await post("?wait=certified");
     show(`Certified ${after()}`);
     /** @type {string} */
     const hex = (await ask(`v1/commits?from=${commit}&limit=1`)).transactions[position];

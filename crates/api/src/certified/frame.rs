@@ -32,7 +32,8 @@ impl Run {
         require(self.certificate.certifies(chain), "a quorum of the members has not signed its certificate")?;
         let is_other_end = |end: &CommitHeader| self.headers.iter().any(|it| it.index == end.index && it != end);
         let mut ends_of_eras = chain.eras().filter_map(Chain::succession).take_while(|it| it.tip().commits > next);
-        require(!ends_of_eras.any(|it| is_other_end(&it.last)), "its commits do not lead to the next era")?;
+        let misses_an_end = ends_of_eras.any(|it| it.last_commit().is_some_and(|end| is_other_end(&end)));
+        require(!misses_an_end, "its commits do not lead to the next era")?;
         let era = self.certificate.era(chain);
         let mut earlier = last.into_iter().chain(self.headers.iter().rev().skip(1));
         require(!earlier.any(|header| ends(era, header)), "it is signed by members whose era had ended")

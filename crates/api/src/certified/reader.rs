@@ -114,6 +114,9 @@ impl Reader {
     async fn read_from(&mut self, node: usize) -> Result<Result<Option<Certified>>, Outpaced> {
         let survey = self.survey();
         let Self { nodes, failover, source, tried, .. } = self;
+        if let Some(later) = survey.borrow().chain.as_ref().filter(|it| it.era() > source.chain.era()) {
+            source.chain = Chain::clone(later);
+        }
         // A follower that takes an opening without its proof could not prove it to its own readers.
         let needs_proof = (0..nodes.len())
             .filter(|other| *other != node && !tried.contains(other) && !failover.has_stalled(*other))

@@ -34,12 +34,16 @@ pub struct TipReport {
     pub certificate: Option<String>,
     /// The node last knew this long ago that it had the whole log. It is null if the node does not know that.
     pub age_ms: Option<u64>,
+    /// This is the latest era that the node knows. A recovery begins an era without a commit that would show it.
+    #[serde(default)]
+    pub era: u32,
 }
 
 impl TipReport {
-    pub fn new(genesis: Digest, commits: u64, certificate: Option<&Certificate<Tip>>, age: Option<Duration>) -> Self {
+    pub fn new(chain: &Chain, commits: u64, certificate: Option<&Certificate<Tip>>, age: Option<Duration>) -> Self {
         let certificate = certificate.map(|certificate| hex::encode(codec::to_vec(certificate)));
-        Self { version: VERSION, genesis, commits, certificate, age_ms: age.map(|age| age.as_millis() as u64) }
+        let age_ms = age.map(|age| age.as_millis() as u64);
+        Self { version: VERSION, genesis: chain.root(), commits, certificate, age_ms, era: chain.era() }
     }
 
     fn is_proved(&self, chain: &Chain) -> bool {
@@ -61,6 +65,8 @@ pub struct Survey {
     pub(super) has_lied: Vec<bool>,
     /// This is the length of the longest log that any node has proved. It never falls.
     pub proved_commits: u64,
+    /// This is the latest era that any node has proved, once one has answered.
+    pub(super) chain: Option<Arc<Chain>>,
     /// At this time a node last knew that there were no more commits. That is its word alone.
     pub current_at: Option<Instant>,
     /// This many nodes have neither answered nor failed yet.
@@ -130,6 +136,9 @@ impl TipPoller {
             let tip = timeout(ANSWER_TIMEOUT, self.ask(proved_commits)).await.ok().and_then(Result::ok);
             survey.send_modify(|survey| {
                 survey.unanswered -= usize::from(std::mem::take(&mut is_first));
+                if survey.chain.as_ref().is_none_or(|known| known.era() < self.chain.era()) {
+                    survey.chain = Some(Arc::clone(&self.chain));
+                }
                 let tip = tip.filter(|_| !survey.has_lied[nth]);
                 survey.commits[nth] = tip.as_ref().map(|it| it.commits);
                 survey.keeps_up[nth] = tip.as_ref().is_some_and(|it| it.age.is_some() && it.commits >= proved_commits);
@@ -156,9 +165,10 @@ impl TipPoller {
             answer => parse_answer(&answer?)?,
         };
         check_origin(report.version, report.genesis, &self.chain)?;
-        if report.commits > proved_commits && !report.is_proved(&self.chain) {
+        let is_sound = |chain: &Chain| report.commits <= proved_commits || report.is_proved(chain);
+        if report.era > self.chain.era() || !is_sound(&self.chain) {
             self.chain = Arc::new(fetch_changes(&self.node, &self.chain).await?);
-            ensure!(report.is_proved(&self.chain), "its tip is not certified");
+            ensure!(is_sound(&self.chain), "its tip is not certified");
         }
         Ok(ObservedTip { commits: report.commits, is_proved: true, age: report.age_ms.map(Duration::from_millis) })
     }

@@ -12,9 +12,13 @@ use rorqual_api::commit::{BINARY_COMMITS_V2, JSON_LINES, ServedCommit};
 use rorqual_protocol::Archive;
 use rorqual_protocol::record::Opening;
 use rorqual_store::{LogEntry, ReadError, Reader};
+use rorqual_types::Digest;
+use rorqual_types::era::Era;
 use rorqual_types::limits::MAX_COMMIT_BYTES;
 use serde::Deserialize;
+use serde_json::json;
 use tokio::sync::OwnedSemaphorePermit;
+use tokio::task::yield_now;
 use tokio::time::sleep;
 
 use super::Api;
@@ -57,6 +61,12 @@ struct Cursor {
     next: u64,
     /// The answer ends before the commit with this index.
     end: u64,
+    /// What has been sent was part of the log in this era.
+    era: Era,
+    /// This is the digest of commit `next - 1`, if this answer has sent that.
+    previous: Option<Digest>,
+    /// It is set once the reader has been told in the answer why that breaks off.
+    failure: Option<ApiError>,
     media_type: &'static str,
     /// The headers before this index have been sent, with their certificate.
     run_end: u64,
@@ -74,7 +84,8 @@ pub(super) async fn respond(
     media_type: &'static str,
 ) -> Result<Response, ApiError> {
     let from = range.from;
-    let visible = api.visible().commits(range.finality);
+    let log = api.visible();
+    let visible = log.commits(range.finality);
     let first = api.reader.log().first;
     if from < first {
         return Err(ReadError::Pruned { first }.into());
@@ -86,6 +97,9 @@ pub(super) async fn respond(
         range,
         next: from,
         end,
+        era: log.era,
+        previous: None,
+        failure: None,
         media_type,
         run_end: from,
         awaits_proof: false,
@@ -113,25 +127,64 @@ pub(super) fn run_from(reader: &Reader, commit: u64) -> Option<Run> {
 impl Cursor {
     /// Returns the next bytes of the answer, or `None` at its end.
     async fn piece(&mut self) -> Result<Option<Bytes>, ApiError> {
+        if let Some(failure) = self.failure.take() {
+            // The server writes out the last line only if this stream is idle once before it fails.
+            yield_now().await;
+            return Err(failure);
+        }
+        match self.piece_of_log().await {
+            // Asking again from the next index would not give this reason, but another log.
+            Err(error) if error.is_taken_back() && self.media_type == JSON_LINES => {
+                let line = format!("{}\n", json!({ "error": error.to_string() }));
+                self.failure = Some(error);
+                Ok(Some(line.into()))
+            }
+            piece => piece,
+        }
+    }
+
+    async fn piece_of_log(&mut self) -> Result<Option<Bytes>, ApiError> {
         loop {
             if let Some(piece) = self.sending.as_mut().and_then(|(pieces, _)| pieces.next()) {
                 return Ok(Some(piece));
             }
             self.sending = None;
+            self.follow_era()?;
             if self.next >= self.end {
                 return Ok(None);
             }
             let has_keep_alives = self.media_type == CERTIFIED_V2;
             let stopping = self.reader_permit.stop_requested();
+            let stored = self.api.await_commit_in(self.era, self.next, self.range.finality);
             tokio::select! {
                 biased;
                 // Without `follow`, a clean end would claim that this is the tip.
                 () = stopping, if self.range.follow => return Ok(None),
-                stored = self.api.await_commit(self.next, self.range.finality), if !self.awaits_proof => stored?,
+                stored = stored, if !self.awaits_proof => if !stored? { continue },
                 () = self.api.await_proof(self.next), if self.awaits_proof => {}
                 () = sleep(KEEP_ALIVE_EVERY), if has_keep_alives => return Ok(Frame::KeepAlive.pieces().pop()),
             }
-            self.load().await?;
+            match self.load().await {
+                // The commit may have been taken back while it was read.
+                Err(_) if self.range.finality == Finality::Ordered && self.api.visible().era != self.era => {}
+                loaded => loaded?,
+            }
+        }
+    }
+
+    /// Goes on in the member's present era. It fails if that has taken back a commit which the reader has passed.
+    fn follow_era(&mut self) -> Result<(), ApiError> {
+        let visible = self.api.visible();
+        let is_new = std::mem::replace(&mut self.era, visible.era) != visible.era;
+        if !is_new || self.range.finality == Finality::Certified {
+            return Ok(());
+        }
+        if !self.range.follow {
+            self.end = self.end.min(visible.commits(Finality::Ordered));
+        }
+        match visible.taken_back.filter(|it| it.first < self.next) {
+            Some(taken_back) => Err(ApiError::taken_back(taken_back)),
+            None => Ok(()),
         }
     }
 
@@ -158,6 +211,11 @@ impl Cursor {
                 self.api.reads.read(read).await??
             }
         };
+        // A reader that is slow enough can sleep through the whole era that took back its last commit.
+        if self.previous.is_some_and(|previous| previous != entry.header.previous) {
+            return Err(ApiError::taken_back(format!("commit {} and maybe earlier ones", index - 1)));
+        }
+        let digest = entry.header.digest();
         self.awaits_proof =
             self.media_type == CERTIFIED_V2 && !self.api.visible().proves(index) && has_envelope(&entry.transactions);
         if !self.awaits_proof {
@@ -165,6 +223,7 @@ impl Cursor {
             let pieces = if is_certified { self.frames(entry).await? } else { self.plain(entry).await? };
             self.sending = Some((pieces, permit));
             self.next = index + 1;
+            self.previous = Some(digest);
         }
         Ok(())
     }

@@ -3,6 +3,7 @@
 mod cursor;
 mod query;
 mod reads;
+mod recoveries;
 mod request_body;
 mod router;
 mod routes;
@@ -10,6 +11,8 @@ mod schemas;
 pub(crate) mod standby;
 mod state;
 mod status;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use router::serve;
 pub(crate) use state::{Api, FollowerRole, MemberRole, Role};

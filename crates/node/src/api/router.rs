@@ -13,7 +13,9 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use super::Api;
-use super::routes::{changes, commits, dashboard, metrics, openings, sealing, status, submit, tip, transactions};
+use super::routes::{
+    changes, commits, dashboard, evidence, metrics, openings, sealing, status, submit, tip, transactions,
+};
 use crate::http::{self, ApiError, ApiPolicy};
 use crate::shared::Finality;
 
@@ -51,7 +53,7 @@ fn router(api: Arc<Api>) -> Router {
         .routes(routes!(changes::genesis))
         .routes(routes!(sealing::key))
         .routes(routes!(status::status))
-        .routes(routes!(status::evidence))
+        .routes(routes!(evidence::evidence))
         .routes(routes!(status::health))
         .routes(routes!(status::readiness))
         .routes(routes!(metrics::metrics))

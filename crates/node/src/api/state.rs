@@ -10,6 +10,7 @@ use rorqual_protocol::{Ledger, Member, TransactionState};
 use rorqual_store::Reader;
 use rorqual_types::TransactionId;
 use rorqual_types::crypto::Signer;
+use rorqual_types::era::Era;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
@@ -118,12 +119,27 @@ impl Api {
 
     /// Waits until a commit is on disk, with this finality. It fails if the member halts first.
     pub(super) async fn await_commit(&self, index: u64, finality: Finality) -> Result<(), ApiError> {
+        self.await_commit_unless(index, finality, |_| false).await.map(drop)
+    }
+
+    /// Does what [`Self::await_commit`] does, for an index that was found in `era`. Returns false once another era has
+    /// begun, since that can give the index to another commit.
+    pub(super) async fn await_commit_in(&self, era: Era, index: u64, finality: Finality) -> Result<bool, ApiError> {
+        self.await_commit_unless(index, finality, |visible| visible.era != era).await
+    }
+
+    async fn await_commit_unless(
+        &self,
+        index: u64,
+        finality: Finality,
+        is_moot: impl Fn(&VisibleLog) -> bool,
+    ) -> Result<bool, ApiError> {
         let mut visible = self.shared.visible.subscribe();
-        let visible = visible.wait_for(|visible| visible.commits(finality) > index || visible.halt.is_some()).await;
+        let visible = visible.wait_for(|it| it.commits(finality) > index || it.halt.is_some() || is_moot(it)).await;
         let visible = visible.map_err(|_| ApiError::stopping())?;
         match &visible.halt {
             Some(halt) if visible.commits(finality) <= index => Err(ApiError::halted(halt)),
-            _ => Ok(()),
+            _ => Ok(!is_moot(&visible)),
         }
     }
 }

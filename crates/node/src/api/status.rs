@@ -3,11 +3,11 @@
 use rorqual_api::model::{self, Equivocated, Evidence, Late, Link, MemberStatus, Mempool, Status};
 use rorqual_enclave::SOFTWARE_WARNING;
 use rorqual_link::LinkView;
-use rorqual_protocol::{LateEvidence, Lateness, PeerView};
+use rorqual_protocol::{Activity, LateEvidence, Lateness, PeerView};
 use rorqual_types::boundary::Platform;
 use rorqual_types::{Chain, Seat};
 
-use super::{Api, Role};
+use super::{Api, Role, recoveries};
 use crate::health::HealthReport;
 use crate::shared::{Finality, Problem, SharedState};
 use crate::warnings::TEST_ROOTS_WARNING;
@@ -31,6 +31,7 @@ pub(super) async fn of_node(api: &Api) -> Status {
         certified_commits: visible.certified,
         first_commit: api.reader.log().first,
         halted: visible.halt.map(|halt| halt.to_string()),
+        taken_back: visible.taken_back,
         damage: api.reader.corruption(),
         ..of_role
     }
@@ -49,6 +50,8 @@ pub(super) fn common(chain: &Chain, shared: &SharedState, problems: &[Problem], 
         order: chain.genesis().order().name().into(),
         genesis: chain.root(),
         era: chain.era(),
+        recoveries: recoveries::past(chain),
+        convicted: chain.genesis().convicted().iter().map(|member| member.0).collect(),
         ..Status::default()
     }
 }
@@ -66,7 +69,12 @@ fn of_member(HealthReport { view, chain, problems, .. }: HealthReport, shared: &
         let link = uplink.as_ref().and_then(|it| it.with(|uplink, now_us| uplink.view(now_us, peer.member)));
         member_status(link, duplicated.contains(peer.member), peer, seat)
     };
+    let frozen = match &view.activity {
+        Activity::Frozen(freeze) => Some(recoveries::under_way(&chain, freeze)),
+        _ => None,
+    };
     Status {
+        frozen,
         member: Some(view.member.0),
         term: view.term,
         round: view.round,

@@ -1,6 +1,7 @@
 //! Carries out the protocol's actions, from whichever thread releases them. Nothing here blocks.
 
 use std::collections::VecDeque;
+use std::mem::take;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -60,9 +61,7 @@ impl Effects {
                     }
                 }
                 Action::Log { commits, certified, proved } => {
-                    self.shared
-                        .visible
-                        .send_modify(|it| *it = VisibleLog { commits, certified, proved, halt: it.halt.take() });
+                    self.shared.visible.send_modify(|it| *it = VisibleLog { commits, certified, proved, ..take(it) });
                 }
                 Action::Succession(succession) => drop(self.ending.set(succession)),
                 Action::Notice(text) => tracing::info!("{text}"),

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use rorqual_protocol::{Batch, Event, Member, SubmitError};
+use rorqual_types::TransactionId;
 use rorqual_types::era::Era;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 
@@ -28,6 +29,8 @@ pub(crate) enum Input {
     /// An event is dropped in any other era than its own. The permit is released once it is handled.
     Event(Era, Event, Option<OwnedSemaphorePermit>),
     Submit(Submission),
+    /// Waits until these transactions, which were submitted before, are ordered.
+    Await(Arc<[TransactionId]>, OrderWait),
     /// Runs a function that reads the member.
     Ask(Box<dyn FnOnce(&Member) + Send>),
     /// Ends the task's sleep, because the links can take more or have an earlier deadline.
@@ -88,4 +91,12 @@ impl Inputs {
 pub(crate) struct Inbox {
     pub(super) inputs: mpsc::UnboundedReceiver<Input>,
     pub(super) waiters: Waiters,
+}
+
+#[cfg(test)]
+impl Inbox {
+    /// Returns the next input, for a test that stands in for the protocol's task.
+    pub async fn next(&mut self) -> Option<Input> {
+        self.inputs.recv().await
+    }
 }

@@ -24,4 +24,4 @@ pub(crate) use effects::Effects;
 pub(crate) use inputs::{Inbox, Input, Inputs, Submission};
 pub(crate) use outbox::Outbox;
 pub(crate) use protocol_task::Driver;
-pub(crate) use waiters::{OrderWait, Place};
+pub(crate) use waiters::{OrderWait, Ordered, Place};

@@ -39,6 +39,7 @@ impl Driver {
         let mut release_at_us = Some(0);
         let mut write = Write::default();
         let mut hold_until_us = 0;
+        waiters.begin_era();
         loop {
             // Poll the member.
             self.member.set_outflow(self.effects.uplink.outflow());
@@ -101,6 +102,7 @@ impl Driver {
                     Input::Event(..) | Input::Wake => {}
                     Input::Ask(question) => question(&self.member),
                     Input::Submit(submission) => self.submit(now, submission, &mut samples, waiters),
+                    Input::Await(ids, wait) => waiters.add(&self.member, ids, wait),
                     Input::EndEra => {
                         is_over = true;
                         break;

@@ -67,6 +67,7 @@ impl LogWriter {
     /// Makes the certified commits that are stored visible to clients.
     pub fn publish(&self) {
         let certified = self.store.reader().log().certified;
-        self.shared.visible.send_replace(VisibleLog { commits: certified, certified, proved: certified, halt: None });
+        let visible = VisibleLog { commits: certified, certified, proved: certified, ..VisibleLog::default() };
+        self.shared.visible.send_replace(visible);
     }
 }

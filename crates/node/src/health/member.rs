@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use rorqual_protocol::{Activity, Member, View};
 use rorqual_store::Reader;
-use rorqual_types::Chain;
+use rorqual_types::{Chain, Slot};
 use tokio::time::{sleep, timeout};
 
 use super::log::ProblemLog;
@@ -170,7 +170,12 @@ fn of_activity(report: &HealthReport) -> Option<Problem> {
             (Code::AwaitingKey, "its enclave's key, or its lack of one, is not certified in this term yet")
         }
         Activity::CatchingUp => (Code::CatchingUp, "it is catching up"),
-        Activity::Frozen(_) => (Code::Recovering, "an enclave is broken, and the members are recovering from that"),
+        Activity::Frozen(freeze) => {
+            let broken = |slot: Slot| format!("member {}'s enclave is broken", slot.author);
+            let causes: Vec<_> = freeze.proofs.iter().map(|proof| broken(proof.slot())).collect();
+            let message = format!("{}, so it orders nothing until the members have recovered", causes.join(" and "));
+            return Some(Code::Frozen.because(with_waits(&message, report)));
+        }
         Activity::Recovering => (Code::Recovering, "it has lost stored data"),
     };
     Some(code.because(with_waits(message, report)))

@@ -13,7 +13,8 @@ use crate::clients::Rates;
 
 const FORWARDED_FOR: &str = "x-forwarded-for";
 /// A client that may only submit needs these paths too: to find the network, to seal, and to follow a transaction.
-const SUBMITTERS_PATHS: &[&str] = &["/v1/status", "/v1/genesis", "/v1/changes", "/v1/sealing-key", "/openapi.json"];
+const SUBMITTERS_PATHS: &[&str] =
+    &["/v1/status", "/v1/genesis", "/v1/changes", "/v1/sealing-key", "/v1/evidence", "/openapi.json"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Rights {

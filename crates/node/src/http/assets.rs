@@ -16,6 +16,7 @@ const FILES: &[(&str, &str, &str)] = &[
     ("/dashboard/main.js", SCRIPT, include_str!("../../dashboard/main.js")),
     ("/dashboard/dag.js", SCRIPT, include_str!("../../dashboard/dag.js")),
     ("/dashboard/page.js", SCRIPT, include_str!("../../dashboard/page.js")),
+    ("/dashboard/recoveries.js", SCRIPT, include_str!("../../dashboard/recoveries.js")),
     ("/dashboard/submit.js", SCRIPT, include_str!("../../dashboard/submit.js")),
     ("/dashboard/token.js", SCRIPT, include_str!("../../dashboard/token.js")),
 ];

@@ -1,5 +1,6 @@
 //! The error that a route answers with: a status, and a message in JSON.
 
+use std::fmt::Display;
 use std::time::Duration;
 
 use axum::Json;
@@ -46,6 +47,17 @@ impl ApiError {
 
     pub fn pruned(commit: u64) -> Self {
         Self::new(StatusCode::GONE, format!("commit {commit} has been pruned here; ask another member"))
+    }
+
+    /// Returns the error that ends a stream of ordered commits, after `what` was taken back.
+    pub fn taken_back(what: impl Display) -> Self {
+        let advice = "undo that much and read it again, or read with finality=certified";
+        let message = format!("this member has taken back {what}, which it had ordered but not certified; {advice}");
+        Self::new(StatusCode::CONFLICT, message)
+    }
+
+    pub fn is_taken_back(&self) -> bool {
+        self.status == StatusCode::CONFLICT
     }
 
     pub fn bad_request(message: impl Into<String>) -> Self {

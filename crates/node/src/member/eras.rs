@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use rorqual_api::model::TakenBack;
 use rorqual_enclave::SOFTWARE_WARNING;
 use rorqual_protocol::{Activity, Config, Member};
 use rorqual_store::Store;
@@ -59,10 +60,19 @@ impl Eras<'_> {
         let halt = if let Activity::Halted(halt) = view.activity { Some(halt) } else { None };
         let commits = log.commits.min(member.opened_commits());
         let proved = member.proved_commits();
-        self.shared.visible.send_replace(VisibleLog { commits, certified: log.certified.min(commits), proved, halt });
-        let size = chain.committee().size();
+        let certified = log.certified.min(commits);
         let era = chain.era();
+        let taken_back = member.taken_back().filter(|it| !it.is_empty());
+        let taken_back = taken_back.map(|it| TakenBack { first: it.start, last: it.end - 1 });
+        self.shared.visible.send_replace(VisibleLog { commits, certified, proved, halt, era, taken_back });
+        let size = chain.committee().size();
         tracing::info!("member {} of {size} in era {era}, with {commits} commits", view.member);
+        if let Some(taken_back) = taken_back {
+            tracing::warn!("this era began by taking back {taken_back}, which this member had shown as ordered");
+        }
+        for convicted in chain.genesis().convicted().iter() {
+            tracing::warn!("member {convicted} has broken an enclave, and may use none until a change allows it");
+        }
         fault_tolerance_warning(chain.committee()).inspect(|warning| tracing::warn!("{warning}"));
         if chain.genesis().allows_software_enclaves() {
             tracing::warn!("{SOFTWARE_WARNING}");

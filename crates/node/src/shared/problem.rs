@@ -34,6 +34,7 @@ codes! {
     DuplicateKey = "duplicate_key",
     AwaitingSeat = "awaiting_seat",
     Leaving = "leaving",
+    Frozen = "frozen",
     NoQuorum = "no_quorum",
     CutOff = "cut_off",
     CatchingUp = "catching_up",

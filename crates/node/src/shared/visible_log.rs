@@ -1,6 +1,8 @@
 //! How much of the log clients may see.
 
+use rorqual_api::model::TakenBack;
 use rorqual_protocol::Halt;
+use rorqual_types::era::Era;
 use serde::Deserialize;
 use utoipa::ToSchema;
 
@@ -23,6 +25,11 @@ pub(crate) struct VisibleLog {
     pub proved: u64,
     /// Says why the member has halted, if it has.
     pub halt: Option<Halt>,
+    /// The member runs in this era. An index above `certified` can name another commit in the next one. It stays 0 at a
+    /// follower, which shows only what is certified.
+    pub era: Era,
+    /// These commits were visible before this era began, and were then taken back.
+    pub taken_back: Option<TakenBack>,
 }
 
 impl VisibleLog {

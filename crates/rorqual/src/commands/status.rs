@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 use rorqual_api::files::text::printable;
-use rorqual_api::model::{Evidence, Late, Link, MemberStatus, Mempool, Status};
+use rorqual_api::model::{Culprit, Evidence, Late, Link, MemberStatus, Mempool, Status};
 
 use crate::node_args::NodeArgs;
 use crate::terminal::{date, print, print_json};
@@ -73,6 +73,7 @@ fn describe(status: &Status) -> Vec<String> {
     ] {
         lines.extend(text.as_ref().map(|text| format!("{label:<8} {text}")));
     }
+    lines.extend(recoveries(status));
     lines.extend(
         member
             .map(|_| [String::new(), "member  weight  link  enclave   term/round    anchor  late".into()])
@@ -99,6 +100,28 @@ fn describe(status: &Status) -> Vec<String> {
             peer.equivocated.map(|at| format!("        its host signed two vertices in {}/{}", at.term, at.round)),
         );
     }
+    lines
+}
+
+fn recoveries(status: &Status) -> Vec<String> {
+    let blame = |era: u32, Culprit { member, term, round, .. }: &Culprit| {
+        let proof = format!("/v1/evidence?era={era}&member={member}");
+        format!("         member {member}'s enclave signed two vertices in {term}/{round}; the proof is at {proof}")
+    };
+    let mut lines = Vec::new();
+    for recovery in &status.recoveries {
+        lines.push(format!("recovery ended era {} after {} commits", recovery.era, recovery.commits));
+        lines.extend(recovery.culprits.iter().map(|it| blame(recovery.era, it)));
+    }
+    if let Some(frozen) = &status.frozen {
+        lines.push(format!("FROZEN   at the step \"{}\" of a recovery; it still accepts transactions", frozen.step));
+        lines.extend(frozen.culprits.iter().map(|it| blame(status.era, it)));
+    }
+    for member in &status.convicted {
+        lines.push(format!("warning  member {member} is convicted, and may use no enclave until a change allows it"));
+    }
+    let taken_back = status.taken_back.iter();
+    lines.extend(taken_back.map(|it| format!("warning  this era began by taking back {it}, once shown as ordered")));
     lines
 }
 

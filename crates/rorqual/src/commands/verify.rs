@@ -55,10 +55,14 @@ fn check(file: Value, chain: &Chain) -> Result<(String, Value)> {
     }
     if file.get("equivocation").is_some() {
         let evidence: BrokenEnclave = serde_json::from_value(file)?;
-        evidence.verify(chain)?;
+        let key = hex::encode(evidence.verify(chain)?.0);
+        let era = evidence.era();
         let BrokenEnclave { member, term, round, .. } = evidence;
-        let sentence = format!("valid: member {member}'s enclave signed two vertices in term {term} round {round}");
-        return Ok((sentence, json!({ "valid": true, "member": member, "term": term, "round": round })));
+        let sentence =
+            format!("valid: member {member}'s enclave signed two vertices in term {term} round {round} of era {era}");
+        let facts =
+            json!({ "valid": true, "member": member, "signing_key": key, "era": era, "term": term, "round": round });
+        return Ok((sentence, facts));
     }
     if file.get("public_key").is_some() {
         let key = hex::encode(serde_json::from_value::<SealingKeyProof>(file)?.verify(chain)?.0);

@@ -12,7 +12,7 @@ use prometheus::{Gauge, GaugeVec, IntCounter, Opts, Registry, TEXT_FORMAT, TextE
 use rorqual_api::model::{Link, MemberStatus, Status};
 use tokio::time::timeout;
 
-use crate::api::{Api, status};
+use crate::api::{Api, recoveries, status};
 use crate::http::ApiError;
 use crate::shared::{Code, Metrics};
 
@@ -81,6 +81,34 @@ impl Page {
     }
 }
 
+fn add_recoveries(page: &Page, status: &Status) -> prometheus::Result<()> {
+    let gauges = |name: &str, help: &str, labels: &[&str]| {
+        let gauges = GaugeVec::new(Opts::new(name, help), labels)?;
+        page.add(gauges.clone()).map(|()| gauges)
+    };
+    let steps = gauges("rorqual_recovery_step", "1 while it is frozen, and at this step of a recovery.", &["step"])?;
+    for step in recoveries::STEPS {
+        steps.with_label_values(&[step]).set(status.frozen.as_ref().is_some_and(|it| it.step == step).into());
+    }
+    page.counter("rorqual_recoveries_total", "Eras that a recovery has ended.", status.recoveries.len() as u64)?;
+    let ends = gauges("rorqual_recovery_commits", "The log's length when a recovery ended this era.", &["era"])?;
+    status.recoveries.iter().for_each(|it| ends.with_label_values(&[it.era.to_string()]).set(it.commits as f64));
+
+    let help = "1 if its enclave signed twice in that era. /v1/evidence has the proof.";
+    let broken = gauges("rorqual_broken_enclave", help, &["era", "member"])?;
+    let past = status.recoveries.iter().map(|it| (it.era, &it.culprits));
+    for (era, culprits) in past.chain(status.frozen.iter().map(|it| (status.era, &it.culprits))) {
+        culprits.iter().for_each(|it| broken.with_label_values(&[era.to_string(), it.member.to_string()]).set(1.0));
+    }
+    let convicted = gauges("rorqual_member_convicted", "1 while it may use no enclave.", &["member"])?;
+    // A follower lists no members, but knows the convicted ones.
+    for member in status.members.iter().map(|it| &it.member).chain(&status.convicted) {
+        convicted.with_label_values(&[member.to_string()]).set(status.convicted.contains(member).into());
+    }
+    let taken_back = status.taken_back.map_or(0, |it| it.last - it.first + 1);
+    page.gauge("rorqual_taken_back_commits", "Ordered commits that it took back when this era began.", taken_back)
+}
+
 fn render(status: &Status, ordered: u64, metrics: &Metrics) -> prometheus::Result<String> {
     let page = Page(Registry::new());
     page.add(metrics.accepted.clone())?;
@@ -91,7 +119,7 @@ fn render(status: &Status, ordered: u64, metrics: &Metrics) -> prometheus::Resul
     page.counter("rorqual_commits_total", "In the log, since the genesis.", status.commits)?;
     page.counter("rorqual_certified_commits_total", "Of those, signed by a quorum.", status.certified_commits)?;
     page.gauge("rorqual_first_commit", "Earlier commits are pruned.", status.first_commit)?;
-    page.gauge("rorqual_era", "Changes of members that have taken effect.", status.era.into())?;
+    page.gauge("rorqual_era", "Changes of members and recoveries that have taken effect.", status.era.into())?;
     page.gauge("rorqual_term", "The term that this member is in.", status.term.into())?;
     page.gauge("rorqual_round", "Its round in that term.", status.round)?;
     page.gauge("rorqual_mempool_transactions", "Accepted and not yet ordered.", status.mempool.transactions as u64)?;
@@ -139,6 +167,7 @@ fn render(status: &Status, ordered: u64, metrics: &Metrics) -> prometheus::Resul
     page.by_link("rorqual_link_backlog_bytes", "What waits to be sent to it.", status, |it| {
         Some(it.backlog_bytes as f64)
     })?;
+    add_recoveries(&page, status)?;
 
     let labels = [
         ("genesis", status.genesis.to_string()),

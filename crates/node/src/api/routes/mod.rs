@@ -3,6 +3,7 @@
 pub(super) mod changes;
 pub(super) mod commits;
 pub(super) mod dashboard;
+pub(super) mod evidence;
 pub(super) mod metrics;
 pub(super) mod openings;
 pub(super) mod sealing;

@@ -6,6 +6,7 @@ use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
 use rorqual_api::proof::SealingKeyProof;
+use rorqual_protocol::{Activity, Member};
 
 use crate::api::Api;
 use crate::http::ApiError;
@@ -24,7 +25,13 @@ pub(crate) async fn key(State(api): State<Arc<Api>>) -> Result<Json<SealingKeyPr
     if !api.latest_era.current().genesis().broadcast().uses_enclaves() {
         return Err(ApiError::new(StatusCode::NOT_FOUND, "this network uses no enclaves, so it has no sealing key"));
     }
-    let (era, certified) = api.ask(|member| (member.chain().clone(), member.sealing_checkpoint())).await?;
+    let ask = |member: &Member| (member.chain().clone(), member.sealing_checkpoint(), member.view().activity);
+    let (era, certified, activity) = api.ask(ask).await?;
+    if matches!(activity, Activity::Frozen(_)) {
+        return Err(ApiError::unavailable("an enclave is broken, so its operator knows the key; a new one is coming"));
+    }
+    // The member can still be in an era that it knows to be over.
+    let certified = certified.filter(|_| era.era() == api.latest_era.current().era());
     let proof = certified.and_then(|it| SealingKeyProof::new(&era, &it));
     proof
         .map(Json)

@@ -21,7 +21,7 @@ use crate::api::query::{CheckedQuery, Keys};
 use crate::api::request_body::{announced_bytes, over_budget, read, too_many_bodies};
 use crate::api::schemas::{Binary, Transaction};
 use crate::clients::{Allocation, ClientId};
-use crate::driver::{Input, OrderWait, Place, Submission};
+use crate::driver::{Input, OrderWait, Ordered, Place, Submission};
 use crate::http::ApiError;
 use crate::shared::{Code, Finality, Problem};
 
@@ -177,28 +177,37 @@ async fn store_and_wait(
     client: (ClientId, Allocation),
     wait: Option<Finality>,
 ) -> Result<Option<Place>, ApiError> {
-    let (stored, is_stored) = oneshot::channel();
-    let (ordered, is_ordered) = oneshot::channel();
-    let mut waiting = None;
-    if wait.is_some() {
-        let mut memory = api.wait_budget.allocate(&client.0);
-        if !memory.grow(ids_bytes(batch.ids().len())) {
-            return Err(over_budget(api, &api.wait_budget, "too many transactions are waited for, at 32 bytes each"));
-        }
-        waiting = Some(OrderWait { answer: ordered, _memory: memory });
+    let inputs = &api.member()?.inputs;
+    let ids = batch.shared_ids();
+    let mut memory = api.wait_budget.allocate(&client.0);
+    if wait.is_some() && !memory.grow(ids_bytes(ids.len())) {
+        return Err(over_budget(api, &api.wait_budget, "too many transactions are waited for, at 32 bytes each"));
     }
-    let era = api.latest_era.current().era();
-    api.member()?.inputs.send(Input::Submit(Submission { batch, client: Some(client), stored, wait: waiting }));
-    is_stored.await.map_err(|_| ApiError::stopping())?.map_err(|error| refuse(api, error))?;
-    let Some(finality) = wait else { return Ok(None) };
-    let place = tokio::select! {
-        biased;
-        place = is_ordered => place.map_err(|_| ApiError::stopping())?,
-        Err(halted) = api.await_commit(u64::MAX, finality) => return Err(halted),
+    let memory = Arc::new(memory);
+    let new_wait = || {
+        let (answer, is_ordered) = oneshot::channel();
+        (OrderWait { answer, _memory: Arc::clone(&memory) }, is_ordered)
     };
-    api.await_commit(place.0, finality).await?;
-    if api.latest_era.current().successions_since(era).iter().any(|ended| ended.is_resumed()) {
-        return Err(ApiError::unavailable("the log was resumed meanwhile, which can move a transaction; ask again"));
+    let (order_wait, waiting) = wait.map(|_| new_wait()).unzip();
+    let (stored, is_stored) = oneshot::channel();
+    inputs.send(Input::Submit(Submission { batch, client: Some(client), stored, wait: order_wait }));
+    is_stored.await.map_err(|_| ApiError::stopping())?.map_err(|error| refuse(api, error))?;
+    let Some((finality, mut is_ordered)) = wait.zip(waiting) else { return Ok(None) };
+    loop {
+        let Ordered { era, place } = tokio::select! {
+            biased;
+            ordered = is_ordered => ordered.map_err(|_| ApiError::stopping())?,
+            Err(halted) = api.await_commit(u64::MAX, finality) => return Err(halted),
+        };
+        // A batch is told no place, so it needs none.
+        let place = place.or((ids.len() > 1).then_some((0, 0))).ok_or_else(|| {
+            ApiError::unavailable("this member no longer knows where the transaction is; look in the log, or ask again")
+        })?;
+        if api.await_commit_in(era, place.0, finality).await? {
+            return Ok(Some(place));
+        }
+        let (order_wait, answer) = new_wait();
+        inputs.send(Input::Await(Arc::clone(&ids), order_wait));
+        is_ordered = answer;
     }
-    Ok(Some(place))
 }

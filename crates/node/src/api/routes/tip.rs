@@ -25,5 +25,5 @@ pub(crate) async fn report(State(api): State<Arc<Api>>) -> Result<Json<TipReport
     };
     let commits = api.visible().certified;
     let certificate = api.reads.look_up(move |reader| reader.next_certificate(commits.checked_sub(1)?)).await?;
-    Ok(Json(TipReport::new(api.latest_era.current().root(), commits, certificate.as_ref(), age)))
+    Ok(Json(TipReport::new(&api.latest_era.current(), commits, certificate.as_ref(), age)))
 }

@@ -21,7 +21,7 @@ use crate::api::query::{CheckedQuery, Keys};
 use crate::api::state::CERTIFICATE_TIMEOUT;
 use crate::api::{Api, Role};
 use crate::http::ApiError;
-use crate::shared::Finality;
+use crate::shared::{Finality, VisibleLog};
 
 #[derive(Deserialize, utoipa::IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -39,10 +39,26 @@ fn not_found(message: String) -> ApiError {
     ApiError::new(StatusCode::NOT_FOUND, message)
 }
 
-/// Looks for a transaction in the mempool, the duplicate window, and any commit that the query names.
-async fn find(api: &Api, id: Result<Path<String>, PathRejection>, hint: Hint) -> Result<TransactionState, ApiError> {
+/// Returns where a transaction is, with the visible log of the era in which that holds.
+async fn find(
+    api: &Api,
+    id: Result<Path<String>, PathRejection>,
+    hint: Hint,
+) -> Result<(TransactionState, VisibleLog), ApiError> {
     let id = parse_hex(&id?.0).ok().and_then(|bytes| bytes.try_into().ok()).map(Digest);
     let id = id.ok_or_else(|| ApiError::bad_request("an id is the transaction's SHA-256, as 64 hex digits"))?;
+    loop {
+        let era = api.visible().era;
+        let state = look_for(api, id, &hint).await;
+        let visible = api.visible();
+        if visible.era == era {
+            return Ok((state?, visible));
+        }
+    }
+}
+
+/// Looks for a transaction in the mempool, the duplicate window, and any commit that the query names.
+async fn look_for(api: &Api, id: Digest, hint: &Hint) -> Result<TransactionState, ApiError> {
     let state = match &api.role {
         Role::Member(_) => api.ask(move |member| member.lookup(&id)).await?,
         Role::Follower(follower) => follower.lookup(&id),
@@ -89,8 +105,7 @@ pub(crate) async fn status(
     id: Result<Path<String>, PathRejection>,
     CheckedQuery(hint): CheckedQuery<Hint>,
 ) -> Result<Json<TransactionStatus>, ApiError> {
-    let state = find(&api, id, hint).await?;
-    let visible = api.visible();
+    let (state, visible) = find(&api, id, hint).await?;
     Ok(Json(match state {
         TransactionState::Ordered { commit, position } if commit < visible.commits(Finality::Ordered) => {
             let status = if commit < visible.certified { Progress::Certified } else { Progress::Ordered };
@@ -116,8 +131,9 @@ pub(crate) async fn proof(
     id: Result<Path<String>, PathRejection>,
     CheckedQuery(hint): CheckedQuery<Hint>,
 ) -> Result<Json<Proof>, ApiError> {
-    let TransactionState::Ordered { commit, position } = find(&api, id, hint).await? else { return Err(not_yet()) };
-    prove(&api, commit, position).await
+    let (state, visible) = find(&api, id, hint).await?;
+    let TransactionState::Ordered { commit, position } = state else { return Err(not_yet()) };
+    prove(&api, &visible, commit, position).await
 }
 
 /// Proof of the transaction at a place in the log
@@ -139,7 +155,8 @@ pub(crate) async fn proof_by_place(
     place: Result<Path<(u64, u32)>, PathRejection>,
 ) -> Result<Json<Proof>, ApiError> {
     let Path((commit, position)) = place?;
-    let commits = api.visible().commits(Finality::Ordered);
+    let visible = api.visible();
+    let commits = visible.commits(Finality::Ordered);
     if commit >= commits {
         return Err(not_found(format!("there is no commit {commit} here yet; the log has {commits}")));
     }
@@ -147,15 +164,19 @@ pub(crate) async fn proof_by_place(
     if position >= count {
         return Err(not_found(format!("commit {commit} has {count} transactions, which are counted from 0")));
     }
-    prove(&api, commit, position).await
+    prove(&api, &visible, commit, position).await
 }
 
 fn not_yet() -> ApiError {
     ApiError::unavailable("the transaction is not certified yet; try again, or submit it with wait=certified")
 }
 
-async fn prove(api: &Api, commit: u64, position: u32) -> Result<Json<Proof>, ApiError> {
-    timeout(CERTIFICATE_TIMEOUT, api.await_commit(commit, Finality::Certified)).await.map_err(|_| not_yet())??;
+/// Proves the transaction that was at this place while `seen` was the visible log.
+async fn prove(api: &Api, seen: &VisibleLog, commit: u64, position: u32) -> Result<Json<Proof>, ApiError> {
+    let certified = timeout(CERTIFICATE_TIMEOUT, api.await_commit_in(seen.era, commit, Finality::Certified));
+    if commit >= seen.certified && !certified.await.unwrap_or(Ok(false))? {
+        return Err(not_yet());
+    }
     let chain = api.latest_era.current();
     let build = move |reader: &Reader| {
         let Run { headers, certificate } = run_from(reader, commit)?;

@@ -4,7 +4,7 @@ use anyhow::{Error, Result, anyhow, ensure};
 use rorqual_api::commit::ServedCommit;
 use rorqual_api::failover::{Failover, Offers, Outpaced};
 use rorqual_api::fault::FaultKind;
-use rorqual_api::model::Status;
+use rorqual_api::model::{Status, TakenBack};
 use rorqual_api::remote::Refused;
 use rorqual_types::Digest;
 use tokio::sync::watch;
@@ -35,6 +35,8 @@ struct Tail<'a> {
     next: u64,
     /// The next commit must name this digest, if it is known.
     previous: Option<Digest>,
+    /// The node with this index gave the last commit that was printed.
+    source: Option<usize>,
 }
 
 /// Prints the log from commit `from`. Without `--follow`, it ends once it has all that any node had at the start.
@@ -50,8 +52,16 @@ pub async fn read(
         statuses.borrow().by_node.iter().map(|it| it.as_ref().map_or(0, |it| log_length(it, args.certified))).collect();
     // A commit may take any time, so a large one on a slow link must not be begun again for ever.
     let failover = Failover::new(nodes.len()).reading_from(from).with_unlimited_turns();
-    let mut tail =
-        Tail { args, nodes, statuses, failover, genesis, next: from, previous: (from == 0).then_some(genesis) };
+    let mut tail = Tail {
+        args,
+        nodes,
+        statuses,
+        failover,
+        genesis,
+        next: from,
+        previous: (from == 0).then_some(genesis),
+        source: None,
+    };
     while let Some(nth) = tail.failover.select().await {
         let before = tail.next;
         let ending = tail.read_from(nth).await?;
@@ -94,7 +104,7 @@ impl Tail<'_> {
     /// Prints commits from one node for as long as it gives them. An error here ends the command, whatever other
     /// nodes there are.
     async fn read_from(&mut self, nth: usize) -> Result<Ending> {
-        let Self { args, nodes, statuses, failover, genesis, next, previous } = self;
+        let Self { args, nodes, statuses, failover, genesis, next, previous, source } = self;
         let node = &nodes[nth];
         match node.status().await {
             Ok(status) => check_genesis(node, &status, *genesis)?,
@@ -102,10 +112,11 @@ impl Tail<'_> {
         }
         let mut stream = None;
         loop {
+            let printed = previous.filter(|_| *source == Some(nth) && !args.certified);
             let read = async {
                 tokio::select! {
                     biased;
-                    commit = next_commit(args, node, &mut stream, *next) => commit,
+                    commit = next_commit(args, node, &mut stream, *next, printed) => commit,
                     error = frozen(statuses.clone(), nth) => Err(error),
                 }
             };
@@ -116,39 +127,76 @@ impl Tail<'_> {
                     Ok(Ok(Some(commit))) => commit,
                     Ok(Ok(None)) if args.follow => return Ok(Ending::Failed(anyhow!("{node} is stopping"))),
                     Ok(Ok(None)) => return Ok(Ending::Complete),
+                    Ok(Err(error)) if error.is::<Undone>() => return Err(error),
                     Ok(Err(error)) => return Ok(Ending::Failed(error)),
                     Err(Outpaced(faster)) => return Ok(Ending::Outpaced(faster)),
                 };
             ensure!(commit.index == *next, "{node} sent commit {} in place of {next}", commit.index);
             ensure!(
                 previous.replace(commit.digest).is_none_or(|previous| previous == commit.previous),
-                "commit {next} from {node} does not follow the one before it. That node has another log, or the \
-                 chain was resumed and took back a commit that was not certified"
+                "commit {next} from {node} does not follow the one before it. That node has another log, or a \
+                 commit that was printed was not certified, and has been taken back"
             );
             failover.note_commit(commit.transactions.byte_len());
             print_commit(commit, args.json)?;
             *next += 1;
+            *source = Some(nth);
             // A node that always has more must not keep the statuses from being polled.
             tokio::task::consume_budget().await;
         }
     }
 }
 
-/// Returns the next commit of `stream`, which it first opens at commit `from` if need be.
+/// Returns the next commit of `stream`, which it first opens at commit `from` if need be. `printed` is the digest of
+/// the commit before, if this node gave that and could take it back.
 async fn next_commit(
     args: &Args,
     node: &NodeClient,
     stream: &mut Option<Commits>,
     from: u64,
+    printed: Option<Digest>,
 ) -> Result<Option<ServedCommit>> {
     let commits = match stream {
         Some(commits) => commits,
         None => {
             let finality = if args.certified { "certified" } else { "ordered" };
-            stream.insert(node.commits(&format!("from={from}&follow={}&finality={finality}", args.follow)).await?)
+            let commits = node.commits(&format!("from={from}&follow={}&finality={finality}", args.follow)).await?;
+            // This comes second, since the node breaks off an open stream for whatever it takes back later.
+            check_still_there(node, from, printed).await?;
+            stream.insert(commits)
         }
     };
-    commits.next().await
+    let commit = commits.next().await;
+    if commit.is_err()
+        && let Err(error) = check_still_there(node, from, printed).await
+        && error.is::<Undone>()
+    {
+        return Err(error);
+    }
+    commit
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "{node} has taken back {commits}, so what was printed from there on is not the log. Go on with --from {}, or use \
+     --certified, which prints only what is final",
+    commits.first
+)]
+struct Undone {
+    node: String,
+    commits: TakenBack,
+}
+
+/// Fails with [`Undone`] if the node has taken back the commit before `next`, whose digest was `printed`. The next
+/// commit would show that too, but a quiet log has none.
+async fn check_still_there(node: &NodeClient, next: u64, printed: Option<Digest>) -> Result<()> {
+    let Some(last) = printed.and(next.checked_sub(1)) else { return Ok(()) };
+    let taken_back = node.status().await?.taken_back;
+    let Some(commits) = taken_back.filter(|it| (it.first..=it.last).contains(&last)) else { return Ok(()) };
+    // The commit that was printed can be the one that took its place.
+    let present = node.commits(&format!("from={last}&limit=1")).await?.next().await?;
+    ensure!(present.map(|commit| commit.digest) == printed, Undone { node: node.to_string(), commits });
+    Ok(())
 }
 
 /// Ends once a poll that begins from now on gets no answer from the node. A refusal is an answer.
