@@ -8,15 +8,15 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 use bytes::Bytes;
 use rorqual_api::certified::Reader;
-use rorqual_api::changes::{fetch_changes, fetch_changes_from_all};
+use rorqual_api::changes::fetch_changes;
 use rorqual_api::fault::Forged;
 use rorqual_api::model::{Accepted, Submitted};
-use rorqual_api::proof::{Proof, SealingKeyProof};
+use rorqual_api::proof::Proof;
 use rorqual_api::remote::parse_answer;
-use rorqual_api::sealer::Sealer;
 use rorqual_types::{Digest, Payload, transaction_id};
 
 use crate::endpoints::{Endpoint, Endpoints};
+use crate::keys::Keys;
 use crate::known::Known;
 use crate::{Error, Genesis, Log, Node};
 
@@ -37,6 +37,7 @@ pub struct Receipt {
 pub struct Client {
     endpoints: Arc<Endpoints>,
     known: Arc<Known>,
+    keys: Arc<Keys>,
     patience: Duration,
     trusts_openings: bool,
 }
@@ -52,7 +53,9 @@ impl Client {
     pub fn new(genesis: &Genesis, nodes: impl IntoIterator<Item = Node>) -> Result<Self, Error> {
         let known = Arc::new(Known::new(genesis.0.clone()));
         let patience = Duration::from_secs(120);
-        Ok(Self { endpoints: Arc::new(Endpoints::new(nodes)?), known, patience, trusts_openings: false })
+        let endpoints = Arc::new(Endpoints::new(nodes)?);
+        let keys = Arc::new(Keys::new(Arc::clone(&endpoints), Arc::clone(&known)));
+        Ok(Self { endpoints, known, keys, patience, trusts_openings: false })
     }
 
     /// Sets for about how long to retry a submission or the fetching of a key. The default is two minutes.
@@ -87,7 +90,7 @@ impl Client {
         let hint = submitted.commit.map(|commit| format!("?commit={commit}")).unwrap_or_default();
         let proof = endpoint.pooled.get(&format!("/v1/transactions/{id}/proof{hint}")).await?;
         let proof: Proof = parse_answer(&proof)?;
-        if proof.changes.len() > self.known.chain().era() as usize {
+        if proof.changes.len() > self.known.era() as usize {
             self.learn_from(&endpoint).await?;
         }
         proof.verify(&self.known.chain()).context(Forged("its proof is false"))?;
@@ -116,7 +119,7 @@ impl Client {
     /// Encrypts a transaction, so that no member can read it until its place is final. Submit what this returns.
     ///
     /// Each call makes another envelope, so to retry, submit the same one again. A software enclave keeps no secret
-    /// from its operator.
+    /// from its operator. Within five seconds of any node proving that an enclave is broken, this waits for a new key.
     ///
     /// ```no_run
     /// # async fn example(client: rorqual_client::Client) -> Result<(), rorqual_client::Error> {
@@ -125,26 +128,7 @@ impl Client {
     /// # Ok(()) }
     /// ```
     pub async fn seal(&self, plaintext: impl AsRef<[u8]>) -> Result<Vec<u8>, Error> {
-        let sealer = match self.known.fresh_sealer() {
-            Some(sealer) => sealer,
-            None => self.fetch_sealer().await?,
-        };
-        sealer.seal(plaintext.as_ref()).map_err(Error::invalid)
-    }
-
-    async fn fetch_sealer(&self) -> Result<Sealer, Error> {
-        // All are asked, since one could hide a change to offer a key that a removed member knows.
-        self.known.learn(&fetch_changes_from_all(&self.endpoints.remotes(), &self.known.chain()).await);
-        let fetch = |endpoint: Arc<Endpoint>| async move {
-            let answer = endpoint.pooled.get(Sealer::PATH).await?;
-            let chain = self.known.chain();
-            let proof: SealingKeyProof = parse_answer(&answer)?;
-            ensure!(proof.changes.len() >= chain.era() as usize, "it is in an earlier era");
-            Sealer::check(&answer, &chain).context(Forged("its sealing key is false"))
-        };
-        let sealer = self.endpoints.try_each(self.patience, fetch).await?;
-        self.known.set_sealer(sealer);
-        Ok(sealer)
+        self.keys.sealer(self.patience).await?.seal(plaintext.as_ref()).map_err(Error::invalid)
     }
 
     /// Returns the certified log from this index on. The first commit is 0.

@@ -37,6 +37,7 @@
 mod client;
 mod endpoints;
 mod error;
+mod keys;
 mod known;
 mod log;
 mod network;

@@ -1,17 +1,19 @@
 //! `rorqual submit` sends transactions to one member, and waits until all are ordered.
 
 use std::collections::HashSet;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
 use indicatif::ProgressBar;
 use rorqual_api::failover::Failover;
 use rorqual_api::files::units::parse_duration;
 use rorqual_api::model::Accepted;
 use rorqual_api::remote::{Refused, parse_answer};
+use rorqual_api::retry::is_transient;
 use rorqual_types::Payload;
+use rorqual_types::envelope::MAX_PLAINTEXT_BYTES;
 use tokio::time::sleep;
 
 use crate::lines;
@@ -23,6 +25,8 @@ use crate::terminal::{print, print_json, progress_bar};
 /// This is the patience with a member that has never answered, which is more likely a wrong address than a restart.
 const FIRST_CONTACT: Duration = Duration::from_secs(10);
 const POLL_EVERY: Duration = Duration::from_secs(5);
+const ASK_FOR_KEY_EVERY: Duration = Duration::from_millis(250);
+const NOTHING_SENT: &str = "nothing was sent";
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -47,36 +51,38 @@ pub struct Args {
     json: bool,
 }
 
-/// Reads the transactions, and seals them if that is asked for.
-async fn prepare(args: &Args, node: &NodeClient) -> Result<Vec<Vec<u8>>> {
-    let mut transactions = lines::read(args.file.as_deref(), args.hex)?;
-    if let Some(genesis) = &args.genesis {
-        let sealer = node.sealer(genesis).await?;
-        for (nth, transaction) in (1..).zip(&mut transactions) {
-            *transaction = sealer.seal(transaction).with_context(|| format!("transaction {nth}"))?;
-        }
+/// Reads and checks all the transactions. Returns those to send, and how many lines only repeat others.
+fn prepare(args: &Args) -> Result<(Payload, usize)> {
+    let lines = lines::read(args.file.as_deref(), args.hex)?;
+    for (nth, bytes) in (1..).zip(lines.iter().map(Vec::len)) {
+        ensure!(
+            !args.sealed || bytes <= MAX_PLAINTEXT_BYTES,
+            "transaction {nth}: a sealed transaction has 1 to {MAX_PLAINTEXT_BYTES} bytes, and this has {bytes}"
+        );
     }
-    Ok(transactions)
+    let mut seen = HashSet::new();
+    let distinct: Vec<_> = lines.iter().filter(|line| args.sealed || seen.insert(*line)).collect();
+    let repeats = lines.len() - distinct.len();
+    drop(seen);
+    Ok((Payload::from_transactions(distinct)?, repeats))
 }
 
 pub async fn run(args: Args) -> Result<()> {
     let node = args.member.node()?;
-    let transactions = prepare(&args, &node).await.context("nothing was sent")?;
-    let mut seen = HashSet::new();
-    let distinct: Vec<_> = transactions.iter().filter(|transaction| seen.insert(*transaction)).collect();
-    let repeats = transactions.len() - distinct.len();
-    drop(seen);
+    let (payload, repeats) = prepare(&args).context(NOTHING_SENT)?;
     // Each envelope is new, so the log cannot tell that it repeats an earlier one.
     let again = if args.sealed { "sealing any again would order it twice" } else { "sending all again is safe" };
-    let payload = Payload::from_transactions(distinct)?;
-    drop(transactions);
     let total = payload.count();
     let bar = progress_bar(payload.count() as u64, "ordered");
     let mut sender = Sender { node, patience: args.patience, has_answered: false, bar };
     let mut ordered = 0;
-    for batch in payload.batches() {
-        let sent = sender.order(batch.blob().contiguous()).await;
-        sent.with_context(|| format!("{ordered} of {total} transactions are known to be ordered, and {again}"))?;
+    for mut batch in payload.batches() {
+        let progress = || format!("{ordered} of {total} transactions are known to be ordered, and {again}");
+        if let Some(genesis) = &args.genesis {
+            let sealed = sender.seal(&batch, genesis).await;
+            batch = sealed.with_context(|| if ordered == 0 { NOTHING_SENT.into() } else { progress() })?;
+        }
+        sender.order(batch.blob().contiguous()).await.with_context(progress)?;
         ordered += batch.count();
         sender.bar.set_position(ordered as u64);
     }
@@ -100,6 +106,32 @@ struct Sender {
 }
 
 impl Sender {
+    /// Seals a batch to the key that the member has now, since a broken enclave may have exposed the last batch's.
+    /// It waits through a recovery, during which there is no key.
+    async fn seal(&mut self, batch: &Payload, genesis: &Path) -> Result<Payload> {
+        let mut waiting_since = Instant::now();
+        let mut has_told = false;
+        let sealer = loop {
+            if self.node.status().await.is_ok_and(|status| status.frozen.is_some()) {
+                if !std::mem::replace(&mut has_told, true) {
+                    self.bar.suspend(|| tell("an enclave is broken; waiting for the members to make a new key"));
+                }
+                self.has_answered = true;
+                waiting_since = Instant::now();
+            } else {
+                match self.node.sealer(genesis).await {
+                    Ok(sealer) => break sealer,
+                    Err(error)
+                        if self.has_answered && is_transient(&error) && waiting_since.elapsed() < self.patience => {}
+                    Err(error) => return Err(error),
+                }
+            }
+            sleep(ASK_FOR_KEY_EVERY).await;
+        };
+        let envelopes = batch.iter().map(|plaintext| sealer.seal(plaintext)).collect::<Result<Vec<_>>>()?;
+        Ok(Payload::from_transactions(envelopes)?)
+    }
+
     /// Sends a batch until it is ordered. It gives up once the member has been unreachable for the whole patience, but
     /// waits for a busy member without a limit.
     async fn order(&mut self, batch: Bytes) -> Result<()> {
