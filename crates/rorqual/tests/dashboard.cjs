@@ -1,5 +1,5 @@
 // Uses the dashboard of a network under load whose member 3 is down. Its arguments are a live member's URL, and
-// its token if it has one.
+// its token if it has one. With `--frozen` in place of a token, it watches that member recover from a broken enclave.
 
 const assert = require("node:assert/strict");
 const { chromium } = require("playwright-core");
@@ -26,6 +26,7 @@ async function use(page, url) {
   await page.goto(url);
 
   await page.locator("#warning", { hasText: "software enclave" }).waitFor();
+  assert.equal(await page.isVisible("#broken"), false);
   await page.locator("#throughput", { hasText: /^[1-9]/ }).waitFor();
   await page.locator("#latency", { hasText: /\d ms/ }).waitFor();
   await page.locator("#members tr:nth-child(1)", { hasText: /software.*on time/ }).waitFor();
@@ -49,6 +50,16 @@ async function use(page, url) {
   assert.deepEqual(faults, []);
 }
 
+async function watchRecovery(page, url) {
+  await page.goto(url);
+  await page.locator("#recoveries", { hasText: /Frozen in era 0.*Member 3's enclave signed two/ }).waitFor();
+  console.log("frozen");
+  await page.locator("#recoveries", { hasText: /^A recovery ended era 0 after 1 commit\. Member 3's/ }).waitFor();
+  await page.locator("#members tr:nth-child(4)", { hasText: "convicted" }).waitFor();
+  await page.click("#recoveries a");
+  await page.locator("body", { hasText: '"equivocation"' }).waitFor();
+}
+
 (async () => {
   const args = ["--disable-background-networking", "--disable-component-update", "--no-proxy-server"];
   const browser = await chromium.launch({ executablePath: "/usr/bin/chromium", args });
@@ -56,6 +67,7 @@ async function use(page, url) {
     const [url, token] = process.argv.slice(2);
     const page = await browser.newPage();
     page.setDefaultTimeout(90_000);
+    if (token === "--frozen") return await watchRecovery(page, url);
     if (token) await unlock(page, url, token);
     await use(page, url);
   } finally {

@@ -11,12 +11,12 @@ use crate::client::*;
 use crate::harness::*;
 use crate::relays::{liar, older};
 
-fn connect(network: &Network, nodes: &[Client]) -> rorqual_client::Client {
+pub fn connect(network: &Network, nodes: &[Client]) -> rorqual_client::Client {
     let genesis = Genesis::read(network.path("genesis.toml")).unwrap();
     rorqual_client::Client::new(&genesis, nodes.iter().map(|node| Node::new(&node.url()).unwrap())).unwrap()
 }
 
-async fn next(log: &mut Log) -> Result<Commit, rorqual_client::Error> {
+pub async fn next(log: &mut Log) -> Result<Commit, rorqual_client::Error> {
     timeout(PATIENCE, log.next()).await.unwrap()
 }
 

@@ -1,5 +1,7 @@
 //! The test plays member 3, or a stranger, on a real link to member 0.
 
+mod broken_enclave;
+
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::Arc;
@@ -27,7 +29,8 @@ fn open(network: &Network, seed: &[u8; 32]) -> Link {
     let socket = TcpStream::connect(target.peer_listen).unwrap();
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
     let mut link = StreamOwned::new(ClientConnection::new(config, "member".try_into().unwrap()).unwrap(), socket);
-    let _ = link.write_all(&[&WIRE_VERSION.to_be_bytes()[..], &target.genesis.hash().0, &[0; 8]].concat());
+    let _ =
+        link.write_all(&[&WIRE_VERSION.to_be_bytes()[..], &target.config().unwrap().chain.hash().0, &[0; 8]].concat());
     link
 }
 
@@ -153,10 +156,10 @@ fn sign_with_stolen_key(chain: &Chain, timestamp_ms: u64) -> Message {
     Message::Vertex(Arc::new(SignedVertex { endorsement: Endorsement::Enclave(headers[0]), vertex, payload }))
 }
 
-/// Members 0 to 2 must run.
+/// Returns once each member that runs has the proof. Member 0 must run, and member 3 must not.
 pub fn break_the_enclave_of_member_3(network: &Network) {
     let folders: Vec<_> = (0..4).map(|index| MemberFolder::load(&network.folder(index)).unwrap()).collect();
-    let chain = Chain::new(folders[0].genesis.clone(), &Curve25519).unwrap();
+    let chain = folders[0].config().unwrap().chain;
     let mode = Mode::Enclave { platform: Platform::Software, identity: Curve25519.signer(&[5; 32]).identity() };
     let statement = KeyClaim { member: Z, term: 0, mode };
     let signatures = folders
@@ -169,25 +172,7 @@ pub fn break_the_enclave_of_member_3(network: &Network) {
         &[certificate, sign_with_stolen_key(&chain, 1), sign_with_stolen_key(&chain, 2)].map(|it| frame(&it)).concat(),
     )
     .unwrap();
-    (0..3).for_each(|index| eventually(|| network.clients[index].get("/v1/evidence").status == 200));
-}
-
-#[test]
-fn under_rules_2_proof_of_a_broken_enclave_halts_every_member_and_is_stored_and_served() {
-    let mut network = Network::init().with_rules_2();
-    network.start(0..3);
-    network.clients[0].order("before");
-    let log = network.settled_log();
-    break_the_enclave_of_member_3(&network);
-
-    network.kill(0..3);
-    network.start([2]);
-    let client = network.clients[2];
-    client.post("/v1/transactions", b"after").assert_error(503, "member 3's enclave is broken");
-    assert!(client.status()["state"] == "halted" && client.commits(0) == log);
-    let verdict = succeeds(
-        &["verify", "--genesis", network.path("genesis.toml").to_str().unwrap(), "-"],
-        &client.get("/v1/evidence").body,
-    );
-    assert!(verdict.contains("member 3's enclave signed two vertices in term 0 round 1"));
+    for index in (0..3).filter(|index| network.members[*index].is_some()) {
+        eventually(|| network.clients[index].get("/v1/evidence").status == 200);
+    }
 }

@@ -11,7 +11,7 @@ use crate::client::*;
 use crate::guard::{TOKEN, order_with_token, require_token};
 use crate::harness::*;
 
-const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
+pub const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
 
 #[track_caller]
 fn passes(command: &mut Command) {
