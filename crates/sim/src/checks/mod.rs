@@ -167,6 +167,7 @@ impl Checks {
         self.gaps.on_restart(machine, now_us);
         self.late_marks.on_recovered(member, machine);
         self.agreement.on_recovered(machine);
+        self.recovery.iter_mut().for_each(|it| it.on_correct_again(machine, member.chain().era() as usize));
         self.coverage.reach(Check::RecoveredMember);
     }
 

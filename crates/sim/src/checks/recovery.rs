@@ -40,6 +40,11 @@ impl Recovery {
         Self { eras: Vec::new(), shown: vec![(0, 0); machines], cut_off_us: vec![None; machines] }
     }
 
+    /// Has all the commits of a member compared that has counted as faulty until now.
+    pub fn on_correct_again(&mut self, machine: MemberId, era: usize) {
+        self.shown[machine.index()] = (era, 0);
+    }
+
     pub fn on_cut_off(&mut self, machines: MemberSet, now_us: u64) {
         machines.iter().for_each(|machine| self.cut_off_us[machine.index()] = Some(now_us));
     }

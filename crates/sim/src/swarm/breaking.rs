@@ -9,6 +9,8 @@ use crate::checks::SETTLING_DELTAS;
 use crate::random::{Random, pick};
 use crate::scenario::{Behaviour, Breaking, Fault, Interruption, Scenario};
 
+const MOST_SEALING_WEIGHT: u16 = 100;
+
 /// Sometimes gives broken enclaves older rules, under which the chain halts. It runs before the changes are drawn.
 pub(super) fn draw_rules(random: &mut Random, scenario: &mut Scenario, pinned: Pinned) {
     if scenario.tolerates_broken_enclaves && !pinned.breaks_enclaves {
@@ -63,6 +65,22 @@ pub(super) fn draw(random: &mut Random, scenario: &mut Scenario) {
     }
     if random.random_ratio(1, 8) {
         scenario.tuning.witness_bytes = pick(random, &[8 << 10, 64 << 10]) * scenario.weights.len();
+    }
+    // A member that is cut off just as the others freeze may have ordered more than they have.
+    if random.random_ratio(1, 6) {
+        let members = MemberSet::only(pick(random, &correct.iter().collect::<Vec<_>>()));
+        let lasts_us = 40 * delta_us;
+        breaking.interruptions.push(Interruption {
+            step: FreezeStep::Level,
+            after_us: 0,
+            members,
+            is_crash: random.random(),
+            lasts_us,
+        });
+    }
+    // To restore a key takes time by the square of the weight, and each era does it anew.
+    if scenario.weights.iter().sum::<u16>() > MOST_SEALING_WEIGHT {
+        scenario.seals_one_in = None;
     }
     scenario.faults.sort_by_key(|(time_us, _)| *time_us);
     if scenario.light_load_until_us > 0 {

@@ -307,17 +307,13 @@ fn a_leader_proposes_the_plan_of_the_highest_lock() {
         world.show_rival(P);
         world.run_to_step([P, Q, R, Z], FreezeStep::Agree);
         world.run_for(1000);
-        world.filter_with_leaders(MemberSet::EMPTY, |_, _, it| {
-            is_confirmation(it) || matches!(it, Message::Attempt { .. })
+        // Only Q and R lock on P's plan, which is too few to decide it and enough to refuse any other.
+        world.filter_with_leaders(MemberSet::EMPTY, |from, to, message| {
+            matches!(message, Message::Attempt { .. }) || (from == P && (to == Z || is_confirmation(message)))
         });
         world.push_plan(P, 0, rival.take().unwrap());
         world.run_for(DELTA_US);
-        // They lose one another's confirmations, and by the time that they repeat them they have left the attempt.
-        world.filter_with_leaders(MemberSet::EMPTY, |from, _, message| {
-            from == P || matches!(message, Message::PlanVote(vote, _) if vote.attempt == 0)
-        });
-        world.crash(P, true, |all| all);
-        world.run(|_| ())
+        world.finish_without(P)
     });
 }
 
@@ -344,12 +340,14 @@ fn a_stalled_member_lists_what_it_holds() {
 #[test]
 fn large_vertices_hide_no_proof() {
     assert_needs(Rule::ListHeldInStall, "no loss", |without_rule| {
-        let breaking = Breaking { deceived: set([R]), crashes_one_in: Some(1), ..Breaking::default() };
-        let behaviour = Some(Behaviour::StolenKey);
-        let mut world = World::new(Scenario { breaking, behaviour, ..breakable(Z, without_rule) });
-        world.run_till(|world| world.has_signed(P, 8));
-        for (member, nth) in [P, Q, R].into_iter().flat_map(|member| (0..3).map(move |nth| (member, nth))) {
-            world.submit_bytes(member, &vec![3 * member.0 as u8 + nth; 1 << 20]);
+        let breaking =
+            Breaking { deceived: set([R]), crashes_one_in: Some(1), honest_rounds: 20, ..Breaking::default() };
+        let mut scenario = Scenario { breaking, behaviour: Some(Behaviour::StolenKey), ..breakable(Z, without_rule) };
+        scenario.tuning.mempool_bytes = 1 << 30;
+        let mut world = World::new(scenario);
+        // Vertices grow only while transactions wait.
+        for (member, nth) in [P, Q, R].into_iter().flat_map(|member| (0..400).map(move |nth| (member, nth))) {
+            world.submit_bytes(member, &[member.0, nth].map(u16::to_le_bytes).as_flattened().repeat(25_000));
         }
         world.run(|_| ())
     });
