@@ -53,8 +53,9 @@ impl CopiedEnclave {
             if status["era"] != folder.chain.era() || is_frozen(network, to) {
                 return true;
             }
-            if sent_at.is_none_or(|at| at.elapsed() > Duration::from_secs(2)) {
-                let [term, round] = ["term", "round"].map(|key| status["members"][3][key].as_u64().unwrap());
+            if sent_at.is_none_or(|at| at.elapsed() > Duration::from_secs(2))
+                && let [Some(term), Some(round)] = ["term", "round"].map(|key| status["members"][3][key].as_u64())
+            {
                 let rival = sign_rival(&folder, Position::new(term as u32, round));
                 sent_at = Some(Instant::now());
                 let send = rorqual_node::send_single_message(&folder.seed, &folder.chain, MemberId(to as u16), &rival);

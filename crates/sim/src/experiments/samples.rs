@@ -76,16 +76,20 @@ pub fn records(duration_us: u64, peers_prune: bool) -> (Config, Vec<Record>) {
 /// Returns encoded messages of most kinds, under the genesis that [`deliver`] uses.
 pub fn messages(design: Design) -> Vec<Vec<u8>> {
     let kinds = Rc::new(RefCell::new(BTreeMap::<u8, Vec<Vec<u8>>>::new()));
-    let mut world = with_design(design);
-    let seen = Rc::clone(&kinds);
-    world.network.filter = Some(Box::new(move |_, _, message| {
-        let bytes = message.encode().contiguous();
-        let mut seen = seen.borrow_mut();
-        let kind = seen.entry(bytes[0]).or_default();
-        kind.extend((kind.len() < MESSAGES_OF_EACH_KIND).then(|| bytes.to_vec()));
-        Delivery::Pass
-    }));
-    world.run_until(1_500_000);
+    let recovering = (design == Design::default()).then(|| World::new(small().with_faulty(1, Behaviour::ManyEnds)));
+    for mut world in [with_design(design)].into_iter().chain(recovering) {
+        let seen = Rc::clone(&kinds);
+        let earlier_kinds: Vec<_> = kinds.borrow().keys().copied().collect();
+        world.network.filter = Some(Box::new(move |_, _, message| {
+            let bytes = message.encode().contiguous();
+            let mut seen = seen.borrow_mut();
+            let kind = seen.entry(bytes[0]).or_default();
+            let is_wanted = kind.len() < MESSAGES_OF_EACH_KIND && !earlier_kinds.contains(&bytes[0]);
+            kind.extend(is_wanted.then(|| bytes.to_vec()));
+            Delivery::Pass
+        }));
+        while world.eras.len() == 1 && world.step(1_500_000) {}
+    }
     kinds.take().into_values().flatten().collect()
 }
 

@@ -52,7 +52,15 @@ pub(crate) struct Interruption {
     pub step: FreezeStep,
     pub after_us: u64,
     pub members: MemberSet,
-    /// The members crash. Otherwise they are cut off from the rest.
-    pub is_crash: bool,
+    pub outage: Outage,
     pub lasts_us: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Outage {
+    Crash,
+    /// No message passes between these members and the rest.
+    Cut,
+    /// These members still receive, and the rest get nothing from them.
+    Mute,
 }

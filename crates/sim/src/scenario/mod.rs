@@ -9,7 +9,7 @@ use rorqual_protocol::Tuning;
 use rorqual_types::{Broadcast, Genesis, MemberId, MemberSet, Order, Rules};
 
 pub use behaviour::Behaviour;
-pub(crate) use breaking::{Breaking, Interruption};
+pub(crate) use breaking::{Breaking, Interruption, Outage};
 pub use delays::Delays;
 pub(crate) use fault::{Degradation, Fault};
 

@@ -7,7 +7,7 @@ use rorqual_types::{MemberId, MemberSet, Rules};
 use super::design::Pinned;
 use crate::checks::SETTLING_DELTAS;
 use crate::random::{Random, pick};
-use crate::scenario::{Behaviour, Breaking, Fault, Interruption, Scenario};
+use crate::scenario::{Behaviour, Breaking, Fault, Interruption, Outage, Scenario};
 
 const MOST_SEALING_WEIGHT: u16 = 100;
 
@@ -66,7 +66,7 @@ pub(super) fn draw(random: &mut Random, scenario: &mut Scenario) {
     if random.random_ratio(1, 8) {
         scenario.tuning.witness_bytes = pick(random, &[8 << 10, 64 << 10]) * scenario.weights.len();
     }
-    // A member that is cut off just as the others freeze may have ordered more than they have.
+    // A member that nobody hears from the start of the freeze may order more than the rest ever learn of.
     if random.random_ratio(1, 6) {
         let members = MemberSet::only(pick(random, &correct.iter().collect::<Vec<_>>()));
         let lasts_us = 40 * delta_us;
@@ -74,7 +74,7 @@ pub(super) fn draw(random: &mut Random, scenario: &mut Scenario) {
             step: FreezeStep::Level,
             after_us: 0,
             members,
-            is_crash: random.random(),
+            outage: Outage::Mute,
             lasts_us,
         });
     }
@@ -104,7 +104,7 @@ fn interruption(random: &mut Random, correct: MemberSet, delta_us: u64) -> Inter
         step: pick(random, &[Level, End, Agree, Agree, Resume]),
         after_us: random.random_range(0..=latest_us),
         members: correct.filter(|_| random.random_bool(odds)),
-        is_crash: random.random_ratio(2, 3),
+        outage: pick(random, &[Outage::Crash, Outage::Crash, Outage::Crash, Outage::Cut, Outage::Mute]),
         lasts_us: random.random_range(0..longest_us),
     }
 }
