@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use rorqual_types::commit::{Certificate, CommitHeader, Tip};
-use rorqual_types::{Payload, Position, SignedVertex, Slot, TransactionId};
+use rorqual_types::{Digest, Payload, Position, SignedVertex, Slot, TransactionId};
 
 use crate::opening_proof::{Opening, OpeningProof};
 
@@ -21,6 +21,11 @@ pub trait Archive {
     fn next_certificate(&self, commit: u64) -> Option<Certificate<Tip>>;
     fn opening(&self, commit: u64) -> Option<Arc<Opening>>;
     fn opening_proof(&self, commit: u64) -> Option<Arc<OpeningProof>>;
+
+    /// Returns the digest of a stored vertex. A store on disk should not read the payload for that.
+    fn digest(&self, slot: Slot) -> Option<Digest> {
+        Some(self.vertex(slot)?.endorsement.digest())
+    }
 
     /// Returns the certificate of the tip that ends with exactly this commit.
     fn certificate(&self, commit: u64) -> Option<Certificate<Tip>> {

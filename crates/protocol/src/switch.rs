@@ -75,6 +75,10 @@ pub enum Rule {
     FallbackAwaitsNextRound,
     /// A member whose output has stopped lists what it holds, so that a peer can send it a rival.
     ListHeldInStall,
+    /// A member also looks in its store for the rivals of what a peer has listed.
+    SeekRivalsBelowFloor,
+    /// A member sends no share that does not match its header.
+    CheckOwnShare,
     /// A member takes no checkpoint that has delivered a rival of a vertex in its DAG.
     NoCheckpointOverRival,
     /// A frozen member signs no commit.

@@ -7,7 +7,7 @@ use rorqual_protocol::Archive;
 use rorqual_protocol::opening_proof::OpeningProof;
 use rorqual_protocol::record::Opening;
 use rorqual_types::commit::{Certificate, CommitHeader, Tip};
-use rorqual_types::{MemberId, Payload, Position, SignedVertex, Slot, TransactionId};
+use rorqual_types::{Digest, MemberId, Payload, Position, SignedVertex, Slot, TransactionId};
 
 use crate::cache::{Cache, CachedCommit};
 use crate::disk::{Access, Kind, Name};
@@ -49,13 +49,20 @@ pub(crate) struct Shared {
 
 impl Shared {
     fn vertex(&self, entry: Extent) -> Result<Arc<SignedVertex>> {
+        self.read_vertex(entry, true)
+    }
+
+    /// Returns a vertex, whose payload may be left empty unless it is wanted.
+    fn read_vertex(&self, entry: Extent, wants_payload: bool) -> Result<Arc<SignedVertex>> {
         if let Some(vertex) = self.cache.lock().vertex(entry) {
             return Ok(vertex);
         }
         let Entry::Vertex { mut vertex, payload } = self.files.value(Kind::Journal, entry)? else {
             return Err(self.files.corrupt_at(Kind::Journal, entry, BAD_ENCODING));
         };
-        Arc::make_mut(&mut vertex).payload = self.files.payload(&payload)?;
+        if wants_payload {
+            Arc::make_mut(&mut vertex).payload = self.files.payload(&payload)?;
+        }
         Ok(vertex)
     }
 
@@ -214,15 +221,25 @@ impl Reader {
     }
 }
 
+impl Reader {
+    fn read_vertex(&self, slot: Slot, wants_payload: bool) -> Option<Arc<SignedVertex>> {
+        let find = || self.0.state.lock().vertices.get(&slot).map(|placed| placed.entry);
+        let entry = find()?;
+        self.read(|| find() == Some(entry), || self.0.read_vertex(entry, wants_payload))
+    }
+}
+
 impl Archive for Reader {
     fn slots(&self, from: Position, limit: usize) -> Vec<Slot> {
         self.0.state.lock().vertices.range(from.of(MemberId(0))..).map(|(slot, _)| *slot).take(limit).collect()
     }
 
     fn vertex(&self, slot: Slot) -> Option<Arc<SignedVertex>> {
-        let find = || self.0.state.lock().vertices.get(&slot).map(|placed| placed.entry);
-        let entry = find()?;
-        self.read(|| find() == Some(entry), || self.0.vertex(entry))
+        self.read_vertex(slot, true)
+    }
+
+    fn digest(&self, slot: Slot) -> Option<Digest> {
+        Some(self.read_vertex(slot, false)?.endorsement.digest())
     }
 
     fn first_commit(&self) -> u64 {

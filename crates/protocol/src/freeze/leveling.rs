@@ -54,8 +54,8 @@ struct Peer {
     claim: Option<Position>,
     fetch: Option<Fetch>,
     rests_until_us: u64,
-    /// The cost of those vertices of its last witness that could be in a correct member's DAG. The next may take twice
-    /// as much. So a correct peer's witness gets through however large it is, and no other grows beyond such a DAG.
+    /// Of its last witness that was cut off, this much could be in a correct member's DAG. The next may take twice
+    /// that. So a correct peer's witness gets through however large it is, and no other grows beyond such a DAG.
     plausible_bytes: usize,
 }
 
@@ -133,12 +133,16 @@ impl Leveling {
         }
     }
 
-    pub fn on_vertex(&mut self, cx: &mut Context, keys: &Keys, from: MemberId, hashed: Hashed) {
+    pub fn on_vertex(&mut self, cx: &mut Context, dag: &Dag, keys: &Keys, from: MemberId, hashed: Hashed) {
         let peer = &mut self.peers[from.index()];
         let allowance_bytes = peer.allowance_bytes(cx);
         let Some(fetch) = peer.fetch.as_mut().filter(|fetch| fetch.page.is_some()) else { return };
         let slot = hashed.vertex.slot();
-        let (term, member) = (slot.position.term, slot.author);
+        if slot.position < dag.floor() || dag.contains(slot) {
+            return;
+        }
+        let term = slot.position.term;
+        let member = slot.author;
         if keys.key(term, member).is_none() && fetch.asked_keys.insert((term, member)) {
             cx.reply(from, Message::KeyRequest { member, term });
         }
@@ -169,7 +173,7 @@ impl Leveling {
             let endorsed = fetch.vertices.into_values().filter(|it| is_trusted || is_endorsed(keys, &it.vertex));
             let vertices: Vec<_> = endorsed.collect();
             let is_cut_off = fetch.bytes > peer.allowance_bytes(cx);
-            if !switched_off!(cx.switch(), GrowAllowance) {
+            if is_cut_off && !switched_off!(cx.switch(), GrowAllowance) {
                 peer.plausible_bytes = plausible_bytes(cx.committee(), dag, &vertices);
             }
             Some(Fetched { peer: id, base: fetch.base, is_cut_off, vertices })

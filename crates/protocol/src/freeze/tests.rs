@@ -90,6 +90,23 @@ fn a_witness_that_a_crash_has_cut_short_counts_for_nothing() {
 }
 
 #[test]
+fn a_witness_cannot_fill_memory_with_what_is_delivered() {
+    let cx = &mut context(Broadcast::Rorqual);
+    let keys = certified_keys(cx);
+    let (mut ordering, _) = crate::tests::ordered(cx, 20);
+    ordering.drop_undelivered();
+    let mut leveling = Leveling::new(4);
+    leveling.on_claim(CULPRIT, Position::new(0, 1000));
+    leveling.ask(cx, &ordering);
+    for vertex in full_rounds(20, distinct).iter().flatten() {
+        leveling.on_vertex(cx, ordering.dag(), &keys, CULPRIT, Hashed::new(vertex));
+    }
+    leveling.on_page_end(cx, CULPRIT, ordering.dag().floor().of(MemberId(0)), None);
+    let kept = leveling.take_fetched(cx, ordering.dag(), &keys).unwrap().vertices;
+    assert_eq!(kept.iter().map(|it| it.vertex.slot().position.round).collect::<Vec<_>>(), [20; 4]);
+}
+
+#[test]
 fn a_peers_allowance_grows_only_by_what_could_be_in_a_dag() {
     let cx = &mut context(Broadcast::Rorqual);
     let keys = certified_keys(cx);
@@ -107,7 +124,7 @@ fn a_peers_allowance_grows_only_by_what_could_be_in_a_dag() {
         leveling.ask(cx, &ordering);
         assert!(matches!(effects(cx).at_once[..], [Action::Send { message: Message::WitnessRequest(_), .. }]));
         let slots = (1..1000).flat_map(|round| (first_author..4).map(move |author| (round, author)));
-        slots.for_each(|(round, author)| leveling.on_vertex(cx, &keys, CULPRIT, large(round, author)));
+        slots.for_each(|(round, author)| leveling.on_vertex(cx, ordering.dag(), &keys, CULPRIT, large(round, author)));
         let fetched = leveling.take_fetched(cx, ordering.dag(), &keys).unwrap();
         leveling.on_tried(cx, &fetched, Position::default());
         fetched.vertices.len()

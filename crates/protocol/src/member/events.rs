@@ -1,12 +1,13 @@
 //! Routes each input to the part that owns it.
 
 use rorqual_types::boundary::{Refusal, Request, Response};
-use rorqual_types::{MemberId, Position, Slot};
+use rorqual_types::{Edge, MemberId, Position, Slot};
 
 use super::Member;
 use crate::broadcast::Arrival;
 use crate::message::Status;
 use crate::sealing::{WhichKey, on_part_request};
+use crate::switch::switched_off;
 use crate::task::Work;
 use crate::{Batch, Checked, Event, Message, Now};
 
@@ -78,9 +79,7 @@ impl Member {
             Message::Missed(authors) => broadcast.on_missed(cx, from, authors),
             Message::Delay { position, members } => broadcast.on_delay(cx, ordering, term, from, position, members),
             Message::Request(slots) => self.on_request(from, slots),
-            Message::Held(held) => {
-                broadcast.rival_among(ordering, term, &held).into_iter().for_each(|it| self.on_request(from, vec![it]))
-            }
+            Message::Held(held) => self.on_held(from, held),
             Message::Sync { from: lowest, .. } => self.answer_from_store(from, Some(lowest), message),
             Message::SyncEnd { more_from } => broadcast.on_sync_end(cx, ordering, from, more_from),
             Message::Chunk(chunk) => self.with_broadcast(|it, cx, inputs| it.on_chunk(cx, inputs, from, chunk)),
@@ -165,6 +164,17 @@ impl Member {
         slots.dedup();
         self.broadcast.relay_waiting(&mut self.cx, from, &slots);
         self.answer_from_store(from, slots.first().map(|slot| slot.position), Message::Request(slots));
+    }
+
+    /// Sends a peer a rival of a vertex that it has listed. Only the store knows the slots below the floor.
+    fn on_held(&mut self, from: MemberId, mut held: Vec<Edge>) {
+        if let Some(slot) = self.broadcast.rival_among(&self.ordering, self.keys.term(), &held) {
+            self.on_request(from, vec![slot]);
+        }
+        held.retain(|edge| edge.slot.position < self.ordering.dag().floor());
+        if !held.is_empty() && !switched_off!(self.cx.switch(), SeekRivalsBelowFloor) {
+            self.answer_from_store(from, None, Message::Held(held));
+        }
     }
 
     fn on_vertex(&mut self, arrival: Arrival) {

@@ -79,7 +79,7 @@ impl Member {
 
     /// Routes a message of the recovery. `ids` are those of the vertex that it carries, if it has one.
     pub(super) fn on_freeze_message(&mut self, from: MemberId, message: Message, ids: Arc<[TransactionId]>) {
-        let Self { cx, keys, finality, freeze, .. } = self;
+        let Self { cx, ordering, keys, finality, freeze, .. } = self;
         match message {
             Message::Frozen { output, culprits } => freeze.on_frozen(from, output, culprits),
             Message::WitnessRequest(request) if cx.is_frozen() => {
@@ -89,7 +89,9 @@ impl Member {
                 }
                 freeze.witnesses.on_request(cx, from, request);
             }
-            Message::Witness(vertex) => freeze.leveling.on_vertex(cx, keys, from, Hashed { vertex, ids }),
+            Message::Witness(vertex) => {
+                freeze.leveling.on_vertex(cx, ordering.dag(), keys, from, Hashed { vertex, ids })
+            }
             Message::WitnessEnd { page, more_from } => freeze.leveling.on_page_end(cx, from, page, more_from),
             Message::End(end, signature) => freeze.ends.on_end(from, end, signature),
             Message::Attempt { wish, attempt, lock } => freeze.agreement.on_attempt(from, wish, attempt, lock),

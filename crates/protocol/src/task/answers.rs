@@ -34,6 +34,10 @@ pub(super) fn answer(archive: &dyn Archive, request: Message) -> Vec<Message> {
             .iter()
             .filter_map(|vertex| host_broadcast::proof(&vertex.endorsement))
             .collect(),
+        Message::Held(held) => {
+            let rival = held.iter().find(|edge| archive.digest(edge.slot).is_some_and(|digest| digest != edge.digest));
+            Vec::from_iter(rival.and_then(|edge| archive.vertex(edge.slot)).map(Message::Relay))
+        }
         Message::Sync { from, held } => {
             let mut slots = archive.slots(from, MAX_SEARCHED_SLOTS);
             let cut = slots.last().filter(|_| slots.len() == MAX_SEARCHED_SLOTS).map(|slot| slot.position);

@@ -15,6 +15,7 @@ pub(crate) use scan::Search;
 
 use crate::message::{Chunk, Echo};
 use crate::record::Proposal;
+use crate::switch::switched_off;
 use crate::witness::{Witness, WitnessRequest};
 use crate::{Archive, Checked, Config, Message, evidence, host_broadcast};
 
@@ -122,7 +123,10 @@ impl Task {
                     let Endorsement::Enclave(header) = vertex.endorsement else {
                         return host_broadcast::proof(&vertex.endorsement);
                     };
-                    Some(Message::share(header, coder.share(chain.committee(), &vertex.body().contiguous(), me)?))
+                    let share = coder.share(chain.committee(), &vertex.body().contiguous(), me)?;
+                    // A broken enclave can sign a false root, and peers drop the link on a share that misses it.
+                    let is_valid = share.verify(chain.committee(), &header.header, me);
+                    (is_valid || switched_off!(config.switch(), CheckOwnShare)).then(|| Message::share(header, share))
                 });
                 Vec::from_iter(message.map(|message| Outcome::Send { to, message }))
             }

@@ -15,6 +15,8 @@ pub(crate) struct Breaking {
     pub deceived: MemberSet,
     /// The rivals have false edges, so they stay parked and nobody builds on them.
     pub has_false_edges: bool,
+    /// Each header of a faulty member has a false root of shares, also while there are no rivals.
+    pub has_false_shares: bool,
     /// A faulty member crashes after one rival in this many, so that the others need all of their own votes.
     pub crashes_one_in: Option<u32>,
     /// Each faulty member waits until those before it are convicted, so that it causes a recovery of its own.
@@ -36,6 +38,7 @@ impl Default for Breaking {
             awaits_term: false,
             deceived: (1..128).step_by(2).map(MemberId).collect(),
             has_false_edges: false,
+            has_false_shares: false,
             crashes_one_in: None,
             take_turns: false,
             are_mixed: false,

@@ -30,6 +30,7 @@ pub(super) fn draw(random: &mut Random, scenario: &mut Scenario) {
         awaits_term: false,
         deceived: some_but_not_all(random, correct),
         has_false_edges: random.random_ratio(1, 4),
+        has_false_shares: random.random_ratio(1, 4),
         crashes_one_in: pick(random, &[None, None, None, None, Some(1), Some(4)]),
         take_turns: random.random(),
         are_mixed: random.random(),

@@ -114,7 +114,7 @@ fn the_unscripted_adversary_gets_every_kind_of_message_past_the_checks() {
     let last = (0..=u8::MAX).rfind(|kind| (0..256).any(|zeros| decodes(*kind, zeros))).unwrap();
     assert!(last >= codec::to_vec(&Message::VouchersRequest { from: 0 })[0]);
     let missing: Vec<_> = (0..=last).filter(|kind| !kinds.borrow().contains(kind)).collect();
-    assert_eq!(missing, []);
+    assert!(missing.is_empty(), "{missing:?}");
 }
 
 #[test]

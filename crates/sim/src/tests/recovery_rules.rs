@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use rorqual_protocol::plan::{Attempt, Phase, Plan, PlanVote};
-use rorqual_protocol::{Archive, FreezeStep, Message, Rule};
+use rorqual_protocol::{Archive, FreezeStep, Message, Rule, Shares};
 use rorqual_types::{Digest, Edge, MemberId, MemberSet, Vertex};
 
 use super::quick;
@@ -333,6 +333,33 @@ fn a_stalled_member_lists_what_it_holds() {
             Breaking { deceived: set([R]), has_false_edges: true, crashes_one_in: Some(1), ..Breaking::default() };
         let behaviour = Some(Behaviour::StolenKey);
         crate::run(Scenario { breaking, behaviour, ..breakable(Z, without_rule) }, |_| ())
+    });
+}
+
+/// R comes back after the others' floor has left its rounds, and before they have a checkpoint. Z gets in first with a
+/// rival that stays parked, and falls silent.
+#[test]
+fn a_member_finds_a_rival_below_its_floor() {
+    assert_needs(Rule::SeekRivalsBelowFloor, "no loss", |without_rule| {
+        let mut world = World::new(Scenario { collection_depth_rounds: 8, ..breakable(Z, without_rule) });
+        world.run_till(|world| world.has_signed(R, 5));
+        world.crash(R, true, |all| all);
+        world.run_till(|world| world.member(P).floor() > first_term(2 * ROUND));
+        let vertex = world.hosts[Z.index()].disk.vertex(first_term(ROUND).of(Z)).unwrap().vertex.clone();
+        let rival = world.sign_with_copy(Vertex { parents: set([Z]), ..vertex }, b"rival");
+        world.start(R);
+        world.transmit(Z, set([R]), Message::Relay(rival));
+        world.finish_without(Z)
+    });
+}
+
+#[test]
+fn a_member_sends_no_share_under_a_false_root() {
+    assert_needs(Rule::CheckOwnShare, "sent a share that is not", |without_rule| {
+        let mut scenario = Scenario { behaviour: Some(Behaviour::StolenKey), ..breakable(Z, without_rule) };
+        scenario.breaking.has_false_shares = true;
+        scenario.tuning.shares = Shares::Eager;
+        crate::run(scenario, |_| ())
     });
 }
 

@@ -6,12 +6,9 @@ use std::sync::Arc;
 use rand::Rng;
 use rorqual_protocol::Message;
 use rorqual_protocol::witness::WitnessRequest;
-use rorqual_types::crypto::Signer;
-use rorqual_types::{
-    Digest, Endorsement, Header, MemberId, MemberSet, Payload, Position, SignedHeader, SignedVertex, Vertex,
-};
+use rorqual_types::{MemberId, MemberSet, Payload, Position, SignedVertex, Vertex};
 
-use super::rivals::{send_with_rivals, send_witness, sign_any_tip, stored_vertices};
+use super::rivals::{send_with_rivals, send_witness, sign_any_tip, sign_with_false_root, stored_vertices};
 use crate::behaviours::{Adversary, Context};
 
 /// Only this many of its first answers can be huge, since those take long to check.
@@ -26,26 +23,6 @@ pub(in crate::behaviours) struct FalseWitness {
     answers: u64,
 }
 
-/// Signs as an enclave with this key would, but for the shares, which no witness needs.
-fn sign(context: &Context, key: &dyn Signer, vertex: Vertex, payload: Payload) -> Arc<SignedVertex> {
-    let body = vertex.body(&payload);
-    let digest = Vertex::digest_body(body.chunks());
-    let header = Header {
-        slot: vertex.slot,
-        digest,
-        body_bytes: body.len() as u32,
-        shares_root: Digest::default(),
-        delay: None,
-    };
-    let signature = key.sign(&context.config.chain.message(&header));
-    let endorsement = Endorsement::Enclave(SignedHeader { header, key: key.identity().signing, signature });
-    Arc::new(SignedVertex { endorsement, vertex, payload })
-}
-
-fn own_key(context: &Context) -> Box<dyn Signer> {
-    context.config.chain.scheme().signer(&context.enclave.seed)
-}
-
 /// Returns three whole rounds above the peer's output, all signed with this member's own key.
 fn forged(context: &mut Context, request: &WitnessRequest) -> Vec<Arc<SignedVertex>> {
     let delivered = request.delivered.iter().find(|(position, _)| *position == request.output);
@@ -56,7 +33,7 @@ fn forged(context: &mut Context, request: &WitnessRequest) -> Vec<Arc<SignedVert
         for author in context.committee().members() {
             let payload = context.junk();
             let vertex = Vertex { slot: model.slot.position.of(author), ..model.clone() };
-            vertices.push(sign(context, own_key(context).as_ref(), vertex, payload));
+            vertices.push(sign_with_false_root(context, vertex, payload));
         }
         model.slot.position = model.slot.position.next();
         model.parents = context.committee().everyone();
@@ -70,7 +47,7 @@ fn with_rivals(context: &mut Context, request: &WitnessRequest) -> Vec<Arc<Signe
     let mut vertices = stored_vertices(context, request, EVERYTHING);
     for own in vertices.iter_mut().filter(|it| it.slot().author == context.config.me).collect::<Vec<_>>() {
         let payload = context.junk();
-        *own = sign(context, own_key(context).as_ref(), own.vertex.clone(), payload);
+        *own = sign_with_false_root(context, own.vertex.clone(), payload);
     }
     vertices
 }
@@ -78,7 +55,7 @@ fn with_rivals(context: &mut Context, request: &WitnessRequest) -> Vec<Arc<Signe
 fn huge(context: &mut Context, request: &WitnessRequest) -> Vec<Arc<SignedVertex>> {
     let payload = Payload::from_transactions([vec![7; HUGE_TRANSACTION_BYTES]]).expect("the size is within the limit");
     let vertex = |nth| context.vertex_on(request.output.plus(1 + nth), context.committee().everyone());
-    (0..HUGE_VERTICES).map(|nth| sign(context, own_key(context).as_ref(), vertex(nth), payload.clone())).collect()
+    (0..HUGE_VERTICES).map(|nth| sign_with_false_root(context, vertex(nth), payload.clone())).collect()
 }
 
 impl Adversary for FalseWitness {

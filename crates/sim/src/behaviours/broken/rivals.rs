@@ -5,7 +5,9 @@ use std::sync::Arc;
 use rand::Rng;
 use rorqual_protocol::witness::WitnessRequest;
 use rorqual_protocol::{Archive, Message};
-use rorqual_types::{MemberId, MemberSet, Position, SignedVertex};
+use rorqual_types::{
+    Digest, Endorsement, Header, MemberId, MemberSet, Payload, Position, SignedHeader, SignedVertex, Vertex,
+};
 
 use crate::behaviours::{Command, Context};
 
@@ -27,7 +29,13 @@ pub(super) fn deceived(context: &Context) -> MemberSet {
 
 /// Sends a member's message. Once its enclave is broken, some members get a rival in place of its vertex, and nobody
 /// gets help with finding the proof.
-pub(in crate::behaviours) fn send_with_rivals(context: &mut Context, to: MemberSet, message: Message) {
+pub(in crate::behaviours) fn send_with_rivals(context: &mut Context, to: MemberSet, mut message: Message) {
+    if let Message::Vertex(own) = &mut message
+        && own.endorsement.header().is_some()
+        && context.scenario.breaking.has_false_shares
+    {
+        *own = sign_with_false_root(context, own.vertex.clone(), own.payload.clone());
+    }
     match &message {
         Message::Vertex(own) if context.config.has_enclave && is_breaking(context, own.slot().position) => {
             send_rival(context, to & deceived(context), own);
@@ -46,6 +54,23 @@ pub(super) fn send_rival(context: &mut Context, to: MemberSet, own: &SignedVerte
     vertex.parents_digest.0[0] ^= u8::from(context.scenario.breaking.has_false_edges);
     let payload = context.junk();
     context.sign_with_own_key(vertex, payload).into_iter().for_each(|it| context.send(to, Message::Vertex(it)));
+}
+
+/// Signs as the member's enclave would, but with a root that matches no share.
+pub(super) fn sign_with_false_root(context: &Context, vertex: Vertex, payload: Payload) -> Arc<SignedVertex> {
+    let chain = &context.config.chain;
+    let key = chain.scheme().signer(&context.enclave.seed);
+    let body = vertex.body(&payload);
+    let digest = Vertex::digest_body(body.chunks());
+    let header = Header {
+        slot: vertex.slot,
+        digest,
+        body_bytes: body.len() as u32,
+        shares_root: Digest::default(),
+        delay: None,
+    };
+    let signed = SignedHeader { header, key: key.identity().signing, signature: key.sign(&chain.message(&header)) };
+    Arc::new(SignedVertex { endorsement: Endorsement::Enclave(signed), vertex, payload })
 }
 
 /// Answers a correct member's signature on a tip with the host's own, whatever the tip is.
