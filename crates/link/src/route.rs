@@ -26,7 +26,7 @@ impl<'a> Route<'a> {
             Message::Relay(_) | Message::SyncEnd { .. } | Message::Share { .. } | Message::Commits { .. } => {
                 Self::Lane(Lane::Repair)
             }
-            Message::Witness(_) | Message::WitnessEnd { .. } => Self::Lane(Lane::Repair),
+            Message::Witness { .. } | Message::WitnessEnd { .. } => Self::Lane(Lane::Repair),
             _ => match Frame::message(message) {
                 frame if frame.byte_len() <= MAX_SMALL_BYTES => Self::Small(frame),
                 _ if matches!(message, Message::Vertex(_)) => Self::Lane(Lane::Direct),

@@ -53,7 +53,7 @@ impl Checked {
 
     fn with_ids(from: MemberId, message: Message) -> Self {
         let ids = match &message {
-            Message::Vertex(vertex) | Message::Relay(vertex) | Message::Witness(vertex) => {
+            Message::Vertex(vertex) | Message::Relay(vertex) | Message::Witness { vertex, .. } => {
                 Some(vertex.payload.ids().into())
             }
             Message::Handover(payload) | Message::Commits { payload, .. } => Some(payload.ids().into()),
@@ -99,7 +99,7 @@ fn check(chain: &Chain, from: MemberId, message: &Message) -> Result<(), Invalid
             require(host_broadcast::of(chain).sends_whole_vertex(), "a whole vertex where a chunk is due")?;
             check_vertex(chain, vertex)
         }
-        Message::Relay(vertex) | Message::Witness(vertex) => check_vertex(chain, vertex),
+        Message::Relay(vertex) | Message::Witness { vertex, .. } => check_vertex(chain, vertex),
         // The header's signature waits until a rebuild needs it, which saves n² checks a round.
         Message::Share { header, share, .. } => require(
             is_slot(committee, header.header.slot)

@@ -189,10 +189,14 @@ pub enum Message {
         culprits: MemberSet,
     },
     WitnessRequest(WitnessRequest),
-    /// Carries one vertex of a page of a witness.
-    Witness(Arc<SignedVertex>),
+    /// Carries one vertex of a page of a witness. `fetch` is that of the request.
+    Witness {
+        fetch: u32,
+        vertex: Arc<SignedVertex>,
+    },
     /// Ends the page that began at a slot, and says where the next begins if there is more.
     WitnessEnd {
+        fetch: u32,
         page: Slot,
         more_from: Option<Slot>,
     },
@@ -290,7 +294,7 @@ impl Message {
 impl Framed for Message {
     fn blob(&self) -> Option<&Blob> {
         match self {
-            Self::Vertex(vertex) | Self::Relay(vertex) | Self::Witness(vertex) => vertex.blob(),
+            Self::Vertex(vertex) | Self::Relay(vertex) | Self::Witness { vertex, .. } => vertex.blob(),
             Self::Handover(payload) | Self::Commits { payload, .. } => Some(payload.blob()),
             Self::Share { shards, .. } => Some(shards),
             Self::Chunk(chunk) => Some(&chunk.columns),
@@ -300,7 +304,7 @@ impl Framed for Message {
 
     fn set_blob(&mut self, rest: Bytes) -> Result<(), DecodeError> {
         match self {
-            Self::Vertex(vertex) | Self::Relay(vertex) | Self::Witness(vertex) => {
+            Self::Vertex(vertex) | Self::Relay(vertex) | Self::Witness { vertex, .. } => {
                 Arc::make_mut(vertex).set_blob(rest)?
             }
             Self::Handover(payload) | Self::Commits { payload, .. } => *payload = Payload::parse(rest)?,

@@ -30,6 +30,8 @@ pub struct WitnessPart {
 /// Asks for one page of the vertices that take the sender's log further.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct WitnessRequest {
+    /// Counts the sender's fetches from this peer, and comes back with each part of the answer.
+    pub fetch: u32,
     /// The sender's output when it asked for the first page.
     pub output: Position,
     pub from: Slot,

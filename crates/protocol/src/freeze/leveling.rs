@@ -40,7 +40,8 @@ struct Fetch {
     page: Option<Slot>,
     /// When to ask for that page again, or else to stop waiting for keys.
     due_us: u64,
-    timeouts: u32,
+    /// Whether that page has been asked for.
+    is_asked: bool,
     vertices: BTreeMap<Slot, Hashed>,
     /// The sum of their costs. It passes the allowance by at most one vertex.
     bytes: usize,
@@ -53,6 +54,11 @@ struct Peer {
     /// The last round that it says it has output. It is `None` until it says that it is frozen.
     claim: Option<Position>,
     fetch: Option<Fetch>,
+    /// The number of the latest fetch. A slow link can still be carrying the answers to earlier ones, and a fetch that
+    /// took those would begin in the middle of the witness.
+    fetches: u32,
+    /// It outlasts a fetch, so that a slow link is not filled with repeated answers for each.
+    timeouts: u32,
     rests_until_us: u64,
     /// Of its last witness that was cut off, this much could be in a correct member's DAG. The next may take twice
     /// that. So a correct peer's witness gets through however large it is, and no other grows beyond such a DAG.
@@ -60,6 +66,10 @@ struct Peer {
 }
 
 impl Peer {
+    fn timeout_deltas(&self) -> u64 {
+        TIMEOUT_DELTAS << self.timeouts.min(MAX_DOUBLINGS)
+    }
+
     fn allowance_bytes(&self, cx: &Context) -> usize {
         (cx.config().tuning.witness_bytes / cx.committee().size()).max(2 * self.plausible_bytes)
     }
@@ -110,35 +120,43 @@ impl Leveling {
                 continue;
             }
             if peer.fetch.is_none() && cx.is_due(peer.rests_until_us) {
+                peer.fetches = peer.fetches.wrapping_add(1);
                 peer.fetch = Some(Fetch {
                     base,
                     page: Some(ordering.dag().floor().of(MemberId(0))),
                     due_us: cx.now_us(),
-                    timeouts: 0,
+                    is_asked: false,
                     vertices: BTreeMap::new(),
                     bytes: 0,
                     asked_keys: BTreeSet::new(),
                 });
             }
-            if let Some(fetch) = &mut peer.fetch
+            if let Some(fetch) = &peer.fetch
                 && let Some(from) = fetch.page.filter(|_| cx.is_due(fetch.due_us))
             {
                 let delivered = ordering.dag().delivered_slots().into_iter().rev().take(MAX_LIST).rev();
                 let delivered = delivered.map(|round| (round.position, round.authors)).collect();
-                cx.reply(id, Message::WitnessRequest(WitnessRequest { output: fetch.base, from, delivered }));
-                fetch.due_us = cx.after_deltas(TIMEOUT_DELTAS << fetch.timeouts.min(MAX_DOUBLINGS));
-                fetch.timeouts = fetch.timeouts.saturating_add(1);
-                cx.wake_at(fetch.due_us);
+                let request = WitnessRequest { fetch: peer.fetches, output: fetch.base, from, delivered };
+                cx.reply(id, Message::WitnessRequest(request));
+                peer.timeouts = peer.timeouts.saturating_add(fetch.is_asked.into());
+                let due_us = cx.after_deltas(peer.timeout_deltas());
+                peer.fetch = peer.fetch.take().map(|fetch| Fetch { due_us, is_asked: true, ..fetch });
+                cx.wake_at(due_us);
             }
         }
     }
 
-    pub fn on_vertex(&mut self, cx: &mut Context, dag: &Dag, keys: &Keys, from: MemberId, hashed: Hashed) {
+    pub fn on_vertex(&mut self, cx: &mut Context, dag: &Dag, keys: &Keys, from: MemberId, number: u32, hashed: Hashed) {
         let peer = &mut self.peers[from.index()];
         let allowance_bytes = peer.allowance_bytes(cx);
+        let due_us = cx.after_deltas(peer.timeout_deltas());
         let Some(fetch) = peer.fetch.as_mut().filter(|fetch| fetch.page.is_some()) else { return };
+        // While an earlier answer is arriving, the awaited one is behind it on the link.
+        if fetch.is_asked {
+            fetch.due_us = due_us;
+        }
         let slot = hashed.vertex.slot();
-        if slot.position < dag.floor() || dag.contains(slot) {
+        if number != peer.fetches || slot.position < dag.floor() || dag.contains(slot) {
             return;
         }
         let term = slot.position.term;
@@ -147,21 +165,24 @@ impl Leveling {
             cx.reply(from, Message::KeyRequest { member, term });
         }
         fetch.bytes += cost_bytes(&hashed.vertex);
-        // A late answer to an earlier request can be of another witness, so the last vertex of a slot counts.
+        // The answer to a repeated request can be of another witness, so the last vertex of a slot counts.
         fetch.bytes -= fetch.vertices.insert(slot, hashed).map_or(0, |earlier| cost_bytes(&earlier.vertex));
-        fetch.due_us = fetch.due_us.max(cx.after_deltas(TIMEOUT_DELTAS));
         if fetch.bytes > allowance_bytes {
             cx.took(Branch::CutOffWitness);
             fetch.page = None;
+            fetch.due_us = cx.after_deltas(TIMEOUT_DELTAS);
         }
     }
 
     /// Takes the end of the page that began at `page`, which says where the next one begins if there is more.
-    pub fn on_page_end(&mut self, cx: &Context, from: MemberId, page: Slot, more_from: Option<Slot>) {
-        let Some(fetch) = self.peers[from.index()].fetch.as_mut().filter(|it| it.page == Some(page)) else { return };
+    pub fn on_page_end(&mut self, cx: &Context, from: MemberId, number: u32, page: Slot, more_from: Option<Slot>) {
+        let peer = &mut self.peers[from.index()];
+        let Some(fetch) = peer.fetch.as_mut().filter(|it| number == peer.fetches && it.page == Some(page)) else {
+            return;
+        };
         fetch.page = more_from.filter(|next| *next > page);
         fetch.due_us = cx.after_deltas(if fetch.page.is_some() { 0 } else { PAUSE_DELTAS });
-        fetch.timeouts = 0;
+        fetch.is_asked = false;
     }
 
     /// Returns a witness that has arrived, without any vertex that is not endorsed.

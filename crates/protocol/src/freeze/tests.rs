@@ -99,9 +99,9 @@ fn a_witness_cannot_fill_memory_with_what_is_delivered() {
     leveling.on_claim(CULPRIT, Position::new(0, 1000));
     leveling.ask(cx, &ordering);
     for vertex in full_rounds(20, distinct).iter().flatten() {
-        leveling.on_vertex(cx, ordering.dag(), &keys, CULPRIT, Hashed::new(vertex));
+        leveling.on_vertex(cx, ordering.dag(), &keys, CULPRIT, 1, Hashed::new(vertex));
     }
-    leveling.on_page_end(cx, CULPRIT, ordering.dag().floor().of(MemberId(0)), None);
+    leveling.on_page_end(cx, CULPRIT, 1, ordering.dag().floor().of(MemberId(0)), None);
     let kept = leveling.take_fetched(cx, ordering.dag(), &keys).unwrap().vertices;
     assert_eq!(kept.iter().map(|it| it.vertex.slot().position.round).collect::<Vec<_>>(), [20; 4]);
 }
@@ -119,15 +119,37 @@ fn a_peers_allowance_grows_only_by_what_could_be_in_a_dag() {
     };
     let mut leveling = Leveling::new(4);
     leveling.on_claim(CULPRIT, Position::new(0, 1000));
-    let taken = [3, 3, 2, 2, 2].map(|first_author| {
+    let taken = [(1, 3), (2, 3), (3, 2), (4, 2), (5, 2)].map(|(fetch, first_author)| {
         wait_deltas(cx, 10);
         leveling.ask(cx, &ordering);
         assert!(matches!(effects(cx).at_once[..], [Action::Send { message: Message::WitnessRequest(_), .. }]));
         let slots = (1..1000).flat_map(|round| (first_author..4).map(move |author| (round, author)));
-        slots.for_each(|(round, author)| leveling.on_vertex(cx, ordering.dag(), &keys, CULPRIT, large(round, author)));
+        slots.for_each(|(round, author)| {
+            leveling.on_vertex(cx, ordering.dag(), &keys, CULPRIT, fetch, large(round, author))
+        });
         let fetched = leveling.take_fetched(cx, ordering.dag(), &keys).unwrap();
         leveling.on_tried(cx, &fetched, Position::default());
         fetched.vertices.len()
     });
     assert_eq!(taken, [128, 128, 128, 257, 515]);
+}
+
+#[test]
+fn the_rest_of_an_earlier_answer_neither_joins_a_fetch_nor_ends_it() {
+    let cx = &mut context(Broadcast::Rorqual);
+    let keys = certified_keys(cx);
+    let ordering = Ordering::new(cx);
+    let first_slot = ordering.dag().floor().of(MemberId(0));
+    let rounds = full_rounds(3, distinct);
+    let mut leveling = Leveling::new(4);
+    leveling.on_claim(CULPRIT, Position::new(0, 2));
+    let mut answer = |fetch, vertices: &[Arc<SignedVertex>]| {
+        leveling.ask(cx, &ordering);
+        vertices.iter().for_each(|it| leveling.on_vertex(cx, ordering.dag(), &keys, CULPRIT, fetch, Hashed::new(it)));
+        leveling.on_page_end(cx, CULPRIT, fetch, first_slot, None);
+        leveling.take_fetched(cx, ordering.dag(), &keys).map(|fetched| fetched.vertices.len())
+    };
+    assert_eq!(answer(1, &[]), Some(0));
+    assert_eq!(answer(1, &rounds[2]), None);
+    assert_eq!(answer(2, &rounds[..2].concat()), Some(8));
 }

@@ -20,7 +20,7 @@ fn is_taken_when_frozen(message: &Message) -> bool {
             message,
             HeadersRequest { .. } | Headers { .. } | CommitsRequest { .. } | Commits { .. } | Pruned { .. }
         )
-        || matches!(message, Frozen { .. } | WitnessRequest(_) | Witness(_) | WitnessEnd { .. } | End(..))
+        || matches!(message, Frozen { .. } | WitnessRequest(_) | Witness { .. } | WitnessEnd { .. } | End(..))
         || matches!(message, Attempt { .. } | Proposal { .. } | PlanVote(..) | Decision(_) | Resumed { .. })
 }
 
@@ -139,7 +139,7 @@ impl Member {
             // These are for the freeze.
             Message::Frozen { .. }
             | Message::WitnessRequest(_)
-            | Message::Witness(_)
+            | Message::Witness { .. }
             | Message::WitnessEnd { .. }
             | Message::End(..)
             | Message::Attempt { .. }

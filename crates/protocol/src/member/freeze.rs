@@ -89,10 +89,12 @@ impl Member {
                 }
                 freeze.witnesses.on_request(cx, from, request);
             }
-            Message::Witness(vertex) => {
-                freeze.leveling.on_vertex(cx, ordering.dag(), keys, from, Hashed { vertex, ids })
+            Message::Witness { fetch, vertex } => {
+                freeze.leveling.on_vertex(cx, ordering.dag(), keys, from, fetch, Hashed { vertex, ids })
             }
-            Message::WitnessEnd { page, more_from } => freeze.leveling.on_page_end(cx, from, page, more_from),
+            Message::WitnessEnd { fetch, page, more_from } => {
+                freeze.leveling.on_page_end(cx, from, fetch, page, more_from)
+            }
             Message::End(end, signature) => freeze.ends.on_end(from, end, signature),
             Message::Attempt { wish, attempt, lock } => freeze.agreement.on_attempt(from, wish, attempt, lock),
             Message::Proposal { attempt, plan, prepared } => {

@@ -88,9 +88,9 @@ pub(super) fn witness_page(archive: &dyn Archive, request: &WitnessRequest, witn
             break;
         }
         bytes += vertex.encoded_len();
-        page.push(Message::Witness(vertex));
+        page.push(Message::Witness { fetch: request.fetch, vertex });
     }
-    page.push(Message::WitnessEnd { page: request.from, more_from });
+    page.push(Message::WitnessEnd { fetch: request.fetch, page: request.from, more_from });
     page
 }
 

@@ -40,7 +40,9 @@ impl Work {
     pub fn on_event(&mut self, machine: MemberId, event: &Event) {
         let slots = match event {
             Event::Message(checked) => match checked.message() {
-                Message::Vertex(it) | Message::Relay(it) | Message::Witness(it) => it.vertex.edges().count(),
+                Message::Vertex(it) | Message::Relay(it) | Message::Witness { vertex: it, .. } => {
+                    it.vertex.edges().count()
+                }
                 Message::Haves(haves) => haves.iter().map(|(_, authors)| authors.len()).sum(),
                 Message::Request(slots) | Message::VotesRequest(slots) => slots.len(),
                 Message::Held(held) => held.len(),

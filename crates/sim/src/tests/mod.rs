@@ -58,7 +58,7 @@ fn the_swarm_passes_and_reaches_every_check_and_rare_branch() {
         let replay = format!("rorqual sim --swarm 1 --seed {seed} --broken-enclaves");
         broken_seed(seed).unwrap_or_else(|it| panic!("{it:?}; replay: {replay}"))
     };
-    let recoveries: Vec<_> = (0..200).map(broken).collect();
+    let recoveries: Vec<_> = (0..200).chain([572]).map(broken).collect();
     let mut coverage = Coverage::default();
     reports.iter().chain(&recoveries).for_each(|report| coverage.add(&report.coverage));
     let missed: Vec<_> = coverage.counts().into_iter().filter(|(_, count)| count.reached == 0).collect();
@@ -73,6 +73,14 @@ fn the_swarm_passes_and_reaches_every_check_and_rare_branch() {
 fn hard_seeds_pass() {
     for seed in [581, 1360, 18367, 25956, 37635, 41717, 56986, 58941, 69856] {
         assert_eq!(swarm::run(swarm::default_design(seed)).err(), None, "seed {seed}");
+    }
+}
+
+/// In each, a slow uplink was still carrying one answer when the next fetch of a witness began.
+#[test]
+fn a_witness_gets_through_a_slow_uplink() {
+    for seed in [10377, 16873, 16896, 19778] {
+        assert_eq!(broken_seed(seed).err(), None, "seed {seed}");
     }
 }
 

@@ -188,7 +188,7 @@ fn false_witness_first(without_rule: Option<Rule>) -> Report {
     let mut world = World::new(breakable(Z, without_rule));
     world.hosts[Z.index()].adversary = Some(adversary_for(Behaviour::FalseWitness));
     world.get_ahead(set([Q, Z]));
-    world.filter_with_leaders(set([Q, Z]), |from, _, message| from == Q && matches!(message, Message::Witness(_)));
+    world.filter_with_leaders(set([Q, Z]), |from, _, message| from == Q && matches!(message, Message::Witness { .. }));
     world.show_rival(Z);
     world.run_for(20 * DELTA_US);
     world.finish_without(Z)

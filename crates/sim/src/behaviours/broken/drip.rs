@@ -33,7 +33,7 @@ impl Drip {
 impl Adversary for Drip {
     fn send(&mut self, context: &mut Context, to: MemberSet, message: Message) {
         match &message {
-            Message::Frozen { .. } | Message::Witness(_) | Message::WitnessEnd { .. } | Message::End(..) => {}
+            Message::Frozen { .. } | Message::Witness { .. } | Message::WitnessEnd { .. } | Message::End(..) => {}
             // A vote that it keeps to itself can commit an anchor for it alone. In the end it shows both vertices.
             Message::Vertex(own) if context.config.has_enclave && is_breaking(context, own.slot().position) => {
                 let to = deceived(context).filter(|_| context.random.random());

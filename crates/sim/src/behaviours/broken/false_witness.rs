@@ -81,7 +81,10 @@ impl Adversary for FalseWitness {
                     2 | 3 => with_rivals(context, request),
                     _ => {
                         let more_from = Some(request.from.position.next().of(request.from.author));
-                        context.send(MemberSet::only(from), Message::WitnessEnd { page: request.from, more_from });
+                        context.send(
+                            MemberSet::only(from),
+                            Message::WitnessEnd { fetch: request.fetch, page: request.from, more_from },
+                        );
                         return false;
                     }
                 };

@@ -88,6 +88,7 @@ pub(super) fn stored_vertices(context: &Context, request: &WitnessRequest, top: 
 
 /// Answers a request with one page that has all these vertices.
 pub(super) fn send_witness(context: &mut Context, to: MemberId, request: &WitnessRequest, all: Vec<Arc<SignedVertex>>) {
-    let end = Message::WitnessEnd { page: request.from, more_from: None };
-    all.into_iter().map(Message::Witness).chain([end]).for_each(|it| context.send(MemberSet::only(to), it));
+    let end = Message::WitnessEnd { fetch: request.fetch, page: request.from, more_from: None };
+    let vertices = all.into_iter().map(|vertex| Message::Witness { fetch: request.fetch, vertex });
+    vertices.chain([end]).for_each(|it| context.send(MemberSet::only(to), it));
 }

@@ -25,12 +25,20 @@ pub(super) fn draw(context: &mut Context, seen: &[Message]) -> Option<Message> {
     Some(match context.random.random_range(0..9) {
         0 => Message::Frozen { output: context.any_position(), culprits: context.any_members() },
         1 => Message::WitnessRequest(WitnessRequest {
+            fetch: context.random.random_range(0..3),
             output: context.any_position(),
             from: context.any_slot(),
             delivered: context.any_list(|it| (it.any_position(), it.any_members())),
         }),
-        2 => Message::Witness(context.disk.vertex(context.any_slot())?),
-        3 => Message::WitnessEnd { page: context.any_slot(), more_from: Some(context.any_slot()) },
+        2 => Message::Witness {
+            fetch: context.random.random_range(0..3),
+            vertex: context.disk.vertex(context.any_slot())?,
+        },
+        3 => Message::WitnessEnd {
+            fetch: context.random.random_range(0..3),
+            page: context.any_slot(),
+            more_from: Some(context.any_slot()),
+        },
         4 => {
             let end = End { output: context.any_position(), ending: context.any_digest(None) };
             Message::End(end, context.sign_as_host(&end))
@@ -64,7 +72,9 @@ fn vary(context: &mut Context, model: &Message) -> Option<Message> {
         Message::Attempt { lock: Some(lock), .. } => {
             Message::Proposal { attempt: led, plan: Arc::clone(&lock.plan), prepared: Some(lock.votes.clone()) }
         }
-        Message::WitnessRequest(request) => Message::WitnessEnd { page: request.from, more_from: None },
+        Message::WitnessRequest(request) => {
+            Message::WitnessEnd { fetch: request.fetch, page: request.from, more_from: None }
+        }
         Message::Decision(_) | Message::Equivocation(_) => model.clone(),
         _ => return None,
     })
