@@ -22,8 +22,8 @@ const TIMEOUT_DELTAS: u64 = 4;
 const MAX_DOUBLINGS: u32 = 3;
 /// A whole witness waits this many Δ for its authors' keys, and a peer whose witness was of no use rests as long.
 const PAUSE_DELTAS: u64 = 2;
-/// A peer whose witness was cut off at its allowance rests this many Δ, so that the recovery usually ends before a
-/// faulty peer's allowance has grown.
+/// A peer that has used up its allowance rests this many Δ, so that the recovery usually ends before a faulty peer has
+/// made this member keep much.
 const OVERFLOW_PAUSE_DELTAS: u64 = 10;
 /// Each vertex counts for this much beyond its size, which bounds their number too.
 const VERTEX_OVERHEAD_BYTES: usize = 1 << 10;
@@ -63,6 +63,8 @@ struct Peer {
     /// Of its last witness that was cut off, this much could be in a correct member's DAG. The next may take twice
     /// that. So a correct peer's witness gets through however large it is, and no other grows beyond such a DAG.
     plausible_bytes: usize,
+    /// The cost of its witnesses that this member has kept since its last long rest. A faulty peer can pad each.
+    kept_bytes: usize,
 }
 
 impl Peer {
@@ -80,6 +82,7 @@ pub(crate) struct Fetched {
     peer: MemberId,
     base: Position,
     is_cut_off: bool,
+    bytes: usize,
     /// They are in ascending order, and each is endorsed.
     pub vertices: Vec<Hashed>,
 }
@@ -197,15 +200,22 @@ impl Leveling {
             if is_cut_off && !switched_off!(cx.switch(), GrowAllowance) {
                 peer.plausible_bytes = plausible_bytes(cx.committee(), dag, &vertices);
             }
-            Some(Fetched { peer: id, base: fetch.base, is_cut_off, vertices })
+            Some(Fetched { peer: id, base: fetch.base, is_cut_off, bytes: fetch.bytes, vertices })
         })
     }
 
-    /// Lets a peer rest if this member's output is no further after its witness than before.
+    /// Lets a peer rest if it has used up its allowance, or its witness has taken this member's output no further.
     pub fn on_tried(&mut self, cx: &Context, fetched: &Fetched, output: Position) {
-        if output == fetched.base {
-            let pause_deltas = if fetched.is_cut_off { OVERFLOW_PAUSE_DELTAS } else { PAUSE_DELTAS };
-            self.peers[fetched.peer.index()].rests_until_us = cx.after_deltas(pause_deltas);
+        let peer = &mut self.peers[fetched.peer.index()];
+        let is_kept = output > fetched.base;
+        if is_kept {
+            peer.kept_bytes += fetched.bytes;
+        }
+        if fetched.is_cut_off || peer.kept_bytes > peer.allowance_bytes(cx) {
+            peer.kept_bytes = 0;
+            peer.rests_until_us = cx.after_deltas(OVERFLOW_PAUSE_DELTAS);
+        } else if !is_kept {
+            peer.rests_until_us = cx.after_deltas(PAUSE_DELTAS);
         }
     }
 }

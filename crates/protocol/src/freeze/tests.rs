@@ -1,3 +1,5 @@
+use std::sync::LazyLock;
+
 use rorqual_types::commit::Certificate;
 use rorqual_types::{Broadcast, Digest, Payload, SignedVertex};
 
@@ -106,17 +108,19 @@ fn a_witness_cannot_fill_memory_with_what_is_delivered() {
     assert_eq!(kept.iter().map(|it| it.vertex.slot().position.round).collect::<Vec<_>>(), [20; 4]);
 }
 
+/// Returns a vertex of 1 MiB. All of them share their memory.
+fn large(round: u64, author: u16) -> Hashed {
+    static PAYLOAD: LazyLock<Payload> = LazyLock::new(|| Payload::from_transactions([vec![7; 1 << 20]]).unwrap());
+    let mut vertex = SignedVertex { payload: PAYLOAD.clone(), ..(*signed(author, &[], "large")).clone() };
+    vertex.vertex.slot.position.round = round;
+    Hashed { vertex: Arc::new(vertex), ids: Arc::default() }
+}
+
 #[test]
 fn a_peers_allowance_grows_only_by_what_could_be_in_a_dag() {
     let cx = &mut context(Broadcast::Rorqual);
     let keys = certified_keys(cx);
     let ordering = Ordering::new(cx);
-    let payload = Payload::from_transactions([vec![7; 1 << 20]]).unwrap();
-    let large = |round, author| {
-        let mut vertex = SignedVertex { payload: payload.clone(), ..(*signed(author, &[], "large")).clone() };
-        vertex.vertex.slot.position.round = round;
-        Hashed { vertex: Arc::new(vertex), ids: Arc::default() }
-    };
     let mut leveling = Leveling::new(4);
     leveling.on_claim(CULPRIT, Position::new(0, 1000));
     let taken = [(1, 3), (2, 3), (3, 2), (4, 2), (5, 2)].map(|(fetch, first_author)| {
@@ -152,4 +156,21 @@ fn the_rest_of_an_earlier_answer_neither_joins_a_fetch_nor_ends_it() {
     assert_eq!(answer(1, &[]), Some(0));
     assert_eq!(answer(1, &rounds[2]), None);
     assert_eq!(answer(2, &rounds[..2].concat()), Some(8));
+}
+
+#[test]
+fn a_peer_that_pads_each_useful_witness_must_rest() {
+    let cx = &mut context(Broadcast::Rorqual);
+    let keys = certified_keys(cx);
+    let ordering = Ordering::new(cx);
+    let mut leveling = Leveling::new(4);
+    leveling.on_claim(CULPRIT, Position::new(0, 1000));
+    let is_taken = [1, 2, 3, 4].map(|fetch| {
+        leveling.ask(cx, &ordering);
+        (1..=50).for_each(|round| leveling.on_vertex(cx, ordering.dag(), &keys, CULPRIT, fetch, large(round, 3)));
+        leveling.on_page_end(cx, CULPRIT, fetch, ordering.dag().floor().of(MemberId(0)), None);
+        let fetched = leveling.take_fetched(cx, ordering.dag(), &keys);
+        fetched.map(|fetched| leveling.on_tried(cx, &fetched, Position::new(0, 2))).is_some()
+    });
+    assert_eq!(is_taken, [true, true, true, false]);
 }

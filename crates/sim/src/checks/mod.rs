@@ -279,7 +279,7 @@ impl Checks {
             let is_new_to_log = index >= self.agreement.log.len() as u64;
             let verdict = self.agreement.compare(machine, commit, now_us);
             self.record(Check::Agreement, verdict);
-            if let Some(verdict) = self.openings.on_shown(machine, disk, index) {
+            if let Some(verdict) = self.openings.on_shown(machine, &config.chain, disk, index) {
                 self.record(Check::Openings, verdict);
             }
             on_commit(ShownCommit { commit, is_new_to_log, is_new_to_member: index >= range.start });

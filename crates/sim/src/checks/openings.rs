@@ -3,7 +3,8 @@
 
 use hashbrown::HashMap;
 use rorqual_protocol::Archive;
-use rorqual_types::envelope::{Plaintexts, is_envelope};
+use rorqual_types::envelope::{SealingKey, is_envelope};
+use rorqual_types::limits::LIVE_SEALING_KEYS;
 use rorqual_types::{Chain, MemberId, TransactionId, transaction_id};
 
 use super::Verdict;
@@ -11,8 +12,8 @@ use crate::machine::Disk;
 use crate::scenario::Scenario;
 
 pub(crate) struct Openings {
-    /// Each envelope that a client sealed has its plaintext here, under its id. Any other envelope must be void.
-    sealed: HashMap<TransactionId, Vec<u8>>,
+    /// Each envelope that a client sealed has its key and plaintext here, under its id. Any other envelope must be void.
+    sealed: HashMap<TransactionId, (SealingKey, Vec<u8>)>,
     /// A member that cannot open a commit itself passes over it once its peers have pruned it.
     may_skip: bool,
 }
@@ -23,8 +24,8 @@ impl Openings {
     }
 
     /// Notes the plaintext to which an envelope must open.
-    pub fn expect(&mut self, envelope: &[u8], plaintext: &[u8]) {
-        self.sealed.insert(transaction_id(envelope), plaintext.into());
+    pub fn expect(&mut self, envelope: &[u8], key: SealingKey, plaintext: &[u8]) {
+        self.sealed.insert(transaction_id(envelope), (key, plaintext.into()));
     }
 
     /// Checks the proof of a commit's opening. Returns `None` for a commit without an opening.
@@ -40,12 +41,24 @@ impl Openings {
     }
 
     /// Checks a commit's opening. Returns `None` for a commit without envelopes.
-    pub(super) fn on_shown(&self, member: MemberId, disk: &Disk, commit: u64) -> Option<Verdict> {
+    pub(super) fn on_shown(&self, member: MemberId, chain: &Chain, disk: &Disk, commit: u64) -> Option<Verdict> {
         let transactions = disk.transactions(commit).filter(|it| it.iter().any(is_envelope))?;
         let envelopes = transactions.iter().filter(|transaction| is_envelope(transaction));
-        let expected: Plaintexts = envelopes.map(|envelope| self.sealed.get(&transaction_id(envelope))).collect();
-        let is_right = disk.opening(commit).map_or(self.may_skip, |opening| opening.plaintexts == expected);
+        let expected: Vec<_> = envelopes.map(|envelope| self.sealed.get(&transaction_id(envelope))).collect();
+        let is_as_sealed = |(opened, sealed): (Option<&[u8]>, &Option<&(SealingKey, Vec<u8>)>)| match (opened, sealed) {
+            (None, Some((key, _))) => may_have_expired(chain.era_of(commit), key),
+            _ => opened == sealed.map(|(_, plaintext)| &plaintext[..]),
+        };
+        let is_right = disk.opening(commit).map_or(self.may_skip, |opening| {
+            opening.plaintexts.count() == expected.len() && opening.plaintexts.iter().zip(&expected).all(is_as_sealed)
+        });
         let wrong = || format!("opening: member {member} shows commit {commit} unopened or falsely opened");
         Some(is_right.then_some(()).ok_or_else(wrong))
     }
+}
+
+/// Returns whether so many keys have followed `key` that it is no longer live once `era` has its own.
+fn may_have_expired(era: &Chain, key: &SealingKey) -> bool {
+    let earlier_keys = era.eras().filter_map(|it| Some(it.succession()?.closing.key.as_ref()?.dealing.key));
+    earlier_keys.skip(LIVE_SEALING_KEYS - 1).any(|earlier| earlier == *key)
 }

@@ -84,6 +84,12 @@ fn a_witness_gets_through_a_slow_uplink() {
     }
 }
 
+/// Changes and recoveries deal four more keys, while a client still seals to the first.
+#[test]
+fn an_envelope_for_an_expired_key_may_be_void() {
+    assert_eq!(broken_seed(57049).err(), None);
+}
+
 /// A lost disk, a member that was cut off and a newcomer left one member with the last era's commits, which it pruned.
 #[test]
 fn an_era_begins_although_its_only_member_with_the_log_has_pruned() {

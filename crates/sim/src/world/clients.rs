@@ -53,8 +53,9 @@ impl World {
         let randomness = Digest::of("a client's secret", &(self.scenario.seed, plaintext));
         // Half of the clients never ask for a later era's key.
         let later = self.latest_sealing_key().filter(|_| randomness.0[0] % 2 == 1);
-        let envelope = later.or(self.sealing_key())?.seal(&self.chain.hash(), plaintext, &randomness.0)?;
-        self.checks.openings.expect(&envelope, plaintext);
+        let key = later.or(self.sealing_key())?;
+        let envelope = key.seal(&self.chain.hash(), plaintext, &randomness.0)?;
+        self.checks.openings.expect(&envelope, key, plaintext);
         Some(envelope)
     }
 
