@@ -51,14 +51,14 @@ fn serve(input: &[u8], needs_mac: bool) -> Bytes {
 /// first challenge.
 fn serve_member_0(input: &[u8], needs_mac: bool) -> Bytes {
     let (challenge, _) = Challenger::new(&Curve25519, &SEED).issue(needs_mac);
-    let (proof, _) = challenge.answer(Curve25519.signer(&[0; 32]).as_ref());
+    let (proof, _) = challenge.answer(Curve25519.signer(&[0; 32]).as_ref()).expect("the key is sound");
     let mut output = serve(&[&codec::to_vec(&proof), input].concat(), needs_mac);
     assert_eq!(output.get_u8(), Admission::Admitted as u8);
     output
 }
 
 pub fn run(bytes: &[u8]) {
-    // Under ZIP 215 a key of small order signs anything, so a stranger may be admitted. It still has no MAC.
+    // A stranger gets at most the verdict on its proof.
     assert!(serve(bytes, true).len() <= 1);
     assert!(serve_member_0(bytes, true).is_empty());
 
@@ -109,7 +109,7 @@ fn sealing_requests(genesis: &Genesis) -> [Request; 4] {
             to: Curve25519.signer(&SEED).identity().exchange,
         };
         let part = dealing.part_of(&chain, *member, host.as_ref()).expect("it is a member");
-        (*member, way.mask(&chain, &dealing.key, &part).to_vec())
+        (*member, way.mask(&chain, &dealing.key, &part).expect("the key is sound").to_vec())
     });
     let envelopes = Payload::from_transactions(dealing.key.seal(&chain.hash(), b"buy", &[1; 32])).expect("it fits");
     let ids = envelopes.ids();

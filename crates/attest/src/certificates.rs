@@ -40,7 +40,7 @@ pub(crate) fn common_name<'a>(certificate: &'a X509Certificate) -> &'a str {
     certificate.subject().iter_common_name().next().and_then(|name| name.as_str().ok()).unwrap_or_default()
 }
 
-fn is_signed_by(certificate: &X509Certificate, issuer: &X509Certificate) -> bool {
+pub(crate) fn is_signed_by(certificate: &X509Certificate, issuer: &X509Certificate) -> bool {
     certificate.issuer().as_raw() == issuer.subject().as_raw()
         && certificate.verify_signature(Some(issuer.public_key())).is_ok()
 }
@@ -70,6 +70,17 @@ pub(crate) fn verify_chain(chain: &[X509Certificate], now_s: u64) -> Result<u64,
         let validity = certificate.validity();
         Ok(earliest.min(check_dates(&what, validity.not_before, validity.not_after, now_s)?))
     })
+}
+
+pub(crate) fn expiry_unix_s(certificate: &X509Certificate) -> u64 {
+    unix_s(certificate.validity().not_after)
+}
+
+/// Returns when a revocation list expires, if `issuer` has signed it and it is valid now, whatever it revokes.
+pub(crate) fn list_expiry_unix_s(list: &[u8], issuer: &X509Certificate, now_s: u64) -> Option<u64> {
+    let (_, list) = CertificateRevocationList::from_der(list).ok()?;
+    list.verify_signature(issuer.public_key()).ok()?;
+    check_dates("the revocation list", list.last_update(), list.next_update()?, now_s).ok()
 }
 
 /// Checks that `issuer`'s revocation list is valid and does not name `certificate`, and returns when the list expires.

@@ -1,6 +1,6 @@
 //! What evidence proves, once it is known to be its vendor's.
 
-use rorqual_types::policy::{AmdTcb, IntelTcb};
+use rorqual_types::policy::{AmdCpu, AmdTcb, IntelTcb};
 
 use crate::{Check, Refusal};
 
@@ -24,13 +24,26 @@ pub enum Tcb {
     Intel {
         status: IntelTcb,
         advisories: Vec<String>,
+        /// Says which of Intel's evaluations the status is from. A later one knows of more flaws.
+        evaluation_number: u32,
     },
-    Amd {
-        levels: AmdTcb,
-        has_revocation_list: bool,
-    },
+    Amd(AmdMachine),
     /// AWS keeps the hypervisor up to date, and states no level.
     Nitro,
+}
+
+/// Holds what an SEV-SNP report says about its machine.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct AmdMachine {
+    /// Each is the lower of its values now and at the guest's launch.
+    pub levels: AmdTcb,
+    /// A report before version 3 does not name it.
+    pub cpu: Option<AmdCpu>,
+    /// Has a bit for each mitigation that is in place, and was at the launch. A report before version 5 shows none.
+    pub mitigations: u64,
+    pub has_checked_aliases: bool,
+    pub allows_cxl: bool,
+    pub has_revocation_list: bool,
 }
 
 impl Claims {
@@ -46,9 +59,20 @@ impl Claims {
         Check::ReportData.require(rest.is_some_and(|rest| rest.iter().all(|byte| *byte == 0)), otherwise)
     }
 
+    /// Fails if Intel's collateral is from an evaluation before `lowest`. Other platforms pass.
+    pub fn require_evaluation_number(&self, lowest: u32) -> Result<(), Refusal> {
+        let Tcb::Intel { evaluation_number, .. } = self.tcb else { return Ok(()) };
+        Check::Tcb.require(
+            evaluation_number >= lowest,
+            format_args!(
+                "the collateral is from Intel's evaluation {evaluation_number}, and the genesis needs {lowest} or later"
+            ),
+        )
+    }
+
     /// Fails unless Intel's status is `UpToDate` or one of `allowed`. Other platforms have no status, and pass.
     pub fn require_status(&self, allowed: &[IntelTcb]) -> Result<(), Refusal> {
-        let Tcb::Intel { status, advisories } = &self.tcb else { return Ok(()) };
+        let Tcb::Intel { status, advisories, .. } = &self.tcb else { return Ok(()) };
         Check::Tcb.require(
             *status == IntelTcb::UpToDate || allowed.contains(status),
             format_args!(

@@ -6,7 +6,7 @@ use dcap_qvl::QuotePolicy;
 use dcap_qvl::quote::{Quote, Report};
 use dcap_qvl::verify::QuoteVerifier;
 use rorqual_types::boundary::Platform;
-use rorqual_types::policy::IntelTcb;
+use rorqual_types::policy::{AcceptedEnclave, IntelTcb};
 
 use crate::{Check, Claims, Refusal, Tcb};
 
@@ -69,6 +69,13 @@ pub(crate) fn claimed_measurement(quote: &[u8]) -> Option<Vec<u8>> {
     Some(contents(&parse(quote).ok()?.report)?.0)
 }
 
+/// Returns the lowest evaluation number with which any of these entries could accept the quote.
+pub fn lowest_evaluation_number(accepted: &[AcceptedEnclave], quote: &[u8]) -> u32 {
+    let Some((measurement, registers, _)) = parse(quote).ok().and_then(|it| contents(&it.report)) else { return 0 };
+    let entries = accepted.iter().filter(|entry| entry.measurement == measurement && entry.registers == registers);
+    entries.map(|entry| entry.machine.lowest_evaluation_number).min().unwrap_or(0)
+}
+
 pub(crate) fn verify(
     platform: Platform,
     quote: &[u8],
@@ -96,6 +103,7 @@ pub(crate) fn verify(
     let status = known.ok_or_else(|| Check::Tcb.fails(format_args!("the status is {status}")))?;
     let (measurement, registers, report_data) =
         contents(&claims.report).ok_or_else(|| Check::Format.fails("the quote has an unknown kind of report"))?;
-    let tcb = Tcb::Intel { status, advisories: claims.tcb.advisory_ids };
+    let tcb =
+        Tcb::Intel { status, advisories: claims.tcb.advisory_ids, evaluation_number: claims.tcb.eval_data_number };
     Ok(Claims { measurement, registers, report_data, tcb, expires_unix_s: claims.earliest_expiration_date })
 }

@@ -20,7 +20,7 @@ mod tests;
 mod verify;
 
 pub use certificates::certificates_in;
-pub use claims::{Claims, Tcb};
+pub use claims::{AmdMachine, Claims, Tcb};
 pub use evidence::{Collateral, Evidence};
 pub use policy::admit;
 pub use refusal::{Check, Refusal};

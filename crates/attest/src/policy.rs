@@ -5,7 +5,7 @@ use rorqual_types::boundary::Platform;
 use rorqual_types::policy::AcceptedEnclave;
 
 use crate::verify::{claimed_measurement, verify};
-use crate::{Check, Claims, Evidence, Refusal, Tcb};
+use crate::{AmdMachine, Check, Claims, Evidence, Refusal, Tcb};
 
 /// Returns the evidence's claims, if it is valid and any one entry of `accepted` allows it. `binding` is the digest of
 /// the enclave's key, member, term and genesis.
@@ -44,11 +44,30 @@ fn check_claims(entry: &AcceptedEnclave, claims: &Claims, binding: &Digest) -> R
     Check::Measurement.require(claims.registers == entry.registers, format_args!("its registers are {registers}"))?;
     claims.require_report_data(&binding.0, "it is for another key, member, term or genesis")?;
     claims.require_status(&entry.allowed_tcb)?;
-    let Tcb::Amd { levels, has_revocation_list } = &claims.tcb else { return Ok(()) };
+    claims.require_evaluation_number(entry.machine.lowest_evaluation_number)?;
+    let Tcb::Amd(machine) = &claims.tcb else { return Ok(()) };
     // The list is required, or a member whose chain is revoked would just leave it out.
-    Check::Revocation.require(*has_revocation_list, "AMD's revocation list did not come with the evidence")?;
+    Check::Revocation.require(machine.has_revocation_list, "AMD's revocation list did not come with the evidence")?;
+    check_levels(entry, machine)?;
+    Check::Memory.require(
+        machine.has_checked_aliases || !entry.machine.requires_alias_check,
+        "the firmware has not ruled out aliased memory",
+    )?;
+    Check::Memory.require(!(machine.allows_cxl && entry.machine.refuses_cxl), "the guest's policy allows CXL")
+}
+
+fn check_levels(entry: &AcceptedEnclave, machine: &AmdMachine) -> Result<(), Refusal> {
+    let AmdMachine { levels, cpu, mitigations, .. } = *machine;
+    let of_model = entry.machine.cpus.iter().filter(|accepted| Some(accepted.cpu) == cpu);
+    let of_line = entry.lowest_tcb.iter().filter(|lowest| lowest.processor == levels.processor);
+    let floors: Vec<_> = of_model.map(|it| (&it.lowest_tcb, it.mitigations)).chain(of_line.map(|it| (it, 0))).collect();
+    let model = cpu.map_or("a report before version 3".into(), |cpu| cpu.to_string());
+    Check::Tcb
+        .require(!floors.is_empty(), format_args!("no entry accepts {}, with {model}", levels.processor.name()))?;
+    let mut reached = floors.iter().filter(|(lowest, _)| levels.is_at_least(lowest)).peekable();
+    Check::Tcb.require(reached.peek().is_some(), format_args!("{levels} is below the lowest that is accepted"))?;
     Check::Tcb.require(
-        entry.lowest_tcb.iter().any(|lowest| levels.is_at_least(lowest)),
-        format_args!("{levels} is below the lowest that is accepted for that processor"),
+        reached.any(|(_, required)| mitigations & required == *required),
+        format_args!("its mitigations are {mitigations:#x}, and lack one that is required"),
     )
 }

@@ -15,6 +15,7 @@ pub enum Check {
     Migration,
     Vmpl,
     Tcb,
+    Memory,
     Measurement,
     ReportData,
 }
@@ -40,6 +41,7 @@ impl Check {
             Self::Migration => "migration",
             Self::Vmpl => "vmpl",
             Self::Tcb => "tcb",
+            Self::Memory => "memory",
             Self::Measurement => "measurement",
             Self::ReportData => "report data",
         }

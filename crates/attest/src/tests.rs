@@ -1,8 +1,8 @@
 use rorqual_types::Digest;
 use rorqual_types::boundary::Platform::{self, Nitro, Sgx, Snp, Tdx};
-use rorqual_types::policy::{AcceptedEnclave, AmdProcessor, IntelTcb};
+use rorqual_types::policy::{AcceptedEnclave, AmdCpu, AmdProcessor, IntelTcb, MachinePolicy};
 
-use crate::snp::{AmdCollateral, REPORT_BYTES, split_table};
+use crate::snp::{AmdCollateral, Candidates, REPORT_BYTES, split_table};
 use crate::testing::{DAY_S, Flaw, Vendor};
 use crate::*;
 
@@ -47,6 +47,10 @@ fn each_flaw_is_refused_by_its_own_check() {
         (Flaw::OtherTcbsKey, Check::Tcb, &[Snp]),
         (Flaw::Vmpl, Check::Vmpl, &[Snp]),
         (Flaw::MigrationAgent, Check::Migration, &[Snp]),
+        (Flaw::UnmitigatedAtLaunch, Check::Tcb, &[Snp]),
+        (Flaw::UnmitigatedNow, Check::Tcb, &[Snp]),
+        (Flaw::NoAliasCheck, Check::Memory, &[Snp]),
+        (Flaw::Cxl, Check::Memory, &[Snp]),
     ] {
         for &platform in platforms {
             let mut vendor = Vendor::new(platform, NOW_S);
@@ -111,8 +115,91 @@ fn an_amd_member_needs_the_list_and_a_level_for_its_processor() {
         let evidence = Evidence { collateral, report: vendor.report(&BINDING) };
         assert_eq!(failed(&[accepted.clone()], &vendor, &evidence, NOW_S), Some(Check::Revocation));
     }
-    accepted.lowest_tcb[0].processor = AmdProcessor::Milan;
+    accepted.machine.cpus[0].lowest_tcb.processor = AmdProcessor::Milan;
     assert_eq!(failed(&[accepted], &vendor, &vendor.evidence(&BINDING), NOW_S), Some(Check::Tcb));
+}
+
+#[test]
+fn genoa_and_siena_each_have_their_own_lowest_microcode() {
+    let mut vendor = Vendor::new(Snp, NOW_S);
+    let [genoa, siena, bergamo] =
+        [(0x11, 1), (0xa0, 2), (0xa0, 1)].map(|(model, stepping)| Some(AmdCpu { family: 0x19, model, stepping }));
+    let mut accepted = AcceptedEnclave { machine: MachinePolicy::default(), ..vendor.accepted() };
+    for (cpu, microcode) in [(genoa, 86), (siena, 27)] {
+        vendor.cpu = cpu;
+        vendor.microcode = microcode;
+        accepted.machine.cpus.extend(vendor.accepted().machine.cpus);
+    }
+    let machines = [
+        (genoa, 86, true),
+        (genoa, 85, false),
+        (siena, 27, true),
+        (siena, 26, false),
+        (bergamo, 255, false),
+        (None, 255, false),
+    ];
+    for (cpu, microcode, is_accepted) in machines {
+        vendor.cpu = cpu;
+        vendor.microcode = microcode;
+        let check = failed(std::slice::from_ref(&accepted), &vendor, &vendor.evidence(&BINDING), NOW_S);
+        assert_eq!(check, (!is_accepted).then_some(Check::Tcb), "{cpu:?} at {microcode}");
+    }
+}
+
+#[test]
+fn an_entry_of_the_first_format_accepts_what_it_did() {
+    let mut vendor = Vendor::new(Snp, NOW_S);
+    let cpu = vendor.cpu.take();
+    let accepted = [AcceptedEnclave { machine: MachinePolicy::default(), ..vendor.accepted() }];
+    for flaw in [Flaw::UnmitigatedNow, Flaw::NoAliasCheck, Flaw::Cxl, Flaw::OldTcb] {
+        for cpu in [cpu, None] {
+            vendor.cpu = cpu;
+            vendor.flaw = Some(flaw);
+            let check = failed(&accepted, &vendor, &vendor.evidence(&BINDING), NOW_S);
+            assert_eq!(check, (flaw == Flaw::OldTcb).then_some(Check::Tcb), "{flaw:?}");
+        }
+    }
+}
+
+#[test]
+fn collateral_from_an_earlier_evaluation_is_refused() {
+    for platform in [Sgx, Tdx] {
+        let mut vendor = Vendor::new(platform, NOW_S);
+        let accepted = [vendor.accepted()];
+        assert_eq!(intel::lowest_evaluation_number(&accepted, &vendor.report(&BINDING)), 17);
+        for (number, check) in [(16, Some(Check::Tcb)), (17, None), (18, None)] {
+            vendor.evaluation_number = number;
+            assert_eq!(failed(&accepted, &vendor, &vendor.evidence(&BINDING), NOW_S), check);
+        }
+    }
+}
+
+#[test]
+fn the_key_that_fits_and_the_newest_list_are_chosen_in_any_order() {
+    let mut vendor = Vendor::new(Snp, NOW_S);
+    let mut collateral = |flaw, days| {
+        vendor.flaw = flaw;
+        vendor.collateral_days = days;
+        let Collateral::Amd(collateral) = vendor.collateral() else { panic!() };
+        collateral
+    };
+    let stale = collateral(Some(Flaw::OtherTcbsKey), 5);
+    let revoking = collateral(Some(Flaw::Revoked), 40);
+    let fresh = collateral(None, 30);
+    let accepted = [vendor.accepted()];
+    let revoked = Some(Check::Revocation);
+    for (all, check) in [
+        ([&stale, &fresh], None),
+        ([&fresh, &stale], None),
+        ([&fresh, &revoking], revoked),
+        ([&stale, &stale], Some(Check::Tcb)),
+    ] {
+        let mut candidates = Candidates::default();
+        all.into_iter().for_each(|it| candidates.add(it.clone()));
+        let report = vendor.report(&BINDING);
+        let collateral = Collateral::Amd(candidates.choose(&report, accepted[0].test_root.as_deref(), NOW_S));
+        assert_eq!(failed(&accepted, &vendor, &Evidence { report, collateral }, NOW_S), check);
+    }
 }
 
 #[test]

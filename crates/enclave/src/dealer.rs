@@ -58,7 +58,9 @@ pub(crate) fn split(
             Zeroizing::new(polynomial.column(&values, unit + 1)).iter().for_each(|it| part.extend(it.as_bytes()));
         }
         let masked = PartChannel { own: dealer, from, to: seat.identity.exchange }.mask(chain, &key, &part);
-        DealtPart { masked: masked.to_vec(), digest: part_digest(&part) }
+        // A member with a weak key, which only an old genesis can have, gets no part.
+        let masked = masked.map_or_else(|| alloc::vec![0; part.len()], |masked| masked.to_vec());
+        DealtPart { masked, digest: part_digest(&part) }
     });
     let earlier = earlier.map(|keys| DealtPart { masked: keys.mask(secret.as_bytes()), digest: Digest::default() });
     Dealing { key, dealer: from, parts: parts.chain(earlier).collect() }

@@ -26,8 +26,8 @@ pub(crate) struct DelayMark {
     member: MemberId,
     /// This is 2Δ.
     allowed_us: u64,
-    /// Has the key shared with each member's host, by member.
-    ack_keys: Vec<AckKey>,
+    /// Has the key shared with each member's host, by member. A host with a weak key has none.
+    ack_keys: Vec<Option<AckKey>>,
     /// Holds at most [`MAX_UNACKNOWLEDGED`] dispersals, in ascending order of position.
     unacknowledged: VecDeque<Dispersal>,
     /// Holds the delay mark that the next header will carry.
@@ -38,7 +38,7 @@ impl DelayMark {
     pub fn new(chain: &Chain, member: MemberId, key: &dyn Signer) -> Self {
         let hosts = chain.committee().seats().iter().map(|seat| &seat.identity);
         let ack_keys =
-            hosts.map(|host| AckKey::derive(&key.agree(&host.exchange), &chain.hash(), &key.identity(), host));
+            hosts.map(|host| Some(AckKey::derive(&*key.agree(&host.exchange)?, &chain.hash(), &key.identity(), host)));
         Self {
             member,
             allowed_us: 2 * chain.genesis().delta_us,
@@ -95,7 +95,7 @@ impl DelayMark {
         };
         let dispersal = &mut self.unacknowledged[index];
         for (sender, tag) in acks.iter().take(committee.size()) {
-            let Some(key) = self.ack_keys.get(sender.index()) else { continue };
+            let Some(Some(key)) = self.ack_keys.get(sender.index()) else { continue };
             if hardware.declassify(key.verify(&dispersal.digest, tag)) {
                 dispersal.acknowledged.insert(*sender);
             }

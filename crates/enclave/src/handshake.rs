@@ -1,7 +1,8 @@
-//! How a host proves its key on each connection, and the MAC that then ties its requests to that proof.
+//! How a host proves its key on each connection, and the MACs that then tie each request and answer to that proof.
 //!
 //! After the greetings come the enclave's [`Challenge`], the host's [`Proof`] and the enclave's [`Admission`], each in
-//! Borsh with no length before it.
+//! Borsh with no length before it. Where MACs are needed, a tag follows each frame. An answer that attaches the host is
+//! then followed by the enclave's signature on the connection too, since anyone can send a challenge.
 
 use std::io;
 
@@ -31,6 +32,7 @@ pub enum Admission {
     Admitted,
     WrongSignature,
     OtherHost,
+    WeakKey,
 }
 
 pub fn decode<T: BorshDeserialize>(bytes: &[u8]) -> io::Result<T> {
@@ -40,16 +42,16 @@ pub fn decode<T: BorshDeserialize>(bytes: &[u8]) -> io::Result<T> {
 impl Challenge {
     pub const BYTES: usize = 33;
 
-    /// Returns the host's proof, and its end of the MAC if the connection needs one.
-    pub fn answer(&self, host: &dyn Signer) -> (Proof, Option<RequestMac>) {
+    /// Returns the host's proof, and its end of the MACs if the connection needs them.
+    pub fn answer(&self, host: &dyn Signer) -> io::Result<(Proof, Option<Macs>)> {
         let transcript = self.transcript(&host.identity());
-        let mac = self.needs_mac.then(|| RequestMac::derive(&host.agree(&self.exchange), &transcript));
-        (Proof { host: host.identity(), signature: host.sign(&transcript) }, mac)
+        let macs = self.needs_mac.then(|| Macs::derive(host, &self.exchange, transcript)).transpose()?;
+        Ok((Proof { host: host.identity(), signature: host.sign(&transcript) }, macs))
     }
 
-    /// Returns the enclave's end of the MAC, if the connection needs one. `secret` is the signer behind `exchange`.
-    pub fn request_mac(&self, secret: &dyn Signer, host: &Identity) -> Option<RequestMac> {
-        self.needs_mac.then(|| RequestMac::derive(&secret.agree(&host.exchange), &self.transcript(host)))
+    /// Returns the enclave's end of the MACs, if the connection needs them. `secret` is the signer behind `exchange`.
+    pub fn macs(&self, secret: &dyn Signer, host: &Identity) -> io::Result<Option<Macs>> {
+        self.needs_mac.then(|| Macs::derive(secret, &host.exchange, self.transcript(host))).transpose()
     }
 
     pub(crate) fn is_answered_by(&self, proof: &Proof, scheme: &dyn Scheme) -> bool {
@@ -70,6 +72,7 @@ impl Admission {
         let reason = match self {
             Self::Admitted => return Ok(()),
             Self::WrongSignature => "the handshake was changed on its way; check what lies between host and enclave",
+            Self::WeakKey => "a key in the handshake is of small order",
             Self::OtherHost => "the enclave serves another host; start one for this member",
         };
         Err(io::Error::new(io::ErrorKind::PermissionDenied, reason))
@@ -100,31 +103,45 @@ impl Challenger {
     }
 }
 
-/// Authenticates each request with its place in the connection, so none can be forged, repeated, dropped or reordered.
-pub struct RequestMac {
-    key: Zeroizing<[u8; 32]>,
-    /// Counts the requests so far. Both ends keep the same count.
-    requests: u64,
+/// Holds one end of a connection's MACs. Each direction has a key of its own, so no frame can be sent back.
+pub struct Macs {
+    pub requests: Mac,
+    pub answers: Mac,
+    /// This names the connection, by its challenge and its host.
+    pub transcript: Digest,
 }
 
-impl RequestMac {
+impl Macs {
+    fn derive(own: &dyn Signer, other: &ExchangeKey, transcript: Digest) -> io::Result<Self> {
+        let secret = own.agree(other).ok_or_else(|| io::Error::other("the other end's key is of small order"))?;
+        let mac = |purpose| {
+            let mut hasher = Zeroizing::new(blake3::Hasher::new_derive_key(purpose));
+            Mac { key: Zeroizing::new(hasher.update(&*secret).update(&transcript.0).finalize().into()), frames: 0 }
+        };
+        Ok(Self { requests: mac("rorqual v1 request key"), answers: mac("rorqual v1 answer key"), transcript })
+    }
+}
+
+/// Authenticates each frame with its place in the connection, so none can be forged, repeated, dropped or reordered.
+pub struct Mac {
+    key: Zeroizing<[u8; 32]>,
+    /// Counts the frames so far. Both ends keep the same count.
+    frames: u64,
+}
+
+impl Mac {
     pub const TAG_BYTES: usize = blake3::OUT_LEN;
 
-    fn derive(secret: &[u8; 32], transcript: &Digest) -> Self {
-        let mut hasher = Zeroizing::new(blake3::Hasher::new_derive_key("rorqual v1 request key"));
-        Self { key: Zeroizing::new(hasher.update(secret).update(&transcript.0).finalize().into()), requests: 0 }
+    /// Counts one more frame, and returns its tag.
+    pub fn next_tag(&mut self, frame: &[u8]) -> [u8; Self::TAG_BYTES] {
+        self.frames += 1;
+        // The number comes last, which keeps the frame aligned for BLAKE3's vector lanes.
+        blake3::Hasher::new_keyed(&self.key).update(frame).update(&self.frames.to_be_bytes()).finalize().into()
     }
 
-    /// Counts one more request, and returns its tag.
-    pub fn next_tag(&mut self, request: &[u8]) -> [u8; Self::TAG_BYTES] {
-        self.requests += 1;
-        // The number comes last, which keeps the request aligned for BLAKE3's vector lanes.
-        blake3::Hasher::new_keyed(&self.key).update(request).update(&self.requests.to_be_bytes()).finalize().into()
-    }
-
-    /// Counts one more request, and returns whether `tag` is its tag.
-    pub fn verify_next(&mut self, request: &[u8], tag: &[u8; Self::TAG_BYTES]) -> bool {
+    /// Counts one more frame, and returns whether `tag` is its tag.
+    pub fn verify_next(&mut self, frame: &[u8], tag: &[u8; Self::TAG_BYTES]) -> bool {
         // A `Hash` compares in constant time.
-        blake3::Hash::from(self.next_tag(request)) == *tag
+        blake3::Hash::from(self.next_tag(frame)) == *tag
     }
 }

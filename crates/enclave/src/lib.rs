@@ -14,6 +14,8 @@ extern crate alloc;
 
 #[cfg(feature = "std")]
 mod address;
+#[cfg(feature = "std")]
+mod attester;
 mod dealer;
 mod delay;
 #[cfg(feature = "std")]

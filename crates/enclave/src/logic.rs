@@ -4,11 +4,11 @@ use alloc::boxed::Box;
 use alloc::vec::Vec;
 
 use borsh::BorshDeserialize;
-use rorqual_types::boundary::{KeyClaim, Mode, Refusal, Request, Response};
-use rorqual_types::crypto::{Scheme, Signer};
+use rorqual_types::boundary::{KeyClaim, Mode, Platform, Refusal, Request, Response, connection_message};
+use rorqual_types::crypto::{Scheme, Signature, Signer};
 use rorqual_types::erasure::Coder;
 use rorqual_types::limits::MAX_DISPERSAL_VERTICES;
-use rorqual_types::{Chain, Genesis, Header, MemberId, Position, SignedHeader, Slot, Term, Vertex};
+use rorqual_types::{Chain, Digest, Genesis, Header, MemberId, Position, SignedHeader, Slot, Term, Vertex};
 use zeroize::Zeroizing;
 
 use crate::Hardware;
@@ -52,7 +52,10 @@ impl Enclave {
         let answer = match (request, &mut self.owner) {
             (Request::Attach { genesis, member }, _) => self.attach(hardware, genesis, *member),
             (_, None) => Err(Refusal::NotAttached),
-            (Request::Attest { term }, Some(owner)) => owner.attest(hardware, key, *term),
+            (&Request::Attest { term }, Some(owner)) => {
+                let evidence = hardware.evidence(&owner.binding(hardware.platform(), key, term));
+                evidence.map(|evidence| Response::Evidence { term, evidence }).ok_or(Refusal::NoEvidence)
+            }
             (Request::Disperse { body_lengths, bodies }, Some(owner)) => {
                 owner.disperse(hardware, key, body_lengths, &bodies.contiguous())
             }
@@ -80,6 +83,16 @@ impl Enclave {
             }
         };
         answer.unwrap_or_else(Response::Refused)
+    }
+
+    /// Returns what evidence for this term must cover, or `None` until a host attaches.
+    pub fn binding(&self, platform: Platform, term: Term) -> Option<Digest> {
+        Some(self.owner.as_ref()?.binding(platform, self.key.as_ref(), term))
+    }
+
+    /// Signs a connection's transcript. The caller must be the end of that connection.
+    pub fn sign_connection(&self, transcript: &Digest) -> Signature {
+        self.key.sign(&connection_message(transcript, &self.key.identity()))
     }
 
     /// Binds the enclave to a member of a chain, or checks that it is bound to that one.
@@ -117,10 +130,9 @@ impl Owner {
         Chain::new(genesis.clone(), self.chain.scheme()).ok().filter(is_known).ok_or(Refusal::Malformed)
     }
 
-    fn attest(&self, hardware: &dyn Hardware, key: &dyn Signer, term: Term) -> Result<Response, Refusal> {
-        let mode = Mode::Enclave { platform: hardware.platform(), identity: key.identity() };
-        let binding = self.chain.message(&KeyClaim { member: self.member, term, mode });
-        Ok(Response::Evidence { term, evidence: hardware.evidence(&binding).ok_or(Refusal::NoEvidence)? })
+    fn binding(&self, platform: Platform, key: &dyn Signer, term: Term) -> Digest {
+        let mode = Mode::Enclave { platform, identity: key.identity() };
+        self.chain.message(&KeyClaim { member: self.member, term, mode })
     }
 
     /// Signs a header for each body, if their positions rise from the counter on.

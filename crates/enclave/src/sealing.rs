@@ -182,7 +182,7 @@ fn join(
             continue;
         }
         let way = PartChannel { own, from: seat.identity.exchange, to: own.identity().exchange };
-        let part = way.mask(chain, &dealing.key, masked);
+        let Some(part) = way.mask(chain, &dealing.key, masked) else { continue };
         if hardware.declassify(part_digest(&part).0.ct_eq(&dealt.digest.0).into()) {
             holders.insert(*member);
             points.extend(committee.units(*member).map(|unit| unit + 1));

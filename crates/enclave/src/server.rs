@@ -2,15 +2,18 @@
 
 use std::convert::Infallible;
 use std::io::{self, BufReader, Read, Write};
-use std::sync::{Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::task::Poll;
 
 use bytes::{Bytes, BytesMut};
-use rorqual_types::boundary::{GREETING, Refusal, Request, Response};
+use rorqual_types::boundary::{GREETING, Platform, Refusal, Request, Response};
 use rorqual_types::codec::{self, Framed};
-use rorqual_types::crypto::{Curve25519, PublicKey};
+use rorqual_types::crypto::{Curve25519, PublicKey, Scheme, Signature};
 use rorqual_types::limits::MAX_FRAME_BYTES;
+use rorqual_types::{Digest, Term};
 
-use crate::handshake::{self, Admission, Challenger, Proof, RequestMac};
+use crate::attester::Attester;
+use crate::handshake::{self, Admission, Challenger, Macs, Proof};
 use crate::{Enclave, Hardware};
 
 /// Bounds a request to attach, which grows when it is decoded, and every request that comes before a host is pinned.
@@ -20,7 +23,8 @@ const ATTACH_TAG: u8 = 0;
 
 /// Admits one host, and passes its requests to the enclave one at a time.
 pub struct Server {
-    hardware: Box<dyn Hardware + Send + Sync>,
+    hardware: Arc<dyn Hardware + Send + Sync>,
+    attester: Attester,
     /// This is `None` once the secrets have been wiped.
     enclave: Mutex<Option<Enclave>>,
     /// Has a lock of its own, so that unproven connections never hold the enclave's. It is `None` once wiped.
@@ -33,7 +37,9 @@ impl Server {
     /// Makes an enclave from `seed`, which must be fresh randomness that the caller then wipes. Without `host`, the
     /// first host to attach is pinned.
     pub fn new(hardware: Box<dyn Hardware + Send + Sync>, seed: &[u8; 32], host: Option<PublicKey>) -> Self {
+        let hardware: Arc<dyn Hardware + Send + Sync> = hardware.into();
         Self {
+            attester: Attester::new(Arc::clone(&hardware)),
             hardware,
             enclave: Mutex::new(Some(Enclave::new(&Curve25519, seed))),
             challenger: Mutex::new(Some(Challenger::new(&Curve25519, seed))),
@@ -77,7 +83,7 @@ impl Server {
         needs_mac: bool,
         proven: &OnceLock<PublicKey>,
     ) -> io::Result<Infallible> {
-        let (key, mut mac) = self.admit(stream, needs_mac)?;
+        let (key, mut macs) = self.admit(stream, needs_mac)?;
         let key = proven.get_or_init(|| key);
         let mut buffer = BytesMut::new();
         loop {
@@ -88,25 +94,30 @@ impl Server {
             }
             buffer.resize(buffer.len().max(length), 0);
             stream.read_exact(&mut buffer[..length])?;
-            if let Some(mac) = &mut mac
-                && !self.hardware.declassify(mac.verify_next(&buffer[..length], &read_array(stream)?))
+            if let Some(macs) = &mut macs
+                && !self.hardware.declassify(macs.requests.verify_next(&buffer[..length], &read_array(stream)?))
             {
                 return Err(io::Error::other("a request has a wrong MAC"));
             }
             let frame = buffer.freeze();
-            let response = codec::to_vec(&self.answer(key, frame.slice(..length))?);
+            let (response, signature) =
+                self.answer(key, macs.as_ref().map(|it| &it.transcript), frame.slice(..length))?;
             // Nothing else holds it by now, so this takes the same memory back.
             buffer = frame.into();
-            stream.get_mut().write_all(&[&(response.len() as u32).to_be_bytes()[..], &response].concat())?;
+            let response = codec::to_vec(&response);
+            let mut answer = [&(response.len() as u32).to_be_bytes()[..], &response].concat();
+            answer.extend(macs.iter_mut().flat_map(|macs| macs.answers.next_tag(&response)));
+            answer.extend(signature.iter().flat_map(|signature| signature.0));
+            stream.get_mut().write_all(&answer)?;
         }
     }
 
-    /// Runs the handshake, and returns the host's proven key, with the MAC for its requests if they need one.
+    /// Runs the handshake, and returns the host's proven key, with the MACs if the connection needs them.
     fn admit(
         &self,
         stream: &mut BufReader<impl Read + Write>,
         needs_mac: bool,
-    ) -> io::Result<(PublicKey, Option<RequestMac>)> {
+    ) -> io::Result<(PublicKey, Option<Macs>)> {
         stream.get_mut().write_all(&GREETING)?;
         if read_array(stream)? != GREETING {
             return Err(io::Error::other("the other end is not a host of this version"));
@@ -114,39 +125,62 @@ impl Server {
         let (challenge, secret) = unless_wiped(&self.challenger, |challenger| Ok(challenger.issue(needs_mac)))?;
         stream.get_mut().write_all(&codec::to_vec(&challenge))?;
         let proof: Proof = handshake::decode(&read_array::<{ Proof::BYTES }>(stream)?)?;
-        let admission = if challenge.is_answered_by(&proof, &Curve25519) {
+        let admission = if Curve25519.weak_key(&[proof.host]).is_some() {
+            Admission::WeakKey
+        } else if challenge.is_answered_by(&proof, &Curve25519) {
             self.admission(&proof.host.signing)
         } else {
             Admission::WrongSignature
         };
         stream.get_mut().write_all(&codec::to_vec(&admission))?;
         admission.into_result()?;
-        Ok((proof.host.signing, challenge.request_mac(secret.as_ref(), &proof.host)))
+        Ok((proof.host.signing, challenge.macs(secret.as_ref(), &proof.host)?))
     }
 
     fn admission(&self, key: &PublicKey) -> Admission {
         if self.host.get().is_none_or(|host| host == key) { Admission::Admitted } else { Admission::OtherHost }
     }
 
-    fn answer(&self, key: &PublicKey, frame: Bytes) -> io::Result<Response> {
+    /// Returns the response. If that attaches a host whose connection has a `transcript`, it signs that too.
+    fn answer(
+        &self,
+        key: &PublicKey,
+        transcript: Option<&Digest>,
+        frame: Bytes,
+    ) -> io::Result<(Response, Option<Signature>)> {
         unless_wiped(&self.enclave, |enclave| {
             // Another host may have attached since this one was admitted.
             self.admission(key).into_result()?;
             let is_bounded = frame.len() <= MAX_ATTACH_BYTES || frame.first() != Some(&ATTACH_TAG);
-            let Some(Ok(request)) = is_bounded.then(|| Request::decode(frame)) else {
-                return Ok(Response::Refused(Refusal::Malformed));
+            let response = match is_bounded.then(|| Request::decode(frame)) {
+                Some(Ok(request)) => self.respond(enclave, key, &request),
+                _ => Response::Refused(Refusal::Malformed),
             };
-            if let Request::Attach { genesis, member } = &request
-                && genesis.committee.seat(*member).is_none_or(|seat| seat.identity.signing != *key)
-            {
-                return Ok(Response::Refused(Refusal::NotThatMember));
-            }
-            let response = enclave.handle(self.hardware.as_ref(), &request);
-            if let Response::Attached { .. } = response {
-                self.host.get_or_init(|| *key);
-            }
-            Ok(response)
+            let Response::Attached { .. } = response else { return Ok((response, None)) };
+            self.host.get_or_init(|| *key);
+            Ok((response, transcript.map(|transcript| enclave.sign_connection(transcript))))
         })
+    }
+
+    fn respond(&self, enclave: &mut Enclave, key: &PublicKey, request: &Request) -> Response {
+        match request {
+            Request::Attach { genesis, member }
+                if genesis.committee.seat(*member).is_none_or(|seat| seat.identity.signing != *key) =>
+            {
+                Response::Refused(Refusal::NotThatMember)
+            }
+            &Request::Attest { term } if self.hardware.platform() != Platform::Software => self.attest(enclave, term),
+            _ => enclave.handle(self.hardware.as_ref(), request),
+        }
+    }
+
+    fn attest(&self, enclave: &Enclave, term: Term) -> Response {
+        match enclave.binding(self.hardware.platform(), term).map(|binding| self.attester.poll(binding)) {
+            None => Response::Refused(Refusal::NotAttached),
+            Some(Poll::Pending) => Response::Attesting { term },
+            Some(Poll::Ready(None)) => Response::Refused(Refusal::NoEvidence),
+            Some(Poll::Ready(Some(evidence))) => Response::Evidence { term, evidence },
+        }
     }
 }
 

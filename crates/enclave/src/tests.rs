@@ -57,8 +57,13 @@ impl Attached {
     /// Returns the tag that the host with this seed can make.
     fn tag(&self, seed: u8, signed: &SignedHeader) -> AckTag {
         let host = Curve25519.signer(&[seed; 32]);
-        AckKey::derive(&host.agree(&self.identity.exchange), &self.chain.hash(), &self.identity, &host.identity())
-            .tag(&signed.header.digest)
+        AckKey::derive(
+            &host.agree(&self.identity.exchange).unwrap(),
+            &self.chain.hash(),
+            &self.identity,
+            &host.identity(),
+        )
+        .tag(&signed.header.digest)
     }
 
     fn mark_after(&mut self, delay_us: u64, seeds: [u8; 2]) -> Option<Position> {

@@ -15,6 +15,9 @@ pub(crate) fn is_expensive(claim: &KeyClaim) -> bool {
 pub(crate) fn judge(chain: &Chain, claim: &KeyClaim, evidence: &[u8], unix_ms: u64) -> Verdict {
     let genesis = chain.genesis();
     let binding = chain.message(claim);
+    if claim.identity().is_some_and(|identity| chain.scheme().weak_key(&[*identity]).is_some()) {
+        return Err("one of its keys is of small order".into());
+    }
     match claim.platform() {
         Some(Platform::Software) if !genesis.allows_software_enclaves() => {
             Err("it is a software enclave, and the genesis allows none".into())

@@ -18,7 +18,14 @@ pub use crate::platform::Platform;
 use crate::{Digest, Genesis, MemberId, Payload, Position, SignedHeader, Term};
 
 /// Starts each connection, from both sides. Its last byte is the version of this format.
-pub const GREETING: [u8; 16] = *b"rorqual-enclave\x02";
+pub const GREETING: [u8; 16] = *b"rorqual-enclave\x03";
+/// An enclave of the version before puts no MAC on its answers. On a Unix socket, where none is needed, it still serves.
+pub const EARLIER_GREETING: [u8; 16] = *b"rorqual-enclave\x02";
+
+/// Returns what an enclave signs to show that it is the other end of the connection with this transcript.
+pub fn connection_message(transcript: &Digest, enclave: &Identity) -> Digest {
+    Digest::of("rorqual v1 enclave connection", &(transcript, enclave))
+}
 
 /// States what endorses one member's vertices in one term. An enclave's evidence binds it, and hosts echo it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -143,6 +150,10 @@ pub enum Response {
     Checked {
         dealing: Digest,
         is_valid: Option<bool>,
+    },
+    /// The platform is still making the evidence, and the host must ask again.
+    Attesting {
+        term: Term,
     },
 }
 

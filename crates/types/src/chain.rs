@@ -23,10 +23,19 @@ pub struct Chain {
     past: Option<Arc<(Self, Succession)>>,
 }
 
+/// Checks a genesis's values, and from rules 3 on its keys. One with earlier rules may be stored, and must still open.
+pub(crate) fn check_genesis(genesis: &Genesis, scheme: &dyn Scheme) -> Result<(), GenesisError> {
+    genesis.validate()?;
+    if genesis.rules() >= Rules::V3 && scheme.weak_key(&genesis.committee.identities()).is_some() {
+        return Err(GenesisError { key: "member", allowed: "keys from `rorqual keygen`, each for one member" });
+    }
+    Ok(())
+}
+
 impl Chain {
     /// Validates `genesis`, and returns a chain that knows of earlier eras only what that genesis says.
     pub fn new(genesis: Genesis, scheme: &'static dyn Scheme) -> Result<Self, GenesisError> {
-        genesis.validate()?;
+        check_genesis(&genesis, scheme)?;
         Ok(Self { hash: genesis.hash(), genesis, scheme, past: None })
     }
 

@@ -3,6 +3,7 @@
 
 use alloc::vec::Vec;
 
+use crate::chain::check_genesis;
 use crate::commit::Certificate;
 use crate::crypto::Statement;
 use crate::limits::{MAX_ERAS, MAX_PARAMETERS_BYTES};
@@ -67,7 +68,7 @@ pub fn check_parameters(chain: &Chain, parameters: &Genesis) -> Result<(), Chang
     let require = |holds: bool, error| holds.then_some(()).ok_or(error);
     require(parameters.nonce == chain.hash().0, ChangeError::OtherEra)?;
     require(parameters.ancestry().is_none(), ChangeError::Malformed)?;
-    parameters.validate()?;
+    check_genesis(parameters, chain.scheme())?;
     require(chain.era() + 1 < MAX_ERAS, ChangeError::TooManyEras)?;
     require(codec::to_vec(parameters).len() <= MAX_PARAMETERS_BYTES, ChangeError::TooLarge)?;
     require(parameters.duplicate_window == chain.genesis().duplicate_window, ChangeError::Window)?;

@@ -19,9 +19,9 @@ impl Genesis {
             let part = Zeroizing::new(
                 dealing.secrets_of(&self.committee, member).iter().flat_map(|it| **it).collect::<Vec<_>>(),
             );
-            mask(dealer.as_ref(), &seat.identity.exchange, &dealing.key, member, &part).to_vec()
+            Some(mask(dealer.as_ref(), &seat.identity.exchange, &dealing.key, member, &part)?.to_vec())
         });
-        self.set(Setting::CoinParts { dealer: dealer.identity().exchange, parts: parts.collect() });
+        self.set(Setting::CoinParts { dealer: dealer.identity().exchange, parts: parts.collect::<Option<_>>()? });
         self.set(Setting::Bullshark { coin_key: dealing.key });
         Some(())
     }
@@ -40,13 +40,19 @@ impl Genesis {
     /// Unmasks a member's secrets with its host's key. Returns `None` if the genesis does not carry them.
     pub fn coin_secrets(&self, member: MemberId, host: &dyn Signer) -> Option<Vec<CoinSecret>> {
         let (dealer, parts) = self.coin_parts()?;
-        let part = mask(host, dealer, self.coin_key()?, member, parts.get(member.index())?);
+        let part = mask(host, dealer, self.coin_key()?, member, parts.get(member.index())?)?;
         Some(part.as_chunks().0.iter().copied().map(Zeroizing::new).collect())
     }
 }
 
 /// Masks a part, or unmasks it.
-fn mask(own: &dyn Signer, other: &ExchangeKey, key: &[CoinPoint], member: MemberId, part: &[u8]) -> Zeroizing<Vec<u8>> {
+fn mask(
+    own: &dyn Signer,
+    other: &ExchangeKey,
+    key: &[CoinPoint],
+    member: MemberId,
+    part: &[u8],
+) -> Option<Zeroizing<Vec<u8>>> {
     let mut hasher = blake3::Hasher::new_derive_key("rorqual v1 coin pad");
-    masked(hasher.update(&*own.agree(other)).update(&codec::to_vec(&(key, member))), part)
+    Some(masked(hasher.update(&*own.agree(other)?).update(&codec::to_vec(&(key, member))), part))
 }

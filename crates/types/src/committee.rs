@@ -200,6 +200,10 @@ impl Committee {
         &self.seats
     }
 
+    pub fn identities(&self) -> Vec<Identity> {
+        self.seats.iter().map(|seat| seat.identity).collect()
+    }
+
     pub fn seat(&self, member: MemberId) -> Option<&Seat> {
         self.seats.get(member.index())
     }

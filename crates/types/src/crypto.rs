@@ -1,16 +1,19 @@
 //! Signatures and key agreement, behind a trait so that long simulations can use a cheap stand-in.
 
 use alloc::boxed::Box;
+use alloc::vec::Vec;
 use core::fmt::Debug;
 
 use borsh::{BorshDeserialize, BorshSerialize};
+use curve25519_dalek::MontgomeryPoint;
+use curve25519_dalek::edwards::CompressedEdwardsY;
 use subtle::ConstantTimeEq;
 use zeroize::{Zeroize, Zeroizing};
 
 use crate::Digest;
 #[cfg(feature = "host")]
 use crate::coin::{Coin, ThresholdBls};
-pub use crate::keys::{ExchangeKey, Identity, PublicKey, Signature, Signer, Statement};
+pub use crate::keys::{ExchangeKey, Identity, PublicKey, Signature, Signer, Statement, WeakKey};
 #[cfg(feature = "host")]
 use crate::vector_commitment::{Pedersen, VectorCommitment};
 
@@ -19,6 +22,11 @@ pub trait Scheme: Debug + Send + Sync {
     /// Derives a signer's keys from `seed`.
     fn signer(&self, seed: &[u8; 32]) -> Box<dyn Signer>;
     fn verify(&self, key: &PublicKey, message: &Digest, signature: &Signature) -> bool;
+
+    /// Returns the first weak key among these. A stand-in has none.
+    fn weak_key(&self, _identities: &[Identity]) -> Option<WeakKey> {
+        None
+    }
 
     #[cfg(feature = "host")]
     fn coin(&self) -> &'static dyn Coin {
@@ -59,6 +67,27 @@ impl Scheme for Curve25519 {
             .and_then(|key| key.verify(&ed25519_zebra::Signature::from_bytes(&signature.0), &message.0))
             .is_ok()
     }
+
+    fn weak_key(&self, identities: &[Identity]) -> Option<WeakKey> {
+        let mut earlier = Vec::new();
+        for (nth, Identity { signing, exchange }) in identities.iter().enumerate() {
+            if CompressedEdwardsY(signing.0).decompress().is_none_or(|point| point.is_small_order()) {
+                return Some(WeakKey::Signing(nth));
+            }
+            let Some(exchange) = without_cofactor(exchange) else { return Some(WeakKey::Exchange(nth)) };
+            if let Some(twin) = earlier.iter().position(|other| *other == exchange) {
+                return Some(WeakKey::SharedExchange(twin, nth));
+            }
+            earlier.push(exchange);
+        }
+        None
+    }
+}
+
+/// Returns eight times the key, or `None` if that is zero. Every X25519 secret is a multiple of eight, so two keys with
+/// the same result give the same shared secrets, and those are zero exactly when this is.
+fn without_cofactor(key: &ExchangeKey) -> Option<[u8; 32]> {
+    Some(MontgomeryPoint(key.0).mul_bits_be([true, false, false, false].into_iter()).0).filter(|it| *it != [0; 32])
 }
 
 impl Signer for Curve25519Signer {
@@ -70,8 +99,10 @@ impl Signer for Curve25519Signer {
         Signature(self.signing.sign(&message.0).to_bytes())
     }
 
-    fn agree(&self, other: &ExchangeKey) -> Zeroizing<[u8; 32]> {
-        Zeroizing::new(self.exchange.diffie_hellman(&other.0.into()).to_bytes())
+    /// It finds a zero secret from the public key, so that no branch depends on the secret one.
+    fn agree(&self, other: &ExchangeKey) -> Option<Zeroizing<[u8; 32]>> {
+        without_cofactor(other)?;
+        Some(Zeroizing::new(self.exchange.diffie_hellman(&other.0.into()).to_bytes()))
     }
 }
 
@@ -106,5 +137,44 @@ impl AckKey {
     /// Returns whether `tag` is the one for this vertex. It compares in constant time.
     pub fn verify(&self, vertex: &Digest, tag: &AckTag) -> bool {
         self.tag(vertex).0.ct_eq(&tag.0).into()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use curve25519_dalek::constants::EIGHT_TORSION;
+
+    use super::*;
+
+    fn identity(seed: u8) -> Identity {
+        Curve25519.signer(&[seed; 32]).identity()
+    }
+
+    #[test]
+    fn every_key_of_small_order_is_weak_and_gives_no_secret() {
+        let mut minus_one = [0xff; 32];
+        minus_one[0] = 0xec;
+        let exchange_keys = EIGHT_TORSION.iter().map(|point| point.to_montgomery().0).chain([minus_one]);
+        for exchange in exchange_keys.map(ExchangeKey) {
+            let identities = [identity(0), Identity { exchange, ..identity(1) }];
+            assert_eq!(Curve25519.weak_key(&identities), Some(WeakKey::Exchange(1)));
+            assert!(Curve25519.signer(&[0; 32]).agree(&exchange).is_none());
+        }
+        for signing in EIGHT_TORSION.iter().map(|point| point.compress().0).chain([[0; 32]]).map(PublicKey) {
+            assert_eq!(Curve25519.weak_key(&[Identity { signing, ..identity(0) }]), Some(WeakKey::Signing(0)));
+        }
+        assert_eq!(Curve25519.weak_key(&[0, 1, 2].map(identity)), None);
+    }
+
+    #[test]
+    fn an_exchange_key_is_shared_in_any_of_its_spellings() {
+        let key = identity(0).exchange.0;
+        let mut high_bit = key;
+        high_bit[31] |= 0x80;
+        let shifted = (MontgomeryPoint(key).to_edwards(0).unwrap() + EIGHT_TORSION[1]).to_montgomery().0;
+        for exchange in [key, high_bit, shifted].map(ExchangeKey) {
+            let identities = [identity(0), identity(1), Identity { exchange, ..identity(2) }];
+            assert_eq!(Curve25519.weak_key(&identities), Some(WeakKey::SharedExchange(0, 2)));
+        }
     }
 }

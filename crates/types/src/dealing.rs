@@ -20,11 +20,13 @@ pub struct PartChannel<'a> {
 impl PartChannel<'_> {
     /// Masks a part, or unmasks it. A sender gives a receiver only one part of a key, so the pad is never used for
     /// another. Only a broken enclave can deal a key a second time, and it can have that key anyway.
-    pub fn mask(&self, chain: &Chain, key: &SealingKey, part: &[u8]) -> Zeroizing<Vec<u8>> {
+    ///
+    /// Returns `None` if the other's key is weak, so that anyone would know the pad.
+    pub fn mask(&self, chain: &Chain, key: &SealingKey, part: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
         let other = if self.own.identity().exchange == self.from { self.to } else { self.from };
         let mut hasher = blake3::Hasher::new_derive_key("rorqual v1 part pad");
-        hasher.update(&*self.own.agree(&other)).update(&codec::to_vec(&(chain.hash(), key, self.from, self.to)));
-        masked(&hasher, part)
+        hasher.update(&*self.own.agree(&other)?).update(&codec::to_vec(&(chain.hash(), key, self.from, self.to)));
+        Some(masked(&hasher, part))
     }
 }
 
@@ -40,7 +42,7 @@ impl Dealing {
     /// Returns a host's own part, unmasked.
     pub fn part_of(&self, chain: &Chain, member: MemberId, host: &dyn Signer) -> Option<Zeroizing<Vec<u8>>> {
         let way = PartChannel { own: host, from: self.dealer, to: host.identity().exchange };
-        Some(way.mask(chain, &self.key, &self.parts.get(member.index())?.masked))
+        way.mask(chain, &self.key, &self.parts.get(member.index())?.masked)
     }
 }
 

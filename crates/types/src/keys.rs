@@ -27,8 +27,23 @@ pub struct Identity {
 pub trait Signer: Send + Sync {
     fn identity(&self) -> Identity;
     fn sign(&self, message: &Digest) -> Signature;
-    /// Returns the secret that this signer shares with the owner of `other`.
-    fn agree(&self, other: &ExchangeKey) -> Zeroizing<[u8; 32]>;
+    /// Returns the secret that this signer shares with the owner of `other`, or `None` if anyone could compute it.
+    fn agree(&self, other: &ExchangeKey) -> Option<Zeroizing<[u8; 32]>>;
+}
+
+/// Names a key that does not single out its owner, by that owner's place in a list.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum WeakKey {
+    #[error("member {0}'s signing key is of small order or no key at all, so anyone or nobody can sign with it")]
+    Signing(usize),
+    #[error("member {0}'s exchange key is of small order, so no secret can be sent to it")]
+    Exchange(usize),
+    #[error("members {0} and {1} have the same exchange key, so one can read the other's secrets")]
+    SharedExchange(usize, usize),
+}
+
+impl WeakKey {
+    pub const FIX: &'static str = "give that member a key from `rorqual keygen`";
 }
 
 /// This is implemented by each value that is signed. The signature covers the tag and the genesis hash too.

@@ -4,14 +4,28 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 use rorqual_types::boundary::Platform;
-use rorqual_types::policy::{AcceptedEnclave, AmdProcessor, AmdTcb, IntelTcb};
+use rorqual_types::policy::{AcceptedCpu, AcceptedEnclave, AmdCpu, AmdProcessor, AmdTcb, IntelTcb, MachinePolicy};
 use toml::Value;
 
-use super::document::{Section, choice, integer, list, string};
+use super::document::{Section, boolean, choice, integer, list, string};
 use super::text::parse_hex;
 
-const KEYS: &[&str] = &["platform", "measurement", "rtmrs", "pcrs", "allow_tcb", "lowest_tcb", "insecure_test_root"];
-const TCB_KEYS: &[&str] = &["processor", "fmc", "bootloader", "tee", "snp", "microcode"];
+const KEYS: &[&str] = &[
+    "platform",
+    "measurement",
+    "rtmrs",
+    "pcrs",
+    "allow_tcb",
+    "lowest_evaluation_number",
+    "lowest_tcb",
+    "require_alias_check",
+    "allow_cxl",
+    "insecure_test_root",
+];
+const TCB_KEYS: &[&str] =
+    &["processor", "family", "model", "stepping", "fmc", "bootloader", "tee", "snp", "microcode", "mitigations"];
+/// TOML has no larger integer.
+pub const MAX_MITIGATIONS: u64 = i64::MAX as u64;
 const COPY: &str = "`rorqual attest verify` prints the whole table for an enclave's evidence";
 
 pub fn read(file: &mut Section) -> Result<Vec<AcceptedEnclave>> {
@@ -50,6 +64,7 @@ fn read_one(table: &mut Section) -> Result<AcceptedEnclave> {
         allowed_tcb: Vec::new(),
         lowest_tcb: Vec::new(),
         test_root: table.field("insecure_test_root", "remove it").optional(|value| parse_hex(string(value)?))?,
+        machine: MachinePolicy::default(),
     };
     if let count @ 1.. = AcceptedEnclave::register_count(platform) {
         enclave.registers = table.field(registers_key(platform), COPY).required(|value| {
@@ -62,17 +77,55 @@ fn read_one(table: &mut Section) -> Result<AcceptedEnclave> {
         let statuses = |value: &Value| list(value, |status| choice(status, &IntelTcb::ALL, IntelTcb::name));
         let fix = format!("list some of {}", IntelTcb::ALL.map(IntelTcb::name).join(", "));
         enclave.allowed_tcb = table.field("allow_tcb", &fix).optional(statuses)?.unwrap_or_default();
+        let lowest = table.field("lowest_evaluation_number", COPY).optional(|value| integer(value, 0..=u32::MAX))?;
+        enclave.machine.lowest_evaluation_number = lowest.unwrap_or(0);
     } else if platform == Platform::Snp {
-        enclave.lowest_tcb =
-            table.optional_tables("lowest_tcb", TCB_KEYS)?.iter_mut().map(read_tcb).collect::<Result<_>>()?;
-        if enclave.lowest_tcb.is_empty() {
-            return Err(table.error("lowest_tcb", "is missing", COPY));
-        }
+        read_amd_policy(table, &mut enclave)?;
     }
     // A key that means nothing on this platform is refused, or it would seem to set a limit.
     match table.unread_key() {
         Some(key) => Err(table.error(key, format!("means nothing on {}", platform.name()), "remove it")),
         None => Ok(enclave),
+    }
+}
+
+fn read_amd_policy(table: &mut Section, enclave: &mut AcceptedEnclave) -> Result<()> {
+    let AcceptedEnclave { lowest_tcb: lines, machine, .. } = enclave;
+    for entry in &mut table.optional_tables("lowest_tcb", TCB_KEYS)? {
+        let lowest_tcb = read_tcb(entry)?;
+        let cpu = read_cpu(entry)?;
+        let mitigations = entry.field("mitigations", COPY).optional(|value| integer(value, 0..=MAX_MITIGATIONS))?;
+        match (cpu, mitigations) {
+            (Some(cpu), _) => machine.cpus.push(AcceptedCpu { cpu, lowest_tcb, mitigations: mitigations.unwrap_or(0) }),
+            (None, None) => lines.push(lowest_tcb),
+            (None, Some(_)) => return Err(entry.error("family", "is missing, and `mitigations` needs it", COPY)),
+        }
+    }
+    if lines.is_empty() && machine.cpus.is_empty() {
+        return Err(table.error("lowest_tcb", "is missing", COPY));
+    }
+    // The entry for the whole line would let in the very machines that the one for their model refuses.
+    if let Some(line) =
+        lines.iter().find(|line| machine.cpus.iter().any(|it| it.lowest_tcb.processor == line.processor))
+    {
+        let problem = format!("has entries for {} with and without a model", line.processor.name());
+        return Err(table.error("lowest_tcb", problem, "give each its `family`, `model` and `stepping`"));
+    }
+    let mut flag = |key| table.field(key, "write true or false, without quotes").optional(boolean);
+    machine.requires_alias_check = flag("require_alias_check")? == Some(true);
+    machine.refuses_cxl = flag("allow_cxl")? == Some(false);
+    Ok(())
+}
+
+fn read_cpu(entry: &mut Section) -> Result<Option<AmdCpu>> {
+    const ALL_THREE: &str = "write `family`, `model` and `stepping`, each from 0 to 255";
+    let mut part = |key| entry.field(key, ALL_THREE).optional(|value| integer(value, 0..=u8::MAX));
+    match [part("family")?, part("model")?, part("stepping")?] {
+        [Some(family), Some(model), Some(stepping)] => Ok(Some(AmdCpu { family, model, stepping })),
+        [None, None, None] => Ok(None),
+        [None, ..] => Err(entry.error("family", "is missing", ALL_THREE)),
+        [_, None, _] => Err(entry.error("model", "is missing", ALL_THREE)),
+        [.., None] => Err(entry.error("stepping", "is missing", ALL_THREE)),
     }
 }
 
@@ -97,6 +150,11 @@ pub fn render_enclave(enclave: &AcceptedEnclave) -> String {
         let lines: String = items.iter().map(|item| format!("    {item},\n")).collect();
         if items.is_empty() { String::new() } else { format!("{key} = [\n{lines}]\n") }
     };
+    let MachinePolicy { lowest_evaluation_number, cpus, requires_alias_check, refuses_cxl } = &enclave.machine;
+    let line_if = |is_set: bool, line: &str| if is_set { format!("{line}\n") } else { String::new() };
+    let lines = enclave.lowest_tcb.iter().map(|lowest| format!("{{ {lowest} }}"));
+    let cpus =
+        cpus.iter().map(|it| format!("{{ {}, {}, mitigations = {:#x} }}", it.lowest_tcb, it.cpu, it.mitigations));
     [
         format!(
             "[[enclave]]\nplatform = \"{}\"\nmeasurement = {}\n",
@@ -105,7 +163,10 @@ pub fn render_enclave(enclave: &AcceptedEnclave) -> String {
         ),
         list(registers_key(enclave.platform), enclave.registers.iter().map(quoted).collect()),
         list("allow_tcb", enclave.allowed_tcb.iter().map(|status| format!("\"{}\"", status.name())).collect()),
-        list("lowest_tcb", enclave.lowest_tcb.iter().map(AmdTcb::to_string).collect()),
+        line_if(*lowest_evaluation_number > 0, &format!("lowest_evaluation_number = {lowest_evaluation_number}")),
+        list("lowest_tcb", lines.chain(cpus).collect()),
+        line_if(*requires_alias_check, "require_alias_check = true"),
+        line_if(*refuses_cxl, "allow_cxl = false"),
         enclave.test_root.as_ref().map(|root| format!("insecure_test_root = {}\n", quoted(root))).unwrap_or_default(),
     ]
     .concat()

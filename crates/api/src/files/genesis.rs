@@ -3,8 +3,8 @@
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::Result;
-use rorqual_types::crypto::{Curve25519, ExchangeKey, Identity, PublicKey};
+use anyhow::{Result, anyhow};
+use rorqual_types::crypto::{Curve25519, ExchangeKey, Identity, PublicKey, Scheme, WeakKey};
 use rorqual_types::{Broadcast, Chain, CoinPoint, Committee, Genesis, Order, Rules, Seat, Setting};
 
 use super::document::{FORMAT_VERSION, Section, boolean, choice, hex_bytes, integer, list, string};
@@ -71,8 +71,25 @@ pub fn read_parameters(file: &mut Section) -> Result<Genesis> {
     read_rules(file, &mut genesis)?;
     read_design(file, &mut genesis)?;
     genesis.set(Setting::AcceptedEnclaves(enclaves::read(file)?));
+    if let Some(weak) = weak_key(&genesis.committee).filter(|_| genesis.rules() >= Rules::V3) {
+        return Err(file.error("member", format!("is wrong: {weak}"), WeakKey::FIX));
+    }
     genesis.validate().map_err(|error| file.error(error.key, "is out of range", format!("use {}", error.allowed)))?;
     Ok(genesis)
+}
+
+pub fn weak_key(committee: &Committee) -> Option<WeakKey> {
+    Curve25519.weak_key(&committee.identities())
+}
+
+/// Returns a warning if a stored genesis has a key that a new one may not have.
+pub fn weak_key_warning(genesis: &Genesis) -> Option<String> {
+    weak_key(&genesis.committee).map(|weak| format!("{weak}; count it as faulty, and replace it by a change"))
+}
+
+/// Fails if the committee of a new genesis or change has a weak key.
+pub fn refuse_weak_keys(committee: &Committee) -> Result<()> {
+    weak_key(committee).map_or(Ok(()), |weak| Err(anyhow!("{weak}; {}", WeakKey::FIX)))
 }
 
 fn read_rules(file: &mut Section, genesis: &mut Genesis) -> Result<()> {

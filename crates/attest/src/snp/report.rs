@@ -3,8 +3,8 @@
 //! The sev crate's parser guesses the processor from the report, and gives up on a version 2 report with a masked chip
 //! id. Here the certificate chain names the processor.
 
-use rorqual_types::policy::{AmdProcessor, AmdTcb};
-use sev::firmware::guest::GuestPolicy;
+use rorqual_types::policy::{AmdCpu, AmdProcessor, AmdTcb};
+use sev::firmware::guest::{GuestPolicy, PlatformInfo};
 
 use crate::{Check, Refusal};
 
@@ -15,13 +15,17 @@ pub(crate) mod at {
     pub const POLICY: usize = 0x08;
     pub const VMPL: usize = 0x30;
     pub const SIGNATURE_ALGORITHM: usize = 0x34;
+    pub const PLATFORM_INFO: usize = 0x40;
     pub const KEY_INFO: usize = 0x48;
     pub const REPORT_DATA: usize = 0x50;
     pub const MEASUREMENT: usize = 0x90;
     pub const MIGRATION_AGENT: usize = 0x160;
     pub const REPORTED_TCB: usize = 0x180;
+    pub const CPU: usize = 0x188;
     pub const CHIP_ID: usize = 0x1a0;
     pub const LAUNCH_TCB: usize = 0x1f0;
+    pub const LAUNCH_MITIGATIONS: usize = 0x1f8;
+    pub const CURRENT_MITIGATIONS: usize = 0x200;
     pub const SIGNATURE: usize = 0x2a0;
 }
 
@@ -83,6 +87,21 @@ impl<'a> Report<'a> {
         u64::from_le_bytes(self.field(at::POLICY)).into()
     }
 
+    pub(crate) fn platform_info(self) -> PlatformInfo {
+        u64::from_le_bytes(self.field(at::PLATFORM_INFO)).into()
+    }
+
+    pub(crate) fn cpu(self) -> Option<AmdCpu> {
+        let [family, model, stepping] = self.field(at::CPU);
+        (self.word(at::VERSION) >= 3).then_some(AmdCpu { family, model, stepping })
+    }
+
+    /// Returns the mitigations that are in place, and were when the guest was launched.
+    pub(crate) fn mitigations(self) -> u64 {
+        let [launch, current] = [at::LAUNCH_MITIGATIONS, at::CURRENT_MITIGATIONS].map(|at| self.field(at));
+        if self.word(at::VERSION) >= 5 { u64::from_le_bytes(launch) & u64::from_le_bytes(current) } else { 0 }
+    }
+
     pub(crate) fn vmpl(self) -> u32 {
         self.word(at::VMPL)
     }
@@ -129,8 +148,7 @@ impl<'a> Report<'a> {
     /// Guesses the line of processors, to know which certificates to fetch. Version 2 does not say, so it gives them
     /// all.
     pub fn likely_processors(self) -> Vec<AmdProcessor> {
-        const FAMILY: usize = 0x188;
-        match sev::Generation::identify_cpu(self.0[FAMILY], self.0[FAMILY + 1]) {
+        match sev::Generation::identify_cpu(self.0[at::CPU], self.0[at::CPU + 1]) {
             Ok(sev::Generation::Milan) => vec![AmdProcessor::Milan],
             Ok(sev::Generation::Genoa) => vec![AmdProcessor::Genoa],
             Ok(sev::Generation::Turin) => vec![AmdProcessor::Turin],

@@ -3,9 +3,10 @@
 use rorqual_types::policy::{AmdProcessor, AmdTcb};
 
 use super::authority::{AUTHORITY_SERIAL, LONG_S, der, der_integer, sign};
-use super::vendor::{Flaw, Vendor};
+use super::vendor::{Flaw, MITIGATIONS, Vendor};
+use crate::snp::keys::LEVEL_EXTENSIONS;
 use crate::snp::report::at;
-use crate::snp::{AmdCollateral, LEVEL_EXTENSIONS, REPORT_BYTES};
+use crate::snp::{AmdCollateral, REPORT_BYTES};
 
 fn chip_id(vendor: &Vendor, fill: u8) -> Vec<u8> {
     vec![fill; if vendor.processor == AmdProcessor::Turin { 8 } else { 64 }]
@@ -28,8 +29,14 @@ pub fn report(vendor: &Vendor, data: &[u8; 64]) -> Vec<u8> {
     let bit = |flaw, nth: u32| u64::from(vendor.has(flaw)) << nth;
     let mut report = vec![0; REPORT_BYTES];
     let mut put = |at: usize, bytes: &[u8]| report[at..][..bytes.len()].copy_from_slice(bytes);
-    put(at::VERSION, &[2]);
-    put(at::POLICY, &(0x3_0000 | bit(Flaw::Migratable, 18) | bit(Flaw::Debug, 19)).to_le_bytes());
+    put(at::VERSION, &[if vendor.cpu.is_some() { 5 } else { 2 }]);
+    if let Some(cpu) = vendor.cpu {
+        put(at::CPU, &[cpu.family, cpu.model, cpu.stepping]);
+        put(at::LAUNCH_MITIGATIONS, &(MITIGATIONS ^ bit(Flaw::UnmitigatedAtLaunch, 2)).to_le_bytes());
+        put(at::CURRENT_MITIGATIONS, &(MITIGATIONS ^ bit(Flaw::UnmitigatedNow, 0)).to_le_bytes());
+    }
+    put(at::PLATFORM_INFO, &(0x21 ^ bit(Flaw::NoAliasCheck, 5)).to_le_bytes());
+    put(at::POLICY, &(0x3_0000 | bit(Flaw::Migratable, 18) | bit(Flaw::Debug, 19) | bit(Flaw::Cxl, 21)).to_le_bytes());
     put(at::VMPL, &[vendor.has(Flaw::Vmpl).into()]);
     put(at::SIGNATURE_ALGORITHM, &[1]);
     put(at::KEY_INFO, &[u8::from(vendor.uses_vlek) << 2]);

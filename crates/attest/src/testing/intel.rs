@@ -91,14 +91,14 @@ pub fn collateral(vendor: &Vendor) -> IntelCollateral {
     };
     let tcb_info = json!({
         "id": if is_sgx { "SGX" } else { "TDX" }, "version": 3, "issueDate": issued, "nextUpdate": expires,
-        "fmspc": hex::encode(FMSPC), "pceId": "0000", "tcbType": 0, "tcbEvaluationDataNumber": 1,
+        "fmspc": hex::encode(FMSPC), "pceId": "0000", "tcbType": 0, "tcbEvaluationDataNumber": vendor.evaluation_number,
         "tdxModule": { "mrsigner": "00".repeat(48), "attributes": "00".repeat(8), "attributesMask": "FF".repeat(8) },
         "tcbLevels": [platform_level(CURRENT_SVN, "UpToDate"), platform_level(0, "OutOfDate")],
     })
     .to_string();
     let qe_identity = json!({
         "id": if is_sgx { "QE" } else { "TD_QE" }, "version": 2, "issueDate": issued, "nextUpdate": expires,
-        "tcbEvaluationDataNumber": 1, "miscselect": "00".repeat(4), "miscselectMask": "FF".repeat(4),
+        "tcbEvaluationDataNumber": vendor.evaluation_number, "miscselect": "00".repeat(4), "miscselectMask": "FF".repeat(4),
         "attributes": format!("01{}", "00".repeat(15)), "attributesMask": "FF".repeat(16),
         "mrsigner": hex::encode(QUOTING_SIGNER), "isvprodid": 0, "tcbLevels": [level(json!({ "isvsvn": 0 }), "UpToDate")],
     })

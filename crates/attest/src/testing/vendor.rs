@@ -1,9 +1,11 @@
 //! A vendor's keys, and the settings and flaws of its one machine.
 
 use rorqual_types::boundary::Platform;
-use rorqual_types::policy::{AcceptedEnclave, AmdProcessor, AmdTcb};
+use rorqual_types::policy::{AcceptedCpu, AcceptedEnclave, AmdCpu, AmdProcessor, AmdTcb, MachinePolicy};
 
 use super::authority::{Authority, DAY_S};
+
+pub(super) const MITIGATIONS: u64 = 0b101;
 
 /// Says what is wrong with an enclave or its machine.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,6 +25,10 @@ pub enum Flaw {
     OtherTcbsKey,
     Vmpl,
     MigrationAgent,
+    UnmitigatedAtLaunch,
+    UnmitigatedNow,
+    NoAliasCheck,
+    Cxl,
 }
 
 /// Stands in for a vendor with one machine.
@@ -31,6 +37,11 @@ pub struct Vendor {
     pub processor: AmdProcessor,
     /// If this is set on SEV-SNP, a cloud provider's VLEK signs, and the chip's id is masked.
     pub uses_vlek: bool,
+    /// Without it, an SEV-SNP report is of version 2.
+    pub cpu: Option<AmdCpu>,
+    pub microcode: u8,
+    /// Intel's collateral is from this evaluation.
+    pub evaluation_number: u32,
     pub flaw: Option<Flaw>,
     /// All certificates and lists are issued at this time.
     pub unix_s: u64,
@@ -59,6 +70,9 @@ impl Vendor {
             platform,
             processor,
             uses_vlek: false,
+            cpu: Some(AmdCpu { family: 0x19, model: 0x11, stepping: 1 }),
+            microcode: 200,
+            evaluation_number: 17,
             flaw: None,
             unix_s,
             collateral_days: 30,
@@ -86,18 +100,30 @@ impl Vendor {
     }
 
     pub(super) fn current_tcb(&self) -> AmdTcb {
-        AmdTcb { processor: self.processor, levels: [u8::from(self.processor == AmdProcessor::Turin), 9, 1, 23, 200] }
+        AmdTcb {
+            processor: self.processor,
+            levels: [u8::from(self.processor == AmdProcessor::Turin), 9, 1, 23, self.microcode],
+        }
     }
 
     /// Returns the entry of a genesis that accepts this machine, if it has no flaw.
     pub fn accepted(&self) -> AcceptedEnclave {
+        let is_amd = self.platform == Platform::Snp;
+        let is_intel = matches!(self.platform, Platform::Sgx | Platform::Tdx);
+        let cpu = self.cpu.map(|cpu| AcceptedCpu { cpu, lowest_tcb: self.current_tcb(), mitigations: MITIGATIONS });
         AcceptedEnclave {
             platform: self.platform,
             measurement: self.accepted_measurement(),
             registers: (1..).take(AcceptedEnclave::register_count(self.platform)).map(|nth| vec![nth; 48]).collect(),
             allowed_tcb: Vec::new(),
-            lowest_tcb: Vec::from_iter((self.platform == Platform::Snp).then(|| self.current_tcb())),
+            lowest_tcb: Vec::from_iter((is_amd && cpu.is_none()).then(|| self.current_tcb())),
             test_root: Some(self.root.der.clone()),
+            machine: MachinePolicy {
+                lowest_evaluation_number: if is_intel { self.evaluation_number } else { 0 },
+                cpus: Vec::from_iter(cpu.filter(|_| is_amd)),
+                requires_alias_check: is_amd,
+                refuses_cxl: is_amd,
+            },
         }
     }
 

@@ -21,10 +21,11 @@ const STEPS: &[fn(&mut Run)] = &[handshake, attach, attest, disperse, acks, seal
 
 fn handshake(run: &mut Run) {
     let (challenge, secret) = run.challenger.issue(true);
-    let (proof, hosts_mac) = challenge.answer(run.hosts[0].as_ref());
-    let tag = hosts_mac.expect("it needs one").next_tag(b"request");
-    let mut mac = challenge.request_mac(secret.as_ref(), &proof.host).expect("it needs one");
-    let verdicts = [(); 2].map(|()| WatchedHardware.declassify(mac.verify_next(b"request", &tag)));
+    let (proof, hosts_end) = challenge.answer(run.hosts[0].as_ref()).expect("the key is sound");
+    let tag = hosts_end.expect("it needs MACs").requests.next_tag(b"request");
+    let mut macs = challenge.macs(secret.as_ref(), &proof.host).ok().flatten().expect("it needs MACs");
+    let verdicts = [(); 2].map(|()| WatchedHardware.declassify(macs.requests.verify_next(b"request", &tag)));
+    std::hint::black_box((macs.answers.next_tag(b"answer"), run.enclave.sign_connection(&macs.transcript)));
     assert_eq!(verdicts, [true, false]);
 }
 
@@ -51,7 +52,8 @@ fn acks(run: &mut Run) {
     let header = run.signed.expect("it has signed").header;
     let valid_acks = [1, 2].map(|member| {
         let host = &run.hosts[MemberId(member).index()];
-        let key = AckKey::derive(&host.agree(&enclave.exchange), &run.chain.hash(), &enclave, &host.identity());
+        let secret = host.agree(&enclave.exchange).expect("the key is sound");
+        let key = AckKey::derive(&secret, &run.chain.hash(), &enclave, &host.identity());
         (MemberId(member), key.tag(&header.digest))
     });
     let position = header.slot.position;

@@ -43,14 +43,14 @@ impl Signer for WatchedSigner {
         declassify(self.real.sign(message))
     }
 
-    fn agree(&self, other: &ExchangeKey) -> Zeroizing<[u8; 32]> {
-        let secret = self.real.agree(other);
+    fn agree(&self, other: &ExchangeKey) -> Option<Zeroizing<[u8; 32]>> {
+        let secret = self.real.agree(other)?;
         match self.scheme {
             Watched::AsShipped => {}
             Watched::PlantedBranch => planted_branch(secret[0]),
             Watched::PlantedIndex => planted_index(secret[0]),
         }
-        secret
+        Some(secret)
     }
 }
 

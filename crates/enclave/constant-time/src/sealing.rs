@@ -32,6 +32,7 @@ pub fn deal_and_restore(run: &mut Run) {
             member,
             PartChannel { own: host, from: host.identity().exchange, to: enclave }
                 .mask(&run.chain, &dealing.key, &part)
+                .expect("the key is sound")
                 .to_vec(),
         )
     });

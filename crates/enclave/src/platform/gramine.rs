@@ -23,8 +23,8 @@ impl Gramine {
         Ok(Self { folder: folder.into(), started: Instant::now() })
     }
 
-    /// Returns a quote for `binding`. Gramine keeps one report data for the whole process, and the enclave's lock keeps
-    /// two calls from overlapping.
+    /// Returns a quote for `binding`. Gramine keeps one report data for the whole process, so the server never
+    /// lets two calls overlap.
     pub fn quote(&self, binding: &Digest) -> io::Result<Vec<u8>> {
         device::write(&self.folder.join("user_report_data"), &report_data(binding))?;
         device::read_quote(&self.folder.join("quote"))

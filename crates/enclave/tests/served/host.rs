@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use rorqual_enclave::Address;
-use rorqual_enclave::handshake::{Admission, Challenge, Proof, RequestMac};
-use rorqual_types::boundary::{GREETING, Request, Response};
+use rorqual_enclave::handshake::{Admission, Challenge, Mac, Macs, Proof};
+use rorqual_types::boundary::{GREETING, Request, Response, connection_message};
 use rorqual_types::codec::{self, Framed};
 use rorqual_types::crypto::{Curve25519, Scheme, Signer};
 use rorqual_types::{Committee, Genesis, MemberId, Position, Seat};
@@ -31,7 +31,7 @@ pub fn disperse(round: u64, bytes: usize) -> Request {
 
 pub struct Link {
     socket: Socket,
-    mac: Option<RequestMac>,
+    macs: Option<Macs>,
 }
 
 impl Link {
@@ -43,7 +43,7 @@ impl Link {
             Address::Vsock { .. } => panic!("no test opens a vsock"),
         };
         socket.set_read_timeout(Some(Duration::from_secs(90))).unwrap();
-        let mut link = Self { socket, mac: None };
+        let mut link = Self { socket, macs: None };
         assert_eq!(link.read(GREETING.len()), GREETING);
         link
     }
@@ -62,9 +62,9 @@ impl Link {
 
     pub fn as_member(address: &Address, member: u8) -> Result<Self, Admission> {
         let (mut link, challenge) = Self::challenged(address);
-        let (proof, mac) = challenge.answer(signer(member).as_ref());
+        let (proof, macs) = challenge.answer(signer(member).as_ref()).unwrap();
         match link.prove(&proof) {
-            Admission::Admitted => Ok(Self { mac, ..link }),
+            Admission::Admitted => Ok(Self { macs, ..link }),
             refused => {
                 link.assert_closed();
                 Err(refused)
@@ -81,7 +81,7 @@ impl Link {
 
     pub fn frame(&mut self, request: &Request) -> Vec<u8> {
         let request = request.encode().contiguous();
-        let tag = self.mac.as_mut().map(|mac| mac.next_tag(&request).to_vec()).unwrap_or_default();
+        let tag = self.macs.as_mut().map(|macs| macs.requests.next_tag(&request).to_vec()).unwrap_or_default();
         [&(request.len() as u32).to_be_bytes()[..], &request, &tag].concat()
     }
 
@@ -93,7 +93,21 @@ impl Link {
 
     pub fn response(&mut self) -> Response {
         let length = u32::from_be_bytes(self.read(4).try_into().unwrap());
-        Response::decode(self.read(length as usize).into()).unwrap()
+        let bytes = self.read(length as usize);
+        let response = Response::decode(bytes.clone().into()).unwrap();
+        if let Some(mut macs) = self.macs.take() {
+            assert!(macs.answers.verify_next(&bytes, &self.read(Mac::TAG_BYTES).try_into().unwrap()));
+            if let Response::Attached { identity, .. } = &response {
+                let signature = borsh::from_slice(&self.read(64)).unwrap();
+                assert!(Curve25519.verify(
+                    &identity.signing,
+                    &connection_message(&macs.transcript, identity),
+                    &signature
+                ));
+            }
+            self.macs = Some(macs);
+        }
+        response
     }
 
     pub fn send(&mut self, bytes: &[u8]) {

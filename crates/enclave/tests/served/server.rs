@@ -1,9 +1,13 @@
+use std::sync::Mutex;
+use std::sync::mpsc::{self, Receiver};
+
 use rorqual_enclave::handshake::{Admission, Challenge, Proof};
 use rorqual_enclave::platform::Software;
-use rorqual_enclave::{Address, Listener, Server};
-use rorqual_types::Setting;
-use rorqual_types::boundary::{Refusal, Request, Response};
+use rorqual_enclave::{Address, Hardware, Listener, Server};
+use rorqual_types::boundary::{Platform, Refusal, Request, Response};
+use rorqual_types::crypto::{ExchangeKey, PublicKey, Signature};
 use rorqual_types::limits::{MAX_BODY_BYTES, MAX_FRAME_BYTES};
+use rorqual_types::{Digest, Setting};
 use tempfile::TempDir;
 
 use crate::host::{Link, attach, disperse, signer};
@@ -58,12 +62,12 @@ fn a_proof_is_good_for_one_challenge_and_one_identity() {
     on_both(Some(0), |address| {
         let (mut first, old) = Link::challenged(address);
         assert_eq!(old.needs_mac, matches!(address, Address::Tcp(_)));
-        let prove = |challenge: Challenge| challenge.answer(signer(0).as_ref()).0;
+        let prove = |challenge: Challenge| challenge.answer(signer(0).as_ref()).unwrap().0;
         assert_eq!(first.prove(&prove(old)), Admission::Admitted);
         let forgeries: [&dyn Fn(Challenge) -> Proof; 4] = [
             &|_| prove(old),
             &|fresh| prove(Challenge { needs_mac: !fresh.needs_mac, ..fresh }),
-            &|fresh| Proof { host: signer(0).identity(), ..fresh.answer(signer(1).as_ref()).0 },
+            &|fresh| Proof { host: signer(0).identity(), ..fresh.answer(signer(1).as_ref()).unwrap().0 },
             &|fresh| {
                 let mut proof = prove(fresh);
                 proof.host.exchange = signer(1).identity().exchange;
@@ -76,6 +80,65 @@ fn a_proof_is_good_for_one_challenge_and_one_identity() {
             link.assert_closed();
         }
     });
+}
+
+#[test]
+fn a_key_of_small_order_is_not_admitted() {
+    on_both(None, |address| {
+        let weakenings: [fn(&mut Proof); 2] = [
+            |proof| proof.host.exchange = ExchangeKey([0; 32]),
+            |proof| {
+                // Under ZIP 215, this key verifies this signature on any message.
+                proof.host.signing = PublicKey([0; 32]);
+                proof.signature = Signature([0; 64]);
+            },
+        ];
+        for weaken in weakenings {
+            let (mut link, challenge) = Link::challenged(address);
+            let (mut proof, _) = challenge.answer(signer(0).as_ref()).unwrap();
+            weaken(&mut proof);
+            assert_eq!(link.prove(&proof), Admission::WeakKey);
+        }
+    });
+    assert!(Challenge { exchange: ExchangeKey([0; 32]), needs_mac: true }.answer(signer(0).as_ref()).is_err());
+}
+
+/// Makes each quote only once the test has sent it.
+struct SlowDevice(Mutex<Receiver<Option<Vec<u8>>>>);
+
+impl Hardware for SlowDevice {
+    fn platform(&self) -> Platform {
+        Platform::Tdx
+    }
+
+    fn elapsed_us(&self) -> u64 {
+        0
+    }
+
+    fn evidence(&self, _: &Digest) -> Option<Vec<u8>> {
+        self.0.lock().unwrap().recv().ok()?
+    }
+}
+
+#[test]
+fn signing_never_waits_for_a_quote_and_a_quote_outlasts_its_connection() {
+    let (quotes, device) = mpsc::channel();
+    let server = Server::new(Box::new(SlowDevice(Mutex::new(device))), &[9; 32], None);
+    let listener = Listener::start(server, &"tcp:127.0.0.1:0".parse().unwrap()).unwrap();
+    let mut link = Link::attached(&listener.address());
+    for (round, term) in (1..).zip([1, 2, 1, 2]) {
+        assert_eq!(link.ask(&Request::Attest { term }), Response::Attesting { term });
+        assert!(matches!(link.ask(&disperse(round, 0)), Response::Dispersed(_)));
+    }
+
+    let mut link = Link::attached(&listener.address());
+    let mut outcome = |term, quote| {
+        quotes.send(quote).unwrap();
+        std::iter::repeat_with(|| link.ask(&Request::Attest { term })).find(|it| *it != Response::Attesting { term })
+    };
+    assert_eq!(outcome(1, Some(vec![1])), Some(Response::Evidence { term: 1, evidence: vec![1] }));
+    assert_eq!(outcome(2, None), Some(Response::Refused(Refusal::NoEvidence)));
+    assert_eq!(outcome(1, Some(vec![2])), Some(Response::Evidence { term: 1, evidence: vec![2] }));
 }
 
 #[test]

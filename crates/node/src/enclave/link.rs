@@ -1,5 +1,6 @@
 //! The connection to this member's enclave, made again whenever it ends.
 
+use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
@@ -10,24 +11,26 @@ use std::time::Duration;
 use rorqual_api::remote::connect_tcp;
 use rorqual_enclave::Address;
 use rorqual_protocol::Event;
-use rorqual_types::Position;
 use rorqual_types::boundary::{Request, Response};
-use rorqual_types::codec::Framed;
 use rorqual_types::crypto::Signer;
+use rorqual_types::{Position, Term};
 use tokio::io::{AsyncRead, AsyncWrite, BufReader, BufWriter};
 use tokio::net::UnixStream;
 use tokio::process::Command;
+use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 use tokio_vsock::{VsockAddr, VsockStream};
 
-use super::authentication::{drain_with_macs, prove_key};
+use super::authentication::{Answers, drain_with_macs, prove_key};
 use super::{EnclaveSource, ResponseRouter};
 use crate::driver::{Inputs, Outbox};
 use crate::util::backoff::Backoff;
-use crate::util::frames::{Chunks, read_body, read_length};
+use crate::util::frames::Chunks;
 
 const PING_EVERY: Duration = Duration::from_secs(2);
 const SILENCE_LIMIT: Duration = Duration::from_secs(10);
+const POLL_EVIDENCE_EVERY: Duration = Duration::from_millis(20);
+const MAX_AWAITED_EVIDENCE: usize = 16;
 const RETRY_AFTER: Duration = Duration::from_millis(200);
 /// This lets a vertex cross in few system calls. The system may grant less.
 const SOCKET_BUFFER_BYTES: usize = 4 << 20;
@@ -100,17 +103,20 @@ impl EnclaveLink {
     async fn exchange(&mut self, mut stream: impl AsyncRead + AsyncWrite + Unpin) -> io::Result<Infallible> {
         let Self { source, host, outbox, responses, inputs } = self;
         let needs_mac = matches!(source, EnclaveSource::At(address) if address.needs_mac());
-        let mac = with_timeout(prove_key(&mut stream, host.as_ref(), needs_mac)).await?;
+        let (mut answers, mac) = Answers::new(with_timeout(prove_key(&mut stream, host.as_ref(), needs_mac)).await?);
         outbox.open();
         inputs.send_event(Event::EnclaveConnected);
 
         let (reading, mut writing) = tokio::io::split(stream);
         let mut reading = BufReader::new(reading);
+        let (awaited, terms) = mpsc::channel(MAX_AWAITED_EVIDENCE);
         let listen = async {
             loop {
-                let length = with_timeout(read_length(&mut reading)).await?;
-                let response =
-                    Response::decode(with_timeout(read_body(&mut reading, length)).await?).map_err(io::Error::other)?;
+                let Some(response) = with_timeout(answers.next(&mut reading)).await? else { continue };
+                if let Response::Attesting { term } = response {
+                    // If it is full, the protocol asks again by itself.
+                    let _ = awaited.try_send(term);
+                }
                 responses.route(response, outbox, inputs);
             }
         };
@@ -129,10 +135,21 @@ impl EnclaveLink {
         };
         tokio::select! {
             never = ping => never,
+            never = poll_evidence(terms, outbox) => never,
             ended = listen => ended,
             ended = send => ended,
         }
     }
+}
+
+/// Asks again for the evidence of each term that the enclave is still working on.
+async fn poll_evidence(mut terms: mpsc::Receiver<Term>, outbox: &Outbox) -> io::Result<Infallible> {
+    while let Some(first) = terms.recv().await {
+        sleep(POLL_EVIDENCE_EVERY).await;
+        let distinct: BTreeSet<_> = std::iter::from_fn(|| terms.try_recv().ok()).chain([first]).collect();
+        distinct.into_iter().for_each(|term| outbox.push(&Chunks::frame(&Request::Attest { term })));
+    }
+    std::future::pending().await
 }
 
 fn with_large_buffer<S: AsFd>(stream: S) -> S {

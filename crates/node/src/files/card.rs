@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 use rorqual_api::files::document::{FORMAT_VERSION, Section, choice};
 use rorqual_api::files::enclaves::{self, render_enclave};
-use rorqual_api::files::genesis::{MEMBER_KEYS, read_seat, render_seat};
+use rorqual_api::files::genesis::{MEMBER_KEYS, read_seat, refuse_weak_keys, render_seat};
 use rorqual_types::boundary::Platform;
 use rorqual_types::policy::AcceptedEnclave;
 use rorqual_types::{Committee, Digest, Genesis, Seat, Setting};
@@ -81,9 +81,11 @@ impl Card {
     }
 }
 
-/// Makes a committee of these seats. Unlike a genesis that is read, it refuses two members at one address.
+/// Makes a committee of these seats. Unlike a genesis that is read, it refuses weak keys under any rules, and two
+/// members at one address.
 pub fn committee_of(seats: Vec<Seat>) -> Result<Committee> {
     let committee = Committee::new(seats)?;
+    refuse_weak_keys(&committee)?;
     let mut addresses = HashSet::new();
     for Seat { address, .. } in committee.seats() {
         ensure!(addresses.insert(address.to_ascii_lowercase()), "two members have the address {address}");

@@ -6,17 +6,18 @@ use std::path::Path;
 use anyhow::{Context, Result, bail};
 use rorqual_api::files::document::{read_bytes, read_text};
 use rorqual_api::files::text;
-use rorqual_attest::snp::{AmdCollateral, split_table};
+use rorqual_attest::snp::{Candidates, split_table};
 use rorqual_attest::{Collateral, Evidence, certificates_in, intel};
 use rorqual_types::boundary::Platform;
 
 const INTEL_FILE: &str = "collateral.json";
-/// In each of these lists, the first file that exists is read, and the first name is written.
+/// In each of these lists, every file that exists is read, and the first name is written.
 const SIGNING_KEY_FILES: &[&str] = &["vcek.der", "vcek.pem", "vlek.der", "vlek.pem"];
 const INTERMEDIATE_FILES: &[&str] = &["ask.der", "ask.pem", "asvk.der", "asvk.pem", "cert_chain.pem"];
 const LIST_FILES: &[&str] = &["crl.der", "crl.pem"];
 
-pub fn read_evidence(folder: &Path) -> Result<(Platform, Evidence)> {
+/// Reads a report, with the best of its collateral as of `unix_s`.
+pub fn read_evidence(folder: &Path, unix_s: u64) -> Result<(Platform, Evidence)> {
     let names = ["quote.bin", "report.bin", "document.cose"];
     let found: Vec<_> = names.into_iter().filter(|name| folder.join(name).exists()).collect();
     let [name] = found[..] else { bail!("{} must hold exactly one of {}", folder.display(), names.join(", ")) };
@@ -26,35 +27,42 @@ pub fn read_evidence(folder: &Path) -> Result<(Platform, Evidence)> {
         "report.bin" => Platform::Snp,
         _ => Platform::Nitro,
     };
-    let evidence = match read_collateral(folder, platform)? {
-        Collateral::Amd(files) => {
+    let evidence = match platform {
+        Platform::Snp => {
             let (report, table) = split_table(&report);
-            Evidence { report: report.into(), collateral: Collateral::Amd(files.or(table)) }
+            let mut candidates = Candidates::default();
+            read_amd_collateral(folder, &mut candidates)?;
+            candidates.add(table);
+            Evidence { report: report.into(), collateral: Collateral::Amd(candidates.choose(report, None, unix_s)) }
         }
-        collateral => Evidence { report, collateral },
+        Platform::Nitro => Evidence { report, collateral: Collateral::None },
+        _ => Evidence { report, collateral: read_intel_collateral(folder)? },
     };
     Ok((platform, evidence))
 }
 
-/// Reads what collateral the folder has. A missing file is no error here: the check that needs it says so.
-pub(crate) fn read_collateral(folder: &Path, platform: Platform) -> Result<Collateral> {
-    Ok(match platform {
-        Platform::Sgx | Platform::Tdx if folder.join(INTEL_FILE).exists() => {
-            Collateral::Intel(read_text(&folder.join(INTEL_FILE))?)
-        }
-        Platform::Snp => Collateral::Amd(AmdCollateral {
-            signing_key: read_der(folder, SIGNING_KEY_FILES)?,
-            intermediate: read_der(folder, INTERMEDIATE_FILES)?,
-            revocation_list: read_der(folder, LIST_FILES)?,
-        }),
-        _ => Collateral::None,
-    })
+/// A missing file is no error here: the check that needs it says so.
+pub(crate) fn read_intel_collateral(folder: &Path) -> Result<Collateral> {
+    let path = folder.join(INTEL_FILE);
+    Ok(if path.exists() { Collateral::Intel(read_text(&path)?) } else { Collateral::None })
 }
 
-fn read_der(folder: &Path, names: &[&str]) -> Result<Option<Vec<u8>>> {
+/// Adds each certificate and list that the folder has.
+pub(crate) fn read_amd_collateral(folder: &Path, candidates: &mut Candidates) -> Result<()> {
+    let Candidates { signing_keys, intermediates, revocation_lists } = candidates;
+    for (found, names) in
+        [(signing_keys, SIGNING_KEY_FILES), (intermediates, INTERMEDIATE_FILES), (revocation_lists, LIST_FILES)]
+    {
+        for path in names.iter().map(|name| folder.join(name)).filter(|path| path.exists()) {
+            found.extend(read_der(&path)?);
+        }
+    }
+    Ok(())
+}
+
+fn read_der(path: &Path) -> Result<Option<Vec<u8>>> {
     const SEQUENCE: u8 = 0x30;
-    let Some(path) = names.iter().map(|name| folder.join(name)).find(|path| path.exists()) else { return Ok(None) };
-    let bytes = read_bytes(&path)?;
+    let bytes = read_bytes(path)?;
     if bytes.first() == Some(&SEQUENCE) {
         return Ok(Some(bytes));
     }

@@ -196,6 +196,7 @@ fn read_with_enclave(table: &str) -> Result<Genesis> {
     let (root, ..) = network();
     let path = root.path().join(GENESIS_FILE);
     let table = table.replace("<48>", &"ab".repeat(48)).replace("; ", "\n");
+    let table = table.replace("<Genoa>", "processor = 'Genoa', bootloader = 1, tee = 0, snp = 1, microcode = 1");
     fs::write(&path, fs::read_to_string(&path).unwrap() + "[[enclave]]\n" + &table).unwrap();
     read_genesis(&path)
 }
@@ -207,11 +208,19 @@ fn an_accepted_enclave_reads_back_as_it_is_written() {
         "platform = 'nitro'; measurement = '<48>'; pcrs = ['<48>', '<48>']; insecure_test_root = '30'",
         "platform = 'snp'; measurement = '<48>'; [[enclave.lowest_tcb]]; processor = 'milan'; bootloader = 4; tee = 0; \
          snp = 24; microcode = 219",
+        "platform = 'tdx'; measurement = '<48>'; rtmrs = ['<48>', '<48>', '<48>']; lowest_evaluation_number = 20",
+        "platform = 'snp'; measurement = '<48>'; require_alias_check = true; allow_cxl = false; [[enclave.lowest_tcb]]; \
+         processor = 'Genoa'; family = 0x19; model = 0xa0; stepping = 2; bootloader = 4; tee = 0; snp = 24; \
+         microcode = 27; mitigations = 0x3f",
     ] {
         let first = read_with_enclave(table).unwrap();
         let again =
             read_with_enclave(&render_enclave(&first.accepted_enclaves()[0]).replace("[[enclave]]", "")).unwrap();
         assert_eq!(first.accepted_enclaves(), again.accepted_enclaves());
+        let machine = &first.accepted_enclaves()[0].machine;
+        assert_eq!(machine.lowest_evaluation_number == 20, table.contains("evaluation"));
+        assert_eq!([machine.refuses_cxl, machine.requires_alias_check], [table.contains("cxl"); 2]);
+        assert_eq!(machine.cpus.iter().any(|it| it.mitigations == 0x3f), table.contains("mitigations"));
         assert_eq!(first.has_test_roots(), table.contains("test_root"));
     }
 }
@@ -227,6 +236,20 @@ fn an_accepted_enclave_must_pin_all_that_its_platform_measures() {
         (
             "platform = 'tdx'; measurement = '<48>'; rtmrs = ['<48>', '<48>', '<48>']; allow_tcb = ['Revoked']",
             "OutOfDate",
+        ),
+        ("platform = 'snp'; measurement = '<48>'; lowest_tcb = [{ <Genoa>, model = 17 }]", "[0].family` is missing"),
+        (
+            "platform = 'snp'; measurement = '<48>'; lowest_tcb = [{ <Genoa>, mitigations = 1 }]",
+            "`mitigations` needs it",
+        ),
+        (
+            "platform = 'snp'; measurement = '<48>'; \
+             lowest_tcb = [{ <Genoa> }, { <Genoa>, family = 25, model = 17, stepping = 1 }]",
+            "with and without a model",
+        ),
+        (
+            "platform = 'nitro'; measurement = '<48>'; pcrs = ['<48>', '<48>']; allow_cxl = false",
+            "means nothing on nitro",
         ),
         ("platform = 'snp'; measurement = '<48>'", "`enclave[0].lowest_tcb` is missing"),
         (

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use rorqual_api::files::genesis::weak_key_warning;
 use rorqual_api::model::TakenBack;
 use rorqual_enclave::SOFTWARE_WARNING;
 use rorqual_protocol::{Activity, Config, Member};
@@ -74,6 +75,7 @@ impl Eras<'_> {
             tracing::warn!("member {convicted} has broken an enclave, and may use none until a change allows it");
         }
         fault_tolerance_warning(chain.committee()).inspect(|warning| tracing::warn!("{warning}"));
+        weak_key_warning(chain.genesis()).inspect(|warning| tracing::warn!("{warning}"));
         if chain.genesis().allows_software_enclaves() {
             tracing::warn!("{SOFTWARE_WARNING}");
         }

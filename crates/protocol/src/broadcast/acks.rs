@@ -34,20 +34,16 @@ pub(super) struct Acks {
 }
 
 impl Acks {
-    /// Returns the Ack for a vertex that this enclave has signed.
-    pub fn acknowledge(&mut self, cx: &Context, enclave: &Identity, header: &Header) -> Message {
-        let signer = &cx.config().signer;
-        let derive = || {
-            (
-                *enclave,
-                AckKey::derive(&signer.agree(&enclave.exchange), &cx.chain().hash(), enclave, &signer.identity()),
-            )
-        };
-        let known = self.keys.entry(header.slot.author).or_insert_with(derive);
-        if known.0 != *enclave {
-            *known = derive();
+    /// Returns the Ack for a vertex that this enclave has signed, unless its key is weak.
+    pub fn acknowledge(&mut self, cx: &Context, enclave: &Identity, header: &Header) -> Option<Message> {
+        let author = header.slot.author;
+        if self.keys.get(&author).is_none_or(|(known, _)| known != enclave) {
+            let signer = &cx.config().signer;
+            let secret = signer.agree(&enclave.exchange)?;
+            let key = AckKey::derive(&secret, &cx.chain().hash(), enclave, &signer.identity());
+            self.keys.insert(author, (*enclave, key));
         }
-        Message::Ack { position: header.slot.position, tag: known.1.tag(&header.digest) }
+        Some(Message::Ack { position: header.slot.position, tag: self.keys.get(&author)?.1.tag(&header.digest) })
     }
 
     /// Begins to gather Acks for this member's vertex of a round.

@@ -67,7 +67,8 @@ impl Broadcast {
         match (&arrival.vertex.endorsement, mode) {
             (Endorsement::Enclave(signed), Mode::Enclave { identity, .. }) if identity.signing == signed.key => {
                 if arrival.is_direct && slot.author != cx.me() {
-                    self.piggyback.hold_ack(slot.author, self.acks.acknowledge(cx, &identity, &signed.header));
+                    let ack = self.acks.acknowledge(cx, &identity, &signed.header);
+                    ack.into_iter().for_each(|ack| self.piggyback.hold_ack(slot.author, ack));
                 }
                 self.admit(cx, inputs, arrival);
             }

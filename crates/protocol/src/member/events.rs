@@ -199,6 +199,8 @@ impl Member {
                 self.sealing.on_enclave_attached(&mut self.cx, &self.ordering, &self.keys);
             }
             Response::Evidence { term, evidence } => keys.on_evidence(cx, finality, term, evidence),
+            // The driver asks again until the evidence is ready.
+            Response::Attesting { .. } => {}
             Response::Dispersed(headers) => self.with_proposer(|it, cx, inputs| it.on_signed(cx, inputs, headers)),
             Response::AcksTaken { position, enough } => broadcast.on_acks_taken(position, enough),
             Response::Dealt(dealing) => sealing.on_dealt(dealing),

@@ -57,7 +57,7 @@ fn part_for(
     let own = cx.config().signer.as_ref();
     let part = dealing.part_of(dealt_in, number_in(dealt_in, cx, cx.me())?, own)?;
     let way = PartChannel { own, from: own.identity().exchange, to: identity.exchange };
-    Some(way.mask(cx.chain(), &dealing.key, &part).to_vec())
+    Some(way.mask(cx.chain(), &dealing.key, &part)?.to_vec())
 }
 
 /// Gives a peer this host's part, or asks for the certificate of that peer's enclave.

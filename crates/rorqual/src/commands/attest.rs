@@ -4,12 +4,12 @@ use std::path::PathBuf;
 use std::time::SystemTime;
 
 use anyhow::{Result, anyhow};
-use rorqual_api::files::enclaves::render_enclave;
+use rorqual_api::files::enclaves::{MAX_MITIGATIONS, render_enclave};
 use rorqual_api::files::text::parse_hex;
-use rorqual_attest::{Claims, Evidence, Refusal, Tcb};
+use rorqual_attest::{AmdMachine, Claims, Evidence, Refusal, Tcb};
 use rorqual_node::files::read_evidence;
 use rorqual_types::boundary::Platform;
-use rorqual_types::policy::{AcceptedEnclave, IntelTcb};
+use rorqual_types::policy::{AcceptedCpu, AcceptedEnclave, AmdProcessor, IntelTcb, MachinePolicy};
 use serde_json::json;
 
 use crate::options::named;
@@ -46,9 +46,8 @@ fn parse_bytes(text: &str) -> Result<Box<[u8]>> {
     parse_hex(text).map(Vec::into_boxed_slice)
 }
 
-fn check(args: &Args, platform: Platform, evidence: &Evidence) -> Result<Claims, Refusal> {
-    let now_s = || SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-    let claims = rorqual_attest::verify(platform, evidence, None, args.at.unwrap_or_else(now_s))?;
+fn check(args: &Args, platform: Platform, evidence: &Evidence, unix_s: u64) -> Result<Claims, Refusal> {
+    let claims = rorqual_attest::verify(platform, evidence, None, unix_s)?;
     args.measurement.iter().try_for_each(|expected| claims.require_measurement(expected))?;
     let otherwise = format!("it is {:?}", hex::encode(&claims.report_data));
     args.report_data.iter().try_for_each(|expected| claims.require_report_data(expected, &otherwise))?;
@@ -57,10 +56,11 @@ fn check(args: &Args, platform: Platform, evidence: &Evidence) -> Result<Claims,
 }
 
 pub fn run(AttestCommand::Verify(args): AttestCommand) -> Result<()> {
-    let read = read_evidence(&args.dir);
+    let unix_s = args.at.unwrap_or_else(|| SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs());
+    let read = read_evidence(&args.dir, unix_s);
     let verdict = match &read {
         Ok((platform, evidence)) => {
-            check(&args, *platform, evidence).map(|it| (*platform, it)).map_err(|it| it.to_string())
+            check(&args, *platform, evidence, unix_s).map(|it| (*platform, it)).map_err(|it| it.to_string())
         }
         Err(error) => Err(format!("{error:#}")),
     };
@@ -87,17 +87,15 @@ fn describe(platform: Platform, claims: Claims) -> String {
         allowed_tcb: Vec::new(),
         lowest_tcb: Vec::new(),
         test_root: None,
+        machine: MachinePolicy::default(),
     };
     let tcb = match tcb {
-        Tcb::Intel { status, advisories } => {
+        Tcb::Intel { status, advisories, evaluation_number } => {
+            entry.machine.lowest_evaluation_number = evaluation_number;
             entry.allowed_tcb.extend(Some(status).filter(|status| *status != IntelTcb::UpToDate));
-            [vec![status.name().into()], advisories].concat().join(" ")
+            [vec![format!("{} in evaluation {evaluation_number}", status.name())], advisories].concat().join(" ")
         }
-        Tcb::Amd { levels, has_revocation_list } => {
-            entry.lowest_tcb.push(levels);
-            let unchecked = if has_revocation_list { "" } else { "; without crl.der, revocation was not checked" };
-            format!("AMD publishes no status, so compare the levels below with its bulletins{unchecked}")
-        }
+        Tcb::Amd(machine) => describe_amd(machine, &mut entry),
         Tcb::Nitro => "AWS states none".into(),
     };
     format!(
@@ -108,4 +106,27 @@ fn describe(platform: Platform, claims: Claims) -> String {
         hex::encode(report_data),
         render_enclave(&entry).trim_end(),
     )
+}
+
+/// Makes the entry as strict as this machine allows, and says what it has to leave open.
+fn describe_amd(machine: AmdMachine, entry: &mut AcceptedEnclave) -> String {
+    let AmdMachine { levels, cpu, mitigations, has_checked_aliases, allows_cxl, has_revocation_list } = machine;
+    match cpu {
+        Some(cpu) => {
+            entry.machine.cpus.push(AcceptedCpu { cpu, lowest_tcb: levels, mitigations: mitigations & MAX_MITIGATIONS })
+        }
+        None => entry.lowest_tcb.push(levels),
+    }
+    entry.machine.requires_alias_check = has_checked_aliases;
+    entry.machine.refuses_cxl = !allows_cxl;
+    let warnings = [
+        (!has_revocation_list, "without crl.der, revocation was not checked"),
+        (cpu.is_none(), "the report names no model, so these levels apply to its whole line"),
+        (!has_checked_aliases, "the firmware has not ruled out aliased memory, so it may be open to BadRAM"),
+        (allows_cxl, "the guest's policy allows CXL"),
+        (levels.processor == AmdProcessor::Milan, "a published attack forges Milan's reports at any level"),
+    ];
+    let warnings: String =
+        warnings.iter().filter(|it| it.0).map(|(_, text)| format!("\nwarning      {text}")).collect();
+    format!("AMD publishes no status, so compare the levels below with its bulletins{warnings}")
 }

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
-use rorqual_api::files::genesis::{read_genesis, render};
+use rorqual_api::files::genesis::{read_genesis, render, weak_key_warning};
 use rorqual_node::files::{Card, assemble, write_new};
 use rorqual_types::boundary::Platform;
 use rorqual_types::{Broadcast, Genesis, Order, Setting};
@@ -56,7 +56,9 @@ pub fn run(command: GenesisCommand) -> Result<()> {
     match command {
         GenesisCommand::Assemble(args) => write(&args.out, &make(&args)?),
         GenesisCommand::Hash { file, json } => {
-            let hash = read_genesis(&file)?.hash().to_string();
+            let genesis = read_genesis(&file)?;
+            weak_key_warning(&genesis).inspect(|warning| eprintln!("warning: {warning}"));
+            let hash = genesis.hash().to_string();
             if json { print_json(&json!({ "genesis": hash })) } else { print(&hash) }
         }
     }

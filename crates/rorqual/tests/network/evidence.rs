@@ -119,7 +119,27 @@ fn the_table_that_it_prints_goes_into_a_genesis() {
     let genesis = rorqual_api::files::genesis::read_genesis(&network.path("genesis.toml")).unwrap();
     let [sgx, tdx, snp, nitro] = genesis.accepted_enclaves() else { panic!() };
     assert_eq!((sgx.allowed_tcb.len(), tdx.registers.len(), nitro.registers.len()), (1, 3, 2));
-    assert_eq!(snp.lowest_tcb[0].levels, [1, 1, 1, 4, 81]);
+    assert_eq!([sgx, tdx].map(|entry| entry.machine.lowest_evaluation_number), [17, 18]);
+    let [turin] = snp.machine.cpus[..] else { panic!() };
+    assert_eq!((turin.lowest_tcb.levels, turin.mitigations), ([1, 1, 1, 4, 81], 0x3f));
+    assert_eq!([turin.cpu.family, turin.cpu.model, turin.cpu.stepping], [0x1a, 2, 1]);
+    assert!(snp.lowest_tcb.is_empty() && snp.machine.requires_alias_check && snp.machine.refuses_cxl);
+}
+
+#[test]
+#[ignore = "needs ../shared/attestation"]
+fn another_machines_vcek_hides_no_key_that_fits() {
+    let case = Path::new(CASES).join("snp/microsoft-genoa-v3");
+    let expected: Value = serde_json::from_slice(&fs::read(case.join("expected.json")).unwrap()).unwrap();
+    let unix_s = expected["valid_at_unix"].as_u64().unwrap();
+    let copy = copy_of(&case);
+    let own = ["vcek.pem", "vcek.der"].map(|name| copy.path().join(name)).into_iter().find(|it| it.exists()).unwrap();
+    fs::rename(own, copy.path().join("own")).unwrap();
+    let Collateral::Amd(other) = Vendor::new(Platform::Snp, unix_s).collateral() else { panic!() };
+    fs::write(copy.path().join("vcek.der"), other.signing_key.unwrap()).unwrap();
+    assert_eq!(verify(copy.path(), unix_s, &[])["accepted"], false);
+    fs::rename(copy.path().join("own"), copy.path().join("vcek.pem")).unwrap();
+    assert_eq!(verify(copy.path(), unix_s, &[])["accepted"], true);
 }
 
 #[test]

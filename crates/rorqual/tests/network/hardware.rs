@@ -7,7 +7,7 @@ use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use rorqual_api::files::enclaves::render_enclave;
@@ -24,11 +24,19 @@ use crate::harness::*;
 
 const PLATFORMS: [Platform; 4] = [Platform::Sgx, Platform::Tdx, Platform::Snp, Platform::Nitro];
 
+/// Stands for a quoting service that a test can hold up.
+#[derive(Default)]
+struct Device {
+    is_held: AtomicBool,
+    has_held_a_quote: AtomicBool,
+}
+
 struct Machine {
     vendor: Arc<Mutex<Vendor>>,
     /// The first binding that any enclave on it asked about.
     first_binding: Arc<Mutex<Option<Digest>>>,
     replays: bool,
+    device: Arc<Device>,
     started: Instant,
 }
 
@@ -42,6 +50,10 @@ impl Hardware for Machine {
     }
 
     fn evidence(&self, binding: &Digest) -> Option<Vec<u8>> {
+        while self.device.is_held.load(Ordering::Relaxed) {
+            self.device.has_held_a_quote.store(true, Ordering::Relaxed);
+            thread::sleep(Duration::from_millis(10));
+        }
         let first = *self.first_binding.lock().unwrap().get_or_insert(*binding);
         Some(self.vendor.lock().unwrap().report(if self.replays { &first } else { binding }))
     }
@@ -52,6 +64,7 @@ struct Committee {
     vendors: [Arc<Mutex<Vendor>>; 4],
     first_bindings: [Arc<Mutex<Option<Digest>>>; 4],
     enclaves: [Option<Listener>; 4],
+    devices: [Arc<Device>; 4],
     seeds: u8,
 }
 
@@ -64,7 +77,14 @@ impl Committee {
         network.edit_genesis("allow_software_enclaves = true", "allow_software_enclaves = false");
         network.edit_genesis("# To accept enclaves", &format!("{tables}# To accept enclaves"));
         let vendors = vendors.map(|vendor| Arc::new(Mutex::new(vendor)));
-        Self { network, vendors, first_bindings: Default::default(), enclaves: Default::default(), seeds: 0 }
+        Self {
+            network,
+            vendors,
+            first_bindings: Default::default(),
+            enclaves: Default::default(),
+            devices: Default::default(),
+            seeds: 0,
+        }
     }
 
     fn give_collateral(&self, index: usize) {
@@ -85,7 +105,13 @@ impl Committee {
         let vendor = Arc::clone(&self.vendors[index]);
         let first_binding = Arc::clone(&self.first_bindings[index]);
         let server = Server::new(
-            Box::new(Machine { vendor, first_binding, replays, started: Instant::now() }),
+            Box::new(Machine {
+                vendor,
+                first_binding,
+                replays,
+                device: Arc::clone(&self.devices[index]),
+                started: Instant::now(),
+            }),
             &[self.seeds; 32],
             None,
         );
@@ -152,6 +178,27 @@ fn a_member_on_each_platform_orders_and_each_flawed_enclave_gets_no_echo() {
 }
 
 #[test]
+fn a_member_signs_while_its_enclave_waits_for_a_quote() {
+    let mut committee = Committee::new();
+    (0..4).for_each(|index| committee.give_collateral(index));
+    committee.start(0..4);
+    committee.await_platforms();
+    committee.network.clients[1].order("before");
+
+    // Its key is certified, so the quote is only for checking the collateral. Without member 3, member 1 must sign.
+    let device = Arc::clone(&committee.devices[1]);
+    device.is_held.store(true, Ordering::Relaxed);
+    committee.network.kill(1..2);
+    committee.start_host(1);
+    eventually(|| device.has_held_a_quote.load(Ordering::Relaxed));
+    committee.network.kill(3..4);
+    committee.network.clients[1].order("during the quote");
+    assert!(committee.network.clients[1].status()["collateral"].is_null());
+    device.is_held.store(false, Ordering::Relaxed);
+    eventually(|| committee.network.clients[1].status()["collateral"]["expires_ms"].is_u64());
+}
+
+#[test]
 fn test_roots_and_software_enclaves_are_never_trusted_by_accident() {
     let mut committee = Committee::new();
     let folder = committee.network.folder(0);
@@ -170,6 +217,7 @@ fn test_roots_and_software_enclaves_are_never_trusted_by_accident() {
 /// Answers as a PCCS and as AMD's service do, for the first three members' machines.
 struct Service {
     address: std::net::SocketAddr,
+    asked: Arc<Mutex<Vec<String>>>,
     is_stopping: Arc<AtomicBool>,
     thread: Option<JoinHandle<()>>,
 }
@@ -184,7 +232,13 @@ fn answer(path: &str, vendors: &[Arc<Mutex<Vendor>>]) -> Option<(String, Vec<u8>
     // Each test vendor has a root of its own, so each has a service of its own.
     let (index, path) = path.strip_prefix('/')?.split_once('/')?;
     let (index, platform) = index.parse().ok().map(|index: usize| (index, PLATFORMS[index].name()))?;
-    let Collateral::Intel(json) = collateral(index) else { return None };
+    // The default runs an evaluation late. The first service takes a number, and the second knows only `early`.
+    let choice = ["tcbEvaluationDataNumber=17", "update=early"][index];
+    let chosen = path.strip_suffix(choice).map(|path| path.trim_end_matches(['?', '&']));
+    let mut vendor = vendors[index].lock().unwrap();
+    vendor.evaluation_number = 16 + u32::from(chosen.is_some());
+    let path = chosen.unwrap_or(path);
+    let Collateral::Intel(json) = vendor.collateral() else { return None };
     let intel: IntelCollateral = serde_json::from_str(&json).unwrap();
     let header = |name, chain| format!("{name}: {}\r\n", utf8_percent_encode(chain, NON_ALPHANUMERIC));
     let signed =
@@ -212,11 +266,14 @@ impl Service {
         let is_stopping = Arc::new(AtomicBool::new(false));
         let address = listener.local_addr().unwrap();
         let stop = Arc::clone(&is_stopping);
+        let asked = Arc::<Mutex<Vec<String>>>::default();
+        let requests = Arc::clone(&asked);
         let serve = move || {
             for mut stream in listener.incoming().flatten().take_while(|_| !stop.load(Ordering::Relaxed)) {
                 let head: Vec<_> =
                     BufReader::new(&stream).lines().map_while(Result::ok).take_while(|it| !it.is_empty()).collect();
                 let found = head.first().and_then(|line| answer(line.split(' ').nth(1)?, &vendors));
+                requests.lock().unwrap().extend(head.first().cloned());
                 let status = if found.is_some() { "200 OK" } else { "404 No" };
                 let (headers, body) = found.unwrap_or_default();
                 let head = format!(
@@ -226,7 +283,7 @@ impl Service {
                 let _ = stream.write_all(&[head.into(), body].concat());
             }
         };
-        Self { address, is_stopping, thread: Some(thread::spawn(serve)) }
+        Self { address, asked, is_stopping, thread: Some(thread::spawn(serve)) }
     }
 }
 
@@ -261,6 +318,53 @@ fn collateral_comes_from_a_service_and_is_kept_for_when_that_is_down() {
             collateral["warning"].is_null() && collateral["expires_ms"].as_u64().unwrap() > now_ms + 29 * DAY_S * 1000
         );
     }
+}
+
+#[test]
+fn only_the_list_is_fetched_while_any_file_holds_the_right_vcek() {
+    let mut committee = Committee::new();
+    let folder = committee.network.folder(2).join("collateral");
+    committee.vendors[2].lock().unwrap().collateral_days = 2;
+    committee.give_collateral(2);
+    std::fs::rename(folder.join("vcek.der"), folder.join("vcek.pem")).unwrap();
+    committee.vendors[2].lock().unwrap().flaw = Some(Flaw::OtherTcbsKey);
+    committee.give_collateral(2);
+    committee.vendors[2].lock().unwrap().collateral_days = 30;
+
+    let service = Service::start(committee.vendors.clone());
+    let url = format!("url = \"http://{}\"\n# ", service.address);
+    edit(&committee.network.folder(2).join("config.toml"), "# url = ", &url);
+    committee.start(2..3);
+    let now_ms = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_millis() as u64;
+    let expires_ms = || committee.network.clients[2].status()["collateral"]["expires_ms"].as_u64();
+    eventually(|| expires_ms() > Some(now_ms + 29 * DAY_S * 1000));
+    assert_eq!(*service.asked.lock().unwrap(), ["GET /vcek/v1/Genoa/crl HTTP/1.1"]);
+}
+
+#[test]
+fn a_weak_key_is_refused_in_what_is_new_and_warned_of_in_what_is_stored() {
+    let mut network = Network::init();
+    let path = network.path("genesis.toml");
+    let genesis = rorqual_api::files::genesis::read_genesis(&path).unwrap();
+    network.edit_genesis(&hex::encode(genesis.committee.seats()[3].identity.exchange.0), &"00".repeat(32));
+    let file = network.folder(0).join("genesis.toml");
+    let hash = ["genesis", "hash", file.to_str().unwrap()];
+    let weak = "member 3's exchange key is of small order";
+    fails(&hash, b"", weak);
+
+    network.edit_genesis("rules = 3", "rules = 2");
+    let output = rorqual(&hash, b"");
+    assert!(output.status.success() && String::from_utf8_lossy(&output.stderr).contains(weak));
+    (0..3).for_each(|index| network.start_with(index, Command::new(RORQUAL), &[]));
+    network.await_ready(0..3);
+    succeeds(
+        &["submit", "--sealed", "--node", &network.clients[0].url(), "--genesis", file.to_str().unwrap()],
+        b"secret\n",
+    );
+    assert!(network.log(0).contains(weak));
+
+    let [folder, out] = [network.folder(0), network.path("change.toml")].map(|it| it.to_str().unwrap().to_owned());
+    fails(&["change", "propose", &folder, "--out", &out], b"", weak);
 }
 
 #[test]

@@ -11,9 +11,12 @@ use super::Verdict;
 use crate::machine::Disk;
 use crate::scenario::Scenario;
 
+/// Pairs the key that a client used with its plaintext.
+type Sealed = (SealingKey, Vec<u8>);
+
 pub(crate) struct Openings {
     /// Each envelope that a client sealed has its key and plaintext here, under its id. Any other envelope must be void.
-    sealed: HashMap<TransactionId, (SealingKey, Vec<u8>)>,
+    sealed: HashMap<TransactionId, Sealed>,
     /// A member that cannot open a commit itself passes over it once its peers have pruned it.
     may_skip: bool,
 }
@@ -45,7 +48,7 @@ impl Openings {
         let transactions = disk.transactions(commit).filter(|it| it.iter().any(is_envelope))?;
         let envelopes = transactions.iter().filter(|transaction| is_envelope(transaction));
         let expected: Vec<_> = envelopes.map(|envelope| self.sealed.get(&transaction_id(envelope))).collect();
-        let is_as_sealed = |(opened, sealed): (Option<&[u8]>, &Option<&(SealingKey, Vec<u8>)>)| match (opened, sealed) {
+        let is_as_sealed = |(opened, sealed): (Option<&[u8]>, &Option<&Sealed>)| match (opened, sealed) {
             (None, Some((key, _))) => may_have_expired(chain.era_of(commit), key),
             _ => opened == sealed.map(|(_, plaintext)| &plaintext[..]),
         };

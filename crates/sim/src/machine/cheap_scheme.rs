@@ -39,8 +39,8 @@ impl Signer for CheapSigner {
         Signature(std::array::from_fn(|index| if index < 32 { self.0[index] } else { message.0[index - 32] }))
     }
 
-    fn agree(&self, other: &ExchangeKey) -> Zeroizing<[u8; 32]> {
-        Zeroizing::new(std::array::from_fn(|index| self.0[index] ^ other.0[index]))
+    fn agree(&self, other: &ExchangeKey) -> Option<Zeroizing<[u8; 32]>> {
+        Some(Zeroizing::new(std::array::from_fn(|index| self.0[index] ^ other.0[index])))
     }
 }
 

@@ -16,6 +16,8 @@ use crate::world::World;
 use crate::world::parts::Delivery;
 use crate::{Behaviour, Report, Scenario};
 
+type SharedPlan = Rc<RefCell<Option<Arc<Plan>>>>;
+
 const DELTA_US: u64 = 50_000;
 /// Only some members see the votes for this round.
 const ROUND: u64 = 10;
@@ -90,7 +92,7 @@ fn is_confirmation(message: &Message) -> bool {
 
 /// Returns a cell that gets a second valid plan for the end of the first one proposed, and a function to show each
 /// message to.
-fn rival_of_first_plan() -> (Rc<RefCell<Option<Arc<Plan>>>>, impl Fn(&Message)) {
+fn rival_of_first_plan() -> (SharedPlan, impl Fn(&Message)) {
     let cell = Rc::new(RefCell::new(None));
     let seen = Rc::clone(&cell);
     let watch = move |message: &Message| {

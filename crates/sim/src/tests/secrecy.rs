@@ -192,7 +192,7 @@ impl Collusion {
         let part = |holder: &MemberId| {
             let own = self.world.hosts[holder.index()].config.signer.as_ref();
             let way = PartChannel { own, from: own.identity().exchange, to: identity.exchange };
-            (*holder, way.mask(&chain, &dealing.key, &dealing.part_of(&chain, *holder, own).unwrap()).to_vec())
+            (*holder, way.mask(&chain, &dealing.key, &dealing.part_of(&chain, *holder, own).unwrap()).unwrap().to_vec())
         };
         let own: Vec<_> = holders.iter().map(part).collect();
         assert!(!self.intercepted.borrow().is_empty());

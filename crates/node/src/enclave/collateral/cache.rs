@@ -1,18 +1,19 @@
 //! Finds the best collateral for a report, in the member's folder or from its service, and watches it age.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use anyhow::Result;
 use rorqual_api::model::CollateralStatus;
-use rorqual_attest::snp::{AmdCollateral, split_table};
-use rorqual_attest::{Collateral, Evidence, Tcb};
+use rorqual_attest::intel::lowest_evaluation_number;
+use rorqual_attest::snp::{AmdCollateral, Candidates, split_table};
+use rorqual_attest::{AmdMachine, Collateral, Evidence, Tcb};
 use rorqual_types::Genesis;
 use rorqual_types::boundary::Platform;
 use rorqual_types::policy::AcceptedEnclave;
 
 use super::service::{Service, retry_after};
-use crate::files::evidence::{read_collateral, write_collateral};
+use crate::files::evidence::{read_amd_collateral, read_intel_collateral, write_collateral};
 use crate::files::{COLLATERAL_FOLDER, MemberFolder};
 use crate::util::backoff::Backoff;
 
@@ -50,74 +51,109 @@ impl CollateralCache {
         }
     }
 
-    fn appraise(&self, platform: Platform, evidence: Evidence, unix_s: u64) -> Appraised {
-        let test_root = self.accepted.iter().find(|it| it.platform == platform).and_then(|it| it.test_root.as_deref());
-        let claims = rorqual_attest::verify(platform, &evidence, test_root, unix_s).map_err(|it| it.to_string());
-        let expiry = claims.and_then(|claims| match claims.tcb {
-            Tcb::Amd { has_revocation_list: false, .. } => Err("revocation: there is no crl.der".into()),
+    fn test_root(&self, platform: Platform) -> Option<&[u8]> {
+        self.accepted.iter().find(|entry| entry.platform == platform)?.test_root.as_deref()
+    }
+
+    fn appraise(&self, platform: Platform, report: &[u8], collateral: Collateral, unix_s: u64) -> Appraised {
+        let evidence = Evidence { report: report.into(), collateral };
+        let claims = rorqual_attest::verify(platform, &evidence, self.test_root(platform), unix_s).and_then(|claims| {
+            claims.require_evaluation_number(lowest_evaluation_number(&self.accepted, report)).map(|()| claims)
+        });
+        let expiry = claims.map_err(|refusal| refusal.to_string()).and_then(|claims| match claims.tcb {
+            Tcb::Amd(AmdMachine { has_revocation_list: false, .. }) => Err("revocation: there is no crl.der".into()),
             _ => Ok(claims.expires_unix_s),
         });
         (evidence, expiry)
     }
 
-    /// Returns the report with the best collateral that is on disk.
-    fn stored(&self, platform: Platform, raw: &[u8], unix_s: u64) -> Appraised {
-        let fallback =
-            self.fallback_folder.exists().then(|| self.stored_in(&self.fallback_folder, platform, raw, unix_s));
-        fallback
-            .into_iter()
-            .fold(self.stored_in(&self.folder, platform, raw, unix_s), |own, fallback| better(fallback, own))
+    /// Returns all that is at hand for an SEV-SNP report, and the first error in reading it.
+    fn candidates(&self, raw: &[u8]) -> (Candidates, Result<()>) {
+        let mut candidates = Candidates::default();
+        let [own, fallback] = [&self.folder, &self.fallback_folder].map(|it| read_amd_collateral(it, &mut candidates));
+        candidates.add(split_table(raw).1);
+        (candidates, own.and(fallback))
     }
 
-    fn store(&self, collateral: &Collateral) -> Result<()> {
-        write_collateral(&self.folder, collateral).or_else(|_| write_collateral(&self.fallback_folder, collateral))
-    }
-
-    fn stored_in(&self, folder: &Path, platform: Platform, raw: &[u8], unix_s: u64) -> Appraised {
-        let (report, table) =
-            if platform == Platform::Snp { split_table(raw) } else { (raw, AmdCollateral::default()) };
-        let with = |collateral| self.appraise(platform, Evidence { report: report.into(), collateral }, unix_s);
-        match read_collateral(folder, platform) {
-            // Either the files or the hypervisor's table may be the stale one.
-            Ok(Collateral::Amd(files)) => {
-                better(with(Collateral::Amd(table.clone().or(files.clone()))), with(Collateral::Amd(files.or(table))))
+    /// Returns the report with the best collateral that is on disk, in the hypervisor's table, or `fetched`.
+    fn best(&self, platform: Platform, raw: &[u8], fetched: Option<&Collateral>, unix_s: u64) -> Appraised {
+        let explained = |(evidence, expiry): Appraised, read: Result<()>| {
+            (evidence, expiry.map_err(|why| read.err().map_or(why, |error| format!("{error:#}"))))
+        };
+        if platform == Platform::Snp {
+            let (mut candidates, read) = self.candidates(raw);
+            if let Some(Collateral::Amd(fetched)) = fetched {
+                candidates.add(fetched.clone());
             }
-            Ok(collateral) => with(collateral),
-            Err(error) => (with(Collateral::None).0, Err(format!("{error:#}"))),
+            let report = split_table(raw).0;
+            let chosen = candidates.choose(report, self.test_root(platform), unix_s);
+            return explained(self.appraise(platform, report, Collateral::Amd(chosen), unix_s), read);
         }
+        let with = |read: Result<Collateral>| {
+            let collateral = read.as_ref().cloned().unwrap_or_default();
+            explained(self.appraise(platform, raw, collateral, unix_s), read.map(drop))
+        };
+        let own = with(read_intel_collateral(&self.folder));
+        let stored = better(with(read_intel_collateral(&self.fallback_folder)), own);
+        fetched.into_iter().fold(stored, |stored, fetched| better(stored, with(Ok(fetched.clone()))))
     }
 
-    /// Fetches collateral if the service may be asked now, and returns the better of that and `stored`.
-    fn renewed(&mut self, platform: Platform, stored: Appraised, unix_s: u64) -> Appraised {
-        let is_due = Instant::now() >= self.next_fetch_at;
-        let Some(service) = self.service.as_ref().filter(|_| is_due) else { return stored };
-        let Evidence { report, collateral } = &stored.0;
-        let fetched = match collateral {
-            Collateral::Amd(known) => service.amd(report, known).map(Collateral::Amd),
-            _ => service.intel(platform, report).map(Collateral::Intel),
-        };
-        let (best, outcome) = match fetched {
-            Ok(collateral) => {
-                let fetched = self.appraise(platform, Evidence { report: report.clone(), collateral }, unix_s);
-                let best = better(stored, fetched);
-                // It is stored so that a restart does not need the service.
-                let outcome = if best.1.is_ok() { self.store(&best.0.collateral) } else { Ok(()) };
-                (best, outcome)
+    /// Asks the service for what is missing or near its end. What came before any failure is returned too.
+    fn fetch(
+        &self,
+        service: &Service,
+        platform: Platform,
+        raw: &[u8],
+        unix_s: u64,
+    ) -> (Option<Collateral>, Result<()>) {
+        if platform != Platform::Snp {
+            return match service.intel(platform, raw, lowest_evaluation_number(&self.accepted, raw)) {
+                Ok(json) => (Some(Collateral::Intel(json)), Ok(())),
+                Err(error) => (None, Err(error)),
+            };
+        }
+        let report = split_table(raw).0;
+        let (candidates, _) = self.candidates(raw);
+        let [fitting, lasting] = [0, unix_s + RENEW_WITHIN_S]
+            .map(|until_s| candidates.lasting(report, self.test_root(platform), unix_s, until_s));
+        let mut fetched = AmdCollateral::default();
+        let outcome = service.amd(report, fitting.claimed_processor(), &lasting, &mut fetched);
+        (Some(Collateral::Amd(fetched)), outcome)
+    }
+
+    /// Stores what is known to be right, so that neither a restart nor the next try needs to fetch it again.
+    fn store(&self, (evidence, expiry): &Appraised, unix_s: u64) -> Result<()> {
+        let right = match &evidence.collateral {
+            Collateral::Amd(chosen) => {
+                let mut candidates = Candidates::default();
+                candidates.add(chosen.clone());
+                Collateral::Amd(candidates.lasting(&evidence.report, self.test_root(Platform::Snp), unix_s, unix_s))
             }
-            Err(error) => (stored, Err(error)),
+            collateral if expiry.is_ok() => collateral.clone(),
+            _ => Collateral::None,
         };
+        write_collateral(&self.folder, &right).or_else(|_| write_collateral(&self.fallback_folder, &right))
+    }
+
+    /// Returns the best collateral after a fetch, or `None` if there is no service.
+    fn renewed(&mut self, platform: Platform, raw: &[u8], unix_s: u64) -> Option<Appraised> {
+        let (fetched, outcome) = self.fetch(self.service.as_ref()?, platform, raw, unix_s);
+        let best = self.best(platform, raw, fetched.as_ref(), unix_s);
+        let stored = fetched.map_or(Ok(()), |_| self.store(&best, unix_s));
         let asked_delay = outcome.as_ref().err().and_then(retry_after).unwrap_or_default();
         self.next_fetch_at = Instant::now() + self.backoff.next_delay().max(asked_delay);
-        self.fetch_error = outcome.err().map(|error| format!("{error:#}"));
-        best
+        self.fetch_error = outcome.and(stored).err().map(|error| format!("{error:#}"));
+        Some(best)
     }
 
     /// Joins `raw`, the report that the enclave gave, to the best collateral. Also returns what the operator should
     /// know of that.
     pub fn complete(&mut self, platform: Platform, raw: &[u8], unix_s: u64) -> (Evidence, CollateralStatus) {
         let lasts = |appraised: &Appraised| appraised.1.as_ref().is_ok_and(|end_s| *end_s > unix_s + RENEW_WITHIN_S);
-        let stored = self.stored(platform, raw, unix_s);
-        let best = if lasts(&stored) { stored } else { self.renewed(platform, stored, unix_s) };
+        let mut best = self.best(platform, raw, None, unix_s);
+        if !lasts(&best) && Instant::now() >= self.next_fetch_at {
+            best = self.renewed(platform, raw, unix_s).unwrap_or(best);
+        }
 
         let fix = match (&self.service, self.fetch_error.clone()) {
             (None, _) => {

@@ -48,6 +48,11 @@ pub(super) fn retry_after(error: &anyhow::Error) -> Option<Duration> {
     error.downcast_ref::<StatusError>()?.retry_after
 }
 
+/// Returns whether the service has asked for fewer requests.
+fn is_overloaded(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<StatusError>().is_some_and(|it| it.status == 429 || it.retry_after.is_some())
+}
+
 /// Reads `Retry-After`, which is a number of seconds or a date.
 fn parse_retry_after(headers: &HeaderMap) -> Option<Duration> {
     let text = headers.get(RETRY_AFTER)?.to_str().ok()?;
@@ -75,6 +80,15 @@ impl Fetched {
         let SignedDocument { document, signature } =
             serde_json::from_slice(&self.body).context("the answer is not Intel's JSON")?;
         Ok((document.get().into(), hex::decode(signature)?))
+    }
+
+    fn evaluation_number(&self) -> Result<u32> {
+        #[derive(Deserialize)]
+        struct Document {
+            #[serde(rename = "tcbEvaluationDataNumber")]
+            number: u32,
+        }
+        Ok(serde_json::from_str::<Document>(&self.signed()?.0).context("the answer has no evaluation number")?.number)
     }
 
     /// Returns the body as DER. Services differ: they send DER, PEM, or DER in hex.
@@ -119,13 +133,36 @@ impl Service {
         get().with_context(|| format!("cannot fetch {url}"))
     }
 
+    /// Fetches the TCB's and the quoting enclave's documents, from the earliest evaluation that is `lowest` or later.
+    /// A later one would judge the machine more strictly than the genesis asks.
+    fn intel_documents(&self, base: &str, fmspc: &str, lowest: u32) -> Result<[Fetched; 2]> {
+        let fetch = |choice: &str| {
+            let [and, query] =
+                ["&", "?"].map(|mark| if choice.is_empty() { String::new() } else { format!("{mark}{choice}") });
+            let get = |url: String| {
+                let fetched = self.get(&url)?;
+                let number = fetched.evaluation_number()?;
+                anyhow::ensure!(number >= lowest, "{url} is from evaluation {number}, and the genesis needs {lowest}");
+                Ok(fetched)
+            };
+            Ok([get(format!("{base}/tcb?fmspc={fmspc}{and}"))?, get(format!("{base}/qe/identity{query}"))?])
+        };
+        // Intel's default runs a year late. Its own service takes a number, and a PCCS knows only `early`.
+        let mut outcome = fetch("");
+        for choice in [&format!("tcbEvaluationDataNumber={lowest}"), "update=early"] {
+            if lowest > 0 && outcome.as_ref().is_err_and(|error| !is_overloaded(error)) {
+                outcome = fetch(choice);
+            }
+        }
+        outcome
+    }
+
     /// Fetches the collateral for a quote, and returns it as JSON.
-    pub fn intel(&self, platform: Platform, quote: &[u8]) -> Result<String> {
+    pub fn intel(&self, platform: Platform, quote: &[u8], lowest_evaluation_number: u32) -> Result<String> {
         let (fmspc, authority) = intel::collateral_keys(quote)?;
         let [common, own] = ["sgx", platform.name()].map(|name| format!("{}/{name}/certification/v4", self.url));
         let pck_list = self.get(&format!("{common}/pckcrl?ca={authority}&encoding=der"))?;
-        let tcb = self.get(&format!("{own}/tcb?fmspc={fmspc}"))?;
-        let quoting = self.get(&format!("{own}/qe/identity"))?;
+        let [tcb, quoting] = self.intel_documents(&own, &fmspc, lowest_evaluation_number)?;
         let root_list = if self.url == INTEL_PCS { INTEL_ROOT_LIST.into() } else { format!("{common}/rootcacrl") };
         let (tcb_info, tcb_info_signature) = tcb.signed()?;
         let (qe_identity, qe_identity_signature) = quoting.signed()?;
@@ -143,35 +180,63 @@ impl Service {
         })?)
     }
 
-    /// Fetches the collateral for a report. A VLEK, or the VCEK of a chip whose id is masked, cannot be fetched, and
-    /// must be among what is `known`.
-    pub fn amd(&self, report: &[u8], known: &AmdCollateral) -> Result<AmdCollateral> {
+    /// Puts into `fetched` what `lasting` lacks, up to the first failure. `processor` is known if a key at hand fits
+    /// the report. A VLEK, or the VCEK of a chip whose id is masked, cannot be fetched.
+    pub fn amd(
+        &self,
+        report: &[u8],
+        processor: Option<AmdProcessor>,
+        lasting: &AmdCollateral,
+        fetched: &mut AmdCollateral,
+    ) -> Result<()> {
         let report = Report::parse(report)?;
-        let processors = known.claimed_processor().map_or_else(|| report.likely_processors(), |known| vec![known]);
-        let mut failure = anyhow!("the processor is unknown");
-        for processor in processors {
-            match self.amd_for(report, processor) {
-                Ok(fetched) => return Ok(fetched.or(known.clone())),
-                Err(error) if retry_after(&error).is_some() => return Err(error),
-                Err(error) => failure = error,
+        let kind = if report.signing_key()? == SigningKey::Vcek { "vcek" } else { "vlek" };
+        let base = |processor: AmdProcessor| format!("{}/{kind}/v1/{}", self.url, processor.name());
+        let key = |processor| {
+            let path = vcek_path(report, processor).filter(|_| kind == "vcek");
+            path.map(|path| Ok(self.get(&format!("{}/{path}", base(processor)))?.der())).transpose()
+        };
+        // Nothing can be checked without the key, so it comes first only then. AMD limits requests for keys the most.
+        let processor = match processor {
+            Some(processor) => processor,
+            None => {
+                let (processor, found) = first_served(report.likely_processors(), key)?;
+                fetched.signing_key = Some(found.context("put this machine's VCEK or VLEK in its collateral folder")?);
+                processor
             }
+        };
+        if lasting.revocation_list.is_none() {
+            fetched.revocation_list = Some(self.get(&format!("{}/crl", base(processor)))?.der());
         }
-        Err(failure)
+        if lasting.intermediate.is_none() {
+            fetched.intermediate = Some(self.get(&format!("{}/cert_chain", base(processor)))?.der());
+        }
+        if lasting.signing_key.is_none() && fetched.signing_key.is_none() {
+            fetched.signing_key = key(processor)?;
+        }
+        Ok(())
     }
+}
 
-    fn amd_for(&self, report: Report, processor: AmdProcessor) -> Result<AmdCollateral> {
-        let is_vcek = report.signing_key()? == SigningKey::Vcek;
-        let base = format!("{}/{}/v1/{}", self.url, if is_vcek { "vcek" } else { "vlek" }, processor.name());
-        let AmdTcb { levels: [fmc, bootloader, tee, snp, microcode], .. } = report.reported_tcb(processor);
-        let fmc = if processor == AmdProcessor::Turin { format!("fmcSPL={fmc}&") } else { String::new() };
-        let levels = format!("{fmc}blSPL={bootloader}&teeSPL={tee}&snpSPL={snp}&ucodeSPL={microcode}");
-        let chip = report.chip_id(processor).filter(|_| is_vcek).map(hex::encode);
-        Ok(AmdCollateral {
-            signing_key: chip.map(|chip| self.get(&format!("{base}/{chip}?{levels}"))).transpose()?.map(Fetched::der),
-            intermediate: Some(self.get(&format!("{base}/cert_chain"))?.der()),
-            revocation_list: Some(self.get(&format!("{base}/crl"))?.der()),
-        })
+/// Tries each line of processors until the service has an answer for one, or asks to be left alone.
+fn first_served<T>(lines: Vec<AmdProcessor>, fetch: impl Fn(AmdProcessor) -> Result<T>) -> Result<(AmdProcessor, T)> {
+    let mut failure = anyhow!("the processor is unknown");
+    for processor in lines {
+        match fetch(processor) {
+            Ok(found) => return Ok((processor, found)),
+            Err(error) if is_overloaded(&error) => return Err(error),
+            Err(error) => failure = error,
+        }
     }
+    Err(failure)
+}
+
+/// Returns where a service keeps the report's VCEK, or `None` if the chip's id is masked.
+fn vcek_path(report: Report, processor: AmdProcessor) -> Option<String> {
+    let AmdTcb { levels: [fmc, bootloader, tee, snp, microcode], .. } = report.reported_tcb(processor);
+    let fmc = if processor == AmdProcessor::Turin { format!("fmcSPL={fmc}&") } else { String::new() };
+    let chip = hex::encode(report.chip_id(processor)?);
+    Some(format!("{chip}?{fmc}blSPL={bootloader}&teeSPL={tee}&snpSPL={snp}&ucodeSPL={microcode}"))
 }
 
 #[cfg(test)]

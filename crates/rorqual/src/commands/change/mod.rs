@@ -8,6 +8,7 @@ mod submit;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail, ensure};
+use rorqual_api::files::genesis::refuse_weak_keys;
 use rorqual_node::files::{MemberFolder, Proposal, Signed, write_changes, write_new};
 use rorqual_node::resumption;
 use rorqual_types::era::Succession;
@@ -59,6 +60,7 @@ fn sign(change: &ChangeArgs, out: &Path, after: &[PathBuf]) -> Result<()> {
     ensure!(out.symlink_metadata().is_err(), "{} already exists; choose another name", out.display());
     let folder = MemberFolder::load(&change.folder)?;
     let (chain, proposal) = change.read()?;
+    refuse_weak_keys(&proposal.parameters().committee)?;
     let config = folder.config()?;
     let hash = proposal.hash(&chain);
     ensure!(
