@@ -72,8 +72,10 @@ pub(crate) fn verify_chain(chain: &[X509Certificate], now_s: u64) -> Result<u64,
     })
 }
 
-pub(crate) fn expiry_unix_s(certificate: &X509Certificate) -> u64 {
-    unix_s(certificate.validity().not_after)
+/// Returns when a certificate expires, if it is valid now.
+pub(crate) fn expiry_unix_s(certificate: &X509Certificate, now_s: u64) -> Option<u64> {
+    let validity = certificate.validity();
+    check_dates("it", validity.not_before, validity.not_after, now_s).ok()
 }
 
 /// Returns when a revocation list expires, if `issuer` has signed it and it is valid now, whatever it revokes.

@@ -1,6 +1,8 @@
 //! SGX and TDX quotes. dcap-qvl checks the chains, lists and signatures and finds the TCB's status, but takes any
 //! status short of revoked.
 
+use std::collections::BTreeSet;
+
 pub use dcap_qvl::QuoteCollateralV3 as IntelCollateral;
 use dcap_qvl::QuotePolicy;
 use dcap_qvl::quote::{Quote, Report};
@@ -69,11 +71,17 @@ pub(crate) fn claimed_measurement(quote: &[u8]) -> Option<Vec<u8>> {
     Some(contents(&parse(quote).ok()?.report)?.0)
 }
 
-/// Returns the lowest evaluation number with which any of these entries could accept the quote.
-pub fn lowest_evaluation_number(accepted: &[AcceptedEnclave], quote: &[u8]) -> u32 {
-    let Some((measurement, registers, _)) = parse(quote).ok().and_then(|it| contents(&it.report)) else { return 0 };
-    let entries = accepted.iter().filter(|entry| entry.measurement == measurement && entry.registers == registers);
-    entries.map(|entry| entry.machine.lowest_evaluation_number).min().unwrap_or(0)
+/// Returns the lowest evaluation numbers of the entries for the quote's image, in ascending order. Given `claims`, it
+/// leaves out the entries that do not allow their status.
+pub fn evaluation_numbers(accepted: &[AcceptedEnclave], quote: &[u8], claims: Option<&Claims>) -> BTreeSet<u32> {
+    let image = parse(quote).ok().and_then(|it| contents(&it.report));
+    let is_for_image = |entry: &&AcceptedEnclave| {
+        image.as_ref().is_some_and(|(measurement, registers, _)| {
+            entry.measurement == *measurement && entry.registers == *registers
+        })
+    };
+    let allows = |entry: &&AcceptedEnclave| claims.is_none_or(|it| it.require_status(&entry.allowed_tcb).is_ok());
+    accepted.iter().filter(is_for_image).filter(allows).map(|entry| entry.machine.lowest_evaluation_number).collect()
 }
 
 pub(crate) fn verify(

@@ -166,12 +166,24 @@ fn collateral_from_an_earlier_evaluation_is_refused() {
     for platform in [Sgx, Tdx] {
         let mut vendor = Vendor::new(platform, NOW_S);
         let accepted = [vendor.accepted()];
-        assert_eq!(intel::lowest_evaluation_number(&accepted, &vendor.report(&BINDING)), 17);
         for (number, check) in [(16, Some(Check::Tcb)), (17, None), (18, None)] {
             vendor.evaluation_number = number;
             assert_eq!(failed(&accepted, &vendor, &vendor.evidence(&BINDING), NOW_S), check);
         }
     }
+}
+
+#[test]
+fn only_entries_that_allow_a_machines_status_set_its_evaluation() {
+    let mut vendor = Vendor::new(Tdx, NOW_S);
+    vendor.flaw = Some(Flaw::OldTcb);
+    let mut lenient = AcceptedEnclave { allowed_tcb: vec![IntelTcb::OutOfDate], ..vendor.accepted() };
+    lenient.machine.lowest_evaluation_number = 20;
+    let accepted = [vendor.accepted(), lenient];
+    let evidence = vendor.evidence(&BINDING);
+    let claims = verify(Tdx, &evidence, accepted[0].test_root.as_deref(), NOW_S).unwrap();
+    assert_eq!(intel::evaluation_numbers(&accepted, &evidence.report, None), [17, 20].into());
+    assert_eq!(intel::evaluation_numbers(&accepted, &evidence.report, Some(&claims)), [20].into());
 }
 
 #[test]
@@ -186,11 +198,14 @@ fn the_key_that_fits_and_the_newest_list_are_chosen_in_any_order() {
     let stale = collateral(Some(Flaw::OtherTcbsKey), 5);
     let revoking = collateral(Some(Flaw::Revoked), 40);
     let fresh = collateral(None, 30);
+    let mut damaged = fresh.clone();
+    *damaged.signing_key.as_mut().unwrap().last_mut().unwrap() ^= 1;
     let accepted = [vendor.accepted()];
     let revoked = Some(Check::Revocation);
     for (all, check) in [
         ([&stale, &fresh], None),
         ([&fresh, &stale], None),
+        ([&fresh, &damaged], None),
         ([&fresh, &revoking], revoked),
         ([&stale, &stale], Some(Check::Tcb)),
     ] {

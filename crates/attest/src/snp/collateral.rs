@@ -4,8 +4,6 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use rorqual_types::policy::AmdProcessor;
 use x509_parser::prelude::X509Certificate;
 
-use crate::certificates::parse;
-
 /// Holds AMD's certificates and revocation list, each in DER.
 #[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct AmdCollateral {
@@ -24,11 +22,6 @@ impl AmdCollateral {
             intermediate: self.intermediate.or(other.intermediate),
             revocation_list: self.revocation_list.or(other.revocation_list),
         }
-    }
-
-    /// Returns the line of processors that its signing key names, without verifying that key.
-    pub fn claimed_processor(&self) -> Option<AmdProcessor> {
-        claimed_processor(&parse(self.signing_key.as_ref()?).ok()?)
     }
 }
 

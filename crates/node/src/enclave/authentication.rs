@@ -30,7 +30,8 @@ pub(super) async fn prove_key(
     stream.flush().await?;
     let challenge: Challenge = handshake::decode(&read_array::<{ Challenge::BYTES }>(stream).await?)?;
     if challenge.needs_mac && greeting == EARLIER_GREETING {
-        let advice = "it is of an older release, whose answers carry no MAC; upgrade it";
+        let advice = "it is of an older release, whose answers carry no MAC; upgrade it, and on hardware first \
+                      have the older release accept the new measurement";
         return Err(io::Error::new(io::ErrorKind::PermissionDenied, advice));
     }
     // Otherwise whoever answers at this address could pass the proof on to a Unix socket, and speak as this host.

@@ -96,6 +96,13 @@ impl Keys {
         self.enclave = Some(OwnEnclave::new(platform, identity));
     }
 
+    /// Tells whether a quorum has certified the attached enclave's key, in any term that is kept. Until then the other
+    /// end may be anyone who has cut into the link, and its word on a sealing key or a plaintext counts for nothing.
+    pub fn has_attested_enclave(&self, cx: &Context) -> bool {
+        let mode = self.enclave.as_ref().map(OwnEnclave::mode);
+        self.certificates.iter().any(|it| it.statement.member == cx.me() && Some(it.statement.mode) == mode)
+    }
+
     pub fn detach_enclave(&mut self) {
         self.enclave = None;
     }

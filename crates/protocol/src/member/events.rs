@@ -206,6 +206,7 @@ impl Member {
             Response::Dealt(dealing) => sealing.on_dealt(dealing),
             Response::Restored(is_restored) => sealing.on_restored(cx, ordering, WhichKey::Own, is_restored),
             Response::Inherited(is_restored) => sealing.on_restored(cx, ordering, WhichKey::Inherited, is_restored),
+            Response::Checked { .. } | Response::Unsealed { .. } if !keys.has_attested_enclave(cx) => {}
             Response::Checked { dealing, is_valid: Some(is_valid) } => {
                 sealing.on_checked(cx, ordering, dealing, is_valid)
             }

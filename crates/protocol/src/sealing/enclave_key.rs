@@ -47,9 +47,9 @@ pub(super) struct EnclaveKey {
 }
 
 impl EnclaveKey {
-    pub fn access(&self, ordering: &Ordering, keys: &Keys) -> KeyAccess {
+    pub fn access(&self, cx: &Context, ordering: &Ordering, keys: &Keys) -> KeyAccess {
         KeyAccess {
-            held: (self.is_restored && keys.enclave().is_some()).then_some(self.wanted),
+            held: (self.is_restored && keys.has_attested_enclave(cx)).then_some(self.wanted),
             has_active_key: ordering.key_active_after().is_some(),
         }
     }

@@ -68,7 +68,7 @@ impl Sealing {
 
     /// Tells whether this member's enclave has the key for the first unopened envelope.
     pub fn can_unseal(&self, cx: &Context, ordering: &Ordering, keys: &Keys) -> bool {
-        self.opener.can_unseal(cx, self.key.access(ordering, keys))
+        self.opener.can_unseal(cx, self.key.access(cx, ordering, keys))
     }
 
     /// Returns what a snapshot must repeat of this part.
@@ -95,7 +95,7 @@ impl Sealing {
 impl Sealing {
     /// Begins again for an enclave that has just been attached, and may know nothing.
     pub fn on_enclave_attached(&mut self, cx: &mut Context, ordering: &Ordering, keys: &Keys) {
-        let wanted = self.opener.wanted_key(cx, self.key.access(ordering, keys));
+        let wanted = self.opener.wanted_key(cx, self.key.access(cx, ordering, keys));
         self.key.begin(cx, ordering, wanted);
         self.approvals.forget_checks();
         self.opener.restart(cx);
@@ -145,7 +145,7 @@ impl Sealing {
     }
 
     pub fn on_scanned(&mut self, cx: &mut Context, ordering: &Ordering, keys: &Keys, scan: Scan) {
-        self.opener.on_scanned(cx, self.key.access(ordering, keys), scan);
+        self.opener.on_scanned(cx, self.key.access(cx, ordering, keys), scan);
     }
 
     pub fn on_unsealed(&mut self, cx: &mut Context, batch: Digest, plaintexts: &Plaintexts) {
@@ -176,9 +176,9 @@ impl Sealing {
 
     /// Gathers the key that the enclave needs, checks the dealings that wait for approvals, and opens what it can.
     pub fn poll(&mut self, cx: &mut Context, ordering: &Ordering, keys: &Keys, certified_commits: u64) {
-        let wanted = self.opener.wanted_key(cx, self.key.access(ordering, keys));
+        let wanted = self.opener.wanted_key(cx, self.key.access(cx, ordering, keys));
         self.key.poll(cx, ordering, keys, wanted);
-        let access = self.key.access(ordering, keys);
+        let access = self.key.access(cx, ordering, keys);
         self.approvals.poll(cx, ordering, keys, access.holds(wanted));
         self.opener.poll(cx, ordering, access, &self.peer_openings, certified_commits);
 

@@ -57,3 +57,17 @@ fn an_opening_is_proved_by_a_second_voucher_for_the_same_plaintexts() {
     };
     assert_eq!([(1, Some("other")), (2, None)].map(proved_after), [1, 3]);
 }
+
+#[test]
+fn only_a_certified_enclave_is_believed_to_hold_the_key() {
+    let (mut cx, ordering, ..) = with_envelope(Some(0));
+    let mut keys = crate::tests::certified_keys(&mut cx);
+    let holds = [cx.me(), MemberId(1)].map(|owner| {
+        let claim = crate::tests::claim(owner, 0);
+        keys.attach_enclave(claim.platform().unwrap(), *claim.identity().unwrap());
+        let mut key = EnclaveKey::default();
+        key.on_restored(&mut cx, &ordering, WhichKey::Own, true);
+        key.access(&cx, &ordering, &keys).holds(WhichKey::Own)
+    });
+    assert_eq!(holds, [true, false]);
+}

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use anyhow::Result;
 use rorqual_api::model::CollateralStatus;
-use rorqual_attest::intel::lowest_evaluation_number;
+use rorqual_attest::intel::evaluation_numbers;
 use rorqual_attest::snp::{AmdCollateral, Candidates, split_table};
 use rorqual_attest::{AmdMachine, Collateral, Evidence, Tcb};
 use rorqual_types::Genesis;
@@ -58,7 +58,10 @@ impl CollateralCache {
     fn appraise(&self, platform: Platform, report: &[u8], collateral: Collateral, unix_s: u64) -> Appraised {
         let evidence = Evidence { report: report.into(), collateral };
         let claims = rorqual_attest::verify(platform, &evidence, self.test_root(platform), unix_s).and_then(|claims| {
-            claims.require_evaluation_number(lowest_evaluation_number(&self.accepted, report)).map(|()| claims)
+            let numbers = evaluation_numbers(&self.accepted, report, Some(&claims));
+            let lowest =
+                numbers.into_iter().next().or_else(|| evaluation_numbers(&self.accepted, report, None).pop_first());
+            claims.require_evaluation_number(lowest.unwrap_or(0)).map(|()| claims)
         });
         let expiry = claims.map_err(|refusal| refusal.to_string()).and_then(|claims| match claims.tcb {
             Tcb::Amd(AmdMachine { has_revocation_list: false, .. }) => Err("revocation: there is no crl.der".into()),
@@ -107,18 +110,29 @@ impl CollateralCache {
         unix_s: u64,
     ) -> (Option<Collateral>, Result<()>) {
         if platform != Platform::Snp {
-            return match service.intel(platform, raw, lowest_evaluation_number(&self.accepted, raw)) {
-                Ok(json) => (Some(Collateral::Intel(json)), Ok(())),
+            return match self.fetch_intel(service, platform, raw, unix_s) {
+                Ok(collateral) => (Some(collateral), Ok(())),
                 Err(error) => (None, Err(error)),
             };
         }
         let report = split_table(raw).0;
         let (candidates, _) = self.candidates(raw);
-        let [fitting, lasting] = [0, unix_s + RENEW_WITHIN_S]
-            .map(|until_s| candidates.lasting(report, self.test_root(platform), unix_s, until_s));
+        let test_root = self.test_root(platform);
+        let lasting = candidates.lasting(report, test_root, unix_s, unix_s + RENEW_WITHIN_S);
         let mut fetched = AmdCollateral::default();
-        let outcome = service.amd(report, fitting.claimed_processor(), &lasting, &mut fetched);
+        let outcome = service.amd(report, candidates.processor(report, test_root, unix_s), &lasting, &mut fetched);
         (Some(Collateral::Amd(fetched)), outcome)
+    }
+
+    /// Tries each evaluation that the genesis names for this image, from the earliest, until one will do.
+    fn fetch_intel(&self, service: &Service, platform: Platform, quote: &[u8], unix_s: u64) -> Result<Collateral> {
+        let mut numbers = evaluation_numbers(&self.accepted, quote, None);
+        loop {
+            let collateral = Collateral::Intel(service.intel(platform, quote, numbers.pop_first().unwrap_or(0))?);
+            if numbers.is_empty() || self.appraise(platform, quote, collateral.clone(), unix_s).1.is_ok() {
+                return Ok(collateral);
+            }
+        }
     }
 
     /// Stores what is known to be right, so that neither a restart nor the next try needs to fetch it again.
