@@ -53,7 +53,7 @@ def qemu(image: Path, device: Path) -> list[str]:
     machine = "-accel tcg -smp 1 -m 1G -machine q35,memory-backend=ram -nographic -nodefaults -no-reboot"
     devices = "-serial stdio -object memory-backend-memfd,id=ram,size=1G -device vhost-user-vsock-pci,chardev=vsock"
     files = ["-chardev", f"socket,id=vsock,path={device}", "-bios", FIRMWARE, "-kernel", f"{image}/bzImage"]
-    initrd = ["-initrd", f"{image}/initrd", "-append", "rorqual"] if (image / "initrd").exists() else []
+    initrd = ["-initrd", f"{image}/initrd", "-append", "initrd=initrd"] if (image / "initrd").exists() else []
     cpu = "Icelake-Server" if image.name.startswith("tdx") else "EPYC"
     return ["qemu-system-x86_64", "-cpu", cpu, *machine.split(), *devices.split(), *files, *initrd]
 
