@@ -1,7 +1,6 @@
 use rorqual_types::{Endorsement, Offer};
 
 use super::*;
-use crate::Halt;
 use crate::message::Backing;
 use crate::tests::{
     SIGNATURE, certified_keys, context, distinct, effects, full_rounds, members, messages, signed, wait_deltas,
@@ -80,13 +79,14 @@ fn a_vertex_is_parked_until_its_missing_parent_is_pulled() {
 }
 
 #[test]
-fn two_vertices_from_one_enclave_halt_the_member() {
+fn two_vertices_from_one_enclave_give_a_proof() {
     let mut member = Receiver::new(rorqual_types::Broadcast::Rorqual);
     member.receive(&signed(1, &[], "a"));
     member.receive(&signed(1, &[], "a"));
-    assert!(!member.cx.is_halted());
+    assert!(member.cx.take_proofs().is_empty());
     member.receive(&signed(1, &[], "b"));
-    assert!(matches!(member.cx.halt_reason(), Some(Halt::BrokenEnclave(_))));
+    let culprits: Vec<_> = member.cx.take_proofs().iter().map(|proof| proof.slot().author).collect();
+    assert_eq!(culprits, [MemberId(1)]);
 }
 
 #[test]
