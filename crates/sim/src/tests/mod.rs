@@ -114,7 +114,7 @@ fn handovers_do_not_choke_a_slow_uplink() {
 fn the_unscripted_adversary_gets_every_kind_of_message_past_the_checks() {
     let kinds = Rc::new(RefCell::new(BTreeSet::new()));
     let designs = crate::samples::designs().into_iter().cycle().take(20).map(|design| (design, Behaviour::Chaos));
-    for (seed, (design, behaviour)) in (0..).zip(designs.chain([(Design::default(), Behaviour::BrokenChaos); 10])) {
+    for (seed, (design, behaviour)) in (0..).zip(designs.chain([(Design::default(), Behaviour::BrokenChaos); 40])) {
         let scenario = Scenario { seed, design, load_tps: 50, checkpoint_interval_rounds: 4, ..quick(4) };
         let mut world = World::new(scenario.with_faulty(1, behaviour));
         let sent = Rc::clone(&kinds);
